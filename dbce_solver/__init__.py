@@ -1,0 +1,1 @@
+"""Certified density-based correlated equilibria."""
