@@ -1,1 +1,35 @@
-"""Certified density-based correlated equilibria."""
+"""Certified density-based correlated equilibria of Markov games."""
+
+from dbce_solver import baselines
+from dbce_solver.certificate import Certificate, certify
+from dbce_solver.lp import SolverError
+from dbce_solver.requirements import (
+    DensityFunction,
+    DensityTarget,
+    Fairness,
+    Frequency,
+    Requirement,
+    Safety,
+    WeightedSum,
+    task,
+)
+from dbce_solver.solution import ConvergenceWarning, Solution
+from dbce_solver.solving import solve
+
+__all__ = [
+    "Certificate",
+    "ConvergenceWarning",
+    "DensityFunction",
+    "DensityTarget",
+    "Fairness",
+    "Frequency",
+    "Requirement",
+    "Safety",
+    "Solution",
+    "SolverError",
+    "WeightedSum",
+    "baselines",
+    "certify",
+    "solve",
+    "task",
+]

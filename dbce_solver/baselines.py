@@ -1,0 +1,49 @@
+"""The paper's baselines. Each runs the loop of `solve` with another objective and takes the same options.
+
+All maximise welfare, unless `prefer` says otherwise, and all are certified on the original game.
+"""
+
+import math
+from typing import Any
+
+from dbce_envs.checks import real_number
+from dbce_solver.certificate import Source, game_of
+from dbce_solver.requirements import Asked, LinearRequirement, Requirement
+from dbce_solver.solution import Solution
+from dbce_solver.solving import Algorithm, run
+
+__all__ = ["constrained", "reward_modified", "utilitarian"]
+
+
+def utilitarian(source: Source, requirement: Asked = None, **options: Any) -> Solution:
+    """Utilitarian CE-Q: the equilibrium of highest welfare. The requirement only scores the result."""
+    return run(source, requirement, Algorithm("utilitarian", math.inf), **_preferring(options))
+
+
+def constrained(source: Source, requirement: Asked, bound: float, **options: Any) -> Solution:
+    """CM-b: the equilibrium of highest welfare among those whose error is at most `bound`.
+
+    The status is `"infeasible"` only if the lower bound proves that no policy meets `bound`. When a stage cannot
+    meet it under the present Q, it takes the least error that it can, and the loop goes on.
+    """
+    bound = real_number("bound", bound)
+    return run(source, requirement, Algorithm(f"constrained({bound:g})", bound), **_preferring(options))
+
+
+def reward_modified(source: Source, requirement: Requirement, penalty: float, **options: Any) -> Solution:
+    """RM-p: utilitarian CE-Q in the game where every agent loses `penalty` in the states to avoid.
+
+    Only the size of `penalty` counts: the paper writes RM-1.5 for p = -1.5. The result's `modified_regret` is its
+    regret in the modified game.
+    """
+    penalty = abs(real_number("penalty", penalty))
+    if isinstance(requirement, LinearRequirement):
+        weights, target = requirement.linear_form(game_of(source))
+        if target == 0 and weights.min() >= 0:
+            algorithm = Algorithm(f"reward_modified({penalty:g})", math.inf, -penalty * weights)
+            return run(source, requirement, algorithm, **_preferring(options))
+    raise ValueError(f"Reward modification needs states to avoid, as in Safety(states), not: {requirement}.")
+
+
+def _preferring(options: dict[str, Any]) -> dict[str, Any]:
+    return options | {"prefer": options.get("prefer") or "welfare"}

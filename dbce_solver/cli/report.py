@@ -1,0 +1,88 @@
+"""A solution in the game's own words."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from rich import box
+from rich.table import Table
+
+from dbce_envs import names
+from dbce_solver import Certificate, Solution
+from dbce_solver.cli.terminal import console, plain
+
+MOST_STATES, MOST_ACTIONS, MOST_CLASSES = 16, 6, 4
+COLOURS = {"optimal": "bold green", "equilibrium": "bold cyan", "unconverged": "bold red", "infeasible": "bold red"}
+
+
+def report(solution: Solution) -> None:
+    out, game = console(), solution.game
+    out.print(plain(f"{game.name}: {solution.requirement or 'any equilibrium'}", "bold"), "")
+    facts = Table(box=None, show_header=False, padding=(0, 2, 0, 0))
+    facts.add_column(style="dim", no_wrap=True)
+    facts.add_row("Status", plain(solution.status, COLOURS[solution.status]) + plain(f". {solution.reason}"))
+    for key, words in _facts(solution):
+        facts.add_row(key, plain(words))
+    out.print(facts)
+    out.print(_policy(solution.certificate))
+    if game.n_states > MOST_STATES:
+        out.print(f"These are the {MOST_STATES} most visited of {game.n_states:,} states; --json has them all.")
+
+
+def _facts(solution: Solution) -> Iterator[tuple[str, str]]:
+    proof, game, settings = solution.certificate, solution.game, solution.settings
+    if solution.requirement is not None:
+        bound = f"lower bound {_figure(proof.lower_bound)}" if math.isfinite(proof.lower_bound) else "no lower bound"
+        yield "Error", f"{_figure(proof.error)} ({bound}; densities sum to {1 / (1 - game.discount):g})"
+    if (worst := proof.worst) is None:
+        yield "Regret", "0"
+    else:
+        where = f"in {worst.state}, {worst.agent} is told {worst.told} and prefers {worst.prefers}"
+        yield "Regret", f"{worst.regret:.2g}" + f": {where}" * (not proof.is_equilibrium())
+    values = (f"{agent} {value:.6g}" for agent, value in zip(game.agent_names, proof.start_values, strict=True))
+    yield "Values", names.listing(values)
+    if not proof.is_equilibrium():
+        gainer = game.agent_names[proof.deviation_gains.argmax()]
+        yield "Deviating", f"gains at most {proof.deviation_gains.max():.3g} over the whole game ({gainer})"
+    if len(proof.recurrent_classes) > 1:
+        ends = (
+            f"{_percent(probability)} of runs stay in {names.listing((game.state_names[s] for s in states), most=4)}"
+            for states, _, probability in proof.recurrent_classes
+        )
+        yield "Runs differ", names.listing(ends, most=MOST_CLASSES, separator="\n")
+    source = "the model" if settings.method == "exact" else f"{solution.env_steps:,} steps ({settings.method})"
+    yield "Found by", f"stage {solution.stage}, with Q from {source}, in {solution.seconds:.1f} s"
+
+
+def _policy(proof: Certificate) -> Table:
+    game, long_run = proof.game, proof.long_run_shares
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table.add_column("State", overflow="fold")
+    for title in ("Density", "Long run", "Chance"):
+        table.add_column(title, justify="right", no_wrap=True)
+    side_by_side = game.n_agents <= 4
+    for title in game.agent_names if side_by_side else [f"{game.agent_names[0]} to {game.agent_names[-1]}"]:
+        table.add_column(plain(title), overflow="fold")
+    playing = np.setdiff1d(np.arange(game.n_states), game.terminal)
+    shown = playing if len(playing) <= MOST_STATES else playing[np.argsort(-proof.density[playing], kind="stable")]
+    for state in shown[:MOST_STATES]:
+        odds = proof.policy[state]
+        head = [game.state_names[state], f"{proof.density[state]:.3f}", _percent(long_run[state])]
+        likely = [a for a in np.argsort(-odds.round(9), kind="stable") if odds[a] > 1e-5]
+        rows = [[_percent(odds[a]), *game.joint_action_names(state, a)] for a in likely[:MOST_ACTIONS]]
+        if np.ptp(odds[game.allowed[state]]) < 1e-9 and len(likely) > 1:
+            rows = [["100%", *["at random"] * (game.n_agents if side_by_side else 1)]]
+        elif rest := likely[MOST_ACTIONS:]:
+            rows.append([_percent(odds[rest].sum()), f"({len(rest)} more)"])
+        for chance, *actions in rows:
+            table.add_row(*map(plain, [*head, chance, *(actions if side_by_side else [", ".join(actions)])]))
+            head = [""] * 3
+    return table
+
+
+def _figure(number: float) -> str:
+    return f"{round(number, 6) + 0.0:.6g}"
+
+
+def _percent(share: float) -> str:
+    return "<0.1%" if 1e-6 < share < 0.0005 else f"{100 * share:.1f}".removesuffix(".0") + "%"

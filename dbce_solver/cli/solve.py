@@ -1,0 +1,63 @@
+"""`dbce solve`."""
+
+import json
+from typing import Annotated, Any
+
+import typer
+
+from dbce_solver import solve
+from dbce_solver.cli import arguments
+from dbce_solver.cli.report import report
+from dbce_solver.cli.terminal import progress_bar
+
+
+def _solver(words: str, *flags: str, **details: Any) -> Any:
+    return typer.Option(*flags, help=words, rich_help_panel="Solver", **details)
+
+
+def solve_game(
+    game: arguments.Game,
+    task: arguments.Task = None,
+    avoid: arguments.Avoid = None,
+    visit: arguments.Visit = None,
+    share: arguments.Share = None,
+    balance: arguments.Balance = None,
+    n_agents: arguments.Agents = None,
+    size: arguments.Size = None,
+    payoffs: arguments.Payoffs = None,
+    discount: arguments.Discount = None,
+    start: arguments.Start = None,
+    method: Annotated[
+        str, _solver("Q from replayed rollouts, online updates or the model.", metavar="sampled|td|exact")
+    ] = "sampled",
+    prefer: Annotated[
+        str | None, _solver("Choose among the equilibria of least error.", metavar="welfare|egalitarian")
+    ] = None,
+    time_limit: Annotated[float | None, _solver("Then give the best policy so far.", metavar="SECONDS")] = None,
+    tolerance: Annotated[
+        float | None, _solver("The regret that counts as none, as a share of the range of rewards.")
+    ] = None,
+    max_steps: Annotated[int, _solver("The most env steps to take.")] = 250_000,
+    max_iterations: Annotated[int | None, _solver("The most iterations of one DBCPI loop.")] = None,
+    refine: Annotated[bool, _solver("Go on with stronger stages when plain DBCPI falls short.")] = True,
+    effort: Annotated[float, _solver("Scales the work of those stages.")] = 1.0,
+    seed: arguments.Seed = 0,
+    as_json: arguments.Json = False,
+) -> None:
+    """Find a certified equilibrium that meets a requirement on where play goes.
+
+    STATES are labels, state names or indices, separated by commas. The errors of several requirements add up.
+
+    Exit status: 0 solved, 1 not solved, 2 bad input.
+    """
+    model = arguments.chosen_game(game, n_agents, size, payoffs, discount, start)
+    requirement = arguments.chosen_requirement(model, task, avoid, visit, share, balance)
+    options: dict[str, Any] = {"method": method, "prefer": prefer, "time_limit": time_limit, "tolerance": tolerance}
+    options |= {"max_steps": max_steps, "max_iterations": max_iterations, "refine": refine, "effort": effort}
+    with progress_bar() as progress:
+        solution = solve(model, requirement, seed=seed, progress=progress, **options)
+    if as_json:
+        print(json.dumps(solution.to_dict(), allow_nan=False))
+    else:
+        report(solution)
+    raise typer.Exit(0 if solution.solved else 1)

@@ -1,0 +1,58 @@
+"""What every command needs from the terminal: safe text, a progress bar, and errors without tracebacks."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import ParamSpec
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.text import Text
+
+from dbce_solver import ConvergenceWarning, SolverError
+
+Arguments = ParamSpec("Arguments")
+
+
+def console(stderr: bool = False) -> Console:
+    """A console that reads no markup or emoji codes into names."""
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+def plain(words: str, style: str = "") -> Text:
+    """`words` with control characters other than line breaks spelled out, since names can come from any file."""
+    return Text("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in words), style)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float], None]]:
+    """Yield a function that shows an activity and the share done, on standard error if that is a terminal."""
+    errors = console(stderr=True)
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
+        task = bar.add_task("Starting", total=1.0)
+        yield lambda activity, done: bar.update(task, description=activity, completed=min(done, 0.999))
+
+
+def without_tracebacks(command: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    """Turn bad input into a message and exit status 2, and warnings into plain lines."""
+
+    def say(kind: str, message: object, style: str) -> None:
+        console(stderr=True).print(plain(f"{kind}: ", style) + plain(str(message)), soft_wrap=True)
+
+    @functools.wraps(command)
+    def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the result says the same
+            warnings.showwarning = lambda message, *_, **__: say("Warning", message, "bold yellow")
+            try:
+                command(*args, **kwargs)
+            except BrokenPipeError:
+                raise
+            except (ValueError, OSError, ImportError, SolverError) as error:
+                say("Error", error, "bold red")
+                raise typer.Exit(1 if isinstance(error, SolverError) else 2) from None
+
+    return guarded

@@ -1,0 +1,149 @@
+"""Linear programs, on HiGHS."""
+
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from dbce_envs.checks import Floats, Ints
+from dbce_solver.clock import Clock, OutOfTime
+
+_OPTIONS: dict[str, Any] = {
+    "output_flag": False,
+    "presolve": "off",
+    "solver": "simplex",
+    "simplex_strategy": 1,
+    "simplex_scale_strategy": 2,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+}
+# Tried in turn, from scratch, when the dual simplex method meets numerical trouble.
+_SECOND_TRIES: tuple[dict[str, Any], ...] = (
+    {"simplex_strategy": 4, "simplex_scale_strategy": 0},
+    {"presolve": "on", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
+    {"solver": "ipm", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
+)
+
+
+class SolverError(RuntimeError):
+    """The LP solver failed on a program that has a solution. This says nothing about the game's equilibria."""
+
+
+class Answer(NamedTuple):
+    x: Floats
+    prices: Floats  # of the rows: what one more unit of a row's upper bound would save
+    cost: float
+    basis: Any
+
+
+class Program:
+    """A linear program, built up a block at a time: minimise `cost . x` with variables and rows between bounds."""
+
+    def __init__(self) -> None:
+        self._columns: list[Floats] = []
+        self._rows: list[Floats] = []
+        self._entries: list[tuple[Ints, Ints, Floats]] = []
+        self.n_columns = self.n_rows = 0
+
+    def variables(self, shape: int | tuple[int, ...], lower: Any = 0.0, upper: Any = np.inf, cost: Any = 0.0) -> Ints:
+        """Add an array of variables; return their indices."""
+        index = self.n_columns + _numbered(shape)
+        self._columns.append(_stacked(index, cost, lower, upper))
+        self.n_columns += index.size
+        return index
+
+    def rows(self, shape: int | tuple[int, ...], lower: Any = -np.inf, upper: Any = 0.0) -> Ints:
+        """Add an array of empty rows; return their indices."""
+        index = self.n_rows + _numbered(shape)
+        self._rows.append(_stacked(index, lower, upper))
+        self.n_rows += index.size
+        return index
+
+    def add(self, rows: Any, variables: Any, coefficients: Any) -> None:
+        """Add `coefficients * variables` to `rows`. The three broadcast together."""
+        rows, variables, coefficients = np.broadcast_arrays(rows, variables, coefficients)
+        used = coefficients != 0
+        self._entries.append((rows[used], variables[used], coefficients[used]))
+
+    def set_upper(self, rows: Ints, upper: Floats) -> None:
+        """Change the upper bounds of some rows."""
+        self._rows = [np.concatenate(self._rows, axis=1)]
+        self._rows[0][1, rows] = upper
+
+    def activity(self, x: Floats) -> Floats:
+        """The value of every row at `x`."""
+        rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
+        return np.bincount(rows, values * x[columns], self.n_rows).astype(float)
+
+    def load(self, highs: highspy.Highs) -> int:
+        """Hand the program to HiGHS; return its number of coefficients."""
+        cost, lower, upper = np.concatenate(self._columns, axis=1)
+        row_lower, row_upper = np.concatenate(self._rows, axis=1)
+        rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
+        matrix = sp.csc_array((values, (rows, columns)), shape=(self.n_rows, self.n_columns), dtype=float)
+        sizes = (self.n_columns, self.n_rows, matrix.nnz)
+        by_column, minimise, continuous = 1, 1, np.zeros(self.n_columns, np.int32)
+        bounds = (lower, upper, row_lower, row_upper)
+        arrays = (matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data)
+        status = highs.passModel(*sizes, by_column, minimise, 0.0, cost, *bounds, *arrays, continuous)
+        if status == highspy.HighsStatus.kError:
+            raise SolverError(
+                "HiGHS refused a linear program, because some of its numbers are not finite or too large."
+            )
+        return int(matrix.nnz)
+
+
+class Solver:
+    """One HiGHS instance, which charges its work to a clock."""
+
+    def __init__(self, clock: Clock) -> None:
+        self.clock = clock
+        self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        self._configure({})
+
+    def minimise(self, program: Program, basis: Any = None) -> Answer:
+        """Solve a feasible, bounded program, starting from the `basis` of an earlier one of the same shape."""
+        highs = self._highs
+        size = program.load(highs)
+        if basis is not None:
+            highs.setBasis(basis)
+        solved = self._run(program, size)
+        for options in _SECOND_TRIES:
+            if not solved:
+                highs.clearSolver()
+                self._configure(options)
+                solved = self._run(program, size)
+                self._configure({})
+        if not solved:
+            raise SolverError(f"HiGHS failed on a linear program: {highs.modelStatusToString(highs.getModelStatus())}.")
+        found = highs.getSolution()
+        return Answer(np.array(found.col_value), -np.array(found.row_dual), highs.getObjectiveValue(), highs.getBasis())
+
+    def _configure(self, changes: dict[str, Any]) -> None:
+        for option, value in (_OPTIONS | changes).items():
+            self._highs.setOptionValue(option, value)
+
+    def _run(self, program: Program, size: int) -> bool:
+        highs = self._highs
+        # HiGHS counts its limit from the instance's first run.
+        highs.setOptionValue("time_limit", highs.getRunTime() + self.clock.remaining())
+        highs.setOptionValue("simplex_iteration_limit", 1000 + 20 * (program.n_rows + program.n_columns))
+        highs.run()
+        if highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
+            raise OutOfTime
+        self.pivots = max(highs.getInfo().simplex_iteration_count, 0)
+        return bool(highs.getModelStatus() == highspy.HighsModelStatus.kOptimal)
+
+
+def _numbered(shape: int | tuple[int, ...]) -> Ints:
+    index = np.empty(shape, np.intp)
+    return np.arange(index.size).reshape(index.shape)
+
+
+def _stacked(index: Ints, *values: Any) -> Floats:
+    table = np.empty((len(values), *index.shape))
+    for k, value in enumerate(values):
+        table[k] = value
+    return table.reshape(len(values), index.size)

@@ -1,0 +1,72 @@
+"""The three methods: each plugs its way of getting Q into the DBCPI loop."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from dbce_envs import MarkovGame
+from dbce_envs.checks import Floats
+from dbce_solver.dbcpi import dbcpi
+from dbce_solver.deviations import Deviations
+from dbce_solver.estimate import Model
+from dbce_solver.experience import Experience, Explorer, is_clear
+from dbce_solver.player import Player, with_bonus
+from dbce_solver.refinement import refine
+from dbce_solver.search import Search
+from dbce_solver.settings import Settings
+from dbce_solver.td import TemporalDifference
+
+ROUNDS = (0.1, 0.2, 0.4, 1.0)
+"""The shares of `max_steps` at which `"sampled"` solves the game as it looks so far, and may stop."""
+
+FEWEST_VISITS = 30
+"""Standard errors mean little until every pair has been tried this often."""
+
+
+def exact(search: Search, game: MarkovGame, deviations: Deviations, bonus: Floats | None, settings: Settings) -> None:
+    flow = search.goal.flow
+    model = Model.rescaling(flow, with_bonus(game.rewards, bonus), deviations)
+    dbcpi(search, model.evaluate(flow.uniform_policy()), model.evaluate, settings.max_iterations)
+    if settings.refine:
+        refine(search, model, settings.effort, np.random.default_rng(settings.seed))
+
+
+def sampled(
+    search: Search, env: ParallelEnv[str, Any, Any], deviations: Deviations, bonus: Floats | None, settings: Settings
+) -> None:
+    flow, rng = search.goal.flow, np.random.default_rng(settings.seed)
+    explorer = Explorer(Player(env, rng), flow, search)
+    if explorer.n_pairs > settings.max_steps:
+        raise ValueError(
+            f"{settings.max_steps:,} steps cannot try each of this game's {explorer.n_pairs:,} state-action pairs. "
+            "Raise max_steps, or use the method 'exact'."
+        )
+    for share in ROUNDS:
+        explorer.explore(max(1, round(share * settings.max_steps)))
+        experience = Experience(explorer, flow, deviations, bonus, settings.seed)
+        if share < 1 and experience.fewest < FEWEST_VISITS:
+            continue
+        # What was best on fewer steps is judged afresh.
+        start = experience.evaluate(flow.uniform_policy() if search.best is None else search.best.policy)
+        search.best = None
+        last = dbcpi(search, start, experience.evaluate, settings.max_iterations)
+        if last.estimate.noise is None or (last.is_enough and is_clear(last.estimate, settings.tolerance)):
+            break
+    if experience.untried:
+        message = f"The steps never reached {experience.untried:,} state-action pairs, so their Q is a guess."
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    assert search.best is not None
+    if settings.refine:
+        refine(search, replace(experience.model, noise=search.best.estimate.noise), settings.effort, rng)
+
+
+def td(
+    search: Search, env: ParallelEnv[str, Any, Any], deviations: Deviations, bonus: Floats | None, settings: Settings
+) -> None:
+    rng, iterations = np.random.default_rng(settings.seed), min(settings.max_iterations, settings.max_steps)
+    schedule = (iterations, settings.max_steps // iterations)
+    learner = TemporalDifference(Player(env, rng), search, deviations, bonus, schedule, rng)
+    dbcpi(search, learner.estimate(search.goal.flow.uniform_policy()), learner.evaluate, iterations, online=True)

@@ -1,0 +1,134 @@
+"""What `solve` and the baselines return."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+from dbce_envs import MarkovGame
+from dbce_envs.checks import Floats
+from dbce_solver.certificate import Certificate
+from dbce_solver.requirements import Requirement
+from dbce_solver.settings import Settings
+
+Status = Literal["optimal", "equilibrium", "unconverged", "infeasible"]
+Stop = Literal["finished", "time_limit", "interrupted"]
+
+
+class ConvergenceWarning(UserWarning):
+    """The returned policy is not what was asked for: its status is `"unconverged"`."""
+
+
+class Iteration(NamedTuple):
+    """One policy on the way, with its true error and regret, and the steps and seconds spent until then."""
+
+    stage: str
+    error: float
+    max_regret: float
+    env_steps: int
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A policy with its certificate, and how it was found.
+
+    Attributes:
+        certificate: every figure about the policy. The main ones are also attributes here.
+        status: `"optimal"` (an equilibrium that meets the lower bound), `"equilibrium"` (one that may not be the
+            best), `"unconverged"` (none was found) or `"infeasible"` (no policy meets a baseline's bound).
+        reason: the status, explained in a sentence.
+        algorithm: `"dbce"`, or a baseline's name and parameter.
+        stage: what found the policy: `"dbcpi"`, a later stage, or `"start"` if the run ended before any.
+        stopped: `"finished"`, `"time_limit"` or `"interrupted"`.
+        history: an entry for each DBCPI iteration, and for each attempt of a later stage.
+        modified_regret: for reward modification, `max_regret` in the modified game.
+    """
+
+    certificate: Certificate
+    status: Status
+    reason: str
+    algorithm: str
+    stage: str
+    stopped: Stop
+    settings: Settings
+    env_steps: int
+    seconds: float
+    history: tuple[Iteration, ...]
+    modified_regret: float | None = None
+
+    @property
+    def solved(self) -> bool:
+        """Whether the status is `"optimal"` or `"equilibrium"`."""
+        return self.status in ("optimal", "equilibrium")
+
+    @property
+    def game(self) -> MarkovGame:
+        return self.certificate.game
+
+    @property
+    def requirement(self) -> Requirement | None:
+        return self.certificate.requirement
+
+    @property
+    def policy(self) -> Floats:
+        """`(S, A)`: the probability of each joint action in each state."""
+        return self.certificate.policy
+
+    @property
+    def density(self) -> Floats:
+        return self.certificate.density
+
+    @property
+    def values(self) -> Floats:
+        return self.certificate.values
+
+    @property
+    def error(self) -> float:
+        return self.certificate.error
+
+    @property
+    def lower_bound(self) -> float:
+        return self.certificate.lower_bound
+
+    @property
+    def max_regret(self) -> float:
+        return self.certificate.max_regret
+
+    @property
+    def max_reg(self) -> float:
+        return self.certificate.max_reg
+
+    @property
+    def max_bf(self) -> float:
+        return self.certificate.max_bf
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields and the certificate's figures as plain data, fit for JSON. A bound of -inf becomes None."""
+        game, proof = self.game, self.certificate
+        own = "status reason algorithm stage stopped env_steps seconds modified_regret"
+        return {
+            "game": game.name,
+            "requirement": None if self.requirement is None else str(self.requirement),
+            **{key: getattr(self, key) for key in own.split()},
+            **{key: getattr(proof, key) for key in ("error", "max_regret", "relative_regret", "max_reg", "max_bf")},
+            "lower_bound": proof.lower_bound if math.isfinite(proof.lower_bound) else None,
+            "worst": None if proof.worst is None else proof.worst._asdict(),
+            "settings": dict(vars(self.settings)),
+            "agent_names": list(game.agent_names),
+            "state_names": list(game.state_names),
+            **{
+                key: getattr(proof, key).tolist()
+                for key in ("policy", "density", "values", "start_values", "deviation_gains", "long_run_shares")
+            },
+            "recurrent_classes": [
+                {"states": states.tolist(), "shares": shares.tolist(), "probability": probability}
+                for states, shares, probability in proof.recurrent_classes
+            ],
+            "history": [iteration._asdict() for iteration in self.history],
+        }
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution(status={self.status!r}, error={self.error:.6g}, lower_bound={self.lower_bound:.6g}, "
+            f"max_regret={self.max_regret:.3g}, stage={self.stage!r}, env_steps={self.env_steps})"
+        )

@@ -1,0 +1,171 @@
+"""The stage problem: the best occupancy when each state's mixture must lie in a fixed polytope.
+
+This is the paper's Problem 1, a linear program over all states at once. It is solved here by Dantzig-Wolfe
+decomposition. A small master LP mixes the occupancies of a few policies and puts a price on the density. At a
+fixed price the problem is an MDP whose actions are the polytopes, and policy iteration gives the next policy to mix.
+Every step starts from the last policy and moves only for a gain, which breaks ties towards it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dbce_envs.checks import Floats
+from dbce_solver.dynamics import Chain, Dynamics, distribution, expectation
+from dbce_solver.estimate import Estimate
+from dbce_solver.goal import Goal
+from dbce_solver.lp import Program, Solver
+from dbce_solver.polytopes import Equilibria, Simplices
+from dbce_solver.terms import Error
+
+MAX_ROUNDS = 200
+MAX_SWEEPS = 1000
+
+
+def solve_stage(goal: Goal, estimate: Estimate, solver: Solver) -> Floats:
+    """The policy that best serves the goal among the equilibria of the stage games of `estimate`."""
+    polytopes = Equilibria(estimate, goal.flow.allowed, solver)
+    master = Master(goal.flow, goal.error, polytopes, polytopes.nearest(goal.tolerance / 2), solver)
+    master.reduce_error(goal.enough)
+    if goal.prefer is not None:
+        master.reduce_loss(_step_losses(goal, estimate), max(goal.enough, goal.error(master.best.density)))
+    return master.best.policy
+
+
+def lower_bound(flow: Dynamics, error: Error, solver: Solver) -> float:
+    """An error that no policy at all can beat: the stage problem without its regret rows."""
+    if not error.convex:
+        return error.least
+    master = Master(flow, error, Simplices(flow.allowed), flow.uniform_policy(), solver)
+    return max(error.least, master.reduce_error(error.least))
+
+
+def least_loss(goal: Goal, estimate: Estimate, cap: float, solver: Solver) -> float:
+    """The loss of the most preferred policy with an error up to `cap`, equilibrium or not."""
+    master = Master(goal.flow, goal.error, Simplices(goal.flow.allowed), estimate.policy, solver)
+    return master.reduce_loss(_step_losses(goal, estimate), cap)
+
+
+def _step_losses(goal: Goal, estimate: Estimate) -> Floats:
+    """`(S, A, L)`: costs whose sums over an occupancy are the pieces of the preference's loss.
+
+    A policy's value is that of the estimate's policy plus the advantages that it collects, so no reward is needed.
+    """
+    slopes, offsets = goal.losses(estimate.units)
+    now = slopes @ (goal.flow.initial @ estimate.values) + offsets
+    return np.asarray(estimate.advantages @ slopes.T + now / goal.flow.mass)
+
+
+class Mix(NamedTuple):
+    chain: Chain
+    cost: float  # by the master's model
+    piece_prices: Floats
+    loss_prices: Floats
+
+
+class Master:
+    """The policies found so far, and the `best` mixture of their occupancies."""
+
+    def __init__(self, flow: Dynamics, error: Error, polytopes: Simplices, start: Floats, solver: Solver) -> None:
+        self._flow, self._error, self._polytopes, self._solver = flow, error, polytopes, solver
+        self.best = Chain(flow, start)
+        self._columns = [self.best]
+        self._pieces = error.pieces(self.best.density)
+        self._gap = error.precision / error.unit / 10
+
+    def reduce_error(self, enough: float) -> float:
+        """Make the error least, or at most `enough`. Returns a lower bound on it that the prices prove."""
+        error, bound = self._error, -np.inf
+        for _ in range(MAX_ROUNDS):
+            if error(self.best.density) <= max(enough, bound) + self._gap * error.unit:
+                break
+            mix = self._mix(None, np.inf)
+            if error(mix.chain.density) < error(self.best.density) - self._gap * error.unit / 10:
+                self.best = mix.chain
+            if error(self.best.density) <= max(enough, bound) + self._gap * error.unit:
+                break
+            price = mix.piece_prices @ self._pieces.slopes
+            column, shortfall = self._cheapest(np.broadcast_to(price[:, None], mix.chain.policy.shape), mix.chain)
+            priced = float(price @ column.density + mix.piece_prices @ self._pieces.offsets)
+            bound = max(bound, (priced - shortfall) * error.unit)
+            if not self._extend(mix, column, mix.cost - priced):
+                break
+        return bound
+
+    def reduce_loss(self, losses: Floats, cap: float) -> float:
+        """Make the loss least among the mixtures with an error up to `cap`, and return it."""
+        least = float(_totals(self.best, losses).max())
+        for _ in range(MAX_ROUNDS):
+            mix = self._mix(losses, cap)
+            if mix.cost < least - 1e-9 and self._error(mix.chain.density) <= cap + 3 * self._gap * self._error.unit:
+                self.best, least = mix.chain, mix.cost
+            costs = (mix.piece_prices @ self._pieces.slopes)[:, None] + losses @ mix.loss_prices
+            column, _ = self._cheapest(costs, mix.chain)
+            if not self._extend(mix, column, float(_totals(mix.chain, costs) - _totals(column, costs))):
+                break
+        return least
+
+    def _extend(self, mix: Mix, column: Chain, saving: float) -> bool:
+        """Add the column if it saves anything, and tangents if the model is too low at the mixture."""
+        if saving > self._gap:
+            self._columns.append(column)
+        if not self._error.exact:
+            density, tangents = mix.chain.density, self._error.pieces(mix.chain.density)
+            model = np.full(len(self._error.terms), -np.inf)
+            np.maximum.at(model, self._pieces.term, self._pieces.slopes @ density + self._pieces.offsets)
+            if (tangents.slopes @ density + tangents.offsets > model[tangents.term] + self._gap / 2).any():
+                self._pieces = self._pieces.joined(tangents)
+                return True
+        return saving > self._gap
+
+    def _mix(self, losses: Floats | None, cap: float) -> Mix:
+        """The master LP: the least error, or with `losses` the least loss at an error up to `cap`."""
+        slopes, offsets, term = self._pieces
+        densities = np.array([column.density for column in self._columns])
+        program = Program()
+        shares = program.variables(len(densities))
+        terms = program.variables(len(self._error.terms), lower=-np.inf, cost=float(losses is None))
+        program.add(program.rows(1, 1.0, 1.0), shares, 1.0)
+        pieces, loss_rows = program.rows(len(term)), program.rows(0 if losses is None else losses.shape[2])
+        program.add(pieces[:, None], shares, slopes @ densities.T + offsets[:, None])
+        program.add(pieces, terms[term], -1.0)
+        if losses is not None:
+            capped = program.rows(1, upper=cap / self._error.unit)
+            program.add(capped, terms, 1.0)
+            # The cap is elastic, since tangents may overshoot a function that is not convex.
+            program.add(capped, program.variables(1, cost=1e5), -1.0)
+            program.add(loss_rows[:, None], shares, np.array([_totals(c, losses) for c in self._columns]).T)
+            program.add(loss_rows, program.variables(1, lower=-np.inf, cost=1.0), -1.0)
+        answer = self._solver.minimise(program)
+
+        weights = distribution(answer.x[shares])
+        if weights.max() == 1:
+            chain = self._columns[weights.argmax()]
+        else:
+            # The small constant gives a state that no column visits the plain average of their mixtures.
+            parts = [
+                w * (c.density[:, None] + 1e-30) * c.policy for w, c in zip(weights, self._columns, strict=True) if w
+            ]
+            chain = Chain(self._flow, distribution(np.sum(parts, axis=0)))
+        return Mix(chain, answer.cost, np.maximum(answer.prices[pieces], 0), np.maximum(answer.prices[loss_rows], 0))
+
+    def _cheapest(self, costs: Floats, chain: Chain) -> tuple[Chain, float]:
+        """Policy iteration from `chain`. Also returns how much cheaper any policy at all could be."""
+        seen = np.full(costs.shape, np.inf)
+        for _ in range(MAX_SWEEPS):
+            self._solver.clock.remaining()
+            q = chain.q(costs)
+            margin = max(1e-13 * np.abs(q).max(), self._gap / self._flow.mass / 100)
+            extra = q - np.where(self._flow.allowed, q, np.inf).min(axis=1, keepdims=True)
+            changed = np.abs(extra - seen).max(axis=1) > margin
+            seen[changed] = extra[changed]
+            policy = self._polytopes.cheapest(extra, chain.policy, changed, margin)
+            if np.array_equal(policy, chain.policy):
+                break
+            chain = Chain(self._flow, policy)
+        return chain, float(expectation(chain.policy, extra).max()) * self._flow.mass
+
+
+def _totals(chain: Chain, costs: Floats) -> Floats:
+    """The sum of `costs` `(S, A, ...)` over the chain's occupancy."""
+    return np.asarray(chain.density @ expectation(chain.policy, costs))

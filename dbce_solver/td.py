@@ -1,0 +1,74 @@
+"""The `"td"` way to get Q: the online update of the paper's Algorithm 1,
+
+Q(s, a) <- (1 - alpha) Q(s, a) + alpha (r + discount * sum over a' of policy(s', a') Q(s', a')).
+"""
+
+from bisect import bisect_right
+
+import numpy as np
+
+from dbce_envs.checks import Floats
+from dbce_solver.deviations import Deviations
+from dbce_solver.dynamics import expectation
+from dbce_solver.estimate import Estimate, Units
+from dbce_solver.player import Player
+from dbce_solver.search import Search
+
+FIRST_RATE, LAST_RATE = 0.3, 0.001
+EXPLORATION = 0.5
+"""The share of uniformly random joint actions. Without them the Q of a deviation is never updated."""
+
+EPISODE = 25
+"""The steps after which play restarts in a random state."""
+
+
+class TemporalDifference:
+    """Each call of `evaluate` takes one iteration's steps and moves on to the next learning rate."""
+
+    def __init__(
+        self,
+        player: Player,
+        search: Search,
+        deviations: Deviations,
+        bonus: Floats | None,
+        schedule: tuple[int, int],
+        rng: np.random.Generator,
+    ) -> None:
+        iterations, self._steps = schedule
+        self._player, self._search, self._deviations, self._rng = player, search, deviations, rng
+        self._flow, agents = search.goal.flow, len(deviations.action_counts)
+        self._rates = iter(np.geomspace(FIRST_RATE, LAST_RATE, iterations).tolist())
+        self._bonus = np.zeros(self._flow.n_states) if bonus is None else bonus
+        self._q = np.zeros((*self._flow.allowed.shape, agents))
+        over = np.setdiff1d(np.arange(self._flow.n_states), player.states)
+        self._q[over] = self._bonus[over, None, None] * self._flow.mass
+        self._low, self._high = np.full(agents, np.inf), np.full(agents, -np.inf)
+
+    def estimate(self, policy: Floats) -> Estimate:
+        """The present Q, without taking a step."""
+        seen = np.isfinite(self._low)
+        units = Units.spanning(np.where(seen, self._low, 0), np.where(seen, self._high, 0))
+        return Estimate(policy, (self._q - units.offset * self._flow.mass) / units.scale, units, self._deviations)
+
+    def evaluate(self, policy: Floats) -> Estimate:
+        player, discount, rate = self._player, self._flow.discount, next(self._rates)
+        behaviour = ((1 - EXPLORATION) * policy + EXPLORATION * self._flow.uniform_policy()).cumsum(axis=1)
+        cuts, odds, bonus = (behaviour / behaviour[:, -1:]).tolist(), policy.tolist(), self._bonus.tolist()
+        q, values, paid = self._q.tolist(), expectation(policy, self._q).tolist(), []
+        for step, draw in enumerate(self._rng.random(self._steps).tolist()):
+            state = player.state
+            if state is None or step % EPISODE == 0:
+                self._search.clock.remaining()
+                state = player.reset(player.states[self._rng.integers(len(player.states))])
+            action = bisect_right(cuts[state], draw)
+            after, rewards = player.step(action)
+            self._search.env_steps += 1
+            paid.append(rewards)
+            for i, reward in enumerate(rewards):
+                change = rate * (reward + bonus[state] + discount * values[after][i] - q[state][action][i])
+                q[state][action][i] += change
+                values[state][i] += odds[state][action] * change
+        self._q = np.array(q)
+        self._low = np.minimum(self._low, np.min(paid, axis=0) + self._bonus.min())
+        self._high = np.maximum(self._high, np.max(paid, axis=0) + self._bonus.max())
+        return self.estimate(policy)

@@ -1,0 +1,135 @@
+"""The error as a function of the density, and its piecewise linear models.
+
+The error is a sum of terms. A linear program sees each term as the largest of some affine *pieces*: two exact
+ones for a distance from a target, and tangents for a user's function.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dbce_envs.checks import Floats, Ints, numbers, real_number
+
+
+@dataclass(frozen=True)
+class Distance:
+    """`|weights . rho - target|`."""
+
+    weights: Floats
+    target: float
+    convex: ClassVar[bool] = True
+    least: ClassVar[float] = 0.0
+
+    def __call__(self, density: Floats) -> float:
+        return abs(float(self.weights @ density) - self.target)
+
+    def pieces(self, density: Floats) -> tuple[Floats, Floats]:
+        return np.array([self.weights, -self.weights]), np.array([-self.target, self.target])
+
+
+@dataclass(frozen=True)
+class Function:
+    """`weight * function(groups @ rho)`; without `groups`, of `rho` itself."""
+
+    function: Callable[[Floats], float]
+    gradient: Callable[[Floats], ArrayLike] | None
+    groups: Floats | None
+    weight: float
+    convex: bool
+    minimum: float
+
+    @property
+    def least(self) -> float:
+        return self.weight * self.minimum
+
+    def __call__(self, density: Floats) -> float:
+        return self.weight * self._at(self._argument(density))
+
+    def pieces(self, density: Floats) -> tuple[Floats, Floats]:
+        point = self._argument(density)
+        if self.gradient is None:
+            point, slope = self._differences(point, float(density.sum()))
+        else:
+            slope = numbers("The gradient", self.gradient(point.copy()))
+            if slope.shape != point.shape or not np.isfinite(slope).all():
+                raise ValueError(f"The gradient must be {len(point)} finite numbers, but at {point} it is {slope}.")
+        offset = self._at(point) - slope @ point
+        slope = slope if self.groups is None else slope @ self.groups
+        return self.weight * slope[None], self.weight * np.array([offset])
+
+    def _argument(self, density: Floats) -> Floats:
+        return density if self.groups is None else self.groups @ density
+
+    def _at(self, point: Floats) -> float:
+        value = self.function(point.copy())
+        try:
+            return real_number("The value of the requirement's function", value)
+        except ValueError as error:
+            raise ValueError(f"{error} Its argument was {point}.") from None
+
+    def _differences(self, point: Floats, mass: float) -> tuple[Floats, Floats]:
+        """A point close by, and the central differences there.
+
+        Differences across a kink are no subgradient, and optima lie on kinks. So they are taken a little aside,
+        upwards to stay among non-negative densities, at the smoothest of a few places.
+        """
+        rng, step = np.random.default_rng(0), 1e-8 * mass
+        tries = []
+        for _ in range(4):
+            near = point + step * rng.uniform(2, 100, len(point))
+            index = np.arange(len(point))
+            up, down = (np.array([self._at(near + h * (index == k)) for k in index]) for h in (step, -step))
+            bend = np.abs(up + down - 2 * self._at(near)).max()
+            tries.append((bend, near, (up - down) / (2 * step)))
+            if bend <= 1e-5 * np.abs(up - down).max():
+                break
+        return min(tries, key=lambda attempt: attempt[0])[1:]
+
+
+Term = Distance | Function
+
+
+class Pieces(NamedTuple):
+    """Piece `p` is `slopes[p] . rho + offsets[p]`, and belongs to term `term[p]`."""
+
+    slopes: Floats
+    offsets: Floats
+    term: Ints
+
+    def joined(self, other: "Pieces") -> "Pieces":
+        return Pieces._make(map(np.concatenate, zip(self, other, strict=True)))
+
+
+class Error:
+    """A sum of terms, on a game whose densities sum to `mass`.
+
+    Attributes:
+        unit: roughly how much the error can vary. Linear programs work in this unit.
+        precision: errors that differ by less count as equal.
+    """
+
+    def __init__(self, terms: list[Term], n_states: int, mass: float) -> None:
+        self.terms = terms or [Distance(np.zeros(n_states), 0.0)]
+        self.exact = all(isinstance(term, Distance) for term in self.terms)
+        self.convex = all(term.convex for term in self.terms)
+        self.least = sum(term.least for term in self.terms)
+        probes = mass * np.random.default_rng(0).dirichlet(np.ones(n_states), 1 if self.exact else 3)
+        steepest = max(float(np.abs(self._pieces(density).slopes).max()) for density in probes) or 1.0
+        self.unit = mass * steepest
+        self.precision = 1e-6 * (max(steepest, self.unit / 100) if self.exact else self.unit)
+
+    def __call__(self, density: Floats) -> float:
+        return sum(term(density) for term in self.terms)
+
+    def pieces(self, density: Floats) -> Pieces:
+        """A model of the error, in its `unit`, that is right around `density`."""
+        slopes, offsets, term = self._pieces(density)
+        return Pieces(slopes / self.unit, offsets / self.unit, term)
+
+    def _pieces(self, density: Floats) -> Pieces:
+        slopes, offsets = zip(*(term.pieces(density) for term in self.terms), strict=True)
+        owner = np.repeat(np.arange(len(self.terms)), [len(part) for part in offsets])
+        return Pieces(np.concatenate(slopes), np.concatenate(offsets), owner)
