@@ -3,6 +3,8 @@
 from dbce_solver import baselines
 from dbce_solver.certificate import Certificate, certify
 from dbce_solver.lp import SolverError
+from dbce_solver.mediator import Mediator
+from dbce_solver.playing import rollout, sample
 from dbce_solver.requirements import (
     DensityFunction,
     DensityTarget,
@@ -15,6 +17,7 @@ from dbce_solver.requirements import (
 )
 from dbce_solver.solution import ConvergenceWarning, Solution
 from dbce_solver.solving import solve
+from dbce_solver.trajectories import Trajectories
 
 __all__ = [
     "Certificate",
@@ -23,13 +26,17 @@ __all__ = [
     "DensityTarget",
     "Fairness",
     "Frequency",
+    "Mediator",
     "Requirement",
     "Safety",
     "Solution",
     "SolverError",
+    "Trajectories",
     "WeightedSum",
     "baselines",
     "certify",
+    "rollout",
+    "sample",
     "solve",
     "task",
 ]

@@ -1,0 +1,142 @@
+"""Two ways to play a joint policy: through an env step by step, or from the model with all episodes at once."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pettingzoo import AECEnv, ParallelEnv
+from pettingzoo.utils.conversions import aec_to_parallel
+
+from dbce_envs import MarkovGame, MarkovGameEnv, names
+from dbce_envs.batch import Lotteries, Stepper
+from dbce_envs.checks import Floats, whole_number
+from dbce_solver.certificate import Source, game_of
+from dbce_solver.mediator import Mediator, Policy, generator, policy_of
+from dbce_solver.trajectories import Indices, Trajectories
+
+Agent = Callable[[Any, int], int]
+"""Chooses an action from an agent's own observation and the action recommended to it."""
+
+BATCH = 8192
+"""The most episodes that move together, so that the arrays of one step stay in the processor's cache."""
+
+
+def sample(
+    source: Source, policy: Policy, *, episodes: int = 1, steps: int | None = None, seed: int | None = 0
+) -> Trajectories:
+    """Draw many episodes at once from the model. They have the distribution of `rollout` in an env without wrappers.
+
+    Args:
+        source: a game, or an env that plays one. The env is not stepped, so wrappers play no part.
+        policy: a `Solution`, an `(S, A)` array or `"random"`.
+        episodes: how many.
+        steps: the most in an episode. By default the env's `max_cycles`, or 250 for a game.
+        seed: the same arguments and seed give the same episodes. None draws a seed.
+    """
+    game, env = game_of(source), _parallel(source)
+    if env is not env.unwrapped:
+        warnings.warn("sample() skips the env's wrappers; rollout() honours them.", stacklevel=2)
+    choices, stepper, rng = Lotteries(sp.csr_array(policy_of(game, policy))), Stepper(game), generator(seed)
+    states, actions, rewards = _room(env, episodes, steps)
+    parts = game.joint_actions.astype(np.int32)
+    for first in range(0, episodes, BATCH):
+        batch = slice(first, min(first + BATCH, episodes))
+        states[0, batch] = now = stepper.start(batch.stop - first, rng)
+        for t in range(len(actions)):
+            chosen = choices.draw(now, rng)
+            now, rewards[t, batch] = stepper.step(now, chosen, rng)
+            states[t + 1, batch] = now
+            parts.take(chosen, axis=0, out=actions[t, batch], mode="clip")  # the default mode would copy `out`
+
+    terminal, lengths = np.isin(np.arange(game.n_states), game.terminal), np.full(episodes, len(actions))
+    if game.terminal:
+        over = terminal[states[:-1]]
+        actions[over] = -1
+        lengths -= over.sum(axis=0)
+    return Trajectories(game, states.T, actions.swapaxes(0, 1), rewards.swapaxes(0, 1), lengths, terminal[states[-1]])
+
+
+def rollout(
+    source: Source,
+    policy: Policy,
+    *,
+    episodes: int = 1,
+    steps: int | None = None,
+    seed: int | None = 0,
+    agents: Mapping[str, Agent] | None = None,
+) -> Trajectories:
+    """Play episodes through the PettingZoo API, with a `Mediator` recommending the actions.
+
+    Actions, observations, rewards and the end of an episode all pass through the env's wrappers. The state is read
+    beneath them, whatever they show. The actions recorded are those given to the outermost wrapper.
+
+    Args:
+        source: a parallel or AEC env, wrapped or not, which is reset and stepped; or a game.
+        policy: a `Solution`, an `(S, A)` array or `"random"`.
+        episodes: how many.
+        steps: the most in an episode, which the env may end sooner. By default its `max_cycles`, or 250 for a game.
+        seed: of the mediator and of the env's first reset. None draws one.
+        agents: for those who decide for themselves, a function `(observation, recommended action) -> action`.
+            The others do as they are told.
+    """
+    game, env, rng = game_of(source), _parallel(source), generator(seed)
+    base, mediator = env.unwrapped, Mediator(game, policy, seed=seed)
+    assert isinstance(base, MarkovGameEnv)
+    deciding = _checked_agents(game, env, agents or {})
+    states, actions, rewards = _room(env, episodes, steps)
+    lengths, terminated = np.zeros(episodes, np.intp), np.zeros(episodes, bool)
+    for episode in range(episodes):
+        seen, _ = env.reset(seed=None if episode else int(rng.integers(2**31)))
+        states[0, episode] = state = base.state_index
+        for t in range(len(actions)):
+            chosen = mediator.recommend(state)
+            for agent, decide in deciding.items():
+                chosen[agent] = decide(seen[agent], chosen[agent])
+            seen, paid, ended, cut_short, _ = env.step(chosen.copy())
+            states[t + 1, episode] = state = base.state_index
+            actions[t, episode] = list(chosen.values())
+            rewards[t, episode] = [paid[agent] for agent in chosen]
+            if any(ended.values()) or any(cut_short.values()) or not env.agents:
+                break
+        lengths[episode], terminated[episode] = t + 1, any(ended.values())
+        states[t + 1 :, episode], actions[t + 1 :, episode], rewards[t + 1 :, episode] = state, -1, 0
+    return Trajectories(game, states.T, actions.swapaxes(0, 1), rewards.swapaxes(0, 1), lengths, terminated)
+
+
+def _parallel(source: Source) -> ParallelEnv[str, Any, Any]:
+    if isinstance(source, MarkovGame):
+        return MarkovGameEnv(source)
+    return aec_to_parallel(source) if isinstance(source, AECEnv) else source
+
+
+def _checked_agents(game: MarkovGame, env: ParallelEnv[str, Any, Any], agents: Mapping[str, Agent]) -> dict[str, Agent]:
+    if set(env.possible_agents) != set(game.agent_names):
+        raise ValueError(
+            f"The env's agents are {names.listing(env.possible_agents)}, "
+            f"but its game's are {names.listing(game.agent_names)}."
+        )
+    if not isinstance(agents, Mapping) or not all(map(callable, agents.values())):
+        raise TypeError("agents must map names to functions of an observation and a recommended action.")
+    for agent in agents:
+        if agent not in game.agent_names:
+            raise ValueError(names.unknown("agent", agent, game.agent_names))
+    return dict(agents)
+
+
+def _room(env: ParallelEnv[str, Any, Any], episodes: int, steps: int | None) -> tuple[Indices, Indices, Floats]:
+    """Empty states, actions and rewards, with time as the first axis so that one step's entries lie together."""
+    base = env.unwrapped
+    assert isinstance(base, MarkovGameEnv)
+    if steps is None and base.max_cycles is None:
+        raise ValueError("This env has no max_cycles, so steps must say when an episode stops.")
+    steps = whole_number("steps", base.max_cycles if steps is None else steps, 1)
+    episodes = whole_number("episodes", episodes, 1)
+    shape = (steps, episodes, base.model.n_agents)
+    try:
+        return np.empty((steps + 1, episodes), np.int32), np.empty(shape, np.int32), np.empty(shape)
+    except (MemoryError, ValueError):
+        raise ValueError(
+            f"{episodes:,} episodes of {steps:,} steps do not fit in memory: a step takes {4 + 12 * shape[2]} bytes."
+        ) from None
