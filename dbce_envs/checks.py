@@ -16,6 +16,9 @@ Scalar = TypeVar("Scalar", bound=np.generic)
 SIZE_LIMIT = 20_000_000
 """The most entries (states x joint actions x agents) that a reward table may have."""
 
+TRANSITION_LIMIT = 50_000_000
+"""The most transition probabilities that a builder may gather, or a model make by filling in missing actions."""
+
 SUM_TOLERANCE = 1e-6
 """How far from 1 probabilities may sum. It admits float32 input, which is then rescaled."""
 

@@ -16,7 +16,9 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from dbce_envs import names
+from dbce_envs.actions import Menu, allowed_pairs, checked_menu
 from dbce_envs.checks import (
+    TRANSITION_LIMIT,
     Bools,
     Floats,
     Ints,
@@ -28,13 +30,13 @@ from dbce_envs.checks import (
     stochastic_rows,
     whole_number,
 )
+from dbce_envs.coverage import Coverage, coverage_of
 from dbce_envs.outcomes import Outcomes, averages, checked
 
 State = int | str
 """A state's index or name."""
 
-Menu = tuple[tuple[str | None, ...], ...]
-"""Each agent's action names in one state, with None for an action that it does not have there."""
+__all__ = ["MarkovGame", "Menu", "State"]
 
 
 class MarkovGame:
@@ -56,6 +58,7 @@ class MarkovGame:
             None (or a shorter list) where an action does not exist. The tables' rows for such actions are ignored.
         terminal: the states where the game is over. They must lead to themselves and pay nothing.
         outcomes: the random rewards that an env pays; see `from_outcomes`.
+        visits: `(S, A)`, for a game that is only an estimate: how often each pair was tried. See `coverage`.
 
     Each argument is also an attribute. Besides them:
         joint_actions: `(A, N)`, each agent's part in each joint action.
@@ -75,6 +78,7 @@ class MarkovGame:
     state_actions: Mapping[int, Menu]
     terminal: tuple[int, ...]
     outcomes: Outcomes | None
+    visits: Ints | None
     joint_actions: Ints
     allowed: Bools
     n_states: int
@@ -98,6 +102,7 @@ class MarkovGame:
         state_actions: Mapping[Any, Sequence[Sequence[str | None]]] | None = None,
         terminal: Iterable[State] = (),
         outcomes: Outcomes | None = None,
+        visits: ArrayLike | None = None,
     ) -> None:
         self.action_counts = _action_counts(action_counts)
         self.n_agents, self.n_joint_actions = len(self.action_counts), math.prod(self.action_counts)
@@ -118,6 +123,7 @@ class MarkovGame:
         self.outcomes = None if outcomes is None else self._matching(outcomes)
         self.terminal = self._terminal(terminal)
         self.initial = self._initial(initial)
+        self.visits = None if visits is None else self._visits(visits)
         self._built = True
 
     @classmethod
@@ -140,6 +146,11 @@ class MarkovGame:
     def tasks(self) -> dict[str, dict[str, Any]]:
         """A copy of the game's named requirements."""
         return copy.deepcopy(self._tasks)
+
+    @property
+    def coverage(self) -> Coverage | None:
+        """How well each state was tried, if the game is an estimate; else None."""
+        return coverage_of(self)
 
     def replace(self, **changes: Any) -> "MarkovGame":
         """A new game with some arguments changed. New transitions or rewards drop the old `outcomes`."""
@@ -187,7 +198,7 @@ class MarkovGame:
 
     def _arguments(self) -> dict[str, Any]:
         plain = "transitions rewards action_counts initial discount name agent_names state_names action_names tasks"
-        arguments = {key: getattr(self, key) for key in [*plain.split(), "terminal", "outcomes"]}
+        arguments = {key: getattr(self, key) for key in [*plain.split(), "terminal", "outcomes", "visits"]}
         return arguments | {"labels": dict(self.labels), "state_actions": dict(self.state_actions)}
 
     def _where(self, pair: int) -> str:
@@ -217,23 +228,10 @@ class MarkovGame:
         strides = self.n_joint_actions // np.cumprod(self.action_counts)
         self.joint_actions = frozen(np.arange(self.n_joint_actions)[:, None] // strides % self.action_counts)
 
-        menus = {self.state_index(state): self._menu(state, menu) for state, menu in by_state.items()}
+        counts = dict(zip(self.agent_names, self.action_counts, strict=True))
+        menus = {self.state_index(state): checked_menu(state, menu, counts) for state, menu in by_state.items()}
         self.state_actions = MappingProxyType({s: menu for s, menu in menus.items() if menu != self.action_names})
-        allowed = np.ones((self.n_states, self.n_joint_actions), dtype=bool)
-        for i, count in enumerate(self.action_counts):
-            exists = np.array([[action is not None for action in menu[i]] for menu in menus.values()], dtype=bool)
-            allowed[list(menus)] &= exists.reshape(-1, count)[:, self.joint_actions[:, i]]
-        self.allowed = frozen(allowed)
-
-    def _menu(self, state: State, given: Sequence[Sequence[str | None]]) -> Menu:
-        if len(given) != self.n_agents:
-            raise ValueError(f"state_actions[{state!r}] must hold a list for each of the {self.n_agents} agents.")
-        for agent, count, actions in zip(self.agent_names, self.action_counts, given, strict=True):
-            real = [action for action in actions if action is not None]
-            names.check_distinct(f"The actions of {agent} in state {state!r}", real)
-            if not real or len(actions) > count or isinstance(actions, str):
-                raise ValueError(f"{agent} must have a list of 1 to {count} actions in state {state!r}.")
-        return tuple((*row, *[None] * (n - len(row))) for row, n in zip(given, self.action_counts, strict=True))
+        self.allowed = frozen(allowed_pairs(self.n_states, self.joint_actions, self.state_actions))
 
     def _label(self, label: str, given: Any) -> Floats:
         names.check_distinct("Labels", [label])
@@ -262,6 +260,8 @@ class MarkovGame:
         if not self.allowed.all():
             stand_in = np.where(self.allowed, np.arange(actions), self.allowed.argmax(axis=1)[:, None])
             rows = (stand_in + actions * np.arange(states)[:, None]).ravel()
+            entries = int(np.diff(matrix.indptr)[rows].sum(dtype=np.int64))
+            whole_number("This game's number of transition probabilities", entries, 0, TRANSITION_LIMIT)
             matrix, rewards = matrix[rows], rewards.reshape(len(rows), -1)[rows].reshape(rewards.shape)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
@@ -292,6 +292,12 @@ class MarkovGame:
         pays = self.rewards[states].any(axis=2).ravel()
         refuse_rows("A terminal state must lead to itself and pay nothing", pairs[leaves | pays], self._where)
         return tuple(states)
+
+    def _visits(self, given: ArrayLike) -> Ints:
+        visits = np.asarray(given)
+        if visits.shape != self.allowed.shape or visits.dtype.kind not in "iu" or (visits < 0).any():
+            raise ValueError(f"visits must be counts of shape {self.allowed.shape}.")
+        return frozen(visits.astype(np.intp))
 
     def _initial(self, given: Any) -> Floats:
         if given is None:

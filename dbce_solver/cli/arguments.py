@@ -1,23 +1,26 @@
 """The arguments that commands share: which game, and what is required of it."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from dbce_envs import MarkovGame, make_game
-from dbce_solver import Fairness, Frequency, Requirement, Safety, task
+from dbce_envs import GAMES, MarkovGame, make_game, names
+from dbce_solver import Fairness, Frequency, Requirement, Safety, Solution, archive, storage, task
 
 
 def _option(panel: str, words: str, *flags: str, **details: Any) -> Any:
     return typer.Option(*flags, help=words, rich_help_panel=panel, show_default=False, **details)
 
 
-Game = Annotated[str, typer.Argument(metavar="GAME", help="A built-in game; see `dbce list`.", show_default=False)]
+_GAME = "A built-in game (see `dbce list`), a table (.csv or .xlsx) or a saved file."
+Game = Annotated[str, typer.Argument(metavar="GAME", help=_GAME, show_default=False)]
 Agents = Annotated[int | None, _option("Game", "The number of agents in hunters or collect_explore.", "--n-agents")]
 Size = Annotated[int | None, _option("Game", "The side of the warehouse floor.", "--size")]
 Payoffs = Annotated[str | None, _option("Game", "The payoffs of hunters.", "--payoffs", metavar="paper|released")]
 Discount = Annotated[float | None, _option("Game", "A discount in place of the game's own.", "--discount")]
 Start = Annotated[str | None, _option("Game", "Start in this state alone.", "--start", metavar="STATE")]
+Encoding = Annotated[str | None, _option("Game", "A table's encoding, such as cp1250.", "--encoding", metavar="NAME")]
 
 Task = Annotated[
     str | None, _option("Requirement", "One of the game's tasks.", "--task", metavar="safety|frequency|fairness")
@@ -36,11 +39,53 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and no
 
 
 def chosen_game(
-    name: str, n_agents: int | None, size: int | None, payoffs: str | None, discount: float | None, start: str | None
+    name: str,
+    n_agents: int | None,
+    size: int | None,
+    payoffs: str | None,
+    discount: float | None,
+    start: str | None,
+    *,
+    encoding: str | None = None,
 ) -> MarkovGame:
-    game = make_game(name, **_given(n_agents=n_agents, size=size, payoffs=payoffs))
+    """A built-in game, a table's game, a saved game or a saved solution's game, with the changes asked for."""
+    options = _given(n_agents=n_agents, size=size, payoffs=payoffs)
+    if encoding is not None and (name in GAMES or is_saved(name)):
+        raise ValueError(f"--encoding is for tables, and {name} is not one.")
+    if name in GAMES:
+        game = make_game(name, **options)
+    elif is_saved(name):
+        stored = storage.load_unchecked(name)
+        game = stored.game if isinstance(stored, Solution) else stored
+    else:
+        from dbce_envs.tables import read_table
+
+        game = read_table(name, encoding=encoding)
+    if options and name not in GAMES:
+        flags = names.listing(f"--{option.replace('_', '-')}" for option in options)
+        raise ValueError(f"Only built-in games take {flags}, and {name} is a file.")
     changes = _given(discount=discount, initial=None if start is None else _state(game, start))
     return game.replace(**changes) if changes else game
+
+
+def saved_solution(argument: str) -> Solution | None:
+    """The solution, if the argument is a saved one and not a game."""
+    loaded = storage.load(argument) if is_saved(argument) else None
+    return loaded if isinstance(loaded, Solution) else None
+
+
+def is_saved(argument: str) -> bool:
+    """Whether the argument is a saved file, rather than a table or a built-in game. It must be one of them."""
+    if argument in GAMES:
+        return False
+    path = Path(argument)
+    if path.is_file():
+        return path.suffix.lower() == ".dbce" or archive.is_archive(path)
+    if argument and path.exists():
+        raise ValueError(f"{argument} is {'a folder' if path.is_dir() else 'not a regular file'}: give a game.")
+    if path.suffix or len(path.parts) > 1:
+        raise FileNotFoundError(f"There is no file {argument}.")
+    raise ValueError(f"{names.unknown('game', argument, GAMES)} Or give the path of a table or a saved file.")
 
 
 def chosen_requirement(

@@ -1,0 +1,74 @@
+"""Games and requirements as plain data and arrays, and back."""
+
+import math
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dbce_envs import MarkovGame, Outcomes
+from dbce_solver.archive import Arrays
+from dbce_solver.requirements import DensityTarget, Fairness, Frequency, Requirement, Safety, WeightedSum
+
+_PLAIN = ("name", "discount", "action_counts", "agent_names", "state_names", "action_names", "terminal", "tasks")
+_KINDS: dict[str, Any] = {"safety": Safety, "frequency": Frequency, "fairness": Fairness, "target": DensityTarget}
+
+
+def encode_game(game: MarkovGame) -> tuple[dict[str, Any], Arrays]:
+    data = {key: getattr(game, key) for key in _PLAIN}
+    data |= {"labels": list(game.labels), "state_actions": list(game.state_actions.items())}
+    arrays = {"rewards": game.rewards, "initial": game.initial}
+    arrays |= {"labels": np.array(list(game.labels.values())).reshape(-1, game.n_states)}
+    arrays |= {f"transitions_{part}": getattr(game.transitions, part) for part in ("data", "indices", "indptr")}
+    if game.outcomes is not None:
+        arrays |= {f"outcomes_{part}": array for part, array in game.outcomes._asdict().items()}
+    return data | {"has_outcomes": game.outcomes is not None, "estimated": game.visits is not None}, (
+        arrays if game.visits is None else {**arrays, "visits": game.visits}
+    )
+
+
+def decode_game(data: dict[str, Any], arrays: Arrays) -> MarkovGame:
+    states, actions, agents = arrays["rewards"].shape
+    counts = data["action_counts"]
+    if not arrays["rewards"].size or len(counts) != agents or math.prod(map(float, counts)) != actions:
+        raise ValueError("its rewards do not fit its agents and actions.")
+    parts: Any = tuple(arrays[f"transitions_{part}"] for part in ("data", "indices", "indptr"))
+    transitions = sp.csr_array(parts, shape=(states * actions, states), copy=True)
+    transitions.check_format(full_check=True)  # SciPy's compiled code trusts the indices
+    if (np.diff(transitions.indptr) < 0).any():
+        raise ValueError("its transitions are out of order.")
+    return MarkovGame(
+        transitions,
+        arrays["rewards"],
+        initial=arrays["initial"],
+        labels=dict(zip(data["labels"], arrays["labels"], strict=True)),
+        state_actions=dict(data["state_actions"]),
+        outcomes=Outcomes(*(arrays[f"outcomes_{part}"] for part in Outcomes._fields)) if data["has_outcomes"] else None,
+        visits=arrays["visits"] if data["estimated"] else None,
+        **{key: data[key] for key in _PLAIN},
+    )
+
+
+def encode_requirement(requirement: Requirement | None) -> dict[str, Any] | None:
+    if requirement is None:
+        return None
+    if type(requirement) is WeightedSum:
+        return {"kind": "sum", "parts": [(weight, encode_requirement(part)) for weight, part in requirement.parts]}
+    for kind, cls in _KINDS.items():
+        if type(requirement) is cls:
+            return {"kind": kind} | {field.name: getattr(requirement, field.name) for field in fields(cls)}
+    raise ValueError(
+        f"The requirement '{requirement}' is Python code, which a saved file cannot hold. "
+        "save(solution, path, without_requirement=True) keeps all the rest, "
+        "and certify(loaded.game, loaded.policy, requirement) scores it again."
+    )
+
+
+def decode_requirement(data: dict[str, Any]) -> Requirement:
+    if data["kind"] == "sum":
+        return WeightedSum(tuple((weight, decode_requirement(part)) for weight, part in data["parts"]))
+    if data["kind"] not in _KINDS:
+        raise ValueError(f"its requirement is of the unknown kind {data['kind']!r}.")
+    requirement: Requirement = _KINDS[data["kind"]](**{key: value for key, value in data.items() if key != "kind"})
+    return requirement

@@ -1,0 +1,163 @@
+"""Saving and loading games and solutions.
+
+A file holds no figure of the certificate. Loading computes them from the policy and the game, and tests the status.
+"""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any, get_args
+
+from dbce_envs import MarkovGame, names
+from dbce_envs.checks import real_number, whole_number
+from dbce_envs.coverage import CAVEAT
+from dbce_envs.files import FilePath, check_writable
+from dbce_solver import archive
+from dbce_solver.certificate import certify, error_of
+from dbce_solver.encoding import decode_game, decode_requirement, encode_game, encode_requirement
+from dbce_solver.settings import Settings, settings_from
+from dbce_solver.solution import Iteration, Solution, Status, Stop
+
+__all__ = ["load", "save"]
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
+
+_WORDS = ("status", "reason", "algorithm", "stage", "stopped")
+_REASONS: dict[Status, str] = {
+    "optimal": "This is an equilibrium, and no policy has a lower error.",
+    "equilibrium": "This is an equilibrium. One with a lower error is not ruled out.",
+    "unconverged": "The policy is not an equilibrium within the tolerance, or misses its baseline's bound.",
+    "infeasible": "No policy at all meets the baseline's bound.",
+}
+
+
+def save(game_or_solution: MarkovGame | Solution, path: FilePath, *, without_requirement: bool = False) -> None:
+    """Write a game, or a solution with its game, requirement and settings. The usual suffix is `.dbce`.
+
+    The file appears whole or not at all.
+
+    Args:
+        without_requirement: leave the requirement out. One that is a Python function cannot be saved otherwise.
+    """
+    if not isinstance(game_or_solution, MarkovGame | Solution):
+        raise TypeError(f"save takes a MarkovGame or a Solution and then a path, not {game_or_solution!r}.")
+    check_destination(path)
+    game = game_or_solution if isinstance(game_or_solution, MarkovGame) else game_or_solution.game
+    data, arrays = encode_game(game)
+    manifest: dict[str, Any] = {"game": data} if game.visits is None else {"note": CAVEAT, "game": data}
+    if isinstance(solution := game_or_solution, Solution):
+        manifest["solution"] = _encode(_without_requirement(solution) if without_requirement else solution)
+        arrays = {**arrays, "policy": solution.policy}
+    archive.write(path, manifest, arrays)
+
+
+def load(path: FilePath) -> MarkovGame | Solution:
+    """Open what `save` wrote. If a solution's stored status is not true, it gets the true one, with a warning."""
+    stored = load_unchecked(path)
+    if isinstance(stored, MarkovGame):
+        return stored
+    solution = rechecked(stored)
+    if solution.status != stored.status:
+        warnings.warn(f"{path}: {solution.reason}", stacklevel=2)
+    return solution
+
+
+def check_destination(path: FilePath) -> None:
+    """Refuse a path that `save` could not write, or should not."""
+    if Path(path).suffix.lower() in TABLE_SUFFIXES:
+        raise ValueError(f"{path} is a table's name, but a saved file is no table. Name it {Path(path).stem}.dbce.")
+    check_writable(path)
+
+
+def load_unchecked(path: FilePath) -> MarkovGame | Solution:
+    """What a file holds, with the status that it claims."""
+    manifest, arrays = archive.read(path)
+    with _decoding(path):
+        game = decode_game(manifest["game"], arrays)
+        if "solution" not in manifest and "policy" not in arrays:
+            return game
+        data = manifest["solution"]
+        requirement = None if data["requirement"] is None else decode_requirement(data["requirement"])
+        if data["status"] not in get_args(Status) or data["stopped"] not in get_args(Stop):
+            raise ValueError("its status is unknown.")
+        known = {field.name for field in fields(Settings)}
+        modified = data["modified_regret"]
+        solution = Solution(
+            certificate=certify(game, arrays["policy"], requirement),
+            settings=settings_from("exact", {key: value for key, value in data["settings"].items() if key in known}),
+            env_steps=whole_number("env_steps", data["env_steps"], 0),
+            seconds=real_number("seconds", data["seconds"]),
+            history=tuple(Iteration(**entry) for entry in data["history"]),
+            modified_regret=None if modified is None else real_number("modified_regret", modified),
+            **{key: _text(data[key]) for key in _WORDS},
+        )
+    if later := sorted(data["settings"].keys() - known):
+        warnings.warn(f"{path} has settings that this release does not know: {names.listing(later)}.", stacklevel=3)
+    return solution
+
+
+def rechecked(stored: Solution) -> Solution:
+    """`stored` if its certificate bears out its status; else a copy with the status that is true."""
+    true = _true_statuses(stored)
+    if stored.status in true:
+        return stored
+    reason = f"The stored status, {stored.status!r}, is not true. {_REASONS[true[0]]}"
+    return replace(stored, status=true[0], reason=reason)
+
+
+def _true_statuses(solution: Solution) -> list[Status]:
+    """The statuses that the solution may claim, the strongest first."""
+    proof = solution.certificate
+    stated = re.fullmatch(r"constrained\((-?\d+(?:\.\d+)?(?:e[+-]\d+)?)\)", solution.algorithm)
+    low = high = math.inf
+    if stated:
+        # The algorithm's name gives the bound to six digits, so a figure this close may be on either side.
+        bound = float(stated[1]) + error_of(proof.game, proof.requirement).precision
+        low, high = bound - 1e-5 * abs(bound), bound + 1e-5 * abs(bound)
+    equilibrium = proof.is_equilibrium(solution.settings.tolerance)
+    holds: dict[Status, bool] = {
+        "infeasible": stated is not None and proof.lower_bound > low,
+        "optimal": equilibrium and proof.error <= high and proof.meets_bound,
+        "equilibrium": equilibrium and proof.error <= high,
+        "unconverged": not equilibrium or proof.error > low,
+    }
+    return [status for status, true in holds.items() if true]
+
+
+def _encode(solution: Solution) -> dict[str, Any]:
+    return {
+        **{key: getattr(solution, key) for key in (*_WORDS, "env_steps", "seconds", "modified_regret")},
+        "requirement": encode_requirement(solution.requirement),
+        "settings": vars(solution.settings),
+        "history": [iteration._asdict() for iteration in solution.history],
+    }
+
+
+def _without_requirement(solution: Solution) -> Solution:
+    if solution.requirement is None:
+        return solution
+    proof = certify(solution.game, solution.policy)
+    reason = (
+        f"Saved without its requirement ({solution.requirement}), "
+        f"for which the status was {solution.status!r} and the error {solution.error:.6g}."
+    )
+    status: Status = "equilibrium" if proof.is_equilibrium(solution.settings.tolerance) else "unconverged"
+    return replace(solution, certificate=proof, status=status, reason=reason)
+
+
+def _text(value: Any) -> Any:
+    if not isinstance(value, str):
+        raise ValueError(f"{value!r} stands where text belongs.")
+    return value
+
+
+@contextmanager
+def _decoding(path: FilePath) -> Iterator[None]:
+    try:
+        yield
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+        raise archive.damaged(path, error) from error
