@@ -2,6 +2,7 @@
 
 from dbce_solver import baselines
 from dbce_solver.certificate import Certificate, certify
+from dbce_solver.joint import joint_policy
 from dbce_solver.lp import SolverError
 from dbce_solver.mediator import Mediator
 from dbce_solver.playing import rollout, sample
@@ -35,6 +36,7 @@ __all__ = [
     "WeightedSum",
     "baselines",
     "certify",
+    "joint_policy",
     "rollout",
     "sample",
     "solve",
