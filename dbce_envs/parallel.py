@@ -1,9 +1,10 @@
 """The PettingZoo parallel environment that plays any `MarkovGame` from its tables."""
 
 import operator
+import warnings
 from bisect import bisect_right
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 from gymnasium import spaces
@@ -13,6 +14,9 @@ from pettingzoo import ParallelEnv
 from dbce_envs import names
 from dbce_envs.checks import whole_number
 from dbce_envs.model import MarkovGame
+
+if TYPE_CHECKING:
+    from dbce_envs.rendering.renderer import Renderer
 
 Observation = Literal["one_hot", "discrete"]
 Lottery = tuple[list[float], list[tuple[int, dict[str, float]]]]
@@ -32,9 +36,17 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
     Episode end:
         Termination in a terminal state; truncation after `max_cycles` steps (never, if it is None).
         `reset(options={"state": s})` starts in a state given by name or index.
+
+    Rendering:
+        `render()` returns the state with the actions and rewards that led to it, as text for `render_mode="ansi"` and
+        as a picture for `"rgb_array"`, which needs the extra `plot`. `"human"` prints the text at each reset and step.
     """
 
-    metadata: ClassVar[dict[str, Any]] = {"render_modes": [], "is_parallelizable": True}  # type: ignore[misc]
+    metadata: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+        "render_modes": ["human", "ansi", "rgb_array"],
+        "render_fps": 4,
+        "is_parallelizable": True,
+    }
 
     def __init__(
         self,
@@ -48,8 +60,7 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
             raise TypeError(f"MarkovGameEnv plays a MarkovGame, not {type(game).__name__}.")
         if observation not in ("one_hot", "discrete"):
             raise ValueError(names.unknown("observation", observation, ("one_hot", "discrete")))
-        if render_mode is not None and render_mode not in self.metadata["render_modes"]:
-            raise ValueError(names.unknown("render_mode", render_mode, self.metadata["render_modes"]))
+        _check_render_mode(render_mode, self.metadata)
         self.model = game
         self.metadata = {**self.metadata, "name": game.name}  # type: ignore[misc]
         self.max_cycles = max_cycles
@@ -76,6 +87,8 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
         self._draws: list[float] = []
         self._state = -1
         self._cycles = 0
+        self._last: tuple[int, dict[str, float]] | None = None  # the pair and rewards of the last step
+        self._renderer: Renderer | None = None
 
     @property
     def max_cycles(self) -> int | None:
@@ -115,8 +128,10 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
         if seed is not None or self._generator is None:
             self._generator, self._draws = np.random.default_rng(seed), []
         self._state = bisect_right(self._starts, self._draw()) if start is None else start
-        self._cycles = 0
+        self._cycles, self._last = 0, None
         self.agents = self.possible_agents.copy()
+        if self.render_mode == "human":
+            self.render()
         return self._observe(), self._with_masks({agent: {} for agent in self._counts})
 
     def step(
@@ -137,10 +152,13 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
         cuts, outcomes = self._lotteries.get(pair) or self._lottery(pair)
         self._state, rewards = outcomes[bisect_right(cuts, self._draw()) if cuts else 0]
         self._cycles += 1
+        self._last = pair, rewards
         ended = self._state in self._terminal
         cut_short = self._max_cycles is not None and self._cycles >= self._max_cycles and not ended
         if ended or cut_short:
             self.agents = []
+        if self.render_mode == "human":
+            self.render()
         infos = {agent: {"TimeLimit.truncated": cut_short} for agent in counts}
         return (
             self._observe(),
@@ -149,6 +167,25 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
             dict.fromkeys(counts, True) if cut_short else self._nobody.copy(),
             self._with_masks(infos) if self._masked else infos,
         )
+
+    def render(self) -> str | NDArray[np.uint8] | None:
+        from dbce_envs.rendering.renderer import Renderer
+        from dbce_envs.rendering.scene import Moment, Move
+
+        if self.render_mode is None:
+            warnings.warn("render() does nothing, since the env was made without a render_mode.", stacklevel=2)
+            return None
+        _check_render_mode(self.render_mode, self.metadata)
+        move = None
+        if self._last is not None:
+            origin, action = divmod(self._last[0], self.model.n_joint_actions)
+            move = Move(origin, tuple(self.model.joint_actions[action].tolist()), tuple(self._last[1].values()))
+        moment = Moment(self._cycles, self.state_index, move)
+        self._renderer = self._renderer or Renderer(self.model)
+        if self.render_mode == "human":
+            self._renderer.show(moment, self.metadata["render_fps"])
+            return None
+        return self._renderer.text(moment) if self.render_mode == "ansi" else self._renderer.picture(moment)
 
     def _check_agents(self, actions: object) -> None:
         if not self.agents:
@@ -209,3 +246,8 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
             for info, menu in zip(infos.values(), self.model.actions_in(self._state), strict=True):
                 info["action_mask"] = np.array([action is not None for action in menu], np.int8)
         return infos
+
+
+def _check_render_mode(mode: str | None, metadata: Mapping[str, Any]) -> None:
+    if mode is not None and mode not in metadata["render_modes"]:
+        raise ValueError(names.unknown("render_mode", mode, metadata["render_modes"]))

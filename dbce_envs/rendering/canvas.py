@@ -1,0 +1,115 @@
+"""Smooth shapes and fitted text, over Pillow."""
+
+from collections.abc import Sequence
+from functools import cache, lru_cache
+from importlib.util import find_spec
+from math import atan2, cos, sin
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dbce_envs.rendering import colours
+from dbce_envs.rendering.scene import printable
+
+try:
+    from PIL import Image, ImageDraw, ImageFont
+except ImportError as error:
+    raise ImportError('Pictures need Pillow, from the extra "plot": pip install ".[plot]" in a checkout.') from error
+
+Pixels = NDArray[np.uint8]
+Point = tuple[float, float]
+
+FINE = 3
+"""Drawing is done this many times larger and then averaged down, since Pillow's shapes have jagged edges."""
+
+
+class Canvas:
+    """A picture whose origin is at the top left. Colours are strings such as `"#0072b2"`."""
+
+    def __init__(self, width: int, height: int) -> None:
+        self._image = Image.new("RGB", (width * FINE, height * FINE), colours.PAPER)
+        self._pen = ImageDraw.Draw(self._image)
+
+    def pixels(self) -> Pixels:
+        """`(height, width, 3)`."""
+        return np.array(self._image.reduce(FINE))
+
+    def box(
+        self, x: float, y: float, width: float, height: float, fill: str, radius: float = 0, edge: str | None = None
+    ) -> None:
+        corners = _fine([(x, y), (x + width, y + height)])
+        self._pen.rounded_rectangle(corners, round(radius * FINE), fill, edge, FINE)
+
+    def disc(self, x: float, y: float, radius: float, fill: str, edge: str | None = None) -> None:
+        self._pen.ellipse(_fine([(x - radius, y - radius), (x + radius, y + radius)]), fill, edge, FINE)
+
+    def polygon(self, points: Sequence[Point], fill: str) -> None:
+        self._pen.polygon(_fine(points), fill)
+
+    def line(self, points: Sequence[Point], colour: str, width: float = 1) -> None:
+        self._pen.line(_fine(points), colour, max(1, round(width * FINE)), "curve")
+
+    def arrow(self, points: Sequence[Point], colour: str, width: float = 2) -> None:
+        """A line with a head at its last point."""
+        (x0, y0), (x, y) = points[-2:]
+        angle, size = atan2(y - y0, x - x0), 4 + 2 * width
+
+        def behind(turn: float, length: float) -> Point:
+            return x - length * cos(angle + turn), y - length * sin(angle + turn)
+
+        self.line([*points[:-1], behind(0, 0.8 * size)], colour, width)
+        self.polygon([(x, y), behind(0.5, size), behind(-0.5, size)], colour)
+
+    def figure(self, x: float, y: float, agent: int, size: float = 1) -> None:
+        """An agent with its number, centred on a point: 22 by 38 pixels at full `size`."""
+        colour = colours.of_agent(agent)
+        self.box(x - 11 * size, y - 4 * size, 22 * size, 23 * size, colour, 7 * size)
+        self.disc(x, y - 12 * size, 7 * size, colour)
+        self.text(x, y + 7.5 * size, str(agent), colours.WHITE, 12 * size, bold=True)
+
+    def text(
+        self,
+        x: float,
+        y: float,
+        words: str,
+        colour: str = colours.INK,
+        size: float = 12,
+        *,
+        align: str = "m",
+        room: float = 1000,
+        bold: bool = False,
+    ) -> float:
+        """Write one line, with `x` at its left, middle or right (`"l"`, `"m"`, `"r"`), and return its width.
+
+        Words too long for the `room` lose their middle, since names often differ only at the end.
+        """
+        font = _font(max(1, round(size * FINE)), bold)
+        words = "".join(c if c.isascii() or _has_glyph(c) else ascii(c)[1:-1] for c in printable(words))
+        shown, keep = words, min(len(words), 100)
+        while keep > 1 and (len(shown) > 100 or font.getlength(shown) > room * FINE):
+            keep -= 1
+            shown = words[: (keep + 1) // 2] + ".." + words[len(words) - keep // 2 :]
+        self._pen.text((x * FINE, y * FINE), shown, colour, font, anchor=align + "m")
+        return font.getlength(shown) / FINE
+
+
+def _fine(points: Sequence[Point]) -> list[tuple[int, int]]:
+    return [(round(x * FINE), round(y * FINE)) for x, y in points]
+
+
+@cache
+def _font(size: int, bold: bool) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
+    """Matplotlib's DejaVu Sans if it is installed, which covers many more alphabets than Pillow's own font."""
+    if (package := find_spec("matplotlib")) and package.origin:
+        path = Path(package.origin).parent / "mpl-data/fonts/ttf" / f"DejaVuSans{'-Bold' * bold}.ttf"
+        if path.exists():
+            return ImageFont.truetype(path, size, layout_engine=ImageFont.Layout.BASIC)
+    return ImageFont.load_default(size)
+
+
+@lru_cache(maxsize=4096)
+def _has_glyph(character: str) -> bool:
+    """Whether the font draws it differently from a code point that no font has."""
+    font = _font(24, False)
+    return bytes(font.getmask(character)) != bytes(font.getmask("\U0010fffd"))
