@@ -1,11 +1,12 @@
-"""The built-in games by name, and their entries in PettingZoo's registry."""
+"""The built-in games by name, and their entries in PettingZoo's and Gymnasium's registries."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from types import MappingProxyType
 from typing import Any
 
+import gymnasium
 import pettingzoo
 
 from dbce_envs import names
@@ -34,7 +35,7 @@ GAMES: Mapping[str, Callable[..., MarkovGame]] = MappingProxyType({f.__name__: f
 TITLES: Mapping[str, str] = MappingProxyType({f.__name__: title for title, f in _BUILDERS.items()})
 """Each game's name in registry ids such as `dbce/Hunters-v0`."""
 
-_ENV_OPTIONS = tuple(inspect.signature(MarkovGameEnv).parameters)[1:]
+_ENV_OPTIONS = dict(list(inspect.signature(MarkovGameEnv).parameters.items())[1:])
 
 
 def make_game(name: str, **options: Any) -> MarkovGame:
@@ -58,14 +59,24 @@ def env(game: str | MarkovGame, **options: Any) -> pettingzoo.AECEnv[str, Any, A
 
 
 def register() -> None:
-    """Enter every game in PettingZoo's registry, which exists from PettingZoo 1.27."""
+    """Enter every game in Gymnasium's registry, and in PettingZoo's, which exists from PettingZoo 1.27."""
+    # The ids without a title, `dbce/Joint-v0` and `dbce/Agent-v0`, take the game as an argument.
+    for title, given in [*((title, {"game": name}) for name, title in TITLES.items()), ("", {})]:
+        for view in ("Joint", "Agent"):
+            gymnasium.register(
+                f"dbce/{title}{view}-v0",
+                entry_point=f"dbce_envs.gym:{view}Env",
+                vector_entry_point=f"dbce_envs.gym:{view}VectorEnv",
+                max_episode_steps=_ENV_OPTIONS["max_cycles"].default,
+                kwargs=dict(given),
+            )
     if hasattr(pettingzoo, "register"):
         for name, title in TITLES.items():
             pettingzoo.register("parallel", f"dbce/{title}-v0", partial(parallel_env, name))
             pettingzoo.register("aec", f"dbce/{title}-v0", partial(env, name))
 
 
-def _check_options(name: str, options: Mapping[str, Any], others: tuple[str, ...]) -> None:
+def _check_options(name: str, options: Mapping[str, Any], others: Iterable[str]) -> None:
     if name not in GAMES:
         raise ValueError(names.unknown("game", name, GAMES))
     known = [*inspect.signature(GAMES[name]).parameters, *others]

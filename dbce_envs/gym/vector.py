@@ -1,0 +1,105 @@
+"""The two views as Gymnasium vector envs, which move all their episodes in one array operation."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
+
+from dbce_envs.checks import Bools, Floats, whole_number
+from dbce_envs.gym.episodes import Episodes, Infos
+from dbce_envs.gym.views import AgentView, JointView, View, model
+from dbce_envs.model import MarkovGame
+from dbce_envs.parallel import MarkovGameEnv, Observation
+
+
+class _ViewVectorEnv(VectorEnv[Any, Any, Any]):
+    metadata = {  # noqa: RUF012
+        "render_modes": ["ansi", "rgb_array"],
+        "render_fps": MarkovGameEnv.metadata["render_fps"],
+        "autoreset_mode": AutoresetMode.NEXT_STEP,
+    }
+
+    def __init__(self, view: View, num_envs: int, max_episode_steps: int | None, render_mode: str | None) -> None:
+        self.num_envs = n = whole_number("num_envs", num_envs, 1)
+        endless = max_episode_steps in (None, -1)  # -1 is how gymnasium.make says it
+        self._limit = np.inf if endless else whole_number("max_episode_steps", max_episode_steps, 1)
+        self._episodes = Episodes(view, n, render_mode, self.metadata["render_modes"])
+        self._over = np.zeros(n, bool)
+        self.model, self.render_mode = view.game, render_mode
+        self.single_observation_space, self.single_action_space = view.observation_space, view.action_space
+        self.observation_space = batch_space(view.observation_space, n)
+        self.action_space = batch_space(view.action_space, n)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, Infos]:
+        which = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        if which.shape != (self.num_envs,) or which.dtype != bool:
+            raise ValueError(f"reset_mask must be {self.num_envs} booleans, not {which!r}.")
+        super().reset(seed=seed)
+        self._episodes.start(which, self.np_random, options)
+        self._over &= ~which
+        observations, infos = self._episodes.observe()
+        return observations, _held_by(which, infos)
+
+    def step(self, actions: Any) -> tuple[NDArray[Any], Floats, Bools, Bools, Infos]:
+        actions, episodes, restarting = np.asarray(actions), self._episodes, self._over
+        if actions.shape != (self.num_envs,):
+            raise ValueError(f"actions must have shape ({self.num_envs},), not {actions.shape}.")
+        rewards, about_move = episodes.step(actions, self.np_random)
+        if restarting.any():
+            episodes.start(restarting, self.np_random)
+            for values in (rewards, *about_move.values()):
+                values[restarting] = 0
+        terminated, truncated = episodes.terminated, episodes.steps >= self._limit
+        self._over = terminated | truncated
+        observations, about_state = episodes.observe()
+        infos = _held_by(np.ones(self.num_envs, bool), about_state) | _held_by(~restarting, about_move)
+        return observations, rewards, terminated, truncated, infos
+
+    def render(self) -> tuple[Any, ...] | None:
+        return self._episodes.render(self.metadata["render_fps"])
+
+
+class JointVectorEnv(_ViewVectorEnv):
+    """`num_envs` copies of `JointEnv`, with one random generator among them.
+
+    An episode is truncated after `max_episode_steps` (never, if it is None). The step after its end ignores its action
+    and starts the next, with no reward. `reset(options={"reset_mask": booleans})` restarts only some.
+    """
+
+    def __init__(
+        self,
+        game: str | MarkovGame,
+        *,
+        num_envs: int = 1,
+        max_episode_steps: int | None = None,
+        observation: Observation = "one_hot",
+        render_mode: str | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(JointView(model(game, options), observation), num_envs, max_episode_steps, render_mode)
+
+
+class AgentVectorEnv(_ViewVectorEnv):
+    """`num_envs` copies of `AgentEnv`, whose episodes end and restart as in `JointVectorEnv`."""
+
+    def __init__(
+        self,
+        game: str | MarkovGame,
+        policy: Any = "random",
+        agent: int | str = 0,
+        *,
+        num_envs: int = 1,
+        max_episode_steps: int | None = None,
+        observation: Observation = "one_hot",
+        render_mode: str | None = None,
+        **options: Any,
+    ) -> None:
+        view = AgentView(model(game, options), observation, policy, agent)
+        super().__init__(view, num_envs, max_episode_steps, render_mode)
+
+
+def _held_by(which: Bools, infos: Infos) -> Infos:
+    """`infos`, with Gymnasium's `_key` beside each key to say which episodes have it."""
+    return infos | {f"_{key}": which.copy() for key in infos}
