@@ -1,0 +1,135 @@
+"""What a comparison is made of: named tasks, named methods and seeds."""
+
+import inspect
+import re
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any, NamedTuple, get_args
+
+from numpy.typing import ArrayLike
+
+from dbce_envs import MarkovGame, make_game, names
+from dbce_envs.checks import whole_number
+from dbce_solver import baselines
+from dbce_solver.certificate import error_of
+from dbce_solver.requirements import Asked, LinearRequirement, as_requirement, task
+from dbce_solver.settings import Method as QSource
+from dbce_solver.settings import settings_from
+from dbce_solver.solution import Solution
+from dbce_solver.solving import solve
+
+Method = Callable[..., Solution | ArrayLike]
+"""Is called as `method(game, requirement, seed=seed)`, and returns a solution or a policy `(S, A)`."""
+
+Methods = Mapping[str, Method | str] | Iterable[Method | str]
+
+_BASELINE = re.compile(r"(?:utilitarian|(?P<kind>cm|rm)-(?P<size>\d*\.?\d+(?:e[+-]?\d+)?))(?:@(?P<q>.*))?")
+
+
+class Task(NamedTuple):
+    """A game and what is required of it. A plain pair will do wherever a task is asked for."""
+
+    game: MarkovGame
+    requirement: Asked
+
+
+def tasks_of(*games: MarkovGame | str) -> dict[str, Task]:
+    """The named tasks of games, or of built-in games by name, under keys such as `"hunters/safety"`."""
+    models = [make_game(game) if isinstance(game, str) else _game(game) for game in games]
+    names.check_distinct("The names of the games", [game.name for game in models])
+    for game in models:
+        if not game.tasks:
+            raise ValueError(f"{game.name} has no named tasks, so it needs a requirement to be compared on.")
+    return {f"{game.name}/{name}": Task(game, task(game, name)) for game in models for name in game.tasks}
+
+
+def method(name: str, **options: Any) -> Method:
+    """A built-in method, with any options of `solve` but `method` and `seed`.
+
+    `"sampled"`, `"td"` and `"exact"` are DBCE with that way of getting Q. The baselines are `"utilitarian"`, `"cm-B"`
+    with a bound B and `"rm-P"` with a penalty P. They sample Q, unless the name ends in `"@td"` or `"@exact"`.
+    """
+    if fixed := sorted({"method", "seed"} & options.keys()):
+        raise TypeError(f"{fixed[0]} is not an option here: the name says where Q comes from, and a sweep sets seeds.")
+    if name in get_args(QSource):
+        function: Method = partial(solve, method=name)  # type: ignore[arg-type]
+    elif match := _BASELINE.fullmatch(name.lower()):
+        kind, q = match["kind"], "sampled" if match["q"] is None else match["q"]
+        function = partial(baselines.utilitarian, method=q)
+        if kind == "cm":
+            function = partial(baselines.constrained, bound=float(match["size"]), method=q)
+        elif kind == "rm":
+            function = partial(baselines.reward_modified, penalty=float(match["size"]), method=q)
+        settings_from("sampled", {"method": q})
+    else:
+        raise ValueError(names.unknown("method", name, [*get_args(QSource), "utilitarian", "cm-5", "rm-1.5"]))
+    settings_from("sampled", options)
+    return partial(function, **options)
+
+
+def applies(function: Method, given: Task) -> bool:
+    """False only for reward modification on a task that has no states to avoid."""
+    if getattr(function, "func", None) is not baselines.reward_modified:
+        return True
+    if not isinstance(given.requirement, LinearRequirement):
+        return False
+    weights, target = given.requirement.linear_form(given.game)
+    return bool(target == 0 and weights.min() >= 0)
+
+
+def checked_tasks(given: Mapping[str, tuple[MarkovGame, Asked]]) -> dict[str, Task]:
+    if not isinstance(given, Mapping):
+        raise TypeError(f"tasks must map names to (game, requirement), as tasks_of('hunters') does, not {given!r}.")
+    _check_names("task", list(given))
+    tasks = {}
+    for name, pair in given.items():
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError(f"The task {name!r} must be a pair (game, requirement), not {pair!r}.")
+        game, requirement = _game(pair[0]), as_requirement(pair[1])
+        error_of(game, requirement)  # refuses states that the game does not have
+        tasks[name] = Task(game, requirement)
+    return tasks
+
+
+def checked_methods(given: Methods) -> dict[str, Method]:
+    if isinstance(given, Mapping):
+        pairs = list(given.items())
+    else:
+        pairs = [(_name(entry), entry) for entry in ([given] if isinstance(given, str) or callable(given) else given)]
+    _check_names("method", [name for name, _ in pairs])
+    return {name: method(entry) if isinstance(entry, str) else _function(name, entry) for name, entry in pairs}
+
+
+def checked_seeds(given: int | Iterable[int]) -> list[int]:
+    if not isinstance(given, Iterable):
+        return list(range(whole_number("seeds", given, 1)))
+    seeds = [whole_number("A seed", seed, 0) for seed in given]
+    _check_names("seed", list(map(str, seeds)))
+    return seeds
+
+
+def _check_names(kind: str, given: list[str]) -> None:
+    if not given:
+        raise ValueError(f"A comparison needs at least one {kind}.")
+    names.check_distinct(f"The {kind}s", given)
+
+
+def _game(given: object) -> MarkovGame:
+    if not isinstance(given, MarkovGame):
+        raise TypeError(f"A task needs a MarkovGame, such as make_game('hunters') or env.unwrapped.model: {given!r}.")
+    return given
+
+
+def _name(entry: object) -> str:
+    name = entry if isinstance(entry, str) else getattr(entry, "__name__", "<lambda>")
+    if name == "<lambda>":
+        raise TypeError(f"The method {entry!r} has no name. Give the methods as a dict from names to functions.")
+    return name
+
+
+def _function(name: str, given: Method) -> Method:
+    try:
+        inspect.signature(given).bind("game", "requirement", seed=0)
+    except TypeError as error:
+        raise TypeError(f"The method {name!r} must be a function of (game, requirement, seed): {error}.") from None
+    return given

@@ -1,0 +1,134 @@
+"""One run: a method on a task with a seed, scored by the certificate whatever the method claims."""
+
+import math
+import threading
+import time
+import traceback
+import warnings
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from threadpoolctl import threadpool_limits
+
+from dbce_solver.bench.entries import Method, Task
+from dbce_solver.bench.identity import versions
+from dbce_solver.certificate import certify
+from dbce_solver.solution import ConvergenceWarning, Iteration, Solution
+
+TOLERANCE = 1e-3
+"""The relative regret up to which a bare policy counts as an equilibrium: that of the methods which sample."""
+
+_ONE_AT_A_TIME = threading.RLock()  # warning filters and BLAS threads belong to the whole process
+
+
+@dataclass(frozen=True, repr=False)
+class Run:
+    """One line of a results file. A figure that the run does not have is None.
+
+    Attributes:
+        status: that of a `Solution`, or `"failed"` if the method raised an error or took its process down.
+        reason: the status in a sentence, or the error and its traceback.
+        error, lower_bound, max_regret, relative_regret, max_reg, max_bf: the certificate's, on the task's own game.
+        modified_regret: for reward modification, the regret in the modified game.
+        welfare: the sum of the agents' values from the start.
+        seconds: the time that the method took. It and the times in `history` play no part in `==`.
+        warnings: those that the method gave.
+        settings: what identifies the `"task"` and the `"method"`, and the options that the `"solver"` used.
+        versions: of Python and the packages.
+    """
+
+    task: str
+    method: str
+    seed: int
+    status: str
+    reason: str
+    error: float | None = None
+    lower_bound: float | None = None
+    max_regret: float | None = None
+    relative_regret: float | None = None
+    max_reg: float | None = None
+    max_bf: float | None = None
+    modified_regret: float | None = None
+    welfare: float | None = None
+    env_steps: int | None = None
+    seconds: float | None = None
+    warnings: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
+    policy: list[list[float]] | None = None
+    history: tuple[Iteration, ...] = ()
+
+    @property
+    def key(self) -> tuple[str, str, int]:
+        return self.task, self.method, self.seed
+
+    @property
+    def failed(self) -> bool:
+        return self.status == "failed"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Run) and self._untimed() == other._untimed()
+
+    def __repr__(self) -> str:
+        return f"Run({self.task!r}, {self.method!r}, seed={self.seed}, status={self.status!r}, error={self.error})"
+
+    def _untimed(self) -> dict[str, Any]:
+        return vars(self) | {"seconds": None, "history": [entry._replace(seconds=0.0) for entry in self.history]}
+
+
+class Job(NamedTuple):
+    """A run that is still to be made."""
+
+    key: tuple[str, str, int]
+    task: Task
+    method: Method
+    settings: dict[str, Any]
+
+    def failure(self, reason: str) -> Run:
+        return Run(*self.key, "failed", reason, settings=self.settings, versions=versions())
+
+
+def execute(job: Job) -> Run:
+    """Make the run. Only Ctrl-C gets out as an exception."""
+    limit: Any = threadpool_limits
+    with _ONE_AT_A_TIME, limit(1), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the status says the same
+        warnings.simplefilter("ignore", ResourceWarning)  # comes whenever the garbage collector runs
+        try:
+            start = time.perf_counter()
+            answer = job.method(*job.task, seed=job.key[2])
+            figures: dict[str, Any] = {"seconds": time.perf_counter() - start, "settings": job.settings}
+            figures |= _scored(job, answer)
+        except (Exception, SystemExit) as error:
+            frames = traceback.format_tb(error.__traceback__)[1:]
+            return job.failure("\n".join([f"{type(error).__name__}: {error}", "".join(frames)]).rstrip())
+    said = list(dict.fromkeys(str(warning.message) for warning in caught))
+    return Run(*job.key, **figures, warnings=said, versions=versions())
+
+
+def _scored(job: Job, answer: Any) -> dict[str, Any]:
+    (game, requirement), solution = job.task, answer if isinstance(answer, Solution) else None
+    if solution is not None and solution.stopped == "interrupted":
+        raise KeyboardInterrupt  # `solve` caught it, but half a run is no result
+    if answer is None:
+        raise TypeError("The method returned None, and must return a Solution or a policy.")
+    proof = certify(game, answer if solution is None else solution.policy, requirement)
+    figures = {key: getattr(proof, key) for key in ("error", "max_regret", "relative_regret", "max_reg", "max_bf")}
+    best = "optimal" if proof.meets_bound else "equilibrium"
+    figures |= {
+        "lower_bound": proof.lower_bound if math.isfinite(proof.lower_bound) else None,
+        "welfare": float(proof.start_values.sum()),
+        "policy": proof.policy.tolist(),
+        "status": best if proof.is_equilibrium(TOLERANCE) else "unconverged",
+        "reason": f"The regret is {proof.relative_regret:.2g} of the range of rewards; the tolerance is {TOLERANCE:g}.",
+    }
+    if solution is not None:
+        figures |= {
+            "env_steps": solution.env_steps,
+            "settings": job.settings | {"solver": dict(vars(solution.settings))},
+        }
+        # What a solution says of another game or requirement does not hold for this task.
+        if solution.game is game and solution.requirement == requirement:
+            figures |= {key: getattr(solution, key) for key in ("status", "reason", "modified_regret", "history")}
+    return figures

@@ -1,0 +1,74 @@
+"""Where runs are made: here, in a process for each core, or on a Dask cluster. Each yields runs as they finish."""
+
+import warnings
+from collections.abc import Generator
+from concurrent.futures import BrokenExecutor
+from contextlib import closing
+from functools import partial
+from pickle import PicklingError
+
+from dbce_solver.bench.runs import Job, Run, execute
+
+Runs = Generator[Run, None, None]
+
+_DIED = "The run took its process down, as a crash in native code or a lack of memory does."
+
+
+def here(jobs: list[Job]) -> Runs:
+    for job in jobs:
+        yield execute(job)
+
+
+def on_cores(jobs: list[Job], processes: int | None) -> Runs:
+    try:
+        import joblib
+    except ImportError:
+        raise ImportError(
+            'Sweeps on several cores need joblib: pip install ".[bench]" in a checkout. One job needs nothing.'
+        ) from None
+    count = processes or joblib.cpu_count()
+    if count == 1:
+        yield from here(jobs)
+        return
+
+    def in_pool(some: list[Job]) -> Runs:
+        pool = joblib.Parallel(count, "loky", return_as="generator_unordered", batch_size=1, max_nbytes=None)
+        runs = pool(joblib.delayed(execute)(job) for job in some)
+        try:
+            for run in runs:
+                del waiting[run.key]
+                yield run
+        finally:
+            with warnings.catch_warnings(action="ignore"):  # joblib warns of the runs that this cancels
+                runs.close()
+
+    waiting = {job.key: job for job in jobs}
+    while waiting:
+        try:
+            yield from in_pool(list(waiting.values()))
+        except PicklingError as error:
+            raise ValueError("A task or method cannot be pickled for another process. Run it with one job.") from error
+        except BrokenExecutor:
+            # Any run in progress may be to blame, so each gets a turn alone.
+            for job in list(waiting.values())[: 2 * count]:
+                try:
+                    yield from in_pool([job])
+                except BrokenExecutor as error:
+                    del waiting[job.key]
+                    yield job.failure(f"{_DIED}\n{error}")
+
+
+def on_cluster(jobs: list[Job], address: str) -> Runs:
+    try:
+        from distributed import Client, KilledWorker, as_completed
+    except ImportError:
+        raise ImportError('Sweeps on a cluster need Dask: pip install ".[dask]" in a checkout.') from None
+    with closing(Client(address, set_as_default=False)) as client:
+        # Dask would look inside a tuple for work to do, and it leaves a bound argument alone.
+        futures = {client.submit(partial(execute, job), pure=False): job for job in jobs}
+        for future in as_completed(list(futures), loop=client.loop):
+            job = futures.pop(future)
+            try:
+                yield future.result()
+            except KilledWorker:
+                yield job.failure(_DIED)
