@@ -1,0 +1,142 @@
+"""Figures of one policy: what it plays, and how its trajectories meet the requirement (the paper's Q2)."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dbce_envs import MarkovGame, names
+from dbce_envs.checks import Floats, Ints
+from dbce_solver.certificate import Certificate
+from dbce_solver.playing import sample
+from dbce_solver.plots import style
+from dbce_solver.solution import Solution
+
+Certified = Solution | Certificate
+
+MOST_STATES, MOST_ACTIONS, MOST_LINES, MOST_POINTS = 24, 16, 20, 400
+
+
+def trajectories(
+    solutions: Certified | Mapping[str, Certified], *, episodes: int = 10, steps: int = 10_000, seed: int | None = 0
+) -> Figure:
+    """How far trajectories are from the requirement over time: `Trajectories.distance`, in percentage points.
+
+    A mapping from titles gives a panel for each. Up to 20 episodes are drawn; the mean is that of all.
+    """
+    given = solutions if isinstance(solutions, Mapping) else {_title(_certificate(solutions)): solutions}
+    figure, stacks = style.panels(list(given))
+    for (title, solution), (axes,) in zip(given.items(), stacks, strict=True):
+        proof = _certificate(solution)
+        if proof.requirement is None:
+            raise ValueError(f"There is no requirement to measure the distance from in {title!r}.")
+        played = sample(proof.game, proof.policy, episodes=episodes, steps=steps, seed=seed)
+        times = np.unique(np.geomspace(min(10, max(steps // 10, 1)), steps, MOST_POINTS).round().astype(int))
+        gaps = 100 * played.distance(proof.requirement)[:, times - 1]
+        single = axes.plot(times, gaps[:MOST_LINES].T, color=style.COLOURS[5], linewidth=0.7)[0]
+        (mean,) = axes.plot(times, np.abs(gaps).mean(axis=0), color=style.COLOURS[1], linewidth=2.2)
+        met = axes.axhline(0, **style.GUIDE)
+        axes.set(xscale="log", xlabel="Steps so far", ylabel="Distance (percentage points)")
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+        axes.xaxis.set_minor_formatter("")
+        low, high = axes.get_ylim()
+        axes.set_ylim(min(low, -1), max(high, 1))
+    style.legend(figure, {"one trajectory": single, "mean absolute distance": mean, "requirement met": met})
+    return style.finished(figure)
+
+
+def policy(solution: Certified) -> Figure:
+    """The chance of each joint action in each state, beside the state's density and long-run share.
+
+    A large game shows its 24 states of highest density, and the 16 joint actions most played in them.
+    """
+    proof = _certificate(solution)
+    game = proof.game
+    states = _largest(proof.density, MOST_STATES)
+    playing = game.allowed & ~np.isin(np.arange(game.n_states), game.terminal)[:, None]
+    odds = np.where(playing, proof.policy, np.nan)[states]
+    actions = _largest(np.nansum(odds, axis=0), MOST_ACTIONS)
+    labels, meaning = _action_labels(game, actions)
+    cells = odds[:, actions]
+    if len(actions) < game.n_joint_actions:
+        rest = np.nansum(np.delete(odds, actions, axis=1), axis=1)
+        cells, labels = (
+            np.column_stack([cells, np.where(playing[states].any(axis=1), rest, np.nan)]),
+            [*labels, "other"],
+        )
+
+    rows = [style.short(game.state_names[state]) for state in states]
+    lines = max(label.count("\n") for label in labels) + 1
+    longest = max(len(line) for label in labels for line in label.split("\n"))
+    upright = lines > 1 and longest <= 9
+    cell = max(0.55, 0.085 * longest + 0.1) if upright else 0.55
+    table_width = max(cell * len(labels), 3.2)
+    width = table_width + 4.2 + 0.08 * max(map(len, rows))
+    height = 0.36 * max(len(states), 3) + 1.7 + (0.17 * lines if upright else 0.06 * lines * (longest + 2))
+    figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
+    table, bars = figure.subplots(1, 2, sharey=True, width_ratios=[table_width, 3.2])
+
+    _chances(table, cells)
+    slant = {} if upright else {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    table.set_xticks(range(len(labels)), labels if upright else [x.replace("\n", ", ") for x in labels], **slant)
+    table.set_yticks(range(len(states)), rows)
+    part = "" if len(states) == game.n_states else f" (the {len(states)} densest of {game.n_states:,})"
+    table.set(xlabel=meaning, ylabel=f"State{part}")
+    _shares(bars, proof, states)
+    figure.suptitle(style.short(_title(proof), int(10 * width)))
+    return style.finished(figure)
+
+
+def _chances(axes: Axes, cells: Floats) -> None:
+    shades = colormaps["Blues"].with_extremes(bad="0.75")
+    axes.imshow(cells, cmap=shades, vmin=0, vmax=1, aspect="auto", interpolation="nearest")
+    for row, column in np.argwhere(cells > 1e-5):
+        chance = cells[row, column]
+        words = "<1" if chance < 0.005 else f"{100 * chance:.0f}"
+        axes.text(column, row, words, ha="center", va="center", color="white" if chance > 0.6 else "black")
+    axes.set_title("Policy (% chance" + "; grey: no such action" * bool(np.isnan(cells).any()) + ")", fontsize=11)
+
+
+def _shares(axes: Axes, proof: Certificate, states: Ints) -> None:
+    rows, scale = np.arange(len(states)), 100 * (1 - proof.game.discount)
+    bars = axes.barh(rows, scale * proof.density[states], height=0.6, color=style.COLOURS[5])
+    (marks,) = axes.plot(100 * proof.long_run_shares[states], rows, "k|", markersize=14, markeredgewidth=2)
+    axes.bar_label(bars, [f"{density:.3g}" for density in proof.density[states].round(9)], padding=7)
+    axes.set_title(f"Density (sums to {100 / scale:g})", fontsize=11)
+    axes.set(xlabel="% of steps", xlim=(0, 1.2 * axes.get_xlim()[1]))
+    axes.spines[["top", "right"]].set_visible(False)
+    figure = axes.get_figure()
+    assert isinstance(figure, Figure)
+    style.legend(figure, {"discounted share": bars[0], "long-run share": marks})
+
+
+def _action_labels(game: MarkovGame, actions: Ints) -> tuple[list[str], str]:
+    """A line for each agent. Actions go by number where states call them differently, or agents are many."""
+    agents = names.listing((style.short(agent, 16) for agent in game.agent_names), most=3)
+    renamed = any(
+        name not in (None, usual)
+        for menu in game.state_actions.values()
+        for own, usuals in zip(menu, game.action_names, strict=True)
+        for name, usual in zip(own, usuals, strict=True)
+    )
+    parts = game.joint_actions[actions]
+    if renamed or game.n_agents > 6:
+        return [style.short(",".join(map(str, part))) for part in parts], f"Action numbers of {agents}"
+    words = ([style.short(menu[a], 14) for menu, a in zip(game.action_names, part, strict=True)] for part in parts)
+    return ["\n".join(part) for part in words], f"Actions of {agents}"
+
+
+def _largest(values: Floats, most: int) -> Ints:
+    return np.sort(np.argsort(-values, kind="stable")[:most])
+
+
+def _certificate(given: Certified) -> Certificate:
+    if not isinstance(given, Solution | Certificate):
+        raise TypeError(f"Expected a Solution, or certify(game, policy, requirement), not {type(given).__name__}.")
+    return given.certificate if isinstance(given, Solution) else given
+
+
+def _title(proof: Certificate) -> str:
+    return proof.game.name if proof.requirement is None else f"{proof.game.name}: {proof.requirement}"
