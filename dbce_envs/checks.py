@@ -50,6 +50,13 @@ def real_number(what: str, value: Any) -> float:
     return float(value)
 
 
+def check_discount(value: Any) -> float:
+    """`value` as a float, if it is a discount."""
+    if not 0 <= real_number("discount", value) < 1:
+        raise ValueError(f"discount must be in [0, 1), not {value}.")
+    return float(value)
+
+
 def numbers(what: str, given: ArrayLike) -> Floats:
     """A float64 copy of `given`."""
     try:

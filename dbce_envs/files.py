@@ -7,6 +7,9 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 FilePath = str | os.PathLike[str]
 
@@ -44,6 +47,15 @@ def as_text(name: str) -> str:
 def from_text(cell: str) -> str:
     """The name that `as_text` wrote as `cell`."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell[1:]) else cell
+
+
+def plain_data(value: object) -> Any:
+    """The `default` with which `json.dumps` writes NumPy values and sets."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, set | frozenset | range):
+        return sorted(value, key=repr)
+    raise TypeError(f"{value!r} cannot be saved: only numbers, text, lists and dicts can.")
 
 
 def _draft(path: FilePath) -> tuple[Path, Path]:

@@ -22,10 +22,10 @@ from dbce_envs.checks import (
     Bools,
     Floats,
     Ints,
+    check_discount,
     check_size,
     frozen,
     numbers,
-    real_number,
     refuse_rows,
     stochastic_rows,
     whole_number,
@@ -107,9 +107,7 @@ class MarkovGame:
         self.action_counts = _action_counts(action_counts)
         self.n_agents, self.n_joint_actions = len(self.action_counts), math.prod(self.action_counts)
         self.n_states = self._count_states(rewards)
-        self.discount = real_number("discount", discount)
-        if not 0 <= self.discount < 1:
-            raise ValueError(f"discount must be in [0, 1), not {discount}.")
+        self.discount = check_discount(discount)
 
         self.name = str(name)
         self.agent_names = names.distinct("agent_names", agent_names, self.n_agents, "agent")

@@ -3,6 +3,7 @@
 import difflib
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from enum import Enum
 
 
 def listing(items: Iterable[object], most: int = 12, separator: str = ", ") -> str:
@@ -14,11 +15,16 @@ def listing(items: Iterable[object], most: int = 12, separator: str = ", ") -> s
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """The message for a name that is not among the `known` ones."""
+    choices = list(known)
+    options = f"Choose from {listing(map(repr, choices))}." if choices else "There are none."
+    return f"Unknown {kind} {name!r}.{hint(name, choices)} {options}"
+
+
+def hint(name: object, known: Iterable[str]) -> str:
+    """A sentence, with a space before it, about the known name closest to `name`; nothing if none is close."""
     choices = {choice.casefold(): choice for choice in known}
-    close = difflib.get_close_matches(str(name).casefold(), choices, n=1)
-    hint = f" Did you mean {choices[close[0]]!r}?" if close else ""
-    options = f"Choose from {listing(map(repr, choices.values()))}." if choices else "There are none."
-    return f"Unknown {kind} {name!r}.{hint} {options}"
+    close = difflib.get_close_matches(str(name).casefold()[:200], choices, n=1)
+    return f" Did you mean {choices[close[0]]!r}?" if close else ""
 
 
 def distinct(what: str, given: Iterable[str] | None, count: int, prefix: str) -> tuple[str, ...]:
@@ -38,3 +44,27 @@ def check_distinct(what: str, names: Sequence[object]) -> None:
         raise ValueError(f"{what} must be non-empty strings, not {listing(map(repr, wrong))}.")
     if repeated := [name for name, times in Counter(names).items() if times > 1]:
         raise ValueError(f"{what} must all differ, but these repeat: {listing(map(repr, repeated))}.")
+
+
+def of(value: object) -> str:
+    """A name for any state or action: text stays as it is, and `(1, "a")` becomes `1_a`."""
+    if isinstance(value, Enum):
+        return value.name
+    if isinstance(value, tuple | frozenset):
+        parts = list(map(of, value))
+        return "_".join(parts if isinstance(value, tuple) else sorted(parts)) or "none"
+    return str(value)
+
+
+def unique(wanted: Iterable[str]) -> list[str]:
+    """The `wanted` names, with `_2`, `_3` and so on after one that repeats."""
+    names = list(wanted)
+    taken, times = set(names), Counter[str]()
+    for k, name in enumerate(names):
+        times[name] += 1
+        if times[name] > 1:
+            while f"{name}_{times[name]}" in taken:
+                times[name] += 1
+            names[k] = f"{name}_{times[name]}"
+            taken.add(names[k])
+    return names

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dbce_envs.files import FilePath, replacing
+from dbce_envs.files import FilePath, plain_data, replacing
 
 VERSION = 1
 """Raised whenever an earlier release would misread a new file. Every earlier version stays readable."""
@@ -40,7 +40,7 @@ def is_archive(path: FilePath) -> bool:
 
 
 def write(path: FilePath, manifest: Mapping[str, Any], arrays: Arrays) -> None:
-    text = json.dumps({"format": "dbce", "version": VERSION, **manifest}, default=_plain).encode()
+    text = json.dumps({"format": "dbce", "version": VERSION, **manifest}, default=plain_data).encode()
     _check_sizes(path, len(text), len(text) + sum(array.nbytes + 128 for array in arrays.values()))
     with replacing(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         with archive.open(MANIFEST, "w") as file:
@@ -109,11 +109,3 @@ def _array(data: bytes) -> NDArray[Any]:
     if fortran or dtype.str not in ("<f8", "<i8") or 8 * math.prod(shape) != len(data) - file.tell():
         raise ValueError(f"an array does not hold the 64-bit numbers of shape {shape} that it should.")
     return np.frombuffer(data, dtype, offset=file.tell()).reshape(shape)
-
-
-def _plain(value: object) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, set | frozenset | range):
-        return sorted(value, key=repr)
-    raise TypeError(f"{value!r} cannot be saved: only numbers, text, lists and dicts can.")

@@ -16,6 +16,7 @@ from dbce_envs import MarkovGame, names
 from dbce_envs.checks import real_number, whole_number
 from dbce_envs.coverage import CAVEAT
 from dbce_envs.files import FilePath, check_writable
+from dbce_envs.tables.writer import SUFFIXES
 from dbce_solver import archive
 from dbce_solver.certificate import certify, error_of
 from dbce_solver.encoding import decode_game, decode_requirement, encode_game, encode_requirement
@@ -23,8 +24,6 @@ from dbce_solver.settings import Settings, settings_from
 from dbce_solver.solution import Iteration, Solution, Status, Stop
 
 __all__ = ["load", "save"]
-
-TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 
 _WORDS = ("status", "reason", "algorithm", "stage", "stopped")
 _REASONS: dict[Status, str] = {
@@ -68,7 +67,7 @@ def load(path: FilePath) -> MarkovGame | Solution:
 
 def check_destination(path: FilePath) -> None:
     """Refuse a path that `save` could not write, or should not."""
-    if Path(path).suffix.lower() in TABLE_SUFFIXES:
+    if Path(path).suffix.lower() in SUFFIXES:
         raise ValueError(f"{path} is a table's name, but a saved file is no table. Name it {Path(path).stem}.dbce.")
     check_writable(path)
 

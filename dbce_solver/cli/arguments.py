@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from dbce_envs import GAMES, MarkovGame, make_game, names
+from dbce_envs import GAMES, MarkovGame, make_game, names, read_table
 from dbce_solver import Fairness, Frequency, Requirement, Safety, Solution, archive, storage, task
 
 
@@ -58,8 +58,6 @@ def chosen_game(
         stored = storage.load_unchecked(name)
         game = stored.game if isinstance(stored, Solution) else stored
     else:
-        from dbce_envs.tables import read_table
-
         game = read_table(name, encoding=encoding)
     if options and name not in GAMES:
         flags = names.listing(f"--{option.replace('_', '-')}" for option in options)
@@ -86,6 +84,12 @@ def is_saved(argument: str) -> bool:
     if path.suffix or len(path.parts) > 1:
         raise FileNotFoundError(f"There is no file {argument}.")
     raise ValueError(f"{names.unknown('game', argument, GAMES)} Or give the path of a table or a saved file.")
+
+
+def check_not_source(out: Path, argument: str) -> None:
+    """Refuse to write over the file that the game comes from."""
+    if argument not in GAMES and out.exists() and Path(argument).exists() and out.samefile(argument):
+        raise ValueError(f"--out would overwrite {argument}, which the game is read from. Choose another name.")
 
 
 def chosen_requirement(

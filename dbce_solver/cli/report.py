@@ -1,13 +1,16 @@
-"""A solution in the game's own words."""
+"""A solution or a game, in the game's own words."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 from rich import box
 from rich.table import Table
+from rich.text import Text
 
-from dbce_envs import names
+from dbce_envs import MarkovGame, names
+from dbce_envs.coverage import CAVEAT
 from dbce_solver import Certificate, Solution
 from dbce_solver.cli.terminal import console, plain
 
@@ -15,18 +18,88 @@ MOST_STATES, MOST_ACTIONS, MOST_CLASSES = 16, 6, 4
 COLOURS = {"optimal": "bold green", "equilibrium": "bold cyan", "unconverged": "bold red", "infeasible": "bold red"}
 
 
-def report(solution: Solution) -> None:
+def report(solution: Solution, *more: tuple[str, str]) -> None:
+    """Print a solution, with any `more` facts about it."""
     out, game = console(), solution.game
     out.print(plain(f"{game.name}: {solution.requirement or 'any equilibrium'}", "bold"), "")
-    facts = Table(box=None, show_header=False, padding=(0, 2, 0, 0))
-    facts.add_column(style="dim", no_wrap=True)
-    facts.add_row("Status", plain(solution.status, COLOURS[solution.status]) + plain(f". {solution.reason}"))
-    for key, words in _facts(solution):
-        facts.add_row(key, plain(words))
-    out.print(facts)
+    status = plain(solution.status, COLOURS[solution.status]) + plain(f". {solution.reason}")
+    out.print(_grid([("Status", status), *more, *_estimate(game, solution.reason), *_facts(solution)]))
     out.print(_policy(solution.certificate))
-    if game.n_states > MOST_STATES:
-        out.print(f"These are the {MOST_STATES} most visited of {game.n_states:,} states; --json has them all.")
+    if (playing := game.n_states - len(game.terminal)) > MOST_STATES:
+        out.print(f"These are the {MOST_STATES} most visited of {playing:,} states; --json has them all.")
+
+
+def describe(game: MarkovGame) -> None:
+    """Print what a game consists of."""
+    data, out = game_data(game), console()
+    starts = (f"{state} {_percent(odds)}" for state, odds in data["start"].items())
+    even = len(data["start"]) == game.n_states - len(game.terminal) and len(set(data["start"].values())) == 1
+    facts = {
+        "States": f"{game.n_states:,}: {names.listing(game.state_names)}",
+        "Terminal": names.listing(data["terminal"]),
+        "Actions": "\n".join(f"{agent}: {names.listing(actions)}" for agent, actions in data["actions"].items()),
+        "Discount": f"{game.discount:g}",
+        "Start": "uniform" if even else names.listing(starts),
+        "Labels": names.listing(game.labels),
+        "Tasks": names.listing(game.tasks),
+    }
+    out.print(plain(f"{game.name}: a valid game", "bold"))
+    out.print(_grid([*((key, words) for key, words in facts.items() if words), *_estimate(game)]))
+
+
+def solution_data(solution: Solution) -> dict[str, Any]:
+    """What `--json` prints: the solution's fields, the policy by name as `play`, and `estimate`."""
+    game = solution.game
+    play = {
+        game.state_names[state]: [
+            {"actions": game.joint_action_names(state, a), "probability": solution.policy[state, a]}
+            for a in np.flatnonzero(solution.policy[state]).tolist()
+        ]
+        for state in np.setdiff1d(np.arange(game.n_states), game.terminal)
+    }
+    return solution.to_dict() | {"play": play, "estimate": _estimate_data(game)}
+
+
+def game_data(game: MarkovGame) -> dict[str, Any]:
+    menus = dict.fromkeys(map(game.actions_in, np.setdiff1d(np.arange(game.n_states), game.terminal).tolist()))
+    return {
+        "game": game.name,
+        "agent_names": game.agent_names,
+        "state_names": game.state_names,
+        "terminal": [game.state_names[state] for state in game.terminal],
+        "actions": {
+            agent: list(dict.fromkeys(action for menu in menus for action in menu[i] if action is not None))
+            for i, agent in enumerate(game.agent_names)
+        },
+        "discount": game.discount,
+        "start": {game.state_names[state]: game.initial[state] for state in np.flatnonzero(game.initial)},
+        "labels": list(game.labels),
+        "tasks": game.tasks,
+        "estimate": _estimate_data(game),
+    }
+
+
+def _estimate_data(game: MarkovGame) -> dict[str, Any] | None:
+    if (coverage := game.coverage) is None:
+        return None
+    return {"note": CAVEAT} | coverage._asdict() | {"states": [row._asdict() for row in coverage.states]}
+
+
+def _estimate(game: MarkovGame, said: str = "") -> Iterator[tuple[str, str]]:
+    if (coverage := game.coverage) is not None:
+        if CAVEAT not in said:
+            yield "Estimate", CAVEAT
+        worst = (f"{row.state} ({row.fewest:,})" for row in coverage.states)
+        yield "Coverage", f"{coverage} Fewest tries: {names.listing(worst, most=4)}."
+
+
+def _grid(facts: Iterable[tuple[str, str | Text]]) -> Table:
+    table = Table(box=None, show_header=False, padding=(0, 2, 0, 0))
+    table.add_column(style="dim", no_wrap=True)
+    table.add_column(overflow="fold")
+    for key, words in facts:
+        table.add_row(key, plain(words) if isinstance(words, str) else words)
+    return table
 
 
 def _facts(solution: Solution) -> Iterator[tuple[str, str]]:
@@ -44,7 +117,10 @@ def _facts(solution: Solution) -> Iterator[tuple[str, str]]:
     if not proof.is_equilibrium():
         gainer = game.agent_names[proof.deviation_gains.argmax()]
         yield "Deviating", f"gains at most {proof.deviation_gains.max():.3g} over the whole game ({gainer})"
-    if len(proof.recurrent_classes) > 1:
+    if all(states[0] in game.terminal for states, _, _ in proof.recurrent_classes):
+        last = (f"{game.state_names[states[0]]} ({_percent(odds)})" for states, _, odds in proof.recurrent_classes)
+        yield "Ends in", names.listing(last, most=MOST_CLASSES)
+    elif len(proof.recurrent_classes) > 1:
         ends = (
             f"{_percent(probability)} of runs stay in {names.listing((game.state_names[s] for s in states), most=4)}"
             for states, _, probability in proof.recurrent_classes

@@ -1,13 +1,15 @@
 """`dbce solve`."""
 
 import json
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from dbce_solver import solve
+from dbce_envs import GAMES
+from dbce_solver import solve, storage
 from dbce_solver.cli import arguments
-from dbce_solver.cli.report import report
+from dbce_solver.cli.report import report, solution_data
 from dbce_solver.cli.terminal import progress_bar
 
 
@@ -27,9 +29,14 @@ def solve_game(
     payoffs: arguments.Payoffs = None,
     discount: arguments.Discount = None,
     start: arguments.Start = None,
+    encoding: arguments.Encoding = None,
     method: Annotated[
-        str, _solver("Q from replayed rollouts, online updates or the model.", metavar="sampled|td|exact")
-    ] = "sampled",
+        str | None,
+        _solver(
+            "Q from replayed rollouts, online updates or the model. By default sampled, but exact for a file.",
+            metavar="sampled|td|exact",
+        ),
+    ] = None,
     prefer: Annotated[
         str | None, _solver("Choose among the equilibria of least error.", metavar="welfare|egalitarian")
     ] = None,
@@ -42,22 +49,37 @@ def solve_game(
     refine: Annotated[bool, _solver("Go on with stronger stages when plain DBCPI falls short.")] = True,
     effort: Annotated[float, _solver("Scales the work of those stages.")] = 1.0,
     seed: arguments.Seed = 0,
+    out: Annotated[
+        Path | None, typer.Option("--out", metavar="FILE", help="Save the solution with its game, as in plan.dbce.")
+    ] = None,
     as_json: arguments.Json = False,
 ) -> None:
     """Find a certified equilibrium that meets a requirement on where play goes.
 
     STATES are labels, state names or indices, separated by commas. The errors of several requirements add up.
+    A saved solution is solved afresh, for its own requirement unless another is given.
 
     Exit status: 0 solved, 1 not solved, 2 bad input.
     """
-    model = arguments.chosen_game(game, n_agents, size, payoffs, discount, start)
+    if out is not None:
+        storage.check_destination(out)
+        arguments.check_not_source(out, game)
+    model = arguments.chosen_game(game, n_agents, size, payoffs, discount, start, encoding=encoding)
     requirement = arguments.chosen_requirement(model, task, avoid, visit, share, balance)
+    if requirement is None and (earlier := arguments.saved_solution(game)) is not None:
+        requirement = earlier.requirement
+    if method is None:
+        method = "sampled" if game in GAMES else "exact"
     options: dict[str, Any] = {"method": method, "prefer": prefer, "time_limit": time_limit, "tolerance": tolerance}
     options |= {"max_steps": max_steps, "max_iterations": max_iterations, "refine": refine, "effort": effort}
     with progress_bar() as progress:
         solution = solve(model, requirement, seed=seed, progress=progress, **options)
-    if as_json:
-        print(json.dumps(solution.to_dict(), allow_nan=False))
-    else:
-        report(solution)
+    try:
+        if out is not None:
+            storage.save(solution, out)
+    finally:  # a full disk should not cost the result as well
+        if as_json:
+            print(json.dumps(solution_data(solution), allow_nan=False))
+        else:
+            report(solution)
     raise typer.Exit(0 if solution.solved else 1)

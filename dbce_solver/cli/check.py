@@ -1,0 +1,53 @@
+"""`dbce check`."""
+
+import json
+from dataclasses import replace
+from typing import Annotated
+
+import typer
+
+from dbce_envs import MarkovGame
+from dbce_solver import Solution, storage
+from dbce_solver.cli import arguments
+from dbce_solver.cli.report import describe, game_data, report, solution_data
+from dbce_solver.settings import settings_from
+
+
+def command(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A saved solution, a saved game or a table.")],
+    tolerance: Annotated[
+        float | None,
+        typer.Option(help="The regret that counts as none, in place of the solution's own.", show_default=False),
+    ] = None,
+    encoding: arguments.Encoding = None,
+    as_json: arguments.Json = False,
+) -> None:
+    """Certify a saved solution again, from its policy and game alone. For a game or table, show what was read.
+
+    Exit status: 0 a sound game, or an equilibrium whose stored status is true; 1 any other solution; 2 bad input.
+    """
+    stored: MarkovGame | Solution
+    if encoding is None and arguments.is_saved(file):
+        stored = storage.load_unchecked(file)
+    else:
+        stored = arguments.chosen_game(file, None, None, None, None, None, encoding=encoding)
+    if isinstance(stored, MarkovGame):
+        if tolerance is not None:
+            raise ValueError(f"--tolerance is for solutions, and {file} is a game.")
+        if as_json:
+            print(json.dumps(game_data(stored)))
+        else:
+            describe(stored)
+        return
+
+    if tolerance is not None:
+        stored = replace(stored, settings=settings_from("exact", vars(stored.settings) | {"tolerance": tolerance}))
+    solution = storage.rechecked(stored)
+    true = solution.status == stored.status
+    if as_json:
+        verdict = {"stored_status": stored.status, "stored_status_is_true": true}
+        print(json.dumps(solution_data(solution) | verdict, allow_nan=False))
+    else:
+        words = f"the stored status is {'true' if true else 'NOT true'} at a tolerance of {stored.settings.tolerance:g}"
+        report(solution, ("Checked", words))
+    raise typer.Exit(0 if true and solution.solved else 1)
