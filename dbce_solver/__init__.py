@@ -6,6 +6,7 @@ from dbce_solver.joint import joint_policy
 from dbce_solver.lp import SolverError
 from dbce_solver.mediator import Mediator
 from dbce_solver.playing import rollout, sample
+from dbce_solver.recording import save_animation, save_trajectories
 from dbce_solver.requirements import (
     DensityFunction,
     DensityTarget,
@@ -39,6 +40,8 @@ __all__ = [
     "joint_policy",
     "rollout",
     "sample",
+    "save_animation",
+    "save_trajectories",
     "solve",
     "task",
 ]

@@ -1,7 +1,10 @@
 """Two ways to play a joint policy: through an env step by step, or from the model with all episodes at once."""
 
+import os
+import sys
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -35,7 +38,7 @@ def sample(
         steps: the most in an episode. By default the env's `max_cycles`, or 250 for a game.
         seed: the same arguments and seed give the same episodes. None draws a seed.
     """
-    game, env = game_of(source), _parallel(source)
+    game, env = game_of(source), _env(source, steps)
     if env is not env.unwrapped:
         warnings.warn("sample() skips the env's wrappers; rollout() honours them.", stacklevel=2)
     choices, stepper, rng = Lotteries(sp.csr_array(policy_of(game, policy))), Stepper(game), generator(seed)
@@ -81,7 +84,7 @@ def rollout(
         agents: for those who decide for themselves, a function `(observation, recommended action) -> action`.
             The others do as they are told.
     """
-    game, env, rng = game_of(source), _parallel(source), generator(seed)
+    game, env, rng = game_of(source), _env(source, steps), generator(seed)
     base, mediator = env.unwrapped, Mediator(game, policy, seed=seed)
     assert isinstance(base, MarkovGameEnv)
     deciding = _checked_agents(game, env, agents or {})
@@ -105,9 +108,9 @@ def rollout(
     return Trajectories(game, states.T, actions.swapaxes(0, 1), rewards.swapaxes(0, 1), lengths, terminated)
 
 
-def _parallel(source: Source) -> ParallelEnv[str, Any, Any]:
+def _env(source: Source, steps: int | None) -> ParallelEnv[str, Any, Any]:
     if isinstance(source, MarkovGame):
-        return MarkovGameEnv(source)
+        return MarkovGameEnv(source) if steps is None else MarkovGameEnv(source, max_cycles=None)
     return aec_to_parallel(source) if isinstance(source, AECEnv) else source
 
 
@@ -134,9 +137,9 @@ def _room(env: ParallelEnv[str, Any, Any], episodes: int, steps: int | None) -> 
     steps = whole_number("steps", base.max_cycles if steps is None else steps, 1)
     episodes = whole_number("episodes", episodes, 1)
     shape = (steps, episodes, base.model.n_agents)
-    try:
-        return np.empty((steps + 1, episodes), np.int32), np.empty(shape, np.int32), np.empty(shape)
-    except (MemoryError, ValueError):
-        raise ValueError(
-            f"{episodes:,} episodes of {steps:,} steps do not fit in memory: a step takes {4 + 12 * shape[2]} bytes."
-        ) from None
+    size = steps * episodes * (4 + 12 * shape[2])
+    # Most systems grant more memory than they have, and end the process once it is used.
+    if size < (os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else sys.maxsize):
+        with suppress(MemoryError):
+            return np.empty((steps + 1, episodes), np.int32), np.empty(shape, np.int32), np.empty(shape)
+    raise ValueError(f"{episodes:,} episodes of {steps:,} steps take {size // 10**6:,} MB, and do not fit in memory.")

@@ -36,12 +36,19 @@ def write_gif(path: Path, game: MarkovGame, films: Sequence[Film], frames_per_se
         return np.concatenate([part for pane in panes for part in (gap, pane)][1:], axis=1)
 
     # With one palette and no dithering, what stands still is the same in every frame and is stored only once.
-    specimens = np.concatenate([frame(t) for t in sorted({k * (count - 1) // 11 for k in range(12)})])
-    palette = Image.fromarray(specimens).quantize(128, Image.Quantize.MAXCOVERAGE, kmeans=1)
+    palette = _palette(np.concatenate([frame(t) for t in sorted({k * (count - 1) // 5 for k in range(6)})]))
     frames: Iterator[Image.Image] = (
         Image.fromarray(frame(t)).quantize(palette=palette, dither=Image.Dither.NONE) for t in range(count)
     )
     next(frames).save(path, "GIF", save_all=True, append_images=frames, duration=1000 / frames_per_second, loop=0)
+
+
+def _palette(specimens: Pixels) -> Image.Image:
+    """Every plain colour, even if no specimen frame has it, and the specimens' blends for edges."""
+    blends = Image.fromarray(specimens).quantize(128 - len(colours.ALL), Image.Quantize.MAXCOVERAGE)
+    palette = Image.new("P", (1, 1))
+    palette.putpalette(bytes.fromhex("".join(colours.ALL).replace("#", "")) + bytes(blends.getpalette() or []))
+    return palette
 
 
 def _pane(renderer: Renderer, film: Film, t: int) -> Pixels:

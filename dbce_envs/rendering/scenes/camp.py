@@ -25,7 +25,7 @@ class Camp(Scene):
         canvas.box(8, 8, 244, HEIGHT - 16, colours.GRASS, 10)
         canvas.polygon([(96, 74), (130, 22), (164, 74)], colours.WOOD)
         canvas.polygon([(120, 74), (130, 48), (140, 74)], colours.INK)
-        for x in (52, 208):
+        for x in (52.0, 208.0):
             for dx, dy in ((-13, 0), (13, 0), (0, -10), (0, 1)):
                 canvas.disc(x + dx, 59 + dy, 14, colours.LEAF)
             for dx, dy in ((-15, 2), (-4, -12), (8, -6), (17, 5), (0, 6)):

@@ -29,8 +29,8 @@ class Road(Scene):
     def draw(self, canvas: Canvas, moment: Moment) -> None:
         canvas.box(0, 0, WIDTH, HEIGHT, colours.GRASS)
         canvas.box(0, 66, WIDTH, 60, colours.RULE)
-        for x in range(8, WIDTH, 32):
-            canvas.box(x, 95, 16, 2, colours.WHITE)
+        for dash in range(8, WIDTH, 32):
+            canvas.box(dash, 95, 16, 2, colours.WHITE)
         for i, side in enumerate((-1, 1)):
             action = moment.move.actions[i] if moment.move else None
             x = WIDTH / 2 + side * (150 if action is None else 30)

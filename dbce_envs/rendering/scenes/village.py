@@ -23,7 +23,7 @@ class Village(Scene):
         unguarded = self._unguarded(moment)
         canvas.box(0, 0, WIDTH, HEIGHT, colours.GRASS)
         canvas.box(8, 8, 180, HEIGHT - 16, colours.ALARM if unguarded else colours.SAND, 10)
-        for x, y in ((44, 52), (98, 44), (152, 52)):
+        for x, y in ((44.0, 52.0), (98, 44), (152, 52)):
             canvas.box(x - 15, y, 30, 22, colours.WHITE)
             canvas.box(x - 4, y + 8, 8, 14, colours.INK)
             canvas.polygon([(x - 22, y + 2), (x, y - 20), (x + 22, y + 2)], colours.WOOD)

@@ -1,0 +1,78 @@
+"""What `dbce rollout` says about episodes: figures as plain data, and the same as a table."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.table import Table
+
+from dbce_envs.checks import Floats
+from dbce_solver import Requirement, Trajectories
+from dbce_solver.cli.terminal import console, plain
+
+MOST_ROWS = 8
+
+
+def summary(run: Trajectories, requirement: Requirement | None) -> dict[str, Any]:
+    """Figures of whole episodes from `sample`, fit for JSON. Shares count a terminal state as the density does."""
+    game, seen = run.game, run.states[:, :-1]
+    shares = np.bincount(seen.ravel("K"), minlength=game.n_states) / seen.size
+    return {
+        "distance": None if requirement is None else _spread(run.distance(requirement)[:, -1]),
+        "returns": dict(zip(game.agent_names, map(_spread, run.returns.T), strict=True)),
+        "discounted_returns": dict(zip(game.agent_names, map(_spread, run.discounted_returns.T), strict=True)),
+        "label_shares": {label: float(weights @ shares) for label, weights in game.labels.items()},
+        "state_shares": dict(zip(game.state_names, shares.tolist(), strict=True)),
+        "terminated": float(run.terminated.mean()),
+        "mean_length": float(run.lengths.mean()),
+    }
+
+
+def show(summaries: Mapping[str, dict[str, Any]]) -> None:
+    """A column for each summary, under its title."""
+    runs = list(summaries.values())
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    table.add_column(style="dim", no_wrap=True)
+    table.add_column(overflow="fold")
+    for title in summaries:
+        table.add_column(title, justify="right", no_wrap=True)
+
+    def section(title: str, rows: Mapping[str, list[str]], most: int = MOST_ROWS) -> None:
+        for k, (name, cells) in enumerate(list(rows.items())[:most]):
+            table.add_row(*map(plain, ["" if k else title, name.replace("\n", "\\n"), *cells]))
+        if len(rows) > most:
+            table.add_row("", f"({len(rows) - most:,} more in --json)")
+
+    if runs[0]["distance"] is not None:
+        gaps = [run["distance"] for run in runs]
+        ranges = [f"{_percent(gap['p05'])} to {_percent(gap['p95'])}" for gap in gaps]
+        section("Distance", {"mean": [_percent(gap["mean"]) for gap in gaps], "9 in 10 episodes": ranges})
+    section("Return", {agent: [_mean(run["returns"][agent]) for run in runs] for agent in runs[0]["returns"]}, 16)
+    if any(run["terminated"] for run in runs):
+        ends = {"terminated": [_percent(run["terminated"]) for run in runs]}
+        section("Episodes", ends | {"mean length": [f"{run['mean_length']:.1f}" for run in runs]})
+    for title, key in (("Label share", "label_shares"), ("State share", "state_shares")):
+        order = list(runs[0][key])
+        if len(order) > MOST_ROWS:
+            order.sort(key=lambda name: -max(abs(run[key][name]) for run in runs))
+        section(title, {name: [_percent(run[key][name]) for run in runs] for name in order})
+    console().print(table)
+
+
+def _spread(values: Floats) -> dict[str, float | None]:
+    """The mean over episodes, its standard error if there are several, and the 5th and 95th percentiles."""
+    scale = float(np.abs(values).max()) or 1.0  # squares of very large or small rewards would leave the floats' range
+    error = scale * float((values / scale).std(ddof=1)) / math.sqrt(len(values)) if len(values) > 1 else None
+    low, high = np.quantile(values, [0.05, 0.95]).tolist()
+    return {"mean": float(values.mean()), "standard_error": error, "p05": low, "p95": high}
+
+
+def _mean(spread: Mapping[str, Any]) -> str:
+    mean, error = spread["mean"], spread["standard_error"]
+    return f"{mean:.4g}" + (f" +- {float(f'{error:.2g}'):g}" if error and error > 1e-9 * abs(mean) else "")
+
+
+def _percent(share: float) -> str:
+    return f"{round(100 * share, 2) + 0.0:g}%"
