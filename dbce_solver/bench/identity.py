@@ -18,7 +18,7 @@ from importlib.metadata import version
 from numbers import Number
 from pathlib import Path, PurePath
 from types import CodeType, FunctionType, MethodType, SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -86,7 +86,7 @@ def _described(value: Any, within: tuple[int, ...]) -> Any:
     if isinstance(value, np.ndarray):
         return _digest(part(value.tolist()) if value.dtype.hasobject else _array(value))
     if isinstance(value, sp.sparray | sp.spmatrix):
-        matrix = sp.coo_array(value)
+        matrix = cast(Any, value).tocoo()
         return _digest([matrix.shape, *map(_array, (matrix.row, matrix.col, matrix.data))])
     if isinstance(value, MarkovGame):
         return _digest(part(value.__getstate__()))

@@ -66,7 +66,7 @@ def legend(figure: Figure, entries: Mapping[str, Artist] | Iterable[tuple[str, A
     labels = [short(name, 36) for name, _ in pairs]
     columns = max(1, int(figure.get_figwidth() / (0.75 + 0.075 * max(map(len, labels)))))
     handles = [handle for _, handle in pairs]
-    box = figure.legend(handles, labels=["-"] * len(pairs), loc="outside lower center", ncols=columns, frameon=False)
+    box = figure.legend(handles, ["-"] * len(pairs), loc="outside lower center", ncols=columns, frameon=False)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set_text(label)  # as an argument, a label that starts with "_" would be hidden
 
