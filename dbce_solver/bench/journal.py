@@ -20,7 +20,7 @@ FORMAT, VERSION = "dbce-results", 1
 _OPENING = json.dumps({"format": FORMAT}).removesuffix("}").encode()
 
 _KINDS: dict[str, Any] = {
-    **dict.fromkeys(("task", "method", "status", "reason"), str),
+    **dict.fromkeys(("task", "method", "status", "reason", "traceback"), str),
     **dict.fromkeys(FIGURES, int | float | None),
     **{"seed": int, "warnings": list, "settings": dict, "versions": dict, "policy": list | None, "history": list},
 }

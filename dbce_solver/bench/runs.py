@@ -27,12 +27,13 @@ class Run:
 
     Attributes:
         status: that of a `Solution`, or `"failed"` if the method raised an error or took its process down.
-        reason: the status in a sentence, or the error and its traceback.
+        reason: the status in a sentence, or the error.
         error, lower_bound, max_regret, relative_regret, max_reg, max_bf: the certificate's, on the task's own game.
         modified_regret: for reward modification, the regret in the modified game.
         welfare: the sum of the agents' values from the start.
-        seconds: the time that the method took. It and the times in `history` play no part in `==`.
+        seconds: the time that the method took.
         warnings: those that the method gave.
+        traceback: of the error, if the run failed. It and all times play no part in `==`.
         settings: what identifies the `"task"` and the `"method"`, and the options that the `"solver"` used.
         versions: of Python and the packages.
     """
@@ -53,6 +54,7 @@ class Run:
     env_steps: int | None = None
     seconds: float | None = None
     warnings: list[str] = field(default_factory=list)
+    traceback: str = ""
     settings: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
     policy: list[list[float]] | None = None
@@ -67,13 +69,14 @@ class Run:
         return self.status == "failed"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Run) and self._untimed() == other._untimed()
+        return isinstance(other, Run) and self._repeatable() == other._repeatable()
 
     def __repr__(self) -> str:
         return f"Run({self.task!r}, {self.method!r}, seed={self.seed}, status={self.status!r}, error={self.error})"
 
-    def _untimed(self) -> dict[str, Any]:
-        return vars(self) | {"seconds": None, "history": [entry._replace(seconds=0.0) for entry in self.history]}
+    def _repeatable(self) -> dict[str, Any]:
+        history = [entry._replace(seconds=0.0) for entry in self.history]
+        return vars(self) | {"seconds": None, "traceback": "", "history": history}
 
 
 class Job(NamedTuple):
@@ -84,8 +87,8 @@ class Job(NamedTuple):
     method: Method
     settings: dict[str, Any]
 
-    def failure(self, reason: str) -> Run:
-        return Run(*self.key, "failed", reason, settings=self.settings, versions=versions())
+    def failure(self, reason: str, details: str = "") -> Run:
+        return Run(*self.key, "failed", reason, traceback=details, settings=self.settings, versions=versions())
 
 
 def execute(job: Job) -> Run:
@@ -101,8 +104,7 @@ def execute(job: Job) -> Run:
             figures: dict[str, Any] = {"seconds": time.perf_counter() - start, "settings": job.settings}
             figures |= _scored(job, answer)
         except (Exception, SystemExit) as error:
-            frames = traceback.format_tb(error.__traceback__)[1:]
-            return job.failure("\n".join([f"{type(error).__name__}: {error}", "".join(frames)]).rstrip())
+            return job.failure(f"{type(error).__name__}: {error}", traceback.format_exc())
     said = list(dict.fromkeys(str(warning.message) for warning in caught))
     return Run(*job.key, **figures, warnings=said, versions=versions())
 

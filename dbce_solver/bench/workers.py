@@ -6,12 +6,13 @@ from concurrent.futures import BrokenExecutor
 from contextlib import closing
 from functools import partial
 from pickle import PicklingError
+from traceback import format_exception
 
 from dbce_solver.bench.runs import Job, Run, execute
 
 Runs = Generator[Run, None, None]
 
-_DIED = "The run took its process down, as a crash in native code or a lack of memory does."
+_DIED = "The run took its process down: native code crashed, memory ran out, or the method did not load there."
 
 
 def here(jobs: list[Job]) -> Runs:
@@ -55,7 +56,7 @@ def on_cores(jobs: list[Job], processes: int | None) -> Runs:
                     yield from in_pool([job])
                 except BrokenExecutor as error:
                     del waiting[job.key]
-                    yield job.failure(f"{_DIED}\n{error}")
+                    yield job.failure(_DIED, "".join(format_exception(error)))
 
 
 def on_cluster(jobs: list[Job], address: str) -> Runs:

@@ -76,7 +76,7 @@ def convergence(results: Results | Solution) -> Figure:
                 axes.xaxis.set_minor_formatter("")
             else:
                 axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-            axes.set_xlim(0.8, 1.05 * longest + 0.2)
+            axes.set_xlim(0.8, (1.25 if longest > 40 else 1.03) * longest + 0.2)
         if here[0].lower_bound is not None:
             upper.axhline(here[0].lower_bound, **style.GUIDE)
         upper.set(ylabel="Error")

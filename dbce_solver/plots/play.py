@@ -43,7 +43,7 @@ def trajectories(
         axes.xaxis.set_minor_formatter("")
         low, high = axes.get_ylim()
         axes.set_ylim(min(low, -1), max(high, 1))
-    style.legend(figure, {"one trajectory": single, "mean absolute distance": mean, "requirement met": met})
+    style.legend(figure, {"one trajectory": single, "mean absolute distance": mean, "requirement met": met}.items())
     return style.finished(figure)
 
 
@@ -109,7 +109,7 @@ def _shares(axes: Axes, proof: Certificate, states: Ints) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     figure = axes.get_figure()
     assert isinstance(figure, Figure)
-    style.legend(figure, {"discounted share": bars[0], "long-run share": marks})
+    style.legend(figure, {"discounted share": bars[0], "long-run share": marks}.items())
 
 
 def _action_labels(game: MarkovGame, actions: Ints) -> tuple[list[str], str]:

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 from matplotlib.artist import Artist
@@ -56,13 +56,17 @@ def from_zero(axes: Axes, which: str, values: Iterable[float], decades: int) -> 
     ticks = [*(-tick for tick in reversed(ticks) if negative), 0.0, *ticks]
     (axes.set_xscale if which == "x" else axes.set_yscale)("symlog", linthresh=least, linscale=step)
     axis = axes.xaxis if which == "x" else axes.yaxis
-    axis.set_ticks(ticks, [f"{tick:g}".replace("e-0", "e-") for tick in ticks])
+    axis.set_ticks(ticks, [_number(tick) for tick in ticks])
     axis.set_ticks([], minor=True)
-    (axes.set_xlim if which == "x" else axes.set_ylim)(1.5 * ticks[0] if negative else -0.6 * least, 1.5 * ticks[-1])
+    (axes.set_xlim if which == "x" else axes.set_ylim)(2 * ticks[0] if negative else -0.6 * least, 2 * ticks[-1])
 
 
-def legend(figure: Figure, entries: Mapping[str, Artist] | Iterable[tuple[str, Artist]]) -> None:
-    pairs = list(entries.items() if isinstance(entries, Mapping) else entries)
+def _number(power: float) -> str:
+    return f"{power:g}" if power == 0 or 0.01 <= abs(power) <= 1000 else f"{power:.0e}".replace("e-0", "e-")
+
+
+def legend(figure: Figure, entries: Iterable[tuple[str, Artist]]) -> None:
+    pairs = list(entries)
     labels = [short(name, 36) for name, _ in pairs]
     columns = max(1, int(figure.get_figwidth() / (0.75 + 0.075 * max(map(len, labels)))))
     handles = [handle for _, handle in pairs]
