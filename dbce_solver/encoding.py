@@ -1,7 +1,6 @@
 """Games and requirements as plain data and arrays, and back."""
 
 import math
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -18,14 +17,14 @@ _KINDS: dict[str, Any] = {"safety": Safety, "frequency": Frequency, "fairness": 
 def encode_game(game: MarkovGame) -> tuple[dict[str, Any], Arrays]:
     data = {key: getattr(game, key) for key in _PLAIN}
     data |= {"labels": list(game.labels), "state_actions": list(game.state_actions.items())}
-    arrays = {"rewards": game.rewards, "initial": game.initial}
+    arrays: dict[str, Any] = {"rewards": game.rewards, "initial": game.initial}
     arrays |= {"labels": np.array(list(game.labels.values())).reshape(-1, game.n_states)}
     arrays |= {f"transitions_{part}": getattr(game.transitions, part) for part in ("data", "indices", "indptr")}
     if game.outcomes is not None:
         arrays |= {f"outcomes_{part}": array for part, array in game.outcomes._asdict().items()}
-    return data | {"has_outcomes": game.outcomes is not None, "estimated": game.visits is not None}, (
-        arrays if game.visits is None else {**arrays, "visits": game.visits}
-    )
+    if game.visits is not None:
+        arrays["visits"] = game.visits
+    return data | {"has_outcomes": game.outcomes is not None, "estimated": game.visits is not None}, arrays
 
 
 def decode_game(data: dict[str, Any], arrays: Arrays) -> MarkovGame:
@@ -57,7 +56,7 @@ def encode_requirement(requirement: Requirement | None) -> dict[str, Any] | None
         return {"kind": "sum", "parts": [(weight, encode_requirement(part)) for weight, part in requirement.parts]}
     for kind, cls in _KINDS.items():
         if type(requirement) is cls:
-            return {"kind": kind} | {field.name: getattr(requirement, field.name) for field in fields(cls)}
+            return {"kind": kind} | vars(requirement)
     raise ValueError(
         f"The requirement '{requirement}' is Python code, which a saved file cannot hold. "
         "save(solution, path, without_requirement=True) keeps all the rest, "

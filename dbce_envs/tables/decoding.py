@@ -26,6 +26,7 @@ _WORDS = {
     "cp949": r"[A-Za-z\uac00-\ud7a3]+",
     "gbk": r"[A-Za-z\u3000-\u303f\u4e00-\u9fff\uff01-\uff5e]+",
 }
+_COMMON = {"cp949": "euc_kr", "gbk": "gb2312"}  # their common letters; nearly any bytes spell some rare ones
 
 
 def decode(path: Path, data: bytes, encoding: str | None) -> str:
@@ -65,14 +66,14 @@ def _mostly_utf8(data: bytes) -> bool:
 
 
 def _code_page(data: bytes) -> str | None:
-    """The code page in which the names read as words: this computer's, the Western one, or else the only one."""
+    """The code page in which the names read as words: this computer's, Western, Cyrillic, or the only one."""
     fitting = []
     for page, shape in _WORDS.items():
         with contextlib.suppress(UnicodeDecodeError):
-            words = {word for word in _WORD.findall(data.decode(page)) if not word.isascii()}
+            words = {word for word in _WORD.findall(data.decode(_COMMON.get(page, page))) if not word.isascii()}
             if all(len(word) < 200 and re.fullmatch(shape, word) for word in words):
                 fitting.append(page)
-    for page in (locale.getencoding(), "cp1252"):
+    for page in (locale.getencoding(), "cp1252", "cp1251"):
         if page in fitting:
             return page
     return fitting[0] if len(fitting) == 1 else None

@@ -5,7 +5,7 @@ import math
 import re
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from dbce_envs import names
@@ -56,11 +56,8 @@ def read_table(path: FilePath, *, encoding: str | None = None, sheet: str | None
     estimated = "times_tried" in header.single
     game = builder.build(name=problems.path.stem, discount=discount, visits=visits if estimated else None, **details)
 
-    if unused := [header.titles[k] for k in header.ignored if header.titles[k].casefold() not in REMARKS]:
-        warnings.warn(f"{path}: these columns were ignored: {names.listing(map(repr, unused))}.", stacklevel=2)
-    if moves.rescaled:
-        message = f"{path}, {spans(moves.rescaled)}: probabilities that miss 1 by rounding were rescaled."
-        warnings.warn(message, stacklevel=2)
+    for doubt in _doubts(header, records, moves, discount):
+        warnings.warn(f"{path}: {doubt}.", stacklevel=2)
     return game
 
 
@@ -108,6 +105,21 @@ class Moves:
         return self._chances.of_columns(self._targets, [cells[column] for column in self._columns])
 
 
+def _doubts(header: Header, records: Records, moves: Moves, discount: float) -> Iterator[str]:
+    """What has one sensible reading, but may still be a slip."""
+    if unused := [header.titles[k] for k in header.ignored if header.titles[k].casefold() not in REMARKS]:
+        yield f"these columns were ignored: {names.listing(map(repr, unused))}"
+    if moves.rescaled:
+        yield f"in {spans(moves.rescaled)}, probabilities that miss 1 by rounding were rescaled"
+    if discount and (column := header.single.get("to_state")) is not None:
+        blank = [row for rows in records.states.values() for row, cells in rows if not cells[column]]
+        if blank:
+            yield f"to_state is blank in {spans(blank)}, so the game ends there. Write 'end' to say so"
+    spellings = Counter(map(str.casefold, records.states))
+    if alike := [state for state in records.states if spellings[state.casefold()] > 1]:
+        yield f"these states differ only in case, and were kept apart: {names.listing(map(repr, alike))}"
+
+
 def _discount(header: Header, deltas: Sequence[Row], numerals: Numerals, problems: Problems) -> float:
     if not deltas:
         problems.add(None, "there is no delta row: one whose state is 'delta', with the discount in each u_ column")
@@ -151,8 +163,9 @@ def _choices(header: Header, state: str, rows: Sequence[Row], problems: Problems
         some = list(itertools.islice((joint for joint in itertools.product(*uses) if joint not in seen), 4))
         problem = f"the state {state!r} is missing the joint action{'s' * (lacking > 1)} "
         problem += ", ".join(map(_joint, some)) + " and more" * (lacking > len(some))
-        if len(seen) > 3 and (lone := [a for used in uses for a, n in used.items() if n == 1 < max(used.values())]):
-            problem += f"; {lone[0]!r} is in {spans(next(seen[joint] for joint in seen if lone[0] in joint))} alone"
+        lone = [(k, a) for k, used in enumerate(uses) for a, n in used.items() if n == 1 < max(used.values())]
+        for k, action in lone[-2:] if len(seen) > 3 else ():  # a typing slip makes an action of its own
+            problem += f"; {action!r} is in {spans(next(seen[joint] for joint in seen if joint[k] == action))} alone"
         for row, _ in rows:
             problems.add(row, problem)
     return tuple(tuple(action or IDLE for action in used) for used in uses)

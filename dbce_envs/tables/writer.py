@@ -86,7 +86,7 @@ def _columns(game: MarkovGame, path: Path) -> dict[str, list[Cell]]:
         columns[f"task_{task}"] = [json.dumps(terms, default=plain_data), *[""] * len(pairs)]
     if game.visits is not None:
         columns["times_tried"] = ["", *game.visits[states, joint_actions].tolist()]
-    outcomes = [_outcomes(game, pair) for pair in pairs] if game.outcomes is not None else []
+    outcomes = [_outcomes(game, pair) for pair in pairs.tolist()] if game.outcomes is not None else []
     if max(map(len, outcomes), default=0) > LONGEST_CELL:
         warnings.warn(f"{path} holds expected rewards only: the random ones are too many for a cell.", stacklevel=3)
     elif any(outcomes):
