@@ -7,6 +7,7 @@ from contextlib import closing
 from functools import partial
 from pickle import PicklingError
 from traceback import format_exception
+from typing import Any
 
 from dbce_solver.bench.runs import Job, Run, execute
 
@@ -64,12 +65,22 @@ def on_cluster(jobs: list[Job], address: str) -> Runs:
         from distributed import Client, KilledWorker, as_completed
     except ImportError:
         raise ImportError('Sweeps on a cluster need Dask: pip install ".[dask]" in a checkout.') from None
-    with closing(Client(address, set_as_default=False)) as client:
+
+    def submitted(job: Job) -> Any:
         # Dask would look inside a tuple for work to do, and it leaves a bound argument alone.
-        futures = {client.submit(partial(execute, job), pure=False): job for job in jobs}
+        return client.submit(partial(execute, job), pure=False)
+
+    with closing(Client(address, set_as_default=False)) as client:
+        futures, suspects = {submitted(job): job for job in jobs}, []
         for future in as_completed(list(futures), loop=client.loop):
             job = futures.pop(future)
             try:
                 yield future.result()
             except KilledWorker:
-                yield job.failure(_DIED)
+                suspects.append(job)
+        # Dask also blames the runs that were waiting on a worker when it died, so each gets a turn alone.
+        for job in suspects:
+            try:
+                yield submitted(job).result()
+            except KilledWorker as error:
+                yield job.failure(_DIED, str(error))
