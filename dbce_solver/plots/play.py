@@ -101,9 +101,13 @@ def _chances(axes: Axes, cells: Floats) -> None:
 
 def _shares(axes: Axes, proof: Certificate, states: Ints) -> None:
     rows, scale = np.arange(len(states)), 100 * (1 - proof.game.discount)
+    long_run = 100 * proof.long_run_shares[states]
     bars = axes.barh(rows, scale * proof.density[states], height=0.6, color=style.COLOURS[5])
-    (marks,) = axes.plot(100 * proof.long_run_shares[states], rows, "k|", markersize=14, markeredgewidth=2)
-    axes.bar_label(bars, [f"{density:.3g}" for density in proof.density[states].round(9)], padding=7)
+    (marks,) = axes.plot(long_run, rows, "k|", markersize=14, markeredgewidth=2)
+    for row, density, share in zip(rows, proof.density[states].round(9), long_run, strict=True):
+        axes.annotate(
+            f"{density:.3g}", (max(scale * density, share), row), (6, 0), textcoords="offset points", va="center"
+        )
     axes.set_title(f"Density (sums to {100 / scale:g})", fontsize=11)
     axes.set(xlabel="% of steps", xlim=(0, 1.2 * axes.get_xlim()[1]))
     axes.spines[["top", "right"]].set_visible(False)
