@@ -3,7 +3,7 @@
     python benchmarks/paper.py                  # 20 seeds; resumes if stopped
     python benchmarks/paper.py --update-docs    # the same, and rewrite the tables and figures of docs/paper.md
     python benchmarks/paper.py --released       # Hunters as the authors' program has it
-    python benchmarks/paper.py --quick          # one seed and a short "td", under a minute
+    python benchmarks/paper.py --quick          # one seed and fewer steps, under a minute
 
 Exit status: 0 if the checks at the end hold, 1 if not, 2 for bad input.
 """
@@ -42,7 +42,7 @@ def methods(game: MarkovGame, options: argparse.Namespace) -> dict[str, object]:
     """As in the paper, the baselines are the plain loop with sampled Q. So is the DBCE that prefers welfare."""
     bound, penalty = PARAMETERS[game.name.removesuffix(tables.RELEASED)]
     short = {"max_iterations": 25, "max_steps": 25_000} if options.quick else {}
-    plain = {"refine": options.refine}
+    plain = {"refine": options.refine} | ({"max_steps": 25_000} if options.quick else {})
     return {
         SAMPLED: bench.method("sampled"),
         TD: bench.method("td", **short),
@@ -156,7 +156,7 @@ def reproduce(options: argparse.Namespace, folder: Path) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--quick", action="store_true", help="one seed, and a tenth of the steps for td")
+    parser.add_argument("--quick", action="store_true", help="one seed, and a tenth of the steps for all but sampled DBCE")
     parser.add_argument("--released", action="store_true", help="the three Hunters tasks with the released payoffs")
     parser.add_argument("--refine", action="store_true", help="give the baselines the stages after DBCPI too")
     parser.add_argument("--seeds", type=int, help="how many (default: 20)")
