@@ -156,7 +156,9 @@ def reproduce(options: argparse.Namespace, folder: Path) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--quick", action="store_true", help="one seed, and a tenth of the steps for all but sampled DBCE")
+    parser.add_argument(
+        "--quick", action="store_true", help="one seed, and a tenth of the steps for all but sampled DBCE"
+    )
     parser.add_argument("--released", action="store_true", help="the three Hunters tasks with the released payoffs")
     parser.add_argument("--refine", action="store_true", help="give the baselines the stages after DBCPI too")
     parser.add_argument("--seeds", type=int, help="how many (default: 20)")
