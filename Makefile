@@ -2,7 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+# The releases that docs/other-libraries.md reports on. To try the newest: make test-integration TRAINERS=
+TRAINERS ?= "torch==2.13.0" "torchrl==0.15.*" "stable-baselines3==2.9.*" "supersuit==3.11.*" "tianshou==2.1.*"
+RLLIB ?= "ray[rllib]==2.61.*"
+LOWEST_TESTS ?= $(wildcard $(patsubst %,tests/test_%.py,model env games gym joint solve cli))
+
+.PHONY: demo test lint test-integration test-rllib test-lowest test-install
 
 demo: $(VENV)/.core
 	$(BIN)/dbce solve hunters --task safety
@@ -15,6 +20,19 @@ lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+test-integration: .venv-integration/.ready
+	.venv-integration/bin/pytest -q integration/test_training.py
+
+test-rllib: .venv-rllib/.ready
+	.venv-rllib/bin/pytest -q integration/test_rllib.py
+
+test-lowest: .venv-lowest/.ready
+	.venv-lowest/bin/pytest -q -n auto $(LOWEST_TESTS)
+	.venv-lowest/bin/dbce solve hunters --task safety
+
+test-install: $(VENV)/.with-test
+	$(BIN)/pytest -q integration/test_install.py
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -24,4 +42,14 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
+	@touch $@
+
+# Libraries that are heavy, or that hold other packages back, each get an environment of their own.
+.venv-integration/.ready: PACKAGES = -e ".[integration]" $(TRAINERS)
+.venv-rllib/.ready: PACKAGES = -e . $(RLLIB) pytest
+.venv-lowest/.ready: PACKAGES = -e . $$($(PYTHON) integration/floors.py) pytest pytest-xdist hypothesis
+
+.venv-%/.ready: pyproject.toml Makefile
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install -q --no-compile $(PACKAGES)
 	@touch $@
