@@ -54,11 +54,11 @@ def from_rollouts(
     starts = Counter(probe.reset(None if k else seed) for k in range(min(1000, steps // 20 + 1)))
     here, age, next_plan = None, 0, 0
     for step in range(steps):
-        if here is None:
+        if step >= next_plan:
+            next_plan = step + max(50, tally.plan(starts) // 20, step // 50)
+        if here is None or tally.prefers_restart(here):
             here, age = probe.reset(None), 0
             starts[here] += 1
-        if step >= next_plan:
-            next_plan = step + max(50, tally.plan() // 20, step // 50)
         joint_action = tally.choose(here, rng)
         after, rewards, goes_on = probe.step(here, joint_action)
         tally.count(here, joint_action, after, rewards)
@@ -82,6 +82,7 @@ class Tally:
         self._seen = probe.seen
         self._tries: list[Floats] = []
         self._ahead: list[Floats] = []
+        self._restart = 0.0
         self._moves = Counter[tuple[int, int, int]]()
         self.outcomes = defaultdict[tuple[int, int], Counter[tuple[int, tuple[float, ...]]]](Counter)
 
@@ -91,12 +92,15 @@ class Tally:
         self.outcomes[state, joint_action][after, rewards] += 1
 
     def choose(self, state: int, rng: np.random.Generator) -> int:
-        self._grow()
-        worth = np.maximum(1 / (1 + self._tries[state]), self._ahead[state])
+        worth = self._worth(state)
         best = np.flatnonzero(worth == worth.max())
         return int(best[0] if len(best) == 1 else best[rng.integers(len(best))])
 
-    def plan(self) -> int:
+    def prefers_restart(self, state: int) -> bool:
+        """Whether a new episode promises more, as it does when some states are reached only by starting there."""
+        return bool(self._worth(state).max() < self._restart)
+
+    def plan(self, starts: Counter[int]) -> int:
         """Value iteration on the worth of trying. Returns the size of the problem."""
         self._grow()
         if not self._moves:
@@ -112,7 +116,12 @@ class Tally:
         for _ in range(SWEEPS):
             values = playing * np.maximum.reduceat(np.maximum(now, moves @ values), edges[:-1])
         self._ahead = np.split(moves @ values, edges[1:-1])
+        self._restart = FORESIGHT * float(np.average(values[list(starts)], weights=list(starts.values())))
         return len(tries) + len(pairs)
+
+    def _worth(self, state: int) -> Floats:
+        self._grow()
+        return np.maximum(1 / (1 + self._tries[state]), self._ahead[state])
 
     def _grow(self) -> None:
         for seen in self._seen[len(self._tries) :]:

@@ -90,7 +90,7 @@ def load_unchecked(path: FilePath) -> MarkovGame | Solution:
             settings=settings_from("exact", {key: value for key, value in data["settings"].items() if key in known}),
             env_steps=whole_number("env_steps", data["env_steps"], 0),
             seconds=real_number("seconds", data["seconds"]),
-            history=tuple(Iteration(**entry) for entry in data["history"]),
+            history=tuple(map(_iteration, data["history"])),
             modified_regret=None if modified is None else real_number("modified_regret", modified),
             **{key: _text(data[key]) for key in _WORDS},
         )
@@ -146,6 +146,11 @@ def _without_requirement(solution: Solution) -> Solution:
     )
     status: Status = "equilibrium" if proof.is_equilibrium(solution.settings.tolerance) else "unconverged"
     return replace(solution, certificate=proof, status=status, reason=reason)
+
+
+def _iteration(entry: dict[str, Any]) -> Iteration:
+    figures = {key: float(entry[key]) for key in ("error", "max_regret", "seconds")}
+    return Iteration(stage=_text(entry["stage"]), env_steps=int(entry["env_steps"]), **figures)
 
 
 def _text(value: Any) -> Any:

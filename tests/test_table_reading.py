@@ -264,6 +264,7 @@ WRONG = [
     ("just,some\nother,table\n", "no header"),
     ("", "is empty"),
     (b"\xd0\xcf\x11\xe0", "old .xls"),
+    (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "neither a CSV table"),
     (b"PK\x03\x04 and no more", "damaged"),
 ]
 

@@ -14,6 +14,8 @@ DENOMINATORS = (3, 6, 7, 8, 9, 11, 12)
 SURELY_ROUNDING, PERHAPS_ROUNDING = 0.0025, 0.025
 """The gaps from 1, if rounding can explain them, that are put down to it or refused as ambiguous."""
 
+_CUT = re.compile("[,;]")
+
 
 class Lottery(NamedTuple):
     states: tuple[int, ...]
@@ -65,8 +67,8 @@ class Chances:
         first, *middle, last = (part.strip() for part in cell.rstrip(",; ").split(":"))
         states, odds = [self.state(first)], []
         for part in middle:  # a probability and the next name, either of which may hold commas
-            cuts = [(part[:k].strip(), part[k + 1 :].strip()) for k, c in enumerate(part[:40]) if c in ",;"]
-            cuts = [(number, name) for number, name in cuts if not re.search(r"[,;] |;", number)]
+            cuts = [(part[: cut.start()].strip(), part[cut.end() :].strip()) for cut in _CUT.finditer(part, 0, 40)]
+            cuts = [(number, name) for number, name in cuts if ", " not in number and ";" not in number]
             fitting = [(number, name) for number, name in cuts if self._find(name) is not None]
             if not cuts or len(fitting) > 1:
                 raise ValueError(f"{cell!r} is not of the form 'A: 0.4, B: 0.6'")

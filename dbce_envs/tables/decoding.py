@@ -39,6 +39,8 @@ def decode(path: Path, data: bytes, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         row = len(re.findall(r"\r\n?|\n", data[: error.start].decode(known or "utf-8", "replace"))) + 1
         problem = f"{path} is not {known or 'UTF-8'} text: row {row} has the byte 0x{data[error.start]:02X}."
+    if known is None and b"\0\0" in data[:1000]:
+        raise ValueError(f"{path} is neither a CSV table nor a workbook.")
     if known is None and _mostly_utf8(data):
         raise ValueError(f"{problem} The rest is UTF-8, so type that letter again.")
     if known is None and (page := _code_page(data)):

@@ -37,7 +37,7 @@ class Numerals:
         if (number := self._known.get((cell, small))) is None:
             text = unicodedata.normalize("NFKC", cell) if len(cell) == 1 and "\xbc" <= cell <= "\u215e" else cell
             try:
-                number = self._parse(text.translate(_SIGNS), small)
+                number = self._parse(text if text.isascii() else text.translate(_SIGNS), small)
             except ZeroDivisionError:
                 number = None
             if number is None or not math.isfinite(number.value):
@@ -60,9 +60,10 @@ class Numerals:
             if either[1] != self._thousands:
                 raise ValueError(f"{text!r} may mean {whole} or have decimals: write {whole} or {text}0")
             text = whole
-        elif not _PLAIN.fullmatch(text) and (grouped := _GROUPED.fullmatch(text)):
-            text = grouped[1].replace(grouped[2], "") + (grouped[3] or "")
         found = _PLAIN.fullmatch(text)
+        if not found and (grouped := _GROUPED.fullmatch(text)):
+            text = grouped[1].replace(grouped[2], "") + (grouped[3] or "")
+            found = _PLAIN.fullmatch(text)
         if not found or not (found[2] or found[4]):
             return None
         power = int(found[5] or 0) - len(found[4] or "")

@@ -58,7 +58,8 @@ def check_limit(path: Path, what: str, count: int, limit: int) -> None:
 
 def tidy(cell: str) -> str:
     """A cell without stray spaces, and with one spelling of each accent."""
-    return from_text(unicodedata.normalize("NFC", " ".join(cell.translate(_INVISIBLE).split())))
+    visible = cell if cell.isprintable() else cell.translate(_INVISIBLE)
+    return from_text(unicodedata.normalize("NFC", " ".join(visible.split())))
 
 
 def _is_header(cells: Sequence[str]) -> bool:
@@ -87,7 +88,9 @@ def _csv_rows(path: Path, text: str) -> Sheet:
     for first, line in enumerate(itertools.islice(lines, TITLE_ROWS), 1):
         for separator in filter(line.__contains__, ",;\t|"):
             if _is_header([cell.strip(' "') for cell in line.rstrip().split(separator, 20_000)]):
-                body = re.sub(f'" +(?=[{separator}\n]|$)', '"', line + lines.read())
+                body = line + lines.read()
+                if '" ' in body:  # the csv module refuses spaces after a closing quote
+                    body = re.sub(f'("[^"]*")(?: +(?=[{separator}\n]|$))?', r"\1", body)
                 return Sheet(_kept(path, _records(path, body, separator, first), first), separator)
     raise ValueError(f"{path} {_NO_HEADER}")
 

@@ -57,6 +57,7 @@ def solve_game(
     """Find a certified equilibrium that meets a requirement on where play goes.
 
     STATES are labels, state names or indices, separated by commas. The errors of several requirements add up.
+
     A saved solution is solved afresh, for its own requirement unless another is given.
 
     Exit status: 0 solved, 1 not solved, 2 bad input.
