@@ -19,6 +19,7 @@ from dbce_solver.requirements import (
 )
 from dbce_solver.solution import ConvergenceWarning, Solution
 from dbce_solver.solving import solve
+from dbce_solver.storage import load, save
 from dbce_solver.trajectories import Trajectories
 
 __all__ = [
@@ -38,8 +39,10 @@ __all__ = [
     "baselines",
     "certify",
     "joint_policy",
+    "load",
     "rollout",
     "sample",
+    "save",
     "save_animation",
     "save_trajectories",
     "solve",

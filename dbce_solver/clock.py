@@ -1,4 +1,4 @@
-"""The time limit of one run."""
+"""The time limit of one run, and a count of its work."""
 
 import math
 import time
@@ -9,9 +9,20 @@ class OutOfTime(Exception):
 
 
 class Clock:
+    """`work` is a forecast of the seconds used, from problem sizes alone.
+
+    The search budgets by it, because a budget in real seconds would make the answer depend on the machine's load.
+    """
+
     def __init__(self, time_limit: float | None = None) -> None:
         self._began = time.monotonic()
         self._limit = math.inf if time_limit is None else time_limit
+        self.work = 0.0
+
+    def charge(self, work: float) -> None:
+        """Count work that is about to be done. Raises `OutOfTime` if the time is up."""
+        self.work += work
+        self.remaining()
 
     def elapsed(self) -> float:
         return time.monotonic() - self._began

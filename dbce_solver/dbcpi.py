@@ -6,19 +6,21 @@ from dbce_solver.search import Search
 from dbce_solver.stage import solve_stage
 
 
-def dbcpi(search: Search, start: Estimate, evaluate: Evaluate, iterations: int, *, online: bool = False) -> Candidate:
+def dbcpi(
+    search: Search, start: Estimate, evaluate: Evaluate, iterations: int, *, stage: str = "dbcpi", online: bool = False
+) -> Candidate:
     """Iterate from `start` until the policy settles, and return the last one.
 
     An `online` evaluation improves with every call, so the loop then runs to the end and trusts only its latest Q.
     """
-    here = search.scored(start, "dbcpi")
+    here = search.scored(start, stage)
     for iteration in range(iterations):
         search.tell("DBCPI", iteration / iterations)
         estimate = evaluate(solve_stage(search.goal, here.estimate, search.solver))
         if online:
             search.best = None
-        last, here = here, search.scored(estimate, "dbcpi")
-        search.record(here, "dbcpi")
+        last, here = here, search.scored(estimate, stage)
+        search.record(here, stage)
         if not online and _settled(last, here):
             break
     return here

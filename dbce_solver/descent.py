@@ -1,196 +1,179 @@
-"""Local search that knows how Q moves with the policy: trust-region sequential linear programming.
+"""Local search that knows how Q moves with the policy: a primal-dual interior-point method.
 
-DBCPI holds Q fixed while it picks a policy. Here a step `dx` in the policy carries the first-order changes
+DBCPI holds Q fixed while it picks a policy. Here the regrets are taken as they are, nonlinear in the policy `x`.
+They and the objective's rows form one vector `h`, and Gauss-Newton steps make least
 
-    (I - discount P) dV    = sum over a of dx(s, a) * advantage(s, a),
-    (I - discount P)' drho = discount * sum over s, a of rho(s) * dx(s, a) * P(s, a, .),
+    cost + sum of hinge(h) - barrier * sum of log x,
+    hinge(h) = the least of  penalty * over - barrier * log(over * under)  with  over - under = h.
 
-and each regret row changes both with `dx` and, through the gains, with `dV`. A step lowers the merit
-
-    objective + penalty * (the sum of positive regrets),
-
-and the penalty rises until no regret is left. A low first penalty lets the search cut across policies that are
-not equilibria, and so reach other parts of the equilibrium set, which is not connected.
+As the barrier falls to 0, `hinge(h)` becomes `penalty * max(h, 0)`, and the penalty rises while regret remains.
+A low first penalty lets the search cross policies that are not equilibria, so it can reach other parts of the
+equilibrium set, which is not connected. It can also get stuck among them; the caller checks the result.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from dbce_envs.checks import Floats, Ints
-from dbce_solver.dynamics import Chain, distribution
-from dbce_solver.estimate import Model
+from dbce_envs.checks import Floats
+from dbce_solver.dynamics import distribution
 from dbce_solver.goal import Candidate
-from dbce_solver.lp import Program, Solver
-from dbce_solver.terms import Pieces
+from dbce_solver.newton import Neighbourhoods, Newton
+from dbce_solver.objective import Objective
 
-import os
+STEPS_PER_ROUND = 15
+"""The most steps before the barrier falls or the penalty rises."""
 
-MAX_STEPS = 80
-MAX_PENALTY = 1e4
-STICKINESS = 1e-7
-WARM = int(os.environ.get("WARM", 1))
-SOC = int(os.environ.get("SOC", 1))
-STALL = float(os.environ.get("STALL", 1e-2))
-UP = float(os.environ.get("UP", 4))
+BARRIER_FALL, LAST_BARRIER = 0.3, 1e-9
+PENALTY_RISE, HIGH_PENALTY, MOST_PENALTY = 2.5, 60.0, 1e4
+OVERSHOOT = 3.0
+"""How many times farther than the nearest zero probability a step may go. Those that it overshoots are clipped."""
 
 
 @dataclass(frozen=True)
-class Merit:
-    """With a `cap` the objective is the preference's loss, and error above the cap is penalised like regret."""
+class Point:
+    candidate: Candidate
+    variables: Floats
+    objective: Objective
 
-    penalty: float
-    cap: float | None
+    @cached_property
+    def rows(self) -> Floats:
+        own = self.objective.levels(self.candidate) + self.objective.extra @ self.variables
+        return np.append(self.candidate.estimate.regrets, own)
+
+
+class Step(NamedTuple):
+    policy: Floats
+    variables: Floats
+    rows: Floats
+
+
+class Descent:
+    """`penalty` and `barrier` are first values. They are divided among the states, to mean the same at any size."""
+
+    def __init__(
+        self, start: Candidate, around: Neighbourhoods, penalty: float, barrier: float, cap: float | None
+    ) -> None:
+        self._around, self._allowed, self._states = around, start.goal.flow.allowed, len(start.policy)
+        self._cap = cap
+        self._objective = Objective(start, around.model, cap)
+        self._here = Point(start, self._objective.start, self._objective)
+        self._penalty, self._barrier = penalty, barrier
+        self._damping = self._log_weight
+        # The multipliers of x >= 0 and of the rows. They lag behind a fall of the barrier, which lengthens the steps.
+        self._z = self._log_weight / self._positive(start.policy)
+        self._y = self._log_weight / self._split(self._here.rows)[1]
+
+    def run(self, rival: Candidate) -> Iterator[Candidate]:
+        """Yield the policy after each step, until it has converged, is stuck, or cannot catch up with the `rival`."""
+        tolerance, last_regret = self._here.candidate.goal.tolerance, np.inf
+        # The objective's rows are in the error's unit, in which far less than the tolerance matters.
+        allowance = np.full(len(self._here.rows), 1e-9)
+        allowance[: self._here.candidate.estimate.regrets.size] = tolerance / 2
+        while True:
+            for _ in range(STEPS_PER_ROUND):
+                centred = self._advance()
+                yield self._here.candidate
+                if centred:
+                    break
+            rows, regret = self._here.rows, self._here.candidate.estimate.regret
+            if ((rows > allowance) & (rows * self._penalties > 30 * self._log_weight)).any():
+                stuck = self._penalty > HIGH_PENALTY and regret > max(0.8 * last_regret, 1e-4)
+                if stuck or self._penalty > MOST_PENALTY:
+                    return
+                self._penalty, last_regret = self._penalty * PENALTY_RISE, regret
+            elif self._barrier < min(LAST_BARRIER, tolerance / 100) or (centred and self._trails(rival)):
+                return
+            else:
+                self._barrier *= BARRIER_FALL
+
+    def _trails(self, rival: Candidate) -> bool:
+        """Whether the rival is ahead by more than the barrier can be costing: about its weight for each log term."""
+        here, slack = self._here.candidate, self._log_weight * (self._allowed.size + len(self._here.rows))
+        behind = (here.error - rival.error) / here.goal.error.unit if self._cap is None else here.loss - rival.loss
+        return rival.is_equilibrium and behind > slack
 
     @property
-    def error_cost(self) -> float:
-        return 1.0 if self.cap is None else 10 * self.penalty
+    def _log_weight(self) -> float:
+        return self._barrier / self._states
 
-    def floor(self, candidate: Candidate) -> float:
-        return candidate.goal.enough if self.cap is None else self.cap
+    @property
+    def _penalties(self) -> Floats:
+        regrets = np.full(self._here.candidate.estimate.regrets.size, self._penalty / self._states)
+        return np.append(regrets, self._objective.penalties(self._penalty))
 
-    def violation(self, candidate: Candidate) -> float:
-        regret = self.penalty * float(np.maximum(candidate.estimate.regrets, 0).sum())
-        return regret + (0.0 if self.cap is None else self._excess(candidate))
+    def _positive(self, policy: Floats) -> Floats:
+        return np.where(self._allowed, policy, 1.0)
 
-    def admits(self, candidate: Candidate) -> bool:
-        within = self.cap is None or candidate.error <= self.cap + candidate.goal.error.precision / 2
-        return candidate.is_equilibrium and within
+    def _split(self, rows: Floats) -> tuple[Floats, Floats]:
+        """The hinge's `over` and `under`, written so that neither loses digits."""
+        width, size = 2 * self._log_weight / self._penalties, np.abs(rows)
+        small = (width + width**2 / (np.sqrt(width**2 + rows**2) + size)) / 2
+        return small + np.maximum(rows, 0), small + np.maximum(-rows, 0)
 
-    def __call__(self, candidate: Candidate) -> float:
-        return self.violation(candidate) + (self._excess(candidate) if self.cap is None else candidate.loss)
+    def _merit(self, point: Point) -> float:
+        over, under = self._split(point.rows)
+        logs = np.log(over * under).sum() + np.log(self._positive(point.candidate.policy)).sum()
+        return float(self._objective.cost @ point.variables + self._penalties @ over - self._log_weight * logs)
 
-    def _excess(self, candidate: Candidate) -> float:
-        return self.error_cost * max(candidate.error - self.floor(candidate), 0) / candidate.goal.error.unit
+    def _advance(self) -> bool:
+        """Take one step. Returns whether little more can be gained at this barrier and penalty."""
+        here, barrier, penalties = self._here, self._log_weight, self._penalties
+        x, (over, under) = self._positive(here.candidate.policy), self._split(here.rows)
+        push, price = barrier / x, barrier / under
+        z = np.clip(self._z, push / 1e4, push * 1e4)
+        y = np.clip(self._y, price / 1e3, price * 1e3)
+        rest = np.clip(penalties - y, barrier / over / 1e3, barrier / over * 1e3)
+        weights = 1 / (under / y + over / rest)
+        system = System(self._around, here, z / x + self._damping, weights)
+        step = system.solve(-push, self._objective.cost, price)
+        slope = float(self._objective.cost @ step.variables + price @ step.rows - (push * step.policy).sum())
 
+        now, length = self._merit(here), min(1.0, OVERSHOOT / max(float((-step.policy / x).max()), 1e-9))
+        for halvings in range(12):  # noqa: B007
+            there = self._moved(length * step.policy, length * step.variables)
+            if not (better := self._merit(there) < now + 1e-4 * length * slope):
+                # A second-order correction: steer the rows back to where the linear model put them.
+                missed = there.rows - here.rows - length * step.rows
+                fix = system.solve(0 * x, 0 * step.variables, weights * missed)
+                there = self._moved(length * step.policy + fix.policy, length * step.variables + fix.variables)
+                better = self._merit(there) < now + 1e-4 * length * slope
+            if better:
+                self._here = there
+                break
+            length /= 2
+        self._damping = max(self._damping, barrier) * 2 ** min(halvings, 3) if halvings else self._damping / 3
+        self._z = np.maximum(push - z / x * step.policy, z / 100)
+        self._y = np.clip(price + weights * step.rows, y / 100, penalties - rest / 100)
+        return self._here is here or -slope < barrier * self._states / 2
 
-def descend(
-    start: Candidate, model: Model, solver: Solver, penalty: float, cap: float | None = None
-) -> Iterator[Candidate]:
-    """Yield each accepted step from `start` towards a locally best equilibrium."""
-    here, merit, radius, basis = start, Merit(penalty, cap), 0.5, None
-    for _ in range(MAX_STEPS):
-        if cap is None and here.is_enough:
-            return
-        step = Step(here, model, merit, radius, here.goal.error.pieces(here.chain.density))
-        answer = solver.minimise(step.program, basis if WARM else None)
-        basis, now = answer.basis, merit(here)
-        promised = now - answer.cost
-        there = step.taken(answer.x)
-        if SOC and now - merit(there) < 0.5 * promised and promised > 1e-9:
-            step.correct(answer.x, there)
-            there = min(there, step.taken(solver.minimise(step.program, basis).x), key=merit)
-        gained = now - merit(there)
-        if os.environ.get("V"):
-            print(
-                f"{merit.penalty:.1f} r={radius:.1e} prom={promised:.1e} gain={gained:.1e} err={there.error:.5f} reg={there.estimate.regret:.1e} piv={solver.pivots} {solver.clock.elapsed():.2f}"
-            )
-        moved = float(np.abs(there.policy - here.policy).max())
-        if gained > 0:
-            here = there
-            yield here
-        if gained < 0.25 * promised:
-            radius = min(radius, moved) / 3
-        elif gained > 0.7 * promised:
-            radius = min(1.0, max(radius, 2 * moved))
-        if merit.admits(here):
-            if promised < 1e-7:
-                return
-        elif promised < STALL * merit.violation(here) or radius < 1e-9:
-            if merit.penalty >= MAX_PENALTY or radius < 1e-9 and merit.penalty > 100:
-                return
-            merit, radius = Merit(UP * merit.penalty, cap), max(radius, 0.1)
+    def _moved(self, policy: Floats, variables: Floats) -> Point:
+        here = self._here.candidate
+        moved = distribution(np.maximum(here.policy + policy, here.policy / 300))
+        candidate = Candidate(here.goal, self._around.model.evaluate(moved))
+        return replace(self._here, candidate=candidate, variables=self._here.variables + variables)
 
 
-class Step:
-    """The linear program for one step from `here`, in which no probability changes by more than `radius`."""
+class System:
+    """The Newton system of the regret rows, bordered by the objective's few rows and variables."""
 
-    def __init__(self, here: Candidate, model: Model, merit: Merit, radius: float, pieces: Pieces) -> None:
-        self._here, self._model, self.program = here, model, Program()
-        policy, allowed = here.policy, here.goal.flow.allowed
-        up = self.program.variables(policy.shape, upper=radius * allowed, cost=STICKINESS)
-        down = self.program.variables(policy.shape, upper=np.minimum(policy, radius), cost=STICKINESS)
-        self._moves = ((up, 1.0 * allowed), (down, -1.0 * (policy > 0)))
-        self._add_moves(
-            self.program.rows((len(policy), 1), 0.0, 0.0), np.arange(policy.size).reshape(policy.shape), 1.0
-        )
-        self._values = self._value_changes()
-        self._add_regrets(merit)
-        self._add_error(merit, pieces)
-        if merit.cap is not None:
-            self._add_loss()
+    def __init__(self, around: Neighbourhoods, point: Point, curvature: Floats, weights: Floats) -> None:
+        estimate, extra = point.candidate.estimate, point.objective.extra
+        self._shape, self._split = estimate.regrets.shape, estimate.regrets.size
+        self._newton = Newton(around, estimate, curvature, weights[: self._split].reshape(self._shape))
+        self._slopes, self._weights = point.objective.slopes(point.candidate), weights[self._split :]
+        self._dx, self._dr = self._newton.solve(self._slopes, np.zeros((*self._shape, len(extra))))
+        corner = np.diag(1 / self._weights) - np.tensordot(self._slopes, self._dx, ([0, 1], [0, 1]))
+        self._border = np.block([[corner, -extra], [-extra.T, np.zeros((extra.shape[1],) * 2)]])
 
-    def taken(self, x: Floats) -> Candidate:
-        policy = self._here.policy + sum(sign * x[variables] for variables, sign in self._moves)
-        return Candidate(self._here.goal, self._model.evaluate(distribution(policy * (policy > 1e-12))))
-
-    def correct(self, x: Floats, there: Candidate) -> None:
-        """Shift each regret row by what the linear model missed at `x`: a second-order correction."""
-        missed = (
-            there.estimate.regrets
-            - self._here.estimate.regrets
-            - self.program.activity(x)[self._regrets]
-            - x[self._slack]
-        )
-        self.program.set_upper(self._regrets, -self._here.estimate.regrets - missed)
-
-    def _add_moves(self, rows: Ints, pairs: Ints, coefficients: Any) -> None:
-        """Add `coefficients * dx[pairs]` to `rows`."""
-        for variables, sign in self._moves:
-            self.program.add(rows, variables.ravel()[pairs], sign.ravel()[pairs] * coefficients)
-
-    def _value_changes(self) -> Ints:
-        advantages, dynamics = self._here.estimate.advantages, self._model.dynamics
-        states, actions, agents = advantages.shape
-        values, rows = (
-            self.program.variables((states, agents), lower=-np.inf),
-            self.program.rows((states, agents), 0.0, 0.0),
-        )
-        odds = self._here.policy.ravel()[dynamics.pair] * dynamics.transitions.data
-        self.program.add(rows, values, 1.0)
-        self.program.add(rows[dynamics.origin], values[dynamics.target], -dynamics.discount * odds[:, None])
-        self._add_moves(rows[:, None], np.arange(states * actions).reshape(states, actions, 1), -advantages)
-        return values
-
-    def _add_regrets(self, merit: Merit) -> None:
-        estimate, dynamics, deviations = self._here.estimate, self._model.dynamics, self._model.deviations
-        self._regrets = rows = self.program.rows(estimate.regrets.shape, upper=-estimate.regrets)
-        self._slack = self.program.variables(rows.shape, cost=merit.penalty)
-        self.program.add(rows, self._slack, -1.0)
-        first = dynamics.n_actions * np.arange(dynamics.n_states)[:, None]
-        self._add_moves(rows[:, deviations.row], first + deviations.told, estimate.gains)
-        weights = estimate.policy[:, deviations.told] * deviations.possible * estimate.gain_slopes
-        s, e = np.nonzero(weights)
-        for actions, sign in ((deviations.played, 1), (deviations.told, -1)):
-            k, after, odds = dynamics.successors(first[s, 0] + actions[e])
-            coefficients = sign * dynamics.discount * weights[s, e][k] * odds
-            self.program.add(rows[s, deviations.row[e]][k], self._values[after, deviations.agent[e][k]], coefficients)
-
-    def _add_error(self, merit: Merit, pieces: Pieces) -> None:
-        goal, density, program = self._here.goal, self._here.chain.density, self.program
-        flow = goal.flow
-        if merit.floor(self._here) == np.inf:
-            return
-        shares, rows = program.variables(flow.n_states, lower=-np.inf), program.rows(flow.n_states, 0.0, 0.0)
-        odds = flow.discount * flow.transitions.data
-        program.add(rows, shares, 1.0)
-        program.add(rows[flow.target], shares[flow.origin], -odds * self._here.policy.ravel()[flow.pair])
-        self._add_moves(rows[flow.target], flow.pair, -odds * density[flow.origin] / flow.mass)
-
-        terms = program.variables(len(goal.error.terms), lower=-np.inf)
-        rows = program.rows(len(pieces.term), upper=-(pieces.slopes @ density + pieces.offsets))
-        program.add(rows[:, None], shares, flow.mass * pieces.slopes)
-        program.add(rows, terms[pieces.term], -1.0)
-        total = program.rows(1, upper=merit.floor(self._here) / goal.error.unit)
-        program.add(total, terms, 1.0)
-        program.add(total, program.variables(1, cost=merit.error_cost), -1.0)
-
-    def _add_loss(self) -> None:
-        goal, estimate = self._here.goal, self._here.estimate
-        slopes, offsets = goal.losses(estimate.units)
-        rows = self.program.rows(len(offsets), upper=-(slopes @ (goal.flow.initial @ estimate.values) + offsets))
-        self.program.add(rows[:, None, None], self._values, slopes[:, None] * goal.flow.initial[:, None])
-        self.program.add(rows, self.program.variables(1, lower=-np.inf, cost=1.0), -1.0)
+    def solve(self, by_policy: Floats, by_variables: Floats, by_rows: Floats) -> Step:
+        """The step for a merit with these slopes."""
+        dx, dr = self._newton.solve(by_policy[..., None], by_rows[: self._split].reshape(*self._shape, 1))
+        own = by_rows[self._split :]
+        right = np.tensordot(dx[..., 0], self._slopes) + own / self._weights
+        prices, variables = np.split(np.linalg.solve(self._border, np.append(right, by_variables)), [len(own)])
+        rows = np.append(dr[..., 0] + self._dr @ prices, (prices - own) / self._weights)
+        return Step(dx[..., 0] + self._dx @ prices, variables, rows)

@@ -16,7 +16,7 @@ from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import bicgstab, splu
 
 from dbce_envs import MarkovGame
-from dbce_envs.checks import Bools, Floats, Ints
+from dbce_envs.checks import Bools, Floats
 
 DENSE_UP_TO = 200
 
@@ -28,6 +28,7 @@ class Dynamics:
         self.transitions, self.discount, self.initial, self.allowed = transitions, discount, initial, allowed
         self.n_states, self.n_actions = allowed.shape
         self.mass = 1 / (1 - discount)
+        self.work = 2e-4 + 4e-6 * self.n_states + 3e-8 * transitions.nnz  # of evaluating a policy; see `Clock`
         # The pair, state and next state of each stored transition probability.
         self.pair = np.repeat(np.arange(allowed.size), np.diff(transitions.indptr))
         self.origin, self.target = self.pair // self.n_actions, transitions.indices.astype(np.intp)
@@ -38,14 +39,6 @@ class Dynamics:
 
     def uniform_policy(self) -> Floats:
         return distribution(self.allowed.astype(float))
-
-    def successors(self, pairs: Ints) -> tuple[Ints, Ints, Floats]:
-        """Every way on from `pairs`: its position in `pairs`, the next state, and the probability."""
-        starts = self.transitions.indptr[pairs]
-        lengths = self.transitions.indptr[pairs + 1] - starts
-        position = np.repeat(np.arange(len(pairs)), lengths)
-        stored = np.arange(len(position)) + (starts + lengths - np.cumsum(lengths))[position]
-        return position, self.target[stored], self.transitions.data[stored]
 
     def ahead(self, values: Floats) -> Floats:
         """`(S, A, ...)`: the discounted expectation of `values` `(S, ...)` at the next state."""

@@ -62,13 +62,6 @@ class Estimate:
         believed = np.maximum(self.raw_gains - NOISE * self.noise, 0) * (SIGNAL / (SIGNAL - NOISE))
         return np.minimum(self.raw_gains, believed)
 
-    @property
-    def gain_slopes(self) -> Floats | float:
-        """The derivative of `gains` by `raw_gains`."""
-        if self.noise is None:
-            return 1.0
-        return np.where(self.gains == self.raw_gains, 1.0, (self.gains > 0) * (SIGNAL / (SIGNAL - NOISE)))
-
     @cached_property
     def regrets(self) -> Floats:
         """`(S, K)`."""

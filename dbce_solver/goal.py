@@ -26,6 +26,11 @@ class Goal:
     prefer: Preference | None
     tolerance: float  # the regret that the search accepts
 
+    @property
+    def tie(self) -> float:
+        """Errors this close count as equal: regret within the tolerance can buy about as much."""
+        return 1e-5 * self.error.unit
+
     def losses(self, units: Units) -> tuple[Floats, Floats]:
         """The preference as a loss, the largest of `slopes @ values + offsets`, of rescaled values from the start."""
         per_step = units.scale / units.scale.max() / self.flow.mass
@@ -56,9 +61,13 @@ class Candidate:
         return self.goal.error(self.chain.density)
 
     @cached_property
-    def loss(self) -> float:
+    def losses(self) -> Floats:
         slopes, offsets = self.goal.losses(self.estimate.units)
-        return float((slopes @ (self.goal.flow.initial @ self.estimate.values) + offsets).max())
+        return np.asarray(slopes @ (self.goal.flow.initial @ self.estimate.values) + offsets)
+
+    @property
+    def loss(self) -> float:
+        return float(self.losses.max())
 
     @property
     def is_equilibrium(self) -> bool:
@@ -75,6 +84,6 @@ class Candidate:
             return self.estimate.regret < other.estimate.regret
         if self.is_enough != other.is_enough:
             return self.is_enough
-        if not self.is_enough and abs(self.error - other.error) > self.goal.error.precision:
+        if not self.is_enough and abs(self.error - other.error) > self.goal.tie:
             return self.error < other.error
         return self.loss < other.loss - 1e-7

@@ -35,7 +35,6 @@ class Answer(NamedTuple):
     x: Floats
     prices: Floats  # of the rows: what one more unit of a row's upper bound would save
     cost: float
-    basis: Any
 
 
 class Program:
@@ -67,16 +66,6 @@ class Program:
         used = coefficients != 0
         self._entries.append((rows[used], variables[used], coefficients[used]))
 
-    def set_upper(self, rows: Ints, upper: Floats) -> None:
-        """Change the upper bounds of some rows."""
-        self._rows = [np.concatenate(self._rows, axis=1)]
-        self._rows[0][1, rows] = upper
-
-    def activity(self, x: Floats) -> Floats:
-        """The value of every row at `x`."""
-        rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
-        return np.bincount(rows, values * x[columns], self.n_rows).astype(float)
-
     def load(self, highs: highspy.Highs) -> int:
         """Hand the program to HiGHS; return its number of coefficients."""
         cost, lower, upper = np.concatenate(self._columns, axis=1)
@@ -103,29 +92,27 @@ class Solver:
         self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
         self._configure({})
 
-    def minimise(self, program: Program, basis: Any = None) -> Answer:
-        """Solve a feasible, bounded program, starting from the `basis` of an earlier one of the same shape."""
+    def minimise(self, program: Program) -> Answer:
+        """Solve a program that is feasible and bounded."""
         highs = self._highs
-        size = program.load(highs)
-        if basis is not None:
-            highs.setBasis(basis)
-        solved = self._run(program, size)
+        self.clock.charge(8e-4 + 2e-6 * program.load(highs))
+        solved = self._run(program)
         for options in _SECOND_TRIES:
             if not solved:
                 highs.clearSolver()
                 self._configure(options)
-                solved = self._run(program, size)
+                solved = self._run(program)
                 self._configure({})
         if not solved:
             raise SolverError(f"HiGHS failed on a linear program: {highs.modelStatusToString(highs.getModelStatus())}.")
         found = highs.getSolution()
-        return Answer(np.array(found.col_value), -np.array(found.row_dual), highs.getObjectiveValue(), highs.getBasis())
+        return Answer(np.array(found.col_value), -np.array(found.row_dual), highs.getObjectiveValue())
 
     def _configure(self, changes: dict[str, Any]) -> None:
         for option, value in (_OPTIONS | changes).items():
             self._highs.setOptionValue(option, value)
 
-    def _run(self, program: Program, size: int) -> bool:
+    def _run(self, program: Program) -> bool:
         highs = self._highs
         # HiGHS counts its limit from the instance's first run.
         highs.setOptionValue("time_limit", highs.getRunTime() + self.clock.remaining())
@@ -133,7 +120,6 @@ class Solver:
         highs.run()
         if highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
             raise OutOfTime
-        self.pivots = max(highs.getInfo().simplex_iteration_count, 0)
         return bool(highs.getModelStatus() == highspy.HighsModelStatus.kOptimal)
 
 

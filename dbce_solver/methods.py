@@ -58,9 +58,8 @@ def sampled(
     if experience.untried:
         message = f"The steps never reached {experience.untried:,} state-action pairs, so their Q is a guess."
         warnings.warn(message, RuntimeWarning, stacklevel=4)
-    assert search.best is not None
     if settings.refine:
-        refine(search, replace(experience.model, noise=search.best.estimate.noise), settings.effort, rng)
+        refine(search, replace(experience.model, noise=search.leader.estimate.noise), settings.effort, rng)
 
 
 def td(

@@ -33,6 +33,12 @@ class Search:
         self.env_steps = 0
         self._progress, self._q_is_true = progress, q_is_true
 
+    @property
+    def leader(self) -> Candidate:
+        """`best`, once anything has been offered."""
+        assert self.best is not None
+        return self.best
+
     def offer(self, candidate: Candidate, stage: str) -> Candidate:
         if self.best is None or candidate.beats(self.best):
             self.best, self.stage = candidate, stage

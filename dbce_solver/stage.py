@@ -13,7 +13,7 @@ import numpy as np
 from dbce_envs.checks import Floats
 from dbce_solver.dynamics import Chain, Dynamics, distribution, expectation
 from dbce_solver.estimate import Estimate
-from dbce_solver.goal import Goal
+from dbce_solver.goal import Candidate, Goal
 from dbce_solver.lp import Program, Solver
 from dbce_solver.polytopes import Equilibria, Simplices
 from dbce_solver.terms import Error
@@ -51,9 +51,8 @@ def _step_losses(goal: Goal, estimate: Estimate) -> Floats:
 
     A policy's value is that of the estimate's policy plus the advantages that it collects, so no reward is needed.
     """
-    slopes, offsets = goal.losses(estimate.units)
-    now = slopes @ (goal.flow.initial @ estimate.values) + offsets
-    return np.asarray(estimate.advantages @ slopes.T + now / goal.flow.mass)
+    slopes, _ = goal.losses(estimate.units)
+    return np.asarray(estimate.advantages @ slopes.T + Candidate(goal, estimate).losses / goal.flow.mass)
 
 
 class Mix(NamedTuple):
@@ -153,7 +152,7 @@ class Master:
         """Policy iteration from `chain`. Also returns how much cheaper any policy at all could be."""
         seen = np.full(costs.shape, np.inf)
         for _ in range(MAX_SWEEPS):
-            self._solver.clock.remaining()
+            self._solver.clock.charge(self._flow.work)
             q = chain.q(costs)
             margin = max(1e-13 * np.abs(q).max(), self._gap / self._flow.mass / 100)
             extra = q - np.where(self._flow.allowed, q, np.inf).min(axis=1, keepdims=True)

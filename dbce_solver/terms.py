@@ -26,6 +26,10 @@ class Distance:
     def __call__(self, density: Floats) -> float:
         return abs(float(self.weights @ density) - self.target)
 
+    def levels(self, density: Floats) -> list[float]:
+        gap = float(self.weights @ density) - self.target
+        return [gap, -gap]
+
     def pieces(self, density: Floats) -> tuple[Floats, Floats]:
         return np.array([self.weights, -self.weights]), np.array([-self.target, self.target])
 
@@ -47,6 +51,9 @@ class Function:
 
     def __call__(self, density: Floats) -> float:
         return self.weight * self._at(self._argument(density))
+
+    def levels(self, density: Floats) -> list[float]:
+        return [self(density)]
 
     def pieces(self, density: Floats) -> tuple[Floats, Floats]:
         point = self._argument(density)
@@ -123,6 +130,10 @@ class Error:
 
     def __call__(self, density: Floats) -> float:
         return sum(term(density) for term in self.terms)
+
+    def levels(self, density: Floats) -> Floats:
+        """The value at `density` of each of the `pieces` there."""
+        return np.concatenate([term.levels(density) for term in self.terms]) / self.unit
 
     def pieces(self, density: Floats) -> Pieces:
         """A model of the error, in its `unit`, that is right around `density`."""

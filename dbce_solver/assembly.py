@@ -1,0 +1,83 @@
+"""Linear systems that are sums of a small dense block for each state, as Newton's method on a game gives."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from dbce_envs.checks import Floats, Ints
+from dbce_solver.clock import Clock
+
+MOST_ENTRIES = 20_000_000
+"""Of all blocks together, and of the LU factors. It keeps a Newton step within about a gigabyte and some seconds."""
+
+
+class TooLarge(Exception):
+    """A Newton step on this game would cost too much, so the stage that needs it is skipped."""
+
+
+def check_entries(count: float) -> None:
+    if count > MOST_ENTRIES:
+        raise TooLarge
+
+
+class Factors(NamedTuple):
+    solve: Callable[[Floats], Floats]
+    sign: Callable[[], float]  # of the determinant
+
+
+class Assembly:
+    """The pattern of a system: entry `k` is added at `(rows[k], columns[k])`."""
+
+    def __init__(self, rows: Ints, columns: Ints, size: int, clock: Clock) -> None:
+        self._size, self._clock = size, clock
+        self._places = (columns * size + rows).ravel()
+        self._dense, self.work = True, 1e-8 * len(self._places) + 3e-11 * size**3
+        if size > 500:
+            stored, places = np.unique(self._places, return_inverse=True)
+            starts = np.searchsorted(stored, size * np.arange(size + 1))
+            self._pattern = sp.csc_array((np.ones(len(stored)), stored % size, starts), shape=(size, size))
+            widths = _profile(self._pattern)
+            sparse_work = 1e-8 * len(self._places) + 2e-7 * len(stored) + 3e-10 * float(widths @ widths)
+            if sparse_work < self.work or size**2 > MOST_ENTRIES:
+                check_entries(widths.sum())
+                self._dense, self.work, self._places = False, sparse_work, places
+
+    def factor(self, entries: Floats) -> Factors:
+        """Raises `LinAlgError` if the system is singular."""
+        self._clock.charge(self.work)
+        if self._dense:
+            matrix = np.bincount(self._places, entries.ravel(), self._size**2).reshape(self._size, self._size).T
+            lu, pivots, singular = lapack.dgetrf(matrix, overwrite_a=True)
+            if singular:
+                raise np.linalg.LinAlgError("The Newton system is singular.")
+            swaps = int((pivots != np.arange(self._size)).sum())
+            return Factors(
+                lambda right: lapack.dgetrs(lu, pivots, right)[0], lambda: np.sign(lu.diagonal()).prod() * (-1) ** swaps
+            )
+        self._pattern.data = np.bincount(self._places, entries.ravel()).astype(float)
+        try:
+            found = splu(self._pattern)
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+        return Factors(
+            found.solve, lambda: np.sign(found.U.diagonal()).prod() * _parity(found.perm_r) * _parity(found.perm_c)
+        )
+
+
+def _profile(pattern: sp.csc_array) -> Floats:
+    """How far each row of the factors may reach under a good ordering: a cheap forecast of their size and cost."""
+    symmetric = sp.csr_array(pattern + pattern.T)
+    rank = np.argsort(reverse_cuthill_mckee(symmetric, symmetric_mode=True))
+    return np.asarray(rank - np.minimum.reduceat(rank[symmetric.indices], symmetric.indptr[:-1]), dtype=float)
+
+
+def _parity(permutation: NDArray[np.int32]) -> int:
+    n = len(permutation)
+    cycles, _ = connected_components(sp.csr_array((np.ones(n), permutation, np.arange(n + 1))))
+    return -1 if (n - cycles) % 2 else 1

@@ -1,0 +1,137 @@
+"""The ways to look for a better policy than the best so far. Each offers what it finds to the search."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from dbce_envs.checks import Floats
+from dbce_solver.dbcpi import dbcpi
+from dbce_solver.descent import Descent
+from dbce_solver.dynamics import distribution
+from dbce_solver.estimate import Model
+from dbce_solver.goal import Candidate
+from dbce_solver.homotopy import Homotopy
+from dbce_solver.newton import Neighbourhoods
+from dbce_solver.polytopes import Equilibria
+from dbce_solver.search import Search
+
+RESTART_ITERATIONS = 10
+TYPICAL_DESCENT = 120
+"""Newton steps."""
+
+
+class Attempts:
+    """`go_on` says whether any of the budget is left. With a `cap`, descents serve the preference, not the error.
+
+    The ranges of the random parameters were chosen on random games of 8 to 25 states. Variety matters more than
+    their exact values.
+    """
+
+    def __init__(self, search: Search, model: Model, rng: np.random.Generator, go_on: Callable[[], bool]) -> None:
+        self._search, self._model, self._rng, self._go_on = search, model, rng, go_on
+        self._flow = search.goal.flow
+        self.cap: float | None = None
+
+    def repair(self) -> None:
+        """Shed the regret of the best policy, or every other time that of a random one."""
+        fresh = self._search.history[-1].stage == "repair"
+        self._repaired(self._scored(self._random_policy()) if fresh else self._search.leader)
+
+    def restart(self) -> None:
+        """DBCPI from a random policy."""
+        start = self._scored(self._random_policy()).estimate
+        self._repaired(dbcpi(self._search, start, self._model.evaluate, RESTART_ITERATIONS, stage="restart"))
+
+    def follow(self) -> None:
+        """The homotopy, from a random prior."""
+        policy = self._flow.uniform_policy()
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            for policy in self._homotopy.follow(self._search.goal.tolerance / 4, self._rng):  # noqa: B007
+                if not self._go_on():
+                    break
+        self._finish(policy, "homotopy")
+
+    def explore(self) -> None:
+        """A descent from a random policy, at first with little regard for regret."""
+        self._descend_or_repair(self._random_policy(), self._power(-0.3, 1), self._power(-3.2, -2.3))
+
+    def hop(self) -> None:
+        """A descent from the best policy, with the play of a few states drawn afresh."""
+        shaken = self._rng.random((self._flow.n_states, 1)) < self._rng.uniform(0, 0.4)
+        policy = np.where(shaken, self._random_policy(), self._search.leader.policy)
+        self._descend_or_repair(policy, self._power(0, 1.3), self._power(-4.5, -2.7))
+
+    def descent_work(self) -> float:
+        """A forecast for one descent. Raises `TooLarge` if the game is beyond its reach."""
+        return TYPICAL_DESCENT * (self._neighbourhoods.work + self._neighbourhoods.assembly.work)
+
+    def homotopy_work(self) -> float:
+        """The same for the homotopy, whose path grows longer with the number of states."""
+        return (100 + 30 * self._flow.n_states**0.5) * (self._homotopy.work + self._homotopy.assembly.work)
+
+    def _power(self, low: float, high: float) -> float:
+        return float(10 ** self._rng.uniform(low, high))
+
+    def _random_policy(self) -> Floats:
+        return distribution(self._rng.exponential(size=self._flow.allowed.shape) ** 2 * self._flow.allowed)
+
+    def _scored(self, policy: Floats) -> Candidate:
+        return Candidate(self._search.goal, self._model.evaluate(policy))
+
+    def _repaired(self, start: Candidate) -> Candidate:
+        """DBCPI without an objective and with Q averaged over iterations: states move only to shed their regret."""
+        here, q, rate = start, start.estimate.q, self._rng.uniform(0.4, 1.0)
+        for _ in range(20 + int(10 * math.sqrt(self._flow.n_states))):
+            if here.is_equilibrium or not self._go_on():
+                break
+            self._search.clock.charge(self._flow.work)
+            polytopes = Equilibria(replace(here.estimate, q=q), self._flow.allowed, self._search.solver)
+            here = self._search.offer(self._scored(polytopes.nearest(here.goal.tolerance / 2)), "repair")
+            q = q + rate * (here.estimate.q - q)
+        if here is not start:
+            self._search.record(here, "repair")
+        return here
+
+    def _descend_or_repair(self, policy: Floats, penalty: float, width: float) -> None:
+        """If the descent gets stuck at a promising error, repair it and descend again, close to equilibria."""
+        end, best = self._descend(policy, penalty, penalty * width), self._search.leader
+        promising = self.cap is not None or not best.is_equilibrium or end.error < best.error
+        if end.estimate.regret > 1e-4 and promising and self._go_on():
+            self._descend(self._repaired(end).policy, self._power(1, 2.5), self._power(-4.5, -3))
+
+    def _descend(self, policy: Floats, penalty: float, barrier: float) -> Candidate:
+        around, inside = self._neighbourhoods, 0.999 * policy + 0.001 * self._flow.uniform_policy()
+        best = Candidate(self._search.goal, around.model.evaluate(inside))
+        try:
+            with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                for here in Descent(best, around, penalty, barrier, self.cap).run(rival=self._search.leader):
+                    best = best if best.beats(here) else here
+                    if not self._go_on():
+                        break
+        finally:  # also when the run is cut short
+            best = self._finish(best.policy, "descent")
+        return best
+
+    def _finish(self, policy: Floats, stage: str) -> Candidate:
+        """Drop the traces of probability that smoothing leaves, as far as the policy stays as good, and offer it."""
+        here = self._scored(policy)
+        for trace in (1e-4, 1e-6, 1e-8):
+            clean = self._scored(distribution(policy * (policy >= trace * policy.max(axis=1, keepdims=True))))
+            if not here.beats(clean):
+                here = clean
+                break
+        self._search.record(self._search.offer(here, stage), stage)
+        return here
+
+    @cached_property
+    def _neighbourhoods(self) -> Neighbourhoods:
+        # Discounting the gains for noise puts kinks in them, so the descent takes the model at its word.
+        return Neighbourhoods(replace(self._model, noise=None), self._search.clock)
+
+    @cached_property
+    def _homotopy(self) -> Homotopy:
+        return Homotopy(self._model, self._search.clock)
