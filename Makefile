@@ -26,8 +26,10 @@ test-integration: .venv-integration/.ready
 test-rllib: .venv-rllib/.ready
 	.venv-rllib/bin/pytest -q integration/test_rllib.py
 
+# Old Typer and Matplotlib use names that the newest Click and pyparsing deprecate. Other warnings are still errors.
 test-lowest: .venv-lowest/.ready
-	.venv-lowest/bin/pytest -q -n auto $(LOWEST_TESTS)
+	.venv-lowest/bin/pytest -q -n auto $(LOWEST_TESTS) \
+		-W "ignore:'click.:DeprecationWarning" -W "ignore::pyparsing.warnings.PyparsingDeprecationWarning"
 	.venv-lowest/bin/dbce solve hunters --task safety
 
 test-install: $(VENV)/.with-test
