@@ -51,7 +51,7 @@ $(VENV)/.with-%: pyproject.toml | $(BIN)/python
 .venv-rllib/.ready: PACKAGES = -e . $(RLLIB) pytest
 .venv-lowest/.ready: PACKAGES = -e . $$($(PYTHON) integration/floors.py) pytest pytest-xdist hypothesis
 
-.venv-%/.ready: pyproject.toml Makefile
+.venv-%/.ready: pyproject.toml Makefile integration/floors.py
 	$(PYTHON) -m venv --clear $(@D)
 	$(@D)/bin/python -m pip install -q --no-compile $(PACKAGES)
 	@touch $@
