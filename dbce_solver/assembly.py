@@ -1,7 +1,7 @@
 """Linear systems that are sums of a small dense block for each state, as Newton's method on a game gives."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -77,7 +77,7 @@ def _profile(pattern: sp.csc_array) -> Floats:
     return np.asarray(rank - np.minimum.reduceat(rank[symmetric.indices], symmetric.indptr[:-1]), dtype=float)
 
 
-def _parity(permutation: NDArray[np.int32]) -> int:
+def _parity(permutation: NDArray[np.integer[Any]]) -> int:
     n = len(permutation)
     cycles, _ = connected_components(sp.csr_array((np.ones(n), permutation, np.arange(n + 1))))
     return -1 if (n - cycles) % 2 else 1

@@ -67,11 +67,11 @@ class Attempts:
 
     def descent_work(self) -> float:
         """A forecast for one descent. Raises `TooLarge` if the game is beyond its reach."""
-        return TYPICAL_DESCENT * (self._neighbourhoods.work + self._neighbourhoods.assembly.work)
+        return TYPICAL_DESCENT * float(self._neighbourhoods.work + self._neighbourhoods.assembly.work)
 
     def homotopy_work(self) -> float:
         """The same for the homotopy, whose path grows longer with the number of states."""
-        return (100 + 30 * self._flow.n_states**0.5) * (self._homotopy.work + self._homotopy.assembly.work)
+        return (100 + 30 * math.sqrt(self._flow.n_states)) * float(self._homotopy.work + self._homotopy.assembly.work)
 
     def _power(self, low: float, high: float) -> float:
         return float(10 ** self._rng.uniform(low, high))

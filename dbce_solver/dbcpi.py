@@ -1,5 +1,7 @@
 """Density-based correlated policy iteration: solve the stage problem, evaluate Q, and repeat."""
 
+import math
+
 from dbce_solver.estimate import Estimate, Evaluate
 from dbce_solver.goal import Candidate
 from dbce_solver.search import Search
@@ -7,21 +9,30 @@ from dbce_solver.stage import solve_stage
 
 
 def dbcpi(
-    search: Search, start: Estimate, evaluate: Evaluate, iterations: int, *, stage: str = "dbcpi", online: bool = False
+    search: Search,
+    start: Estimate,
+    evaluate: Evaluate,
+    iterations: int,
+    *,
+    patience: float = math.inf,
+    stage: str = "dbcpi",
+    online: bool = False,
 ) -> Candidate:
     """Iterate from `start` until the policy settles, and return the last one.
 
+    The loop gives up after `patience` iterations that bring no better policy than its earlier ones.
     An `online` evaluation improves with every call, so the loop then runs to the end and trusts only its latest Q.
     """
-    here = search.scored(start, stage)
+    here, best, waited = search.offer(Candidate(search.goal, start), stage), None, 0
     for iteration in range(iterations):
-        search.tell("DBCPI", iteration / iterations)
-        estimate = evaluate(solve_stage(search.goal, here.estimate, search.solver))
+        if stage == "dbcpi":
+            search.tell("DBCPI", iteration / iterations)
+        last, here = here, Candidate(search.goal, evaluate(solve_stage(search.goal, here.estimate, search.solver)))
         if online:
             search.best = None
-        last, here = here, search.scored(estimate, stage)
-        search.record(here, stage)
-        if not online and _settled(last, here):
+        search.record(search.offer(here, stage), stage)
+        best, waited = (here, 0) if best is None or here.beats(best) else (best, waited + 1)
+        if not online and (_settled(last, here) or waited >= patience):
             break
     return here
 

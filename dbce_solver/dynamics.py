@@ -7,6 +7,7 @@ With `P` the state-to-state matrix of a policy and `r` its expected reward in ea
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -95,21 +96,29 @@ class SparseSystem:
 
     def solve(self, right: Floats, transposed: bool = False) -> Floats:
         n = len(right)
-        if self._factors is None and n > 1000 and self._matrix.nnz > 3 * n:
+        if self._factors is None and n > 400 and self._matrix.nnz > 3 * n:
             matrix = self._matrix.T if transposed else self._matrix
-            columns = []
-            for column in right.reshape(n, -1).T:
-                size = np.abs(column).max() or 1.0
-                with np.errstate(all="ignore"):
-                    found = size * bicgstab(matrix, column / size, rtol=1e-15, maxiter=200)[0]
-                if not np.abs(matrix @ found - column).max() <= 1e-14 * np.abs(found).max():
-                    break
-                columns.append(found)
-            else:
-                return np.stack(columns, axis=1).reshape(right.shape)
+            with suppress(np.linalg.LinAlgError):
+                return np.stack([_krylov(matrix, b) for b in right.reshape(n, -1).T], axis=1).reshape(right.shape)
         if self._factors is None:
             self._factors = splu(sp.csc_array(self._matrix))
         return np.asarray(self._factors.solve(right, "T" if transposed else "N"))
+
+
+def _krylov(matrix: Any, right: Floats) -> Floats:
+    """BiCGSTAB, refined to full precision. It starts at random because it breaks down on sparse or even residuals."""
+    found, start = np.zeros(len(right)), np.random.default_rng(0).random(len(right))
+    for _ in range(4):
+        residual = right - matrix @ found
+        size = np.abs(residual).max()
+        if size <= 4e-15 * np.abs(found).max():
+            return found
+        with np.errstate(all="ignore"):
+            step, stalled = bicgstab(matrix, residual / size, x0=start, rtol=1e-9, maxiter=200)
+        if stalled:
+            break
+        found = found + size * step
+    raise np.linalg.LinAlgError
 
 
 def expectation(policy: Floats, table: Floats) -> Floats:

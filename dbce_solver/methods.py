@@ -1,5 +1,6 @@
 """The three methods: each plugs its way of getting Q into the DBCPI loop."""
 
+import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -29,7 +30,7 @@ FEWEST_VISITS = 30
 def exact(search: Search, game: MarkovGame, deviations: Deviations, bonus: Floats | None, settings: Settings) -> None:
     flow = search.goal.flow
     model = Model.rescaling(flow, with_bonus(game.rewards, bonus), deviations)
-    dbcpi(search, model.evaluate(flow.uniform_policy()), model.evaluate, settings.max_iterations)
+    dbcpi(search, model.evaluate(flow.uniform_policy()), model.evaluate, settings.max_iterations, patience=_patience(settings))
     if settings.refine:
         refine(search, model, settings.effort, np.random.default_rng(settings.seed))
 
@@ -52,7 +53,7 @@ def sampled(
         # What was best on fewer steps is judged afresh.
         start = experience.evaluate(flow.uniform_policy() if search.best is None else search.best.policy)
         search.best = None
-        last = dbcpi(search, start, experience.evaluate, settings.max_iterations)
+        last = dbcpi(search, start, experience.evaluate, settings.max_iterations, patience=_patience(settings))
         if last.estimate.noise is None or (last.is_enough and is_clear(last.estimate, settings.tolerance)):
             break
     if experience.untried:
@@ -69,3 +70,8 @@ def td(
     schedule = (iterations, settings.max_steps // iterations)
     learner = TemporalDifference(Player(env, rng), search, deviations, bonus, schedule, rng)
     dbcpi(search, learner.estimate(search.goal.flow.uniform_policy()), learner.evaluate, iterations, online=True)
+
+
+def _patience(settings: Settings) -> float:
+    """A loop that is going round in circles hands over early, if there is a later stage to hand over to."""
+    return 8 if settings.refine else math.inf

@@ -95,6 +95,6 @@ class Newton:
         local = self._coupling.transpose(0, 2, 1) @ alone
         local[:, :n] -= self._g.transpose(0, 2, 1) @ y
         right = [np.bincount(unknowns.ravel(), part.ravel(), self._around.size) for part in local.transpose(2, 0, 1)]
-        found = self._factors.solve(np.array(right).T)[unknowns]
+        found = self._factors.solve(np.array(right, float).T)[unknowns]
         dx = -alone - self._response @ found
         return dx, self._d @ dx + self._g @ found[:, :n]

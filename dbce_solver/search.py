@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dbce_envs.checks import Floats
-from dbce_solver.estimate import Estimate
 from dbce_solver.goal import Candidate, Goal
 from dbce_solver.lp import Solver
 
@@ -43,9 +42,6 @@ class Search:
         if self.best is None or candidate.beats(self.best):
             self.best, self.stage = candidate, stage
         return candidate
-
-    def scored(self, estimate: Estimate, stage: str) -> Candidate:
-        return self.offer(Candidate(self.goal, estimate), stage)
 
     def record(self, candidate: Candidate, stage: str) -> None:
         regret = candidate.estimate.regret_in_rewards if self._q_is_true else candidate.policy

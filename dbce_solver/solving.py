@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 from dbce_envs import MarkovGame, MarkovGameEnv
 from dbce_envs.checks import Floats
+from dbce_envs.coverage import CAVEAT
 from dbce_solver import methods
 from dbce_solver.certificate import Certificate, Source, error_of, game_of
 from dbce_solver.clock import Clock, OutOfTime
@@ -114,6 +115,8 @@ def run(
         policy = search.best.policy if search and search.best else flow.uniform_policy()
         certificate = Certificate(game, policy, requirement, bound)
         status, reason = _verdict(certificate, settings, algorithm, stopped)
+        if game.visits is not None:
+            reason += f" {CAVEAT}"
         modified_regret = None
         if algorithm.bonus is not None:
             modified = Model.rescaling(flow, with_bonus(game.rewards, algorithm.bonus), deviations)

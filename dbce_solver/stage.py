@@ -18,7 +18,9 @@ from dbce_solver.lp import Program, Solver
 from dbce_solver.polytopes import Equilibria, Simplices
 from dbce_solver.terms import Error
 
-MAX_ROUNDS = 200
+MAX_ROUNDS, ROUNDS_FOR_FUNCTIONS = 200, 20
+"""Tangents close in on a curved function slowly, and a stage need not be exact, so it takes fewer rounds with one."""
+
 MAX_SWEEPS = 1000
 
 
@@ -26,6 +28,7 @@ def solve_stage(goal: Goal, estimate: Estimate, solver: Solver) -> Floats:
     """The policy that best serves the goal among the equilibria of the stage games of `estimate`."""
     polytopes = Equilibria(estimate, goal.flow.allowed, solver)
     master = Master(goal.flow, goal.error, polytopes, polytopes.nearest(goal.tolerance / 2), solver)
+    master.rounds = MAX_ROUNDS if goal.error.exact else ROUNDS_FOR_FUNCTIONS
     master.reduce_error(goal.enough)
     if goal.prefer is not None:
         master.reduce_loss(_step_losses(goal, estimate), max(goal.enough, goal.error(master.best.density)))
@@ -68,6 +71,7 @@ class Master:
     def __init__(self, flow: Dynamics, error: Error, polytopes: Simplices, start: Floats, solver: Solver) -> None:
         self._flow, self._error, self._polytopes, self._solver = flow, error, polytopes, solver
         self.best = Chain(flow, start)
+        self.rounds = MAX_ROUNDS
         self._columns = [self.best]
         self._pieces = error.pieces(self.best.density)
         self._gap = error.precision / error.unit / 10
@@ -75,7 +79,7 @@ class Master:
     def reduce_error(self, enough: float) -> float:
         """Make the error least, or at most `enough`. Returns a lower bound on it that the prices prove."""
         error, bound = self._error, -np.inf
-        for _ in range(MAX_ROUNDS):
+        for _ in range(self.rounds):
             if error(self.best.density) <= max(enough, bound) + self._gap * error.unit:
                 break
             mix = self._mix(None, np.inf)
@@ -94,7 +98,7 @@ class Master:
     def reduce_loss(self, losses: Floats, cap: float) -> float:
         """Make the loss least among the mixtures with an error up to `cap`, and return it."""
         least = float(_totals(self.best, losses).max())
-        for _ in range(MAX_ROUNDS):
+        for _ in range(self.rounds):
             mix = self._mix(losses, cap)
             if mix.cost < least - 1e-9 and self._error(mix.chain.density) <= cap + 3 * self._gap * self._error.unit:
                 self.best, least = mix.chain, mix.cost

@@ -133,7 +133,7 @@ class Error:
 
     def levels(self, density: Floats) -> Floats:
         """The value at `density` of each of the `pieces` there."""
-        return np.concatenate([term.levels(density) for term in self.terms]) / self.unit
+        return np.array([level / self.unit for term in self.terms for level in term.levels(density)])
 
     def pieces(self, density: Floats) -> Pieces:
         """A model of the error, in its `unit`, that is right around `density`."""
