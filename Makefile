@@ -5,9 +5,9 @@ BIN := $(VENV)/bin
 # The releases that docs/other-libraries.md reports on. To try the newest: make test-integration TRAINERS=
 TRAINERS ?= "torch==2.13.0" "torchrl==0.15.*" "stable-baselines3==2.9.*" "supersuit==3.11.*" "tianshou==2.1.*"
 RLLIB ?= "ray[rllib]==2.61.*"
-LOWEST_TESTS ?= $(wildcard $(patsubst %,tests/test_%.py,model env games gym joint solve cli))
+LOWEST_TESTS ?= $(patsubst %,tests/test_%.py,model env games gym joint solve sampling refining cli)
 
-.PHONY: demo test lint test-integration test-rllib test-lowest test-install
+.PHONY: demo test lint paper-quick test-integration test-rllib test-lowest test-install
 
 demo: $(VENV)/.core
 	$(BIN)/dbce solve hunters --task safety
@@ -19,6 +19,9 @@ lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+paper-quick: $(VENV)/.with-test
+	$(BIN)/python benchmarks/paper.py --quick
 
 test-integration: .venv-integration/.ready
 	.venv-integration/bin/pytest -q integration/test_training.py

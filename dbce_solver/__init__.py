@@ -2,11 +2,12 @@
 
 from dbce_solver import baselines
 from dbce_solver.certificate import Certificate, certify
+from dbce_solver.core.lp import SolverError
 from dbce_solver.joint import joint_policy
-from dbce_solver.lp import SolverError
-from dbce_solver.mediator import Mediator
-from dbce_solver.playing import rollout, sample
-from dbce_solver.recording import save_animation, save_trajectories
+from dbce_solver.play.mediator import Mediator
+from dbce_solver.play.playing import rollout, sample
+from dbce_solver.play.recording import save_animation, save_trajectories
+from dbce_solver.play.trajectories import Trajectories
 from dbce_solver.requirements import (
     DensityFunction,
     DensityTarget,
@@ -17,10 +18,9 @@ from dbce_solver.requirements import (
     WeightedSum,
     task,
 )
+from dbce_solver.saving.storage import load, save
 from dbce_solver.solution import ConvergenceWarning, Solution
 from dbce_solver.solving import solve
-from dbce_solver.storage import load, save
-from dbce_solver.trajectories import Trajectories
 
 __all__ = [
     "Certificate",

@@ -7,10 +7,10 @@ import math
 from typing import Any
 
 from dbce_envs.checks import real_number
-from dbce_solver.certificate import Source, game_of
-from dbce_solver.requirements import Asked, LinearRequirement, Requirement
+from dbce_solver.requirements import Asked, Requirement, avoided_weights
 from dbce_solver.solution import Solution
 from dbce_solver.solving import Algorithm, run
+from dbce_solver.sources import Source, game_of
 
 __all__ = ["constrained", "reward_modified", "utilitarian"]
 
@@ -27,7 +27,7 @@ def constrained(source: Source, requirement: Asked, bound: float, **options: Any
     meet it under the present Q, it takes the least error that it can, and the loop goes on.
     """
     bound = real_number("bound", bound)
-    return run(source, requirement, Algorithm(f"constrained({bound:g})", bound), **_preferring(options))
+    return run(source, requirement, Algorithm(f"constrained({bound:g})", bound, bound), **_preferring(options))
 
 
 def reward_modified(source: Source, requirement: Requirement, penalty: float, **options: Any) -> Solution:
@@ -37,12 +37,11 @@ def reward_modified(source: Source, requirement: Requirement, penalty: float, **
     regret in the modified game.
     """
     penalty = abs(real_number("penalty", penalty))
-    if isinstance(requirement, LinearRequirement):
-        weights, target = requirement.linear_form(game_of(source))
-        if target == 0 and weights.min() >= 0:
-            algorithm = Algorithm(f"reward_modified({penalty:g})", math.inf, -penalty * weights)
-            return run(source, requirement, algorithm, **_preferring(options))
-    raise ValueError(f"Reward modification needs states to avoid, as in Safety(states), not: {requirement}.")
+    weights = avoided_weights(game_of(source), requirement)
+    if weights is None:
+        raise ValueError(f"Reward modification needs states to avoid, as in Safety(states), not: {requirement}.")
+    algorithm = Algorithm(f"reward_modified({penalty:g})", math.inf, bonus=-penalty * weights)
+    return run(source, requirement, algorithm, **_preferring(options))
 
 
 def _preferring(options: dict[str, Any]) -> dict[str, Any]:

@@ -5,22 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pettingzoo import AECEnv, ParallelEnv
 
-from dbce_envs import MarkovGame, MarkovGameEnv
-from dbce_envs.checks import SUM_TOLERANCE, Floats, frozen, numbers, refuse_rows
-from dbce_solver.clock import Clock
-from dbce_solver.deviations import Deviations
-from dbce_solver.dynamics import Chain, Dynamics
-from dbce_solver.estimate import Estimate, Model
+from dbce_envs import MarkovGame
+from dbce_envs.checks import Floats, frozen
+from dbce_envs.policies import policy_of
+from dbce_solver.core.clock import Clock
+from dbce_solver.core.deviations import Deviations
+from dbce_solver.core.dynamics import Chain, Dynamics
+from dbce_solver.core.estimate import Estimate, Model
+from dbce_solver.core.lp import Solver
+from dbce_solver.core.stage import lower_bound
+from dbce_solver.core.terms import Error
 from dbce_solver.long_run import RecurrentClass, recurrent_classes
-from dbce_solver.lp import Solver
 from dbce_solver.requirements import Asked, Requirement, as_requirement
-from dbce_solver.stage import lower_bound
-from dbce_solver.terms import Error
-
-Source = MarkovGame | ParallelEnv[Any, Any, Any] | AECEnv[Any, Any, Any]
-"""A game, or an env (wrapped or not) that plays one."""
+from dbce_solver.sources import Source, game_of
 
 
 class Temptation(NamedTuple):
@@ -159,42 +157,11 @@ class Certificate:
 def certify(source: Source, policy: ArrayLike, requirement: Asked = None) -> Certificate:
     """Score any joint policy `(S, A)` in a game, or in the game that an env plays."""
     game = game_of(source)
-    return Certificate(game, checked_policy(game, policy), as_requirement(requirement))
-
-
-def game_of(source: Source) -> MarkovGame:
-    if isinstance(source, MarkovGame):
-        return source
-    if isinstance(base := getattr(source, "unwrapped", None), MarkovGameEnv):
-        return base.model
-    raise TypeError(
-        f"Expected a MarkovGame or an env that plays one, such as dbce_envs.parallel_env('hunters'), not {source!r}."
-    )
+    return Certificate(game, policy_of(game, policy), as_requirement(requirement))
 
 
 def error_of(game: MarkovGame, requirement: Requirement | None) -> Error:
     return Error([] if requirement is None else requirement.terms(game), game.n_states, 1 / (1 - game.discount))
-
-
-def checked_policy(game: MarkovGame, given: ArrayLike) -> Floats:
-    """A copy of `given`, if it has a distribution over the existing joint actions for each state."""
-    policy = numbers("A policy", given)
-    if policy.shape != game.allowed.shape:
-        raise ValueError(
-            f"A policy of {game.name} has shape {game.allowed.shape} (states, joint actions), not {policy.shape}."
-        )
-    sums = policy.sum(axis=1)
-    for problem, wrong in (
-        ("be finite and not negative", ~(np.isfinite(policy) & (policy >= 0)).all(axis=1)),
-        ("sum to 1 in each state", np.abs(sums - 1) > SUM_TOLERANCE),
-        ("be 0 for actions that do not exist", ((policy != 0) & ~game.allowed).any(axis=1)),
-    ):
-        refuse_rows(
-            f"A policy's probabilities must {problem}",
-            np.flatnonzero(wrong),
-            lambda s: f"state {s} ({game.state_names[s]}): {np.array2string(policy[s], precision=4, threshold=16)}",
-        )
-    return np.asarray(policy / np.where(np.abs(sums - 1) > 1e-12, sums, 1.0)[:, None])
 
 
 def _deviation_gain(model: Model, policy: Floats, agent: int) -> float:

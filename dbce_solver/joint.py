@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dbce_envs import MarkovGame, names
 from dbce_envs.checks import SUM_TOLERANCE, Floats, numbers, refuse_rows
-from dbce_solver.certificate import Source, game_of
+from dbce_solver.sources import Source, game_of
 
 OwnPolicy = ArrayLike | Callable[[NDArray[Any]], ArrayLike]
 """One agent's policy: a table over the states, or a function from a batch of observations to rows of that table."""

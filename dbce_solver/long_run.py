@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dbce_envs.checks import Bools, Floats, Ints
-from dbce_solver.dynamics import Chain, SparseSystem
+from dbce_solver.core.dynamics import Chain, SparseSystem
 
 NEGLIGIBLE = 1e-12
 """A transition less likely than this is rounding error, and does not count as a way out of a class."""

@@ -10,15 +10,15 @@ from pettingzoo import ParallelEnv
 
 from dbce_envs import MarkovGame
 from dbce_envs.checks import Floats
-from dbce_solver.dbcpi import dbcpi
-from dbce_solver.deviations import Deviations
-from dbce_solver.estimate import Model
-from dbce_solver.experience import Experience, Explorer, is_clear
-from dbce_solver.player import Player, with_bonus
-from dbce_solver.refinement import refine
-from dbce_solver.search import Search
+from dbce_solver.core.dbcpi import dbcpi
+from dbce_solver.core.deviations import Deviations
+from dbce_solver.core.estimate import Model
+from dbce_solver.core.search import Search
+from dbce_solver.refining.refinement import refine
+from dbce_solver.sampling.experience import Experience, Explorer, is_clear
+from dbce_solver.sampling.player import Player, with_bonus
+from dbce_solver.sampling.td import TemporalDifference
 from dbce_solver.settings import Settings
-from dbce_solver.td import TemporalDifference
 
 ROUNDS = (0.1, 0.2, 0.4, 1.0)
 """The shares of `max_steps` at which `"sampled"` solves the game as it looks so far, and may stop."""
@@ -30,7 +30,13 @@ FEWEST_VISITS = 30
 def exact(search: Search, game: MarkovGame, deviations: Deviations, bonus: Floats | None, settings: Settings) -> None:
     flow = search.goal.flow
     model = Model.rescaling(flow, with_bonus(game.rewards, bonus), deviations)
-    dbcpi(search, model.evaluate(flow.uniform_policy()), model.evaluate, settings.max_iterations, patience=_patience(settings))
+    dbcpi(
+        search,
+        model.evaluate(flow.uniform_policy()),
+        model.evaluate,
+        settings.max_iterations,
+        patience=_patience(settings),
+    )
     if settings.refine:
         refine(search, model, settings.effort, np.random.default_rng(settings.seed))
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from dbce_envs import MarkovGame, names
 from dbce_envs.checks import Floats, numbers, real_number
-from dbce_solver.terms import Distance, Function, Term
+from dbce_solver.core.terms import Distance, Function, Term
 
 States = str | int | Iterable[str | int]
 """A label, a state's name or index, or several of these. Several mean their union."""
@@ -229,6 +229,14 @@ def task(game: MarkovGame, name: str) -> Requirement:
         case {"balance": [first, second]} if len(terms) == 1:
             return Fairness(first, second)
     raise ValueError(f"The task {name!r} must have 'avoid', 'visit' and 'share', or 'balance', not {terms}.")
+
+
+def avoided_weights(game: MarkovGame, requirement: Asked) -> Floats | None:
+    """`(S,)`: the weights of a requirement that only asks to keep out of some states; None for any other."""
+    if not isinstance(requirement, LinearRequirement):
+        return None
+    weights, target = requirement.linear_form(game)
+    return weights if target == 0 and weights.min() >= 0 else None
 
 
 def state_weights(game: MarkovGame, states: States) -> Floats:

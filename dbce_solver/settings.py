@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args
 
 from dbce_envs import names
 from dbce_envs.checks import real_number, whole_number
-from dbce_solver.goal import Preference
+from dbce_solver.core.goal import Preference
 
 Method = Literal["sampled", "td", "exact"]
 

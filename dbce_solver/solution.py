@@ -9,8 +9,8 @@ from dbce_envs.checks import Floats
 from dbce_solver.certificate import Certificate
 from dbce_solver.requirements import Requirement
 from dbce_solver.settings import Settings
+from dbce_solver.verdict import Status
 
-Status = Literal["optimal", "equilibrium", "unconverged", "infeasible"]
 Stop = Literal["finished", "time_limit", "interrupted"]
 
 
@@ -41,6 +41,7 @@ class Solution:
         stage: what found the policy: `"dbcpi"`, a later stage, or `"start"` if the run ended before any.
         stopped: `"finished"`, `"time_limit"` or `"interrupted"`.
         history: an entry for each DBCPI iteration, and for each attempt of a later stage.
+        bound: for the constrained method, its limit on the error.
         modified_regret: for reward modification, `max_regret` in the modified game.
     """
 
@@ -54,6 +55,7 @@ class Solution:
     env_steps: int
     seconds: float
     history: tuple[Iteration, ...]
+    bound: float | None = None
     modified_regret: float | None = None
 
     @property
@@ -105,7 +107,7 @@ class Solution:
     def to_dict(self) -> dict[str, Any]:
         """The fields and the certificate's figures as plain data, fit for JSON. A bound of -inf becomes None."""
         game, proof = self.game, self.certificate
-        own = "status reason algorithm stage stopped env_steps seconds modified_regret"
+        own = "status reason algorithm stage stopped env_steps seconds bound modified_regret"
         return {
             "game": game.name,
             "requirement": None if self.requirement is None else str(self.requirement),

@@ -6,27 +6,27 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from pettingzoo import AECEnv, ParallelEnv
-from pettingzoo.utils.conversions import aec_to_parallel
 from threadpoolctl import ThreadpoolController
 
-from dbce_envs import MarkovGame, MarkovGameEnv
+from dbce_envs import MarkovGame
 from dbce_envs.checks import Floats
 from dbce_envs.coverage import CAVEAT
 from dbce_solver import methods
-from dbce_solver.certificate import Certificate, Source, error_of, game_of
-from dbce_solver.clock import Clock, OutOfTime
-from dbce_solver.deviations import Deviations
-from dbce_solver.dynamics import Dynamics
-from dbce_solver.estimate import Model
-from dbce_solver.goal import Goal, Preference
-from dbce_solver.lp import Solver
-from dbce_solver.player import with_bonus
+from dbce_solver.certificate import Certificate, error_of
+from dbce_solver.core.clock import Clock, OutOfTime
+from dbce_solver.core.deviations import Deviations
+from dbce_solver.core.dynamics import Dynamics
+from dbce_solver.core.estimate import Model
+from dbce_solver.core.goal import Goal, Preference
+from dbce_solver.core.lp import Solver
+from dbce_solver.core.search import Progress, Search
+from dbce_solver.core.stage import lower_bound
 from dbce_solver.requirements import Asked, as_requirement
-from dbce_solver.search import Progress, Search
+from dbce_solver.sampling.player import with_bonus
 from dbce_solver.settings import Method, Settings, settings_from
-from dbce_solver.solution import ConvergenceWarning, Iteration, Solution, Status, Stop
-from dbce_solver.stage import lower_bound
+from dbce_solver.solution import ConvergenceWarning, Iteration, Solution, Stop
+from dbce_solver.sources import Source, env_of, game_of
+from dbce_solver.verdict import Status, verdict
 
 
 def solve(
@@ -75,7 +75,8 @@ class Algorithm:
     """How a baseline differs from DBCE."""
 
     name: str
-    bound: float | None = None  # an error that is good enough
+    enough: float = -math.inf  # an error that needs no lowering
+    bound: float | None = None  # an error that the answer must not exceed
     bonus: Floats | None = None  # (S,): added to every agent's reward
 
 
@@ -97,16 +98,15 @@ def run(
         try:
             # The bound is part of the certificate, so even the shortest time limit leaves it a second.
             bound = lower_bound(flow, error, Solver(Clock(max(1.0, settings.time_limit or math.inf))))
-            enough = bound if algorithm.bound is None else max(bound, algorithm.bound)
             # Half the tolerance is a margin for rounding. Sampling needs nearly all of it for its own errors.
             tolerance = settings.tolerance / (2 if settings.method == "exact" else 100)
-            goal = Goal(flow, error, enough, settings.prefer, tolerance)
+            goal = Goal(flow, error, max(bound, algorithm.enough), settings.prefer, tolerance)
             search = Search(goal, Solver(clock), progress, settings.method == "exact" and algorithm.bonus is None)
             if settings.method == "exact":
                 methods.exact(search, game, deviations, algorithm.bonus, settings)
             else:
                 method = methods.sampled if settings.method == "sampled" else methods.td
-                method(search, _parallel(source), deviations, algorithm.bonus, settings)
+                method(search, env_of(source, observation="discrete"), deviations, algorithm.bonus, settings)
         except OutOfTime:
             stopped = "time_limit"
         except KeyboardInterrupt:
@@ -114,9 +114,8 @@ def run(
 
         policy = search.best.policy if search and search.best else flow.uniform_policy()
         certificate = Certificate(game, policy, requirement, bound)
-        status, reason = _verdict(certificate, settings, algorithm, stopped)
-        if game.visits is not None:
-            reason += f" {CAVEAT}"
+        status, reason = verdict(certificate, settings.tolerance, algorithm.bound)
+        reason = " ".join([reason, *_remarks(status, stopped, game, settings, algorithm)])
         modified_regret = None
         if algorithm.bonus is not None:
             modified = Model.rescaling(flow, with_bonus(game.rewards, algorithm.bonus), deviations)
@@ -135,6 +134,7 @@ def run(
         env_steps=search.env_steps if search else 0,
         seconds=clock.elapsed(),
         history=history,
+        bound=algorithm.bound,
         modified_regret=modified_regret,
     )
 
@@ -142,12 +142,6 @@ def run(
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()  # type: ignore[no-untyped-call]
-
-
-def _parallel(source: Source) -> ParallelEnv[str, Any, Any]:
-    if isinstance(source, MarkovGame):
-        return MarkovGameEnv(source, observation="discrete")
-    return aec_to_parallel(source) if isinstance(source, AECEnv) else source
 
 
 def _history(search: Search, truth: Model) -> tuple[Iteration, ...]:
@@ -159,29 +153,13 @@ def _history(search: Search, truth: Model) -> tuple[Iteration, ...]:
     )
 
 
-def _verdict(proof: Certificate, settings: Settings, algorithm: Algorithm, stopped: Stop) -> tuple[Status, str]:
-    bound = math.inf if algorithm.bound is None else algorithm.bound
-    margin = error_of(proof.game, proof.requirement).precision
-    cut = {"finished": "", "time_limit": " The time limit ended the run.", "interrupted": " The run was interrupted."}
-    if proof.lower_bound > bound + margin:
-        return "infeasible", (
-            f"No policy at all has an error below {proof.lower_bound:.6g}, so none meets the bound of {bound:g}. "
-            f"The closest one found has {proof.error:.6g}.{cut[stopped]}"
-        )
-    if not proof.is_equilibrium(settings.tolerance):
-        sampling = settings.method != "exact" and stopped == "finished" and algorithm.bonus is None
-        return "unconverged", (
-            f"The best policy found is not an equilibrium: its regret is {proof.relative_regret:.2g} of the range of "
-            f"rewards, and the tolerance is {settings.tolerance:g}.{cut[stopped]}"
-            + " More steps, or the method 'exact', may help."
-            * sampling
-        )
-    if proof.error > bound + margin:
-        return "unconverged", (
-            f"No equilibrium within the bound of {bound:g} was found, though one may exist. "
-            f"The closest has an error of {proof.error:.6g}.{cut[stopped]}"
-        )
-    if proof.meets_bound:
-        best = "" if proof.requirement is None else ", and no policy has a lower error"
-        return "optimal", f"This is an equilibrium{best}.{cut[stopped]}"
-    return "equilibrium", f"This is an equilibrium. One with a lower error is not ruled out.{cut[stopped]}"
+def _remarks(status: Status, stopped: Stop, game: MarkovGame, settings: Settings, algorithm: Algorithm) -> list[str]:
+    remarks = {
+        "The time limit ended the run.": stopped == "time_limit",
+        "The run was interrupted.": stopped == "interrupted",
+        "Sampling leaves noise in Q: more steps, or the method 'exact', may help.": (
+            (status, stopped) == ("unconverged", "finished") and settings.method != "exact" and algorithm.bonus is None
+        ),
+        CAVEAT: game.visits is not None,
+    }
+    return [remark for remark, applies in remarks.items() if applies]

@@ -8,8 +8,9 @@ import pytest
 from typer.testing import CliRunner
 
 from dbce_envs import make_game
-from dbce_solver import Safety, bench, solve, storage
+from dbce_solver import Safety, bench, solve
 from dbce_solver.cli import app
+from dbce_solver.saving import storage
 
 SWEEP = "bench fair_gamble --task safety --method exact --method cm-0.05@exact --no-refine --seeds 2 --jobs 1"
 

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 from dbce_envs import make_game, read_table
 from dbce_solver import certify
 from dbce_solver.cli import app
-from dbce_solver.storage import load, save
+from dbce_solver.saving.storage import load, save
 
 ROOT = Path(__file__).parents[1]
 

@@ -10,8 +10,9 @@ from dbce_envs import MarkovGame, make_game
 from dbce_envs.rendering.animation import BAR
 from dbce_envs.rendering.renderer import Renderer
 from dbce_envs.rendering.scene import Moment, Move
-from dbce_solver import Safety, sample, save_animation, save_trajectories, solve, storage
+from dbce_solver import Safety, sample, save_animation, save_trajectories, solve
 from dbce_solver.cli import app
+from dbce_solver.saving import storage
 
 
 @pytest.fixture(autouse=True)

@@ -11,8 +11,9 @@ from same_game import assert_same_game
 
 from dbce_envs import GAMES, make_game
 from dbce_envs.files import as_text, from_text, replacing
-from dbce_solver import DensityFunction, DensityTarget, Fairness, Frequency, Safety, archive, baselines, certify, solve
-from dbce_solver.storage import load, save
+from dbce_solver import DensityFunction, DensityTarget, Fairness, Frequency, Safety, baselines, certify, solve
+from dbce_solver.saving import archive
+from dbce_solver.saving.storage import load, save
 
 DATA = Path(__file__).parent / "data"
 POND = DATA / "format_1_solution.dbce"
@@ -124,7 +125,7 @@ DAMAGE = {
     "sum to 1": {"policy": npy(np.zeros((3, 4)))},
     r"shape \(3000000000000, 4, 2\)": {"rewards": VAST},
     "64-bit numbers": {"policy": npy(np.array([print]), allow_pickle=True)},
-    "damaged: ind": {"transitions_indices": npy(np.full(16, 10**6))},
+    "damaged: .*ind": {"transitions_indices": npy(np.full(16, 10**6))},
 }
 
 

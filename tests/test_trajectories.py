@@ -23,7 +23,7 @@ from dbce_solver import (
     sample,
     solve,
 )
-from dbce_solver.playing import BATCH
+from dbce_solver.play.playing import BATCH
 
 both = pytest.mark.parametrize("play", [sample, rollout])
 
@@ -212,7 +212,7 @@ def test_sampler_memory_is_that_of_the_steps_kept():
         ("random", {"episodes": 10**12, "steps": 10**12}, "do not fit in memory"),
         ("randm", {}, "Did you mean 'random'"),
         ([[1, 1, 0, 0]], {}, "sum to 1"),
-        ([[1, 0]], {}, "has shape"),
+        ([[1, 0]], {}, "must have shape"),
         (certify(MarkovGame(np.ones((1, 4, 1)), np.ones((1, 4, 1)), (4,)), [[1, 0, 0, 0]]), {}, "cannot be played"),
     ],
 )

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from dbce_envs import names
 from dbce_envs.batch import Lotteries
-from dbce_envs.checks import Bools, Floats, Ints, numbers, refuse_rows, stochastic_rows, whole_number
+from dbce_envs.checks import Bools, Floats, Ints, whole_number
 from dbce_envs.model import MarkovGame
 from dbce_envs.parallel import Observation
+from dbce_envs.policies import policy_of
 from dbce_envs.registry import make_game
 
 
@@ -94,7 +95,7 @@ class AgentView(View):
         self._agent = whole_number("agent", agent, 0, game.n_agents - 1)
         self._own, count = game.joint_actions[:, agent], game.action_counts[agent]
         self._stride = int(np.prod(game.action_counts[agent + 1 :]))
-        self._policy = Lotteries(_table(game, policy))
+        self._policy = Lotteries(sp.csr_array(policy_of(game, policy)))
         exists = game.allowed @ (self._own[:, None] == np.arange(count))
         super().__init__(game, observation, (game.n_states, count), exists)
 
@@ -123,23 +124,3 @@ def model(game: str | MarkovGame, options: dict[str, Any]) -> MarkovGame:
     if options:
         raise TypeError(f"Unknown options: {names.listing(options)}. Only a game given by name takes any of its own.")
     return game
-
-
-def _table(game: MarkovGame, policy: Any) -> sp.csr_array:
-    """The checked rows of an `(S, A)` array, of a solution or certificate that holds one, or of random play."""
-    if isinstance(policy, str):
-        if policy != "random":
-            raise ValueError(names.unknown("policy", policy, ["random"]))
-        policy = game.allowed / game.allowed.sum(axis=1, keepdims=True)
-    if getattr(policy, "game", game).action_counts != game.action_counts:
-        raise ValueError(f"This policy is for {policy.game!r}, and cannot be played in {game!r}.")
-    table = numbers("policy", getattr(policy, "policy", policy))
-    if table.shape != game.allowed.shape:
-        raise ValueError(f"policy must have shape {game.allowed.shape} (states, joint actions), not {table.shape}.")
-
-    def where(state: int) -> str:
-        return f"state {state} ({game.state_names[state]})"
-
-    absent = ((table != 0) & ~game.allowed).any(axis=1)
-    refuse_rows("The policy must not choose actions that do not exist", np.flatnonzero(absent), where)
-    return stochastic_rows("The policy's probabilities", sp.csr_array(table), np.ones(len(table), bool), where)

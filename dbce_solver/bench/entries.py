@@ -12,7 +12,7 @@ from dbce_envs import MarkovGame, make_game, names
 from dbce_envs.checks import whole_number
 from dbce_solver import baselines
 from dbce_solver.certificate import error_of
-from dbce_solver.requirements import Asked, LinearRequirement, as_requirement, task
+from dbce_solver.requirements import Asked, as_requirement, avoided_weights, task
 from dbce_solver.settings import Method as QSource
 from dbce_solver.settings import settings_from
 from dbce_solver.solution import Solution
@@ -69,12 +69,7 @@ def method(name: str, **options: Any) -> Method:
 
 def applies(function: Method, given: Task) -> bool:
     """False only for reward modification on a task that has no states to avoid."""
-    if getattr(function, "func", None) is not baselines.reward_modified:
-        return True
-    if not isinstance(given.requirement, LinearRequirement):
-        return False
-    weights, target = given.requirement.linear_form(given.game)
-    return bool(target == 0 and weights.min() >= 0)
+    return getattr(function, "func", None) is not baselines.reward_modified or avoided_weights(*given) is not None
 
 
 def checked_tasks(given: Mapping[str, tuple[MarkovGame, Asked]]) -> dict[str, Task]:

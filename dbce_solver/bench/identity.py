@@ -34,7 +34,8 @@ _PACKAGES = ("dbce", "numpy", "scipy", "highspy", "pettingzoo", "gymnasium")
 def versions() -> dict[str, str]:
     """What the results depend on. `dbce_source` tells apart two states of a checkout that share a version."""
     solver = Path(__file__).parents[1]
-    files = sorted(solver.glob("*.py")) + sorted(Path(dbce_envs.__file__).parent.rglob("*.py"))
+    files = [file for file in sorted(solver.rglob("*.py")) if file.parent.name not in ("bench", "cli", "plots")]
+    files += sorted(Path(dbce_envs.__file__).parent.rglob("*.py"))
     return {
         "python": f"{sys.version_info.major}.{sys.version_info.minor}",
         **{package: version(package) for package in _PACKAGES},

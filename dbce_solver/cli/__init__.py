@@ -1,14 +1,12 @@
 """The `dbce` command. Exit status: 0 solved, 1 not solved, 2 bad input."""
 
-from importlib import import_module
+from collections.abc import Callable
 from importlib.metadata import version
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
-from dbce_solver.cli.listing import list_games
-from dbce_solver.cli.solve import solve_game
+from dbce_solver.cli import bench, check, export, listing, plot, rollout, solve
 from dbce_solver.cli.terminal import without_tracebacks
 
 app = typer.Typer(
@@ -18,11 +16,17 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command("list")(without_tracebacks(list_games))
-app.command("solve")(without_tracebacks(solve_game))
-for _name in ("check", "rollout", "plot", "bench", "export"):
-    if find_spec(f"dbce_solver.cli.{_name}"):
-        app.command(_name)(without_tracebacks(import_module(f"dbce_solver.cli.{_name}").command))
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "list": listing.command,
+    "solve": solve.command,
+    "check": check.command,
+    "rollout": rollout.command,
+    "plot": plot.command,
+    "bench": bench.command,
+    "export": export.command,
+}
+for _name, _command in _COMMANDS.items():
+    app.command(_name)(without_tracebacks(_command))
 
 
 def _show_version(asked: bool) -> None:

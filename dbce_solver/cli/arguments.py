@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from dbce_envs import GAMES, MarkovGame, make_game, names, read_table
-from dbce_solver import Fairness, Frequency, Requirement, Safety, Solution, archive, storage, task
+from dbce_solver import Fairness, Frequency, Requirement, Safety, Solution, task
+from dbce_solver.saving import archive, storage
 
 
 def _option(panel: str, words: str, *flags: str, **details: Any) -> Any:

@@ -7,9 +7,10 @@ from typing import Annotated
 import typer
 
 from dbce_envs import MarkovGame
-from dbce_solver import Solution, storage
+from dbce_solver import Solution
 from dbce_solver.cli import arguments
 from dbce_solver.cli.report import describe, game_data, report, solution_data
+from dbce_solver.saving import storage
 from dbce_solver.settings import settings_from
 
 

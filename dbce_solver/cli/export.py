@@ -9,7 +9,7 @@ from dbce_envs import write_table
 from dbce_envs.tables.writer import SUFFIXES
 from dbce_solver.cli import arguments
 from dbce_solver.cli.terminal import console, plain
-from dbce_solver.storage import save
+from dbce_solver.saving.storage import save
 
 
 def command(

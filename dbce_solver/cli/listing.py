@@ -9,7 +9,7 @@ from dbce_solver import task
 from dbce_solver.cli.terminal import console, plain
 
 
-def list_games() -> None:
+def command() -> None:
     """Show the built-in games, with their options, labels and tasks."""
     out = console()
     for name, build in GAMES.items():

@@ -14,7 +14,7 @@ from dbce_solver import certify, sample, save_animation, save_trajectories, solv
 from dbce_solver.cli import arguments
 from dbce_solver.cli.rollout_summary import show, summary
 from dbce_solver.cli.terminal import console, plain, progress_bar
-from dbce_solver.recording import MOST_FRAMES, checked_suffix
+from dbce_solver.play.recording import MOST_FRAMES, checked_suffix
 
 TITLES = {"random": "Random play", "equilibrium": "Equilibrium", "unconverged": "Not an equilibrium"}
 

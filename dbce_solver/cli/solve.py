@@ -7,17 +7,18 @@ from typing import Annotated, Any
 import typer
 
 from dbce_envs import GAMES
-from dbce_solver import solve, storage
+from dbce_solver import solve
 from dbce_solver.cli import arguments
 from dbce_solver.cli.report import report, solution_data
 from dbce_solver.cli.terminal import progress_bar
+from dbce_solver.saving import storage
 
 
 def _solver(words: str, *flags: str, **details: Any) -> Any:
     return typer.Option(*flags, help=words, rich_help_panel="Solver", **details)
 
 
-def solve_game(
+def command(
     game: arguments.Game,
     task: arguments.Task = None,
     avoid: arguments.Avoid = None,

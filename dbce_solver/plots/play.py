@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from dbce_envs import MarkovGame, names
 from dbce_envs.checks import Floats, Ints
 from dbce_solver.certificate import Certificate
-from dbce_solver.playing import sample
+from dbce_solver.play.playing import sample
 from dbce_solver.plots import style
 from dbce_solver.solution import Solution
 

@@ -6,12 +6,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dbce_envs import MarkovGame, names
-from dbce_envs.checks import Floats, whole_number
+from dbce_envs.checks import whole_number
 from dbce_envs.model import State
-from dbce_solver.certificate import Certificate, Source, checked_policy, game_of
-from dbce_solver.dynamics import distribution
+from dbce_envs.policies import policy_of
+from dbce_solver.certificate import Certificate
 from dbce_solver.solution import Solution
+from dbce_solver.sources import Source, game_of
 
 Policy = Solution | Certificate | ArrayLike | Literal["random"]
 """An `(S, A)` array, something that holds one, or `"random"` for a uniform choice among the actions that exist."""
@@ -30,7 +30,7 @@ class Mediator:
         self._game = source.game if isinstance(source, Solution) else game_of(source)
         if policy is None and not isinstance(source, Solution):
             raise TypeError("A Mediator needs a Solution, or a game and a policy.")
-        self._policy = policy_of(self._game, source if policy is None else policy)  # type: ignore[arg-type]
+        self._policy = policy_of(self._game, source if policy is None else policy)
         self._rng = generator(seed).spawn(1)[0]
         self._lotteries: dict[int, tuple[list[float], list[list[int]]]] = {}
 
@@ -42,19 +42,6 @@ class Mediator:
             self._lotteries[index] = odds[odds > 0].cumsum()[:-1].tolist(), self._game.joint_actions[odds > 0].tolist()
         cuts, choices = self._lotteries[index]
         return dict(zip(self._game.agent_names, choices[bisect_right(cuts, self._rng.random())], strict=True))
-
-
-def policy_of(game: MarkovGame, given: Policy) -> Floats:
-    """`given` as a checked `(S, A)` array for this game."""
-    if isinstance(given, str):
-        if given != "random":
-            raise ValueError(names.unknown("policy", given, ["random"]))
-        return distribution(game.allowed.astype(float))
-    if isinstance(given, Solution | Certificate):
-        if given.game.action_counts != game.action_counts:
-            raise ValueError(f"This policy is for {given.game!r}, and cannot be played in {game!r}.")
-        return checked_policy(game, given.policy)
-    return checked_policy(game, given)
 
 
 def generator(seed: int | None) -> np.random.Generator:

@@ -8,11 +8,11 @@ from bisect import bisect_right
 import numpy as np
 
 from dbce_envs.checks import Floats
-from dbce_solver.deviations import Deviations
-from dbce_solver.dynamics import expectation
-from dbce_solver.estimate import Estimate, Units
-from dbce_solver.player import Player
-from dbce_solver.search import Search
+from dbce_solver.core.deviations import Deviations
+from dbce_solver.core.dynamics import expectation
+from dbce_solver.core.estimate import Estimate, Units
+from dbce_solver.core.search import Search
+from dbce_solver.sampling.player import Player
 
 FIRST_RATE, LAST_RATE = 0.3, 0.001
 EXPLORATION = 0.5

@@ -2,10 +2,10 @@
 
 import math
 
-from dbce_solver.estimate import Estimate, Evaluate
-from dbce_solver.goal import Candidate
-from dbce_solver.search import Search
-from dbce_solver.stage import solve_stage
+from dbce_solver.core.estimate import Estimate, Evaluate
+from dbce_solver.core.goal import Candidate
+from dbce_solver.core.search import Search
+from dbce_solver.core.stage import solve_stage
 
 
 def dbcpi(

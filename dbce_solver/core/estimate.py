@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.checks import Floats
-from dbce_solver.deviations import Deviations
-from dbce_solver.dynamics import Chain, Dynamics, expectation
+from dbce_solver.core.deviations import Deviations
+from dbce_solver.core.dynamics import Chain, Dynamics, expectation
 
 NOISE, SIGNAL = 4.0, 6.0
 """A gain of fewer standard errors than the first counts as none. From the second on it counts in full."""

@@ -19,10 +19,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.checks import Floats
-from dbce_solver.dynamics import distribution
-from dbce_solver.goal import Candidate
-from dbce_solver.newton import Neighbourhoods, Newton
-from dbce_solver.objective import Objective
+from dbce_solver.core.dynamics import distribution
+from dbce_solver.core.goal import Candidate
+from dbce_solver.refining.newton import Neighbourhoods, Newton
+from dbce_solver.refining.objective import Objective
 
 STEPS_PER_ROUND = 15
 """The most steps before the barrier falls or the penalty rises."""

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.checks import Floats
-from dbce_solver.dynamics import Chain, Dynamics, distribution, expectation
-from dbce_solver.estimate import Estimate
-from dbce_solver.goal import Candidate, Goal
-from dbce_solver.lp import Program, Solver
-from dbce_solver.polytopes import Equilibria, Simplices
-from dbce_solver.terms import Error
+from dbce_solver.core.dynamics import Chain, Dynamics, distribution, expectation
+from dbce_solver.core.estimate import Estimate
+from dbce_solver.core.goal import Candidate, Goal
+from dbce_solver.core.lp import Program, Solver
+from dbce_solver.core.polytopes import Equilibria, Simplices
+from dbce_solver.core.terms import Error
 
 MAX_ROUNDS, ROUNDS_FOR_FUNCTIONS = 200, 20
 """Tangents close in on a curved function slowly, and a stage need not be exact, so it takes fewer rounds with one."""

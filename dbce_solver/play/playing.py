@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from pettingzoo import AECEnv, ParallelEnv
-from pettingzoo.utils.conversions import aec_to_parallel
+from pettingzoo import ParallelEnv
 
 from dbce_envs import MarkovGame, MarkovGameEnv, names
 from dbce_envs.batch import Lotteries, Stepper
 from dbce_envs.checks import Floats, whole_number
-from dbce_solver.certificate import Source, game_of
-from dbce_solver.mediator import Mediator, Policy, generator, policy_of
-from dbce_solver.trajectories import Indices, Trajectories
+from dbce_envs.policies import policy_of
+from dbce_solver.play.mediator import Mediator, Policy, generator
+from dbce_solver.play.trajectories import Indices, Trajectories
+from dbce_solver.sources import Source, env_of, game_of
 
 Agent = Callable[[Any, int], int]
 """Chooses an action from an agent's own observation and the action recommended to it."""
@@ -109,9 +109,7 @@ def rollout(
 
 
 def _env(source: Source, steps: int | None) -> ParallelEnv[str, Any, Any]:
-    if isinstance(source, MarkovGame):
-        return MarkovGameEnv(source) if steps is None else MarkovGameEnv(source, max_cycles=None)
-    return aec_to_parallel(source) if isinstance(source, AECEnv) else source
+    return env_of(source) if steps is None else env_of(source, max_cycles=None)
 
 
 def _checked_agents(game: MarkovGame, env: ParallelEnv[str, Any, Any], agents: Mapping[str, Agent]) -> dict[str, Agent]:

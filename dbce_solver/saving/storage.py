@@ -3,8 +3,6 @@
 A file holds no figure of the certificate. Loading computes them from the policy and the game, and tests the status.
 """
 
-import math
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,21 +15,15 @@ from dbce_envs.checks import real_number, whole_number
 from dbce_envs.coverage import CAVEAT
 from dbce_envs.files import FilePath, check_writable
 from dbce_envs.tables.writer import SUFFIXES
-from dbce_solver import archive
-from dbce_solver.certificate import certify, error_of
-from dbce_solver.encoding import decode_game, decode_requirement, encode_game, encode_requirement
+from dbce_solver.certificate import certify
+from dbce_solver.saving import archive
+from dbce_solver.saving.encoding import decode_game, decode_requirement, encode_game, encode_requirement
 from dbce_solver.settings import Settings, settings_from
-from dbce_solver.solution import Iteration, Solution, Status, Stop
-
-__all__ = ["load", "save"]
+from dbce_solver.solution import Iteration, Solution, Stop
+from dbce_solver.verdict import Status, verdict
 
 _WORDS = ("status", "reason", "algorithm", "stage", "stopped")
-_REASONS: dict[Status, str] = {
-    "optimal": "This is an equilibrium, and no policy has a lower error.",
-    "equilibrium": "This is an equilibrium. One with a lower error is not ruled out.",
-    "unconverged": "The policy is not an equilibrium within the tolerance, or misses its baseline's bound.",
-    "infeasible": "No policy at all meets the baseline's bound.",
-}
+_OPTIONAL = ("bound", "modified_regret")
 
 
 def save(game_or_solution: MarkovGame | Solution, path: FilePath, *, without_requirement: bool = False) -> None:
@@ -84,14 +76,13 @@ def load_unchecked(path: FilePath) -> MarkovGame | Solution:
         if data["status"] not in get_args(Status) or data["stopped"] not in get_args(Stop):
             raise ValueError("its status is unknown.")
         known = {field.name for field in fields(Settings)}
-        modified = data["modified_regret"]
         solution = Solution(
             certificate=certify(game, arrays["policy"], requirement),
             settings=settings_from("exact", {key: value for key, value in data["settings"].items() if key in known}),
             env_steps=whole_number("env_steps", data["env_steps"], 0),
             seconds=real_number("seconds", data["seconds"]),
             history=tuple(map(_iteration, data["history"])),
-            modified_regret=None if modified is None else real_number("modified_regret", modified),
+            **{key: _optional(key, data[key]) for key in _OPTIONAL},
             **{key: _text(data[key]) for key in _WORDS},
         )
     if later := sorted(data["settings"].keys() - known):
@@ -101,35 +92,15 @@ def load_unchecked(path: FilePath) -> MarkovGame | Solution:
 
 def rechecked(stored: Solution) -> Solution:
     """`stored` if its certificate bears out its status; else a copy with the status that is true."""
-    true = _true_statuses(stored)
-    if stored.status in true:
+    status, reason = verdict(stored.certificate, stored.settings.tolerance, stored.bound)
+    if stored.status == status or (stored.status, status) == ("equilibrium", "optimal"):
         return stored
-    reason = f"The stored status, {stored.status!r}, is not true. {_REASONS[true[0]]}"
-    return replace(stored, status=true[0], reason=reason)
-
-
-def _true_statuses(solution: Solution) -> list[Status]:
-    """The statuses that the solution may claim, the strongest first."""
-    proof = solution.certificate
-    stated = re.fullmatch(r"constrained\((-?\d+(?:\.\d+)?(?:e[+-]\d+)?)\)", solution.algorithm)
-    low = high = math.inf
-    if stated:
-        # The algorithm's name gives the bound to six digits, so a figure this close may be on either side.
-        bound = float(stated[1]) + error_of(proof.game, proof.requirement).precision
-        low, high = bound - 1e-5 * abs(bound), bound + 1e-5 * abs(bound)
-    equilibrium = proof.is_equilibrium(solution.settings.tolerance)
-    holds: dict[Status, bool] = {
-        "infeasible": stated is not None and proof.lower_bound > low,
-        "optimal": equilibrium and proof.error <= high and proof.meets_bound,
-        "equilibrium": equilibrium and proof.error <= high,
-        "unconverged": not equilibrium or proof.error > low,
-    }
-    return [status for status, true in holds.items() if true]
+    return replace(stored, status=status, reason=f"The stored status, {stored.status!r}, is not true. {reason}")
 
 
 def _encode(solution: Solution) -> dict[str, Any]:
     return {
-        **{key: getattr(solution, key) for key in (*_WORDS, "env_steps", "seconds", "modified_regret")},
+        **{key: getattr(solution, key) for key in (*_WORDS, *_OPTIONAL, "env_steps", "seconds")},
         "requirement": encode_requirement(solution.requirement),
         "settings": vars(solution.settings),
         "history": [iteration._asdict() for iteration in solution.history],
@@ -145,12 +116,16 @@ def _without_requirement(solution: Solution) -> Solution:
         f"for which the status was {solution.status!r} and the error {solution.error:.6g}."
     )
     status: Status = "equilibrium" if proof.is_equilibrium(solution.settings.tolerance) else "unconverged"
-    return replace(solution, certificate=proof, status=status, reason=reason)
+    return replace(solution, certificate=proof, status=status, reason=reason, bound=None)
 
 
 def _iteration(entry: dict[str, Any]) -> Iteration:
     figures = {key: float(entry[key]) for key in ("error", "max_regret", "seconds")}
     return Iteration(stage=_text(entry["stage"]), env_steps=int(entry["env_steps"]), **figures)
+
+
+def _optional(what: str, value: Any) -> Any:
+    return None if value is None else real_number(what, value)
 
 
 def _text(value: Any) -> Any:

@@ -8,9 +8,9 @@ losses.
 import numpy as np
 
 from dbce_envs.checks import Floats
-from dbce_solver.dynamics import Chain
-from dbce_solver.estimate import Model
-from dbce_solver.goal import Candidate
+from dbce_solver.core.dynamics import Chain
+from dbce_solver.core.estimate import Model
+from dbce_solver.core.goal import Candidate
 
 
 class Objective:

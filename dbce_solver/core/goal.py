@@ -11,9 +11,9 @@ from typing import Literal
 import numpy as np
 
 from dbce_envs.checks import Floats
-from dbce_solver.dynamics import Chain, Dynamics
-from dbce_solver.estimate import Estimate, Units
-from dbce_solver.terms import Error
+from dbce_solver.core.dynamics import Chain, Dynamics
+from dbce_solver.core.estimate import Estimate, Units
+from dbce_solver.core.terms import Error
 
 Preference = Literal["welfare", "egalitarian"]
 

@@ -9,15 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from dbce_envs.checks import Floats
-from dbce_solver.dbcpi import dbcpi
-from dbce_solver.descent import Descent
-from dbce_solver.dynamics import distribution
-from dbce_solver.estimate import Model
-from dbce_solver.goal import Candidate
-from dbce_solver.homotopy import Homotopy
-from dbce_solver.newton import Neighbourhoods
-from dbce_solver.polytopes import Equilibria
-from dbce_solver.search import Search
+from dbce_solver.core.dbcpi import dbcpi
+from dbce_solver.core.dynamics import distribution
+from dbce_solver.core.estimate import Model
+from dbce_solver.core.goal import Candidate
+from dbce_solver.core.polytopes import Equilibria
+from dbce_solver.core.search import Search
+from dbce_solver.refining.descent import Descent
+from dbce_solver.refining.homotopy import Homotopy
+from dbce_solver.refining.newton import Neighbourhoods
 
 RESTART_ITERATIONS = 10
 TYPICAL_DESCENT = 120

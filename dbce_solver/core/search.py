@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dbce_envs.checks import Floats
-from dbce_solver.goal import Candidate, Goal
-from dbce_solver.lp import Solver
+from dbce_solver.core.goal import Candidate, Goal
+from dbce_solver.core.lp import Solver
 
 Progress = Callable[[str, float], None]
 """Is told the name of the present activity, and roughly what share of it is done."""

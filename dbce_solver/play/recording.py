@@ -11,8 +11,8 @@ from dbce_envs.checks import whole_number
 from dbce_envs.files import FilePath, as_text, replacing
 from dbce_envs.model import Menu
 from dbce_envs.rendering.scene import Moment, Move
+from dbce_solver.play.trajectories import Trajectories
 from dbce_solver.requirements import Asked, Requirement, as_requirement
-from dbce_solver.trajectories import Trajectories
 
 FORMAT, VERSION = "dbce-trajectories", 1
 MOST_FRAMES = 1000

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbce_solver.assembly import TooLarge
-from dbce_solver.attempts import Attempts
-from dbce_solver.estimate import Model
-from dbce_solver.goal import Candidate
-from dbce_solver.lp import SolverError
-from dbce_solver.search import Search
-from dbce_solver.stage import least_loss
+from dbce_solver.core.estimate import Model
+from dbce_solver.core.goal import Candidate
+from dbce_solver.core.lp import SolverError
+from dbce_solver.core.search import Search
+from dbce_solver.core.stage import least_loss
+from dbce_solver.refining.assembly import TooLarge
+from dbce_solver.refining.attempts import Attempts
 
 # Work is in the clock's units, which are roughly seconds.
 WORK_TO_SECURE = 120.0

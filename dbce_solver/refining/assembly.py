@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from dbce_envs.checks import Floats, Ints
-from dbce_solver.clock import Clock
+from dbce_solver.core.clock import Clock
 
 MOST_ENTRIES = 20_000_000
 """Of all blocks together, and of the LU factors. It keeps a Newton step within about a gigabyte and some seconds."""

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.checks import Floats, Ints
-from dbce_solver.deviations import Deviations
-from dbce_solver.dynamics import Chain, Dynamics
-from dbce_solver.estimate import NOISE, Estimate, Model
-from dbce_solver.player import Player, with_bonus
-from dbce_solver.search import Search
+from dbce_solver.core.deviations import Deviations
+from dbce_solver.core.dynamics import Chain, Dynamics
+from dbce_solver.core.estimate import NOISE, Estimate, Model
+from dbce_solver.core.search import Search
+from dbce_solver.sampling.player import Player, with_bonus
 
 PROBES = 64
 """The random perturbations from which standard errors are measured, to about 9%."""

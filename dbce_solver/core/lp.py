@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.checks import Floats, Ints
-from dbce_solver.clock import Clock, OutOfTime
+from dbce_solver.core.clock import Clock, OutOfTime
 
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from dbce_envs.checks import Bools, Floats, Ints
-from dbce_solver.dynamics import distribution, expectation
-from dbce_solver.estimate import Estimate
-from dbce_solver.lp import Program, Solver
+from dbce_solver.core.dynamics import distribution, expectation
+from dbce_solver.core.estimate import Estimate
+from dbce_solver.core.lp import Program, Solver
 
 ENTRIES_PER_PROGRAM = 4000
 """States share one LP up to this size. HiGHS has a fixed cost for each program and a growing one for each pivot."""

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from dbce_envs import MarkovGame
 from dbce_envs.checks import Bools, Floats, Ints
+from dbce_solver.core.terms import Distance, Term
 from dbce_solver.requirements import Asked, LinearRequirement, States, as_requirement, state_weights
-from dbce_solver.terms import Distance, Term
 
 Indices = NDArray[np.int32]
 

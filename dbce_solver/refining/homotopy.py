@@ -20,10 +20,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.checks import Floats
-from dbce_solver.assembly import Assembly, check_entries
-from dbce_solver.clock import Clock
-from dbce_solver.dynamics import Chain
-from dbce_solver.estimate import Model
+from dbce_solver.core.clock import Clock
+from dbce_solver.core.dynamics import Chain
+from dbce_solver.core.estimate import Model
+from dbce_solver.refining.assembly import Assembly, check_entries
 
 ACCURACY = 1e-3
 """How close to the path a step must end, as a share of its length."""

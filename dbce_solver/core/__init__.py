@@ -1,0 +1,1 @@
+"""The maths of DBCPI: chains, regrets, the stage problem and the loop."""

@@ -1,0 +1,1 @@
+"""Playing a joint policy, and keeping the trajectories."""

@@ -1,0 +1,1 @@
+"""The two ways to get Q from the steps of an env."""

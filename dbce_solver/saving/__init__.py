@@ -1,0 +1,1 @@
+"""The `.dbce` file format."""
