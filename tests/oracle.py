@@ -1,0 +1,102 @@
+"""Slow, plain computations that share no code with the solver, and random games to run them on."""
+
+import itertools
+
+import numpy as np
+from hypothesis import strategies as st
+from scipy.optimize import linprog
+
+from dbce_envs import MarkovGame
+
+KINDS = ("general", "zero_sum", "team", "ties", "one_start", "turns")
+
+
+def dense(game):
+    return game.transitions.toarray().reshape(game.n_states, -1, game.n_states)
+
+
+def evaluate(game, policy):
+    """Density, values and Q."""
+    inverse = np.linalg.inv(np.eye(game.n_states) - game.discount * (policy[:, :, None] * dense(game)).sum(axis=1))
+    values = inverse @ (policy[:, :, None] * game.rewards).sum(axis=1)
+    return game.initial @ inverse, values, game.rewards + game.discount * dense(game) @ values
+
+
+def regret_rows(game, q):
+    """`{(state, agent, told, played): the gain at each joint action}`."""
+    joint, rows = list(itertools.product(*map(range, game.action_counts))), {}
+    for s, (a, actions), i in itertools.product(range(game.n_states), enumerate(joint), range(game.n_agents)):
+        for played in set(range(game.action_counts[i])) - {actions[i]}:
+            b = joint.index((*actions[:i], played, *actions[i + 1 :]))
+            if game.allowed[s, a] and game.allowed[s, b]:
+                rows.setdefault((s, i, actions[i], played), np.zeros(len(joint)))[a] = q[s, b, i] - q[s, a, i]
+    return rows
+
+
+def regrets(game, policy):
+    return {key: row @ policy[key[0]] for key, row in regret_rows(game, evaluate(game, policy)[2]).items()}
+
+
+def relative_regret(game, policy):
+    spread = np.ptp(game.rewards, axis=(0, 1))
+    return max([0.0, *(value / (spread[key[1]] or 1) for key, value in regrets(game, policy).items())])
+
+
+def least_of_largest(game, slopes, offsets, q=None):
+    """The least of max(slopes @ density + offsets) over occupancies, as one LP; with `q`, under its regret rows."""
+    states, actions = game.allowed.shape
+    density = np.repeat(np.eye(states), actions, axis=1)
+    rows, limits = [np.append(slope @ density, -1) for slope in np.array(slopes)], [-offset for offset in offsets]
+    for (s, *_), gains in ({} if q is None else regret_rows(game, q)).items():
+        rows.append(np.append(np.kron(np.eye(states)[s], gains), 0))
+        limits.append(0)
+    flow = np.column_stack([density - game.discount * game.transitions.toarray().T, np.zeros(states)])
+    bounds = [(0, None if exists else 0) for exists in game.allowed.ravel()] + [(None, None)]
+    return linprog(np.eye(states * actions + 1)[-1], rows, limits, flow, game.initial, bounds).fun
+
+
+def random_game(kind, states, counts, seed, discount=0.9, gaps=False):
+    """With `gaps`, some actions do not exist in some states."""
+    rng, joint = np.random.default_rng(seed), np.array(list(itertools.product(*map(range, counts))))
+    shape = (states, len(joint), len(counts))
+    transitions, rewards = rng.dirichlet(np.full(states, 0.2), shape[:2]), rng.random(shape)
+    if kind == "zero_sum":
+        rewards -= rewards.mean(axis=2, keepdims=True)
+    if kind in ("team", "ties"):
+        rewards = np.broadcast_to(rng.integers(3, size=shape)[..., : 1 if kind == "team" else None], shape)
+    if kind in ("ties", "one_start"):
+        transitions = np.eye(states)[rng.integers(states, size=shape[:2])]
+    if kind == "turns":
+        mover = np.arange(states)[:, None], joint[:, np.arange(states) % len(counts)].T
+        transitions, rewards = transitions[mover], rewards[mover]
+
+    def menu(count):
+        sure = rng.integers(count)
+        return [f"a{k}" if k == sure or rng.random() < 0.6 else None for k in range(count)]
+
+    menus = {s: [menu(count) for count in counts] for s in range(states)} if gaps else None
+    start = states - 1 if kind == "one_start" else None
+    return MarkovGame(transitions, rewards, counts, start, discount, state_actions=menus)
+
+
+def random_policy(game, seed):
+    weights = np.random.default_rng(seed).random(game.allowed.shape) * game.allowed
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def games(kinds=KINDS, discounts=(0, 0.5, 0.9, 0.99)):
+    counts = st.sampled_from([(2, 2), (3, 2), (3,), (1, 3), (3, 3), (2, 2, 2), (1,)])
+    return st.builds(
+        random_game,
+        st.sampled_from(kinds),
+        st.sampled_from([4, 3, 5, 2, 1]),
+        counts,
+        st.integers(0, 10**6),
+        st.sampled_from(discounts),
+        st.booleans(),
+    )
+
+
+def one_shot(*payoffs):
+    rewards = np.stack(payoffs, axis=-1).reshape(1, -1, len(payoffs))
+    return MarkovGame(np.ones((1, rewards.shape[1], 1)), rewards, np.shape(payoffs[0]), discount=0)

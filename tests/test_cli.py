@@ -1,0 +1,77 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import oracle
+import pytest
+from typer.testing import CliRunner
+
+from dbce_envs import GAMES, make_game
+from dbce_solver.cli import app
+
+
+def dbce(line, status=0):
+    result = CliRunner().invoke(app, line.split(), env={"COLUMNS": "200"}, catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result.output
+
+
+def test_list_shows_every_game_with_its_tasks():
+    shown = dbce("list")
+    assert all(f"{name}: " in shown for name in GAMES)
+    assert "visit unguarded on 10% of steps" in shown
+
+
+def test_the_result_is_in_the_games_own_words():
+    shown = dbce("solve hunters --task safety")
+    for words in ("avoid unguarded", "optimal", "0.5 (lower bound 0.5", "25,000 steps (sampled)", "out_0_1", "hunt "):
+        assert words in shown
+
+
+def test_json_is_all_that_is_printed():
+    line = "solve hunters --visit unguarded --share 10% --method exact --json"
+    main = "from dbce_solver.cli import main; main()"
+    done = subprocess.run([sys.executable, "-c", main, *line.split()], capture_output=True, check=True)
+    answer, game = json.loads(done.stdout), make_game("hunters")
+    density = oracle.evaluate(game, np.array(answer["policy"]))[0]
+    assert density @ game.labels["unguarded"] == pytest.approx(10)
+    assert (answer["status"], answer["env_steps"], answer["lower_bound"], done.stderr) == ("optimal", 0, 0, b"")
+
+
+@pytest.mark.parametrize(
+    ("line", "field", "value"),
+    [
+        ("fair_gamble --avoid game_2,3", "error", 0.5),
+        ("fair_gamble --avoid game_3 --balance game_1 game_2", "error", 0.25),
+        ("hunters --task safety --start all_home --n-agents 4", "error", 0),
+        ("chicken --prefer welfare", "start_values", [5.25, 5.25]),
+        ("chicken --prefer egalitarian --discount 0.5", "start_values", [10.5, 10.5]),
+    ],
+)
+def test_flags(line, field, value):
+    assert json.loads(dbce(f"solve {line} --method exact --json"))[field] == pytest.approx(value, abs=1e-6)
+
+
+def test_an_unsolved_game_exits_with_1_and_says_who_would_deviate():
+    assert "and prefers" in dbce("solve nosde --method exact --no-refine", status=1)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("hunter", "Did you mean 'hunters'"),
+        ("hunters --task safty", "Did you mean 'safety'"),
+        ("hunters --avoid ungarded", "Did you mean 'unguarded'"),
+        ("hunters --method exakt", "Did you mean 'exact'"),
+        ("hunters --visit unguarded", "go together"),
+        ("hunters --visit unguarded --share 10", "Did you mean 10%"),
+        ("hunters --n-agents 30", "the limit is 20,000,000"),
+        ("hunters --size 4", "Unknown hunters option 'size'"),
+        ("hunters --discount 1", "[0, 1)"),
+        ("hunters --tsk safety", "task"),
+        ("chicken --task safety", "There are none"),
+    ],
+)
+def test_a_mistake_exits_with_2_and_says_what_was_meant(line, message):
+    assert message in dbce(f"solve {line}", status=2)
