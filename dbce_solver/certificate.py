@@ -137,7 +137,7 @@ class Certificate:
     @property
     def max_reg(self) -> float:
         """The paper's MaxReg: the largest regret, weighted by its state's density."""
-        return float((self.density[:, None] * self._estimate.regrets_in_rewards).max(initial=0.0))
+        return max(0.0, float((self.density[:, None] * self._estimate.regrets_in_rewards).max(initial=0.0)))
 
     @property
     def max_bf(self) -> float:

@@ -69,7 +69,7 @@ class Estimate:
 
     @cached_property
     def regret(self) -> float:
-        return float(self.regrets.max(initial=0.0))
+        return max(0.0, float(self.regrets.max(initial=0.0)))
 
     @property
     def regrets_in_rewards(self) -> Floats:
@@ -78,7 +78,7 @@ class Estimate:
 
     @property
     def regret_in_rewards(self) -> float:
-        return float(self.regrets_in_rewards.max(initial=0.0))
+        return max(0.0, float(self.regrets_in_rewards.max(initial=0.0)))
 
 
 Evaluate = Callable[[Floats], Estimate]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from dbce_envs.checks import Floats
 from dbce_solver.core.dbcpi import dbcpi
 from dbce_solver.core.dynamics import distribution
 from dbce_solver.core.estimate import Model
-from dbce_solver.core.goal import Candidate
+from dbce_solver.core.goal import Candidate, Goal
 from dbce_solver.core.polytopes import Equilibria
 from dbce_solver.core.search import Search
+from dbce_solver.core.terms import Error
 from dbce_solver.refining.descent import Descent
 from dbce_solver.refining.homotopy import Homotopy
 from dbce_solver.refining.newton import Neighbourhoods
@@ -34,6 +36,7 @@ class Attempts:
     def __init__(self, search: Search, model: Model, rng: np.random.Generator, go_on: Callable[[], bool]) -> None:
         self._search, self._model, self._rng, self._go_on = search, model, rng, go_on
         self._flow = search.goal.flow
+        self._path_steps = 200 + 10 * self._flow.n_states
         self.cap: float | None = None
 
     def repair(self) -> None:
@@ -47,13 +50,20 @@ class Attempts:
         self._repaired(dbcpi(self._search, start, self._model.evaluate, RESTART_ITERATIONS, stage="restart"))
 
     def follow(self) -> None:
-        """The homotopy, from a random prior."""
-        policy = self._flow.uniform_policy()
+        """The homotopy, from a random prior. Some paths are very long, so it gives up, each time later."""
+        policy, steps, self._path_steps = self._flow.uniform_policy(), self._path_steps, 2 * self._path_steps
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            for policy in self._homotopy.follow(self._search.goal.tolerance / 4, self._rng):  # noqa: B007
+            for policy in islice(self._homotopy.follow(self._search.goal.tolerance / 4, self._rng), steps):  # noqa: B007
                 if not self._go_on():
                     break
         self._finish(policy, "homotopy")
+
+    def centre(self) -> None:
+        """A descent on regret alone, under a barrier wide enough to keep it clear of most dead ends."""
+        anything = Error([], self._flow.n_states, self._flow.mass)
+        goal = replace(self._search.goal, error=anything, enough=0.0, prefer=None)
+        policy = (self._random_policy() + self._flow.uniform_policy()) / 2
+        self._descend(policy, self._power(1.2, 1.6), self._power(-2.3, -1.3), goal)
 
     def explore(self) -> None:
         """A descent from a random policy, at first with little regard for regret."""
@@ -67,11 +77,14 @@ class Attempts:
 
     def descent_work(self) -> float:
         """A forecast for one descent. Raises `TooLarge` if the game is beyond its reach."""
-        return TYPICAL_DESCENT * float(self._neighbourhoods.work + self._neighbourhoods.assembly.work)
+        return float(TYPICAL_DESCENT * (self._neighbourhoods.work + self._neighbourhoods.assembly.work))
+
+    def centre_work(self) -> float:
+        return self.descent_work() / 3
 
     def homotopy_work(self) -> float:
-        """The same for the homotopy, whose path grows longer with the number of states."""
-        return (100 + 30 * math.sqrt(self._flow.n_states)) * float(self._homotopy.work + self._homotopy.assembly.work)
+        """A forecast for the homotopy, whose path grows longer with the number of states."""
+        return float((100 + 20 * self._flow.n_states) * (self._homotopy.work + self._homotopy.assembly.work))
 
     def _power(self, low: float, high: float) -> float:
         return float(10 ** self._rng.uniform(low, high))
@@ -99,13 +112,13 @@ class Attempts:
     def _descend_or_repair(self, policy: Floats, penalty: float, width: float) -> None:
         """If the descent gets stuck at a promising error, repair it and descend again, close to equilibria."""
         end, best = self._descend(policy, penalty, penalty * width), self._search.leader
-        promising = self.cap is not None or not best.is_equilibrium or end.error < best.error
+        promising = self.cap is not None or end.error < best.error
         if end.estimate.regret > 1e-4 and promising and self._go_on():
             self._descend(self._repaired(end).policy, self._power(1, 2.5), self._power(-4.5, -3))
 
-    def _descend(self, policy: Floats, penalty: float, barrier: float) -> Candidate:
+    def _descend(self, policy: Floats, penalty: float, barrier: float, goal: Goal | None = None) -> Candidate:
         around, inside = self._neighbourhoods, 0.999 * policy + 0.001 * self._flow.uniform_policy()
-        best = Candidate(self._search.goal, around.model.evaluate(inside))
+        best = Candidate(goal or self._search.goal, around.model.evaluate(inside))
         try:
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 for here in Descent(best, around, penalty, barrier, self.cap).run(rival=self._search.leader):

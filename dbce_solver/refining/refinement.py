@@ -38,9 +38,12 @@ def refine(search: Search, model: Model, effort: float, rng: np.random.Generator
     if search.leader.is_equilibrium and (goal.flow.discount == 0 or goal.flow.n_states == 1):
         return  # the gains do not depend on the policy, so the stage problem was the whole problem
     tries = Attempts(search, model, rng, schedule.go_on)
-    explore, hop = Kind(tries.explore, 1, tries.descent_work), Kind(tries.hop, 1, tries.descent_work)
-    securing = [Kind(tries.repair, 1), explore, Kind(tries.follow, 2, tries.homotopy_work)]
-    improving = [Kind(tries.restart, 0.25), explore, hop]
+    securing = [
+        Kind(tries.repair, 1),
+        Kind(tries.centre, 2, tries.centre_work),
+        Kind(tries.follow, 1, tries.homotopy_work),
+    ]
+    improving = [Kind(tries.restart, 0.25), *(Kind(go, 1, tries.descent_work) for go in (tries.explore, tries.hop))]
     budget = effort * min(MOST_WORK, WORK_BY_ROOT_OF_PAIRS * math.sqrt(goal.flow.allowed.sum()))
 
     schedule.run("Finding an equilibrium", securing, effort * WORK_TO_SECURE, lambda best: best.is_equilibrium)
