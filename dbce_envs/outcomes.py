@@ -43,5 +43,11 @@ def averages(outcomes: Outcomes, n_states: int, n_pairs: int) -> tuple[sp.csr_ar
     starts = np.searchsorted(pair, np.arange(n_pairs + 1))
     # Repeated next states stay separate entries, so a negative probability cannot hide in a sum.
     transitions = sp.csr_array((probability.copy(), after.copy(), starts), shape=(n_pairs, n_states))
-    expected = np.stack([np.bincount(pair, probability * column, n_pairs) for column in rewards.T], axis=1)
-    return transitions, expected.astype(np.float64)
+    expected = np.stack([np.bincount(pair, probability * column, n_pairs) for column in rewards.T], 1).astype(float)
+    if len(pair):
+        # Where an agent expects the same everywhere, the sums' rounding must not look like a preference.
+        totals = np.bincount(pair, probability)[pair, None]
+        means = np.divide(expected[pair], totals, out=np.zeros(rewards.shape), where=totals > 0)
+        for agent in np.flatnonzero(np.ptp(means, axis=0) <= 16 * np.spacing(np.abs(rewards).max(axis=0))):
+            expected[pair, agent] = means[np.abs(means[:, agent]).argmin(), agent]
+    return transitions, expected

@@ -106,6 +106,12 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
             raise RuntimeError("There is no state yet: call reset() first.")
         return self._state
 
+    def _state_after_step(self) -> int:
+        """For callers that step through wrappers and read the state beneath them."""
+        if self._cycles == 0:
+            raise ValueError("A wrapper resets the env inside step(), which hides the state reached. Remove it.")
+        return self._state
+
     def observation_space(self, agent: str) -> spaces.Space[Any]:
         return self.observation_spaces[agent]
 

@@ -68,7 +68,7 @@ class Certificate:
         """An error that no policy can beat. It is -inf for a function that is not convex and has no stated minimum."""
         if self._bound is None:
             self._bound = lower_bound(self._chain.dynamics, self._error, Solver(Clock()))
-        if self._bound > self.error + 10 * self._error.precision:
+        if self._bound > self.error and self._bound > self.error + 10 * self._precision:
             raise ValueError(
                 f"This policy's error, {self.error:.6g}, is below the bound of {self._bound:.6g} that follows from "
                 "the requirement. Its function is not convex, or its gradient or minimum is wrong."
@@ -78,7 +78,7 @@ class Certificate:
     @property
     def meets_bound(self) -> bool:
         """Whether the error equals the lower bound, to rounding."""
-        return self.error <= self.lower_bound + self._error.precision
+        return self.error <= self.lower_bound + self._precision
 
     @cached_property
     def values(self) -> Floats:
@@ -146,6 +146,10 @@ class Certificate:
         return float(np.abs(self.density * self.policy.sum(axis=1) - self.game.initial - inflow).max())
 
     @cached_property
+    def _precision(self) -> float:
+        return self._error.near(self.density).precision
+
+    @cached_property
     def _model(self) -> Model:
         return Model.rescaling(self._chain.dynamics, self.game.rewards, Deviations(self.game))
 
@@ -161,7 +165,7 @@ def certify(source: Source, policy: ArrayLike, requirement: Asked = None) -> Cer
 
 
 def error_of(game: MarkovGame, requirement: Requirement | None) -> Error:
-    return Error([] if requirement is None else requirement.terms(game), game.n_states, 1 / (1 - game.discount))
+    return Error.of([] if requirement is None else requirement.terms(game), game.n_states, 1 / (1 - game.discount))
 
 
 def _deviation_gain(model: Model, policy: Floats, agent: int) -> float:

@@ -59,7 +59,9 @@ class LinearRequirement(Requirement):
 
     def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
         weights, target = self.linear_form(game)
-        return [Distance(weight * weights, weight * target)]
+        # Densities have a fixed sum, so what all weights share is a constant, and must not set the error's scale.
+        shared = float(np.clip(0, weights.min(), weights.max()))
+        return [Distance(weight * (weights - shared), weight * (target - shared / (1 - game.discount)))]
 
 
 @dataclass(frozen=True)

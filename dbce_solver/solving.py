@@ -85,19 +85,15 @@ def run(
 ) -> Solution:
     game, requirement = game_of(source), as_requirement(asked)
     settings = settings_from("exact" if source is game else "sampled", options)
-    clock, deviations, flow, error = (
-        Clock(settings.time_limit),
-        Deviations(game),
-        Dynamics.of(game),
-        error_of(game, requirement),
-    )
+    clock, error = Clock(settings.time_limit), error_of(game, requirement)
+    flow, deviations = Dynamics.of(game), Deviations(game)
     bound, search = error.least, None
     stopped: Stop = "finished"
     # The matrices are small, so more BLAS threads only cost time, and their number would change the rounding.
     with _thread_pools().limit(limits=1, user_api="blas"):
         try:
-            # The bound is part of the certificate, so even the shortest time limit leaves it a second.
-            bound = lower_bound(flow, error, Solver(Clock(max(1.0, settings.time_limit or math.inf))))
+            # The bound is part of the certificate, so it gets a quarter of the time limit and at least a second.
+            bound = lower_bound(flow, error, Solver(Clock(max(1.0, (settings.time_limit or math.inf) / 4))))
             # Half the tolerance is a margin for rounding. Sampling needs nearly all of it for its own errors.
             tolerance = settings.tolerance / (2 if settings.method == "exact" else 100)
             goal = Goal(flow, error, max(bound, algorithm.enough), settings.prefer, tolerance)

@@ -3,14 +3,14 @@
 import math
 from typing import Literal
 
-from dbce_solver.certificate import Certificate, error_of
+from dbce_solver.certificate import Certificate
 
 Status = Literal["optimal", "equilibrium", "unconverged", "infeasible"]
 
 
 def verdict(proof: Certificate, tolerance: float, bound: float | None) -> tuple[Status, str]:
     """The status and its reason. `bound` is the constrained baseline's limit on the error."""
-    most = math.inf if bound is None else bound + error_of(proof.game, proof.requirement).precision
+    most = math.inf if bound is None else bound + proof._precision
     if proof.lower_bound > most:
         return "infeasible", (
             f"No policy at all has an error below {proof.lower_bound:.6g}, so none meets the bound of {bound:g}. "

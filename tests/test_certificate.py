@@ -140,7 +140,7 @@ def test_requirements_mean_these_weights(requirement, weights, target):
 )
 def test_bad_requirements_are_named(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        certify(make_game("hunters"), "random", make())
+        _ = certify(make_game("hunters"), "random", make()).meets_bound
 
 
 @pytest.mark.parametrize(

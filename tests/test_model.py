@@ -101,6 +101,11 @@ def test_outcomes_are_averaged():
         game.replace(rewards=game.rewards + 1, outcomes=outcomes)
 
 
+def test_fair_lotteries_average_to_exactly_the_same():
+    outcomes = Outcomes([0, 0, 1, 1], [0.1, 0.9, 1 / 3, 2 / 3], [0] * 4, [[900.1], [-99.9], [2.1], [-0.9]])
+    assert np.ptp(MarkovGame.from_outcomes(outcomes, 1, (2,)).rewards) == 0
+
+
 def test_rows_of_actions_that_do_not_exist_are_ignored():
     game = MarkovGame(**arguments(**spoiled("transitions", np.nan), state_actions={"wet": [["row"], ["a", None, "c"]]}))
     assert game.allowed.tolist() == [[True] * 6, [True, False, True, False, False, False]]

@@ -5,7 +5,7 @@ from pettingzoo.utils import BaseParallelWrapper
 
 import dbce_envs
 from dbce_envs import MarkovGame, MarkovGameEnv, make_game, parallel_env
-from dbce_solver import ConvergenceWarning, Safety, solve, task
+from dbce_solver import ConvergenceWarning, Safety, rollout, solve, task
 from dbce_solver.core.clock import Clock
 from dbce_solver.core.deviations import Deviations
 from dbce_solver.core.dynamics import Dynamics
@@ -115,6 +115,18 @@ def test_pairs_that_no_step_reaches_are_reported():
     game = MarkovGame(np.eye(2)[[[0, 0], [0, 0]]], np.zeros((2, 2, 1)), (2,), initial=0)
     with pytest.warns(RuntimeWarning, match="never reached 2 state-action pairs"):
         solve(DroppingOptions(MarkovGameEnv(game)), max_steps=500)
+
+
+@pytest.mark.parametrize("play", [solve, lambda env: rollout(env, "random")])
+def test_a_wrapper_that_resets_by_itself_is_refused(play):
+    class Restarting(BaseParallelWrapper):
+        def step(self, actions):
+            result = self.env.step(actions)
+            self.env.reset()
+            return result
+
+    with pytest.raises(ValueError, match="resets the env inside step"):
+        play(Restarting(parallel_env("hunters", max_cycles=1)))
 
 
 def test_a_reward_that_is_not_finite_is_refused():

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dbce_envs import MarkovGame, make_game
+from dbce_envs import MarkovGame, Outcomes, make_game
 from dbce_solver import ConvergenceWarning, DensityFunction, DensityTarget, Fairness, Safety, SolverError, solve, task
 from dbce_solver.core.clock import Clock
 from dbce_solver.core.deviations import Deviations
@@ -41,7 +41,7 @@ def test_plain_dbcpi_solves_the_papers_tasks(name, kind, method):
 @given(oracle.games(kinds=("general", "zero_sum", "team", "turns")), seeds)
 def test_the_decomposed_stage_equals_the_one_large_program(game, seed):
     flow, weights = Dynamics.of(game), np.random.default_rng(seed).normal(size=game.n_states)
-    goal = Goal(flow, Error([Distance(weights, 0.5)], game.n_states, flow.mass), 0.0, None, 1e-9)
+    goal = Goal(flow, Error.of([Distance(weights, 0.5)], game.n_states, flow.mass), 0.0, None, 1e-9)
     policy = oracle.random_policy(game, seed)
     found = solve_stage(goal, Model.rescaling(flow, game.rewards, Deviations(game)).evaluate(policy), Solver(Clock()))
     q = oracle.evaluate(game, policy)[2]
@@ -146,6 +146,41 @@ def test_a_convex_function_is_proved_least(gradient):
     assert solution.status == "optimal"
     assert solution.density[1:] == pytest.approx(np.array([4, 2, 1]) / 7 * IN_GAMES, abs=0.1)
     assert solution.lower_bound <= 4 / 7 * IN_GAMES**2 + 1e-3
+
+
+@pytest.mark.parametrize(
+    ("name", "states", "function", "least"),
+    [
+        ("hunters", ["unguarded"], lambda rho: np.exp(rho[0]), np.exp(0.5)),
+        ("fair_gamble", GAMBLES, lambda rho: [1, 4, 9] @ (1 / rho), 36 / IN_GAMES),
+        ("fair_gamble", ["game_3"], lambda rho: (rho[0] - 20) ** 2, 0),
+    ],
+)
+def test_a_function_that_is_far_steeper_elsewhere_is_still_made_least(name, states, function, least):
+    solution = solve(make_game(name), DensityFunction(function, states, convex=True))
+    assert solution.status == "optimal"
+    assert (solution.error, solution.lower_bound) == pytest.approx((least, least), abs=1e-3)
+
+
+def test_what_all_weights_share_and_a_distant_target_do_not_blur_the_error():
+    game = make_game("fair_gamble")
+    assert solve(game, DensityTarget([1e7, 1e7, 1e7, 1e7 + 1], 1e9)).error == pytest.approx(0.25, abs=1e-4)
+    assert solve(game, DensityTarget("game_3", 1e18)).error == pytest.approx(1e18)
+
+
+@pytest.mark.parametrize("method", ["exact", "sampled", "td"])
+def test_rounding_in_constant_rewards_is_no_incentive(method):
+    odds, after = [0.1, 0.9, 0.3, 0.7, 1, 1], [0, 1, 0, 1, 0, 0]
+    game = MarkovGame.from_outcomes(Outcomes([0, 0, 1, 1, 2, 3], odds, after, np.full((6, 1), -0.1)), 2, (2,))
+    rounded = game.replace(rewards=game.rewards + np.spacing(0.1) * np.eye(2)[:, :, None])
+    for same in (game, rounded):
+        solution = solve(same, Safety(0), method=method, max_steps=2000, max_iterations=5)
+        assert (solution.status, solution.error) == ("optimal", pytest.approx(99.5 / 1.891))
+
+
+def test_an_agent_without_a_stake_does_not_set_the_scale_of_welfare():
+    tables = [1e-8 * table[:, :, None] for table in (CHICKEN, CHICKEN.T, 0 * CHICKEN)]
+    assert solve(oracle.one_shot(*tables), prefer="welfare").policy[0] == pytest.approx([0.5, 0.25, 0.25, 0])
 
 
 def test_any_other_function_gets_a_local_optimum_and_no_bound():

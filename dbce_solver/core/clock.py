@@ -27,6 +27,10 @@ class Clock:
     def elapsed(self) -> float:
         return time.monotonic() - self._began
 
+    def is_pressing(self) -> bool:
+        """Whether a third of the time limit has passed."""
+        return self.elapsed() > self._limit / 3
+
     def remaining(self) -> float:
         """The seconds left. Raises `OutOfTime` if there are none."""
         left = self._limit - self.elapsed()

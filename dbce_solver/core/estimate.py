@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbce_envs.checks import Floats
+from dbce_envs.checks import Bools, Floats
 from dbce_solver.core.deviations import Deviations
 from dbce_solver.core.dynamics import Chain, Dynamics, expectation
 
@@ -19,14 +19,20 @@ NOISE, SIGNAL = 4.0, 6.0
 
 
 class Units(NamedTuple):
-    """An agent's reward is `offset + scale * ` its rescaled reward."""
+    """An agent's reward is `offset + scale * ` its rescaled reward, which is 0 unless the reward `varies`."""
 
     offset: Floats
     scale: Floats
+    varies: Bools
 
     @classmethod
     def spanning(cls, low: Floats, high: Floats) -> "Units":
-        return cls(low / 2 + high / 2, np.where(high > low, high - low, 1.0))
+        varies = high - low > 4 * np.spacing(np.abs(high))  # rounding must not be stretched into an incentive
+        return cls(low / 2 + high / 2, np.where(varies, high - low, ((high - low) * varies).max() or 1.0), varies)
+
+    def rescaled(self, table: Floats, steps: float = 1.0) -> Floats:
+        """Rewards `(..., N)`, or sums of rewards over so many `steps`."""
+        return np.asarray((table - steps * self.offset) * self.varies / self.scale)
 
 
 @dataclass(frozen=True)
@@ -98,7 +104,7 @@ class Model:
     @classmethod
     def rescaling(cls, dynamics: Dynamics, rewards: Floats, deviations: Deviations) -> "Model":
         units = Units.spanning(rewards.min(axis=(0, 1)), rewards.max(axis=(0, 1)))
-        return cls(dynamics, (rewards - units.offset) / units.scale, units, deviations)
+        return cls(dynamics, units.rescaled(rewards), units, deviations)
 
     def evaluate(self, policy: Floats) -> Estimate:
         return Estimate(policy, Chain(self.dynamics, policy).q(self.rewards), self.units, self.deviations, self.noise)

@@ -26,11 +26,6 @@ class Goal:
     prefer: Preference | None
     tolerance: float  # the regret that the search accepts
 
-    @property
-    def tie(self) -> float:
-        """Errors this close count as equal: regret within the tolerance can buy about as much."""
-        return 1e-5 * self.error.unit
-
     def losses(self, units: Units) -> tuple[Floats, Floats]:
         """The preference as a loss, the largest of `slopes @ values + offsets`, of rescaled values from the start."""
         per_step = units.scale / units.scale.max() / self.flow.mass
@@ -61,6 +56,16 @@ class Candidate:
         return self.goal.error(self.chain.density)
 
     @cached_property
+    def scale(self) -> Error:
+        """The goal's error, scaled for this policy."""
+        return self.goal.error.near(self.chain.density)
+
+    @property
+    def tie(self) -> float:
+        """Errors this close count as equal: regret within the tolerance can buy about as much."""
+        return 1e-5 * self.scale.unit
+
+    @cached_property
     def losses(self) -> Floats:
         slopes, offsets = self.goal.losses(self.estimate.units)
         return np.asarray(slopes @ (self.goal.flow.initial @ self.estimate.values) + offsets)
@@ -76,7 +81,7 @@ class Candidate:
     @property
     def is_enough(self) -> bool:
         """An equilibrium whose error needs no improving."""
-        return self.is_equilibrium and self.error <= self.goal.enough + self.goal.error.precision / 2
+        return self.is_equilibrium and self.error <= self.goal.enough + self.scale.precision / 2
 
     def beats(self, other: "Candidate") -> bool:
         """Compare by being an equilibrium (failing that, by regret), then by error, then by preference."""
@@ -84,6 +89,6 @@ class Candidate:
             return self.estimate.regret < other.estimate.regret
         if self.is_enough != other.is_enough:
             return self.is_enough
-        if not self.is_enough and abs(self.error - other.error) > self.goal.tie:
+        if not self.is_enough and abs(self.error - other.error) > min(self.tie, other.tie):
             return self.error < other.error
         return self.loss < other.loss - 1e-7

@@ -6,11 +6,14 @@ fixed price the problem is an MDP whose actions are the polytopes, and policy it
 Every step starts from the last policy and moves only for a gain, which breaks ties towards it.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from dbce_envs.checks import Floats
+from dbce_solver.core.clock import OutOfTime
 from dbce_solver.core.dynamics import Chain, Dynamics, distribution, expectation
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate, Goal
@@ -18,8 +21,12 @@ from dbce_solver.core.lp import Program, Solver
 from dbce_solver.core.polytopes import Equilibria, Simplices
 from dbce_solver.core.terms import Error
 
-MAX_ROUNDS, ROUNDS_FOR_FUNCTIONS = 200, 20
-"""Tangents close in on a curved function slowly, and a stage need not be exact, so it takes fewer rounds with one."""
+MAX_ROUNDS = 200
+STAGE_WORK, BOUND_WORK = 0.1, 3.0
+"""Tangents close in on a curved function slowly, so its rounds end after this much work; see `Clock`."""
+
+STEEPEST = 1e5
+"""A tangent steeper than this, in the error's unit, would ruin the master LP's accuracy."""
 
 MAX_SWEEPS = 1000
 
@@ -28,8 +35,7 @@ def solve_stage(goal: Goal, estimate: Estimate, solver: Solver) -> Floats:
     """The policy that best serves the goal among the equilibria of the stage games of `estimate`."""
     polytopes = Equilibria(estimate, goal.flow.allowed, solver)
     master = Master(goal.flow, goal.error, polytopes, polytopes.nearest(goal.tolerance / 2), solver)
-    master.rounds = MAX_ROUNDS if goal.error.exact else ROUNDS_FOR_FUNCTIONS
-    master.reduce_error(goal.enough)
+    master.reduce_error(goal.enough, STAGE_WORK)
     if goal.prefer is not None:
         master.reduce_loss(_step_losses(goal, estimate), max(goal.enough, goal.error(master.best.density)))
     return master.best.policy
@@ -40,7 +46,13 @@ def lower_bound(flow: Dynamics, error: Error, solver: Solver) -> float:
     if not error.convex:
         return error.least
     master = Master(flow, error, Simplices(flow.allowed), flow.uniform_policy(), solver)
-    return max(error.least, master.reduce_error(error.least))
+    with suppress(OutOfTime):  # the bound so far still holds
+        master.reduce_error(error.least, BOUND_WORK)
+        # A bound is only as precise as the scale that it was found at, so start again where that has shrunk.
+        while error.near(master.best.density).unit < master.error.unit / 3:
+            master = Master(flow, error, Simplices(flow.allowed), master.best.policy, solver)
+            master.reduce_error(error.least, BOUND_WORK)
+    return max(error.least, master.bound)
 
 
 def least_loss(goal: Goal, estimate: Estimate, cap: float, solver: Solver) -> float:
@@ -66,41 +78,40 @@ class Mix(NamedTuple):
 
 
 class Master:
-    """The policies found so far, and the `best` mixture of their occupancies."""
+    """The policies found so far, the `best` mixture of their occupancies, and the `bound` that the prices prove."""
 
     def __init__(self, flow: Dynamics, error: Error, polytopes: Simplices, start: Floats, solver: Solver) -> None:
-        self._flow, self._error, self._polytopes, self._solver = flow, error, polytopes, solver
-        self.best = Chain(flow, start)
-        self.rounds = MAX_ROUNDS
+        self._flow, self._polytopes, self._solver = flow, polytopes, solver
+        self.best, self.bound = Chain(flow, start), -np.inf
+        self.error = error.near(self.best.density)
         self._columns = [self.best]
-        self._pieces = error.pieces(self.best.density)
-        self._gap = error.precision / error.unit / 10
+        self._pieces = self.error.pieces(self.best.density)
+        self._gap = self.error.precision / self.error.unit / 10
 
-    def reduce_error(self, enough: float) -> float:
-        """Make the error least, or at most `enough`. Returns a lower bound on it that the prices prove."""
-        error, bound = self._error, -np.inf
-        for _ in range(self.rounds):
-            if error(self.best.density) <= max(enough, bound) + self._gap * error.unit:
+    def reduce_error(self, enough: float, work: float) -> None:
+        """Make the error least, or at most `enough`."""
+        error, margin = self.error, self._gap * self.error.unit
+        for _ in self._rounds(work):
+            if error(self.best.density) <= max(enough, self.bound) + margin:
                 break
             mix = self._mix(None, np.inf)
-            if error(mix.chain.density) < error(self.best.density) - self._gap * error.unit / 10:
+            if error(mix.chain.density) < error(self.best.density) - margin / 10:
                 self.best = mix.chain
-            if error(self.best.density) <= max(enough, bound) + self._gap * error.unit:
+            if error(self.best.density) <= max(enough, self.bound) + margin:
                 break
             price = mix.piece_prices @ self._pieces.slopes
             column, shortfall = self._cheapest(np.broadcast_to(price[:, None], mix.chain.policy.shape), mix.chain)
             priced = float(price @ column.density + mix.piece_prices @ self._pieces.offsets)
-            bound = max(bound, (priced - shortfall) * error.unit)
+            self.bound = max(self.bound, (priced - shortfall) * error.unit)
             if not self._extend(mix, column, mix.cost - priced):
                 break
-        return bound
 
     def reduce_loss(self, losses: Floats, cap: float) -> float:
         """Make the loss least among the mixtures with an error up to `cap`, and return it."""
         least = float(_totals(self.best, losses).max())
-        for _ in range(self.rounds):
+        for _ in self._rounds(STAGE_WORK):
             mix = self._mix(losses, cap)
-            if mix.cost < least - 1e-9 and self._error(mix.chain.density) <= cap + 3 * self._gap * self._error.unit:
+            if mix.cost < least - 1e-9 and self.error(mix.chain.density) <= cap + 3 * self._gap * self.error.unit:
                 self.best, least = mix.chain, mix.cost
             costs = (mix.piece_prices @ self._pieces.slopes)[:, None] + losses @ mix.loss_prices
             column, _ = self._cheapest(costs, mix.chain)
@@ -108,13 +119,25 @@ class Master:
                 break
         return least
 
+    def _rounds(self, work: float) -> Iterator[None]:
+        clock, began = self._solver.clock, self._solver.clock.work
+        for done in range(MAX_ROUNDS):
+            if not self.error.exact and done >= 4 and clock.work - began > work:
+                return
+            yield
+
     def _extend(self, mix: Mix, column: Chain, saving: float) -> bool:
         """Add the column if it saves anything, and tangents if the model is too low at the mixture."""
         if saving > self._gap:
             self._columns.append(column)
-        if not self._error.exact:
-            density, tangents = mix.chain.density, self._error.pieces(mix.chain.density)
-            model = np.full(len(self._error.terms), -np.inf)
+        if not self.error.exact:
+            density = mix.chain.density
+            for _ in range(30):
+                tangents = self.error.pieces(density)
+                if np.abs(tangents.slopes).max() * self._flow.mass <= STEEPEST:
+                    break
+                density = (density + self.best.density) / 2
+            model = np.full(len(self.error.terms), -np.inf)
             np.maximum.at(model, self._pieces.term, self._pieces.slopes @ density + self._pieces.offsets)
             if (tangents.slopes @ density + tangents.offsets > model[tangents.term] + self._gap / 2).any():
                 self._pieces = self._pieces.joined(tangents)
@@ -127,13 +150,13 @@ class Master:
         densities = np.array([column.density for column in self._columns])
         program = Program()
         shares = program.variables(len(densities))
-        terms = program.variables(len(self._error.terms), lower=-np.inf, cost=float(losses is None))
+        terms = program.variables(len(self.error.terms), lower=-np.inf, cost=float(losses is None))
         program.add(program.rows(1, 1.0, 1.0), shares, 1.0)
         pieces, loss_rows = program.rows(len(term)), program.rows(0 if losses is None else losses.shape[2])
         program.add(pieces[:, None], shares, slopes @ densities.T + offsets[:, None])
         program.add(pieces, terms[term], -1.0)
         if losses is not None:
-            capped = program.rows(1, upper=cap / self._error.unit)
+            capped = program.rows(1, upper=cap / self.error.unit)
             program.add(capped, terms, 1.0)
             # The cap is elastic, since tangents may overshoot a function that is not convex.
             program.add(capped, program.variables(1, cost=1e5), -1.0)

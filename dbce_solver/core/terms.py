@@ -6,6 +6,7 @@ ones for a distance from a target, and tangents for a user's function.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -110,23 +111,48 @@ class Pieces(NamedTuple):
         return Pieces._make(map(np.concatenate, zip(self, other, strict=True)))
 
 
+@dataclass(frozen=True)
 class Error:
-    """A sum of terms, on a game whose densities sum to `mass`.
+    """A sum of terms, with the scale that it has at the `reference` density.
 
-    Attributes:
-        unit: roughly how much the error can vary. Linear programs work in this unit.
-        precision: errors that differ by less count as equal.
+    A curved function can be steeper by many orders of magnitude in one place than in another, so whoever needs its
+    `unit` or `precision` asks `near` the density in hand.
     """
 
-    def __init__(self, terms: list[Term], n_states: int, mass: float) -> None:
-        self.terms = terms or [Distance(np.zeros(n_states), 0.0)]
-        self.exact = all(isinstance(term, Distance) for term in self.terms)
-        self.convex = all(term.convex for term in self.terms)
-        self.least = sum(term.least for term in self.terms)
-        probes = mass * np.random.default_rng(0).dirichlet(np.ones(n_states), 1 if self.exact else 3)
-        steepest = max(float(np.abs(self._pieces(density).slopes).max()) for density in probes) or 1.0
-        self.unit = mass * steepest
-        self.precision = 1e-6 * (max(steepest, self.unit / 100) if self.exact else self.unit)
+    terms: list[Term]
+    reference: Floats
+
+    @classmethod
+    def of(cls, terms: list[Term], n_states: int, mass: float) -> "Error":
+        return cls(terms or [Distance(np.zeros(n_states), 0.0)], np.full(n_states, mass / n_states))
+
+    def near(self, density: Floats) -> "Error":
+        return self if self.exact else Error(self.terms, density)
+
+    @cached_property
+    def exact(self) -> bool:
+        """Whether the pieces are the same everywhere."""
+        return all(isinstance(term, Distance) for term in self.terms)
+
+    @property
+    def convex(self) -> bool:
+        return all(term.convex for term in self.terms)
+
+    @property
+    def least(self) -> float:
+        return sum(term.least for term in self.terms)
+
+    @cached_property
+    def unit(self) -> float:
+        """How much the error would vary if all the density moved along its steepest slope. LPs work in this unit."""
+        mass, aside = self.reference.sum(), np.random.default_rng(0).dirichlet(np.ones(len(self.reference)))
+        slopes, offsets, _ = self._pieces(0.999 * self.reference + 0.001 * mass * aside)  # a minimum has no slope
+        return float(max(mass * np.abs(slopes).max(), 1e-6 * np.abs(offsets).max())) or 1.0
+
+    @property
+    def precision(self) -> float:
+        """Errors that differ by less count as equal."""
+        return 1e-6 * self.unit / (min(float(self.reference.sum()), 100) if self.exact else 1)
 
     def __call__(self, density: Floats) -> float:
         return sum(term(density) for term in self.terms)

@@ -98,7 +98,7 @@ def rollout(
             for agent, decide in deciding.items():
                 chosen[agent] = decide(seen[agent], chosen[agent])
             seen, paid, ended, cut_short, _ = env.step(chosen.copy())
-            states[t + 1, episode] = state = base.state_index
+            states[t + 1, episode] = state = base._state_after_step()
             actions[t, episode] = list(chosen.values())
             rewards[t, episode] = [paid[agent] for agent in chosen]
             if any(ended.values()) or any(cut_short.values()) or not env.agents:

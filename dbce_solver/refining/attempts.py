@@ -60,7 +60,7 @@ class Attempts:
 
     def centre(self) -> None:
         """A descent on regret alone, under a barrier wide enough to keep it clear of most dead ends."""
-        anything = Error([], self._flow.n_states, self._flow.mass)
+        anything = Error.of([], self._flow.n_states, self._flow.mass)
         goal = replace(self._search.goal, error=anything, enough=0.0, prefer=None)
         policy = (self._random_policy() + self._flow.uniform_policy()) / 2
         self._descend(policy, self._power(1.2, 1.6), self._power(-2.3, -1.3), goal)
@@ -118,7 +118,8 @@ class Attempts:
 
     def _descend(self, policy: Floats, penalty: float, barrier: float, goal: Goal | None = None) -> Candidate:
         around, inside = self._neighbourhoods, 0.999 * policy + 0.001 * self._flow.uniform_policy()
-        best = Candidate(goal or self._search.goal, around.model.evaluate(inside))
+        goal = goal or replace(self._search.goal, error=self._search.leader.scale)
+        best = Candidate(goal, around.model.evaluate(inside))
         try:
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 for here in Descent(best, around, penalty, barrier, self.cap).run(rival=self._search.leader):

@@ -52,7 +52,7 @@ def refine(search: Search, model: Model, effort: float, rng: np.random.Generator
     schedule.run("Lowering the error", improving, budget, lambda best: best.is_enough)
     if goal.prefer is not None:
         best = search.leader
-        tries.cap = goal.enough if best.is_enough else best.error + goal.tie
+        tries.cap = goal.enough if best.is_enough else best.error + best.tie
         search.goal = replace(goal, enough=tries.cap)
         search.best = Candidate(search.goal, best.estimate)
         ideal = least_loss(search.goal, best.estimate, max(tries.cap, best.error), search.solver)

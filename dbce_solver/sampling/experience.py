@@ -20,6 +20,9 @@ from dbce_solver.sampling.player import Player, with_bonus
 PROBES = 64
 """The random perturbations from which standard errors are measured, to about 9%."""
 
+HINT = 3.0
+"""A gain of this many standard errors may be real, and is a reason to go on sampling."""
+
 FREE_EPISODE = 100
 """The length of an episode when the env does not start where it is asked to."""
 
@@ -139,9 +142,9 @@ def is_clear(estimate: Estimate, tolerance: float) -> bool:
     """
     if estimate.noise is None:
         return True
-    deviations, margin = estimate.deviations, NOISE * estimate.noise
-    safe = deviations.regrets(estimate.policy, estimate.raw_gains + margin) <= tolerance
-    flat = deviations.by_row((np.abs(estimate.raw_gains) > margin + 1e-10).astype(float)) == 0
+    deviations = estimate.deviations
+    safe = deviations.regrets(estimate.policy, estimate.raw_gains + NOISE * estimate.noise) <= tolerance
+    flat = deviations.by_row((np.abs(estimate.raw_gains) > HINT * estimate.noise + 1e-10).astype(float)) == 0
     return bool((safe | flat).all())
 
 

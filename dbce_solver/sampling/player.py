@@ -38,7 +38,7 @@ class Player:
         """Returns the next state and each agent's reward."""
         agents = self._game.agent_names
         _, paid, ended, cut_short, _ = self._env.step(dict(zip(agents, self._parts[joint_action], strict=True)))
-        after, rewards = self._base.state_index, [paid[agent] for agent in agents]
+        after, rewards = self._base._state_after_step(), [paid[agent] for agent in agents]
         if not math.isfinite(sum(rewards)):
             raise ValueError(f"The env paid a reward that is not finite: {paid}.")
         if any(ended.values()) and after not in self._terminal:

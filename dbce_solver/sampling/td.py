@@ -48,7 +48,7 @@ class TemporalDifference:
         """The present Q, without taking a step."""
         seen = np.isfinite(self._low)
         units = Units.spanning(np.where(seen, self._low, 0), np.where(seen, self._high, 0))
-        return Estimate(policy, (self._q - units.offset * self._flow.mass) / units.scale, units, self._deviations)
+        return Estimate(policy, units.rescaled(self._q, self._flow.mass), units, self._deviations)
 
     def evaluate(self, policy: Floats) -> Estimate:
         player, discount, rate = self._player, self._flow.discount, next(self._rates)
