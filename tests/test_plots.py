@@ -40,7 +40,18 @@ def test_policy_shows_chances_density_and_long_run_shares():
     assert table.images[0].get_array().tolist() == [[0, 1], [1, 0]]
     assert [bar.get_width() for bar in bars.patches] == pytest.approx([200 / 3, 100 / 3])
     assert bars.lines[0].get_xdata() == pytest.approx([50, 50])
-    assert {ODD, r"a\x1b", "1.33", "0.667"} <= set(drawn_words(figure))
+    assert {ODD, r"a\x1b", "66.7%", "33.3%"} <= set(drawn_words(figure))
+
+
+def test_policy_names_the_actions_that_differ_by_state():
+    game = GAME.replace(action_names=[["left", "right"]], state_actions={1: [["up", "down"]]})
+    table = plots.policy(certify(game, SWAPPING.policy)).axes[0]
+    assert {text.get_position(): text.get_text() for text in table.texts} == {(1, 0): "100\nright", (0, 1): "100\nup"}
+
+
+def test_characters_that_the_font_lacks_are_spelled_out():
+    game = GAME.replace(name="東", state_names=["東京", "é"], agent_names=["京"])
+    assert {r"\u6771\u4eac", "é"} <= set(drawn_words(plots.policy(certify(game, SWAPPING.policy))))
 
 
 def test_a_large_policy_is_cut_down_and_loses_no_probability():

@@ -12,6 +12,7 @@ from dbce_envs.rendering.renderer import Renderer
 from dbce_envs.rendering.scene import Moment, Move
 from dbce_solver import Safety, sample, save_animation, save_trajectories, solve
 from dbce_solver.cli import app
+from dbce_solver.play.recording import _captions
 from dbce_solver.saving import storage
 
 
@@ -127,6 +128,25 @@ def test_gif_keeps_a_colour_that_one_frame_alone_has():
     with Image.open("out.gif") as gif:
         gif.seek(1)
         assert np.abs(np.array(gif.convert("RGB"), dtype=int)[BAR : BAR + len(picture)] - picture).max() < 50
+
+
+def test_a_caption_counts_the_state_in_its_frame():
+    captions = _captions(sample(awkward(), "random", steps=2), Safety(1))
+    assert [lines[0].rpartition(" ")[2] for lines in captions] == ["0%", "50%", "33%"]
+
+
+def test_a_weighted_label_has_a_mean_and_no_share():
+    storage.save(awkward().replace(labels={"cost": [3, 5, 0], "first": [1, 0, 0]}), "g.dbce")
+    found = figures("g.dbce --random --steps 2")["random"]
+    assert (found["label_means"], found["label_shares"]) == ({"cost": 4}, {"first": 0.5})
+    shown = " ".join(run("g.dbce --random --steps 2").stdout.split())
+    assert all(words in shown for words in ("Label mean cost 4 ", "undiscounted", "standard error"))
+
+
+def test_the_reason_is_given_for_a_policy_that_is_no_equilibrium():
+    storage.save(solve(make_game("nosde"), Safety("turn_0")), "s.dbce")
+    assert "not an equilibrium: its regret" in run("s.dbce --discount 0.1 --episodes 2", 1).stderr
+    assert "time limit" in run("nosde --time-limit 1e-9 --episodes 2", 1).stderr
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):

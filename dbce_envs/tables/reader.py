@@ -56,6 +56,9 @@ def read_table(path: FilePath, *, encoding: str | None = None, sheet: str | None
     estimated = "times_tried" in header.single
     game = builder.build(name=problems.path.stem, discount=discount, visits=visits if estimated else None, **details)
 
+    if found.separator == "," and (split := [row for row, cells in found.rows[1:] if _seems_split(header, cells)]):
+        advice = "if a comma has split a number in two, write it with a point or put it in quotes"
+        warnings.warn(f"{path}: the note is a number in {spans(split)}: {advice}.", stacklevel=2)
     for doubt in _doubts(header, records, moves, discount):
         warnings.warn(f"{path}: {doubt}.", stacklevel=2)
     return game
@@ -103,6 +106,16 @@ class Moves:
         if not self._whole:  # the header has been blamed
             return Lottery((), ())
         return self._chances.of_columns(self._targets, [cells[column] for column in self._columns])
+
+
+def _seems_split(header: Header, cells: list[str]) -> bool:
+    """Whether an unquoted `1,5` may have pushed a number into a column that is not read."""
+    for note in header.ignored:
+        if re.fullmatch(r"[+-]?[\d.]+(e[+-]?\d+)? ?%?", cells[note], re.IGNORECASE):
+            numeric = [*header.rewards, *header.phi.values(), *header.labels.values(), header.single.get("start", note)]
+            if any(re.match(r"[+\u2212-]?\d+,\d", f"{cells[k]},{cells[k + 1]}") for k in numeric if k < note):
+                return True
+    return False
 
 
 def _doubts(header: Header, records: Records, moves: Moves, discount: float) -> Iterator[str]:

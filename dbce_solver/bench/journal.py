@@ -14,6 +14,7 @@ from typing import Any, BinaryIO
 
 from dbce_solver.bench.results import FIGURES, Results
 from dbce_solver.bench.runs import Run
+from dbce_solver.saving.suffixes import check_suffix
 from dbce_solver.solution import Iteration
 
 FORMAT, VERSION = "dbce-results", 1
@@ -63,6 +64,7 @@ class Journal:
 @contextmanager
 def opened(path: Path) -> Iterator[Journal]:
     """The file, made if need be, and closed to other sweeps for as long as this process holds it."""
+    check_suffix(path, "a results file", ".jsonl")
     path.parent.mkdir(parents=True, exist_ok=True)
     with open(path, "a+b") as file:
         if sys.platform != "win32":

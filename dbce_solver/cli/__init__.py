@@ -1,5 +1,7 @@
 """The `dbce` command. Exit status: 0 solved, 1 not solved, 2 bad input."""
 
+import io
+import sys
 from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated
@@ -7,6 +9,7 @@ from typing import Annotated
 import typer
 
 from dbce_solver.cli import bench, check, export, listing, plot, rollout, solve
+from dbce_solver.cli.flags import Command
 from dbce_solver.cli.terminal import without_tracebacks
 
 app = typer.Typer(
@@ -26,7 +29,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "export": export.command,
 }
 for _name, _command in _COMMANDS.items():
-    app.command(_name)(without_tracebacks(_command))
+    app.command(_name, cls=Command)(without_tracebacks(_command))
 
 
 def _show_version(asked: bool) -> None:
@@ -45,4 +48,7 @@ def _common(
 
 
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     app(prog_name="dbce")

@@ -1,5 +1,6 @@
 """The arguments that commands share: which game, and what is required of it."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,13 +8,17 @@ import typer
 
 from dbce_envs import GAMES, MarkovGame, make_game, names, read_table
 from dbce_solver import Fairness, Frequency, Requirement, Safety, Solution, task
+from dbce_solver.bench.journal import is_results_file
+from dbce_solver.play.recording import is_trajectories_file
 from dbce_solver.saving import archive, storage
+from dbce_solver.settings import Method
 
 
 def _option(panel: str, words: str, *flags: str, **details: Any) -> Any:
     return typer.Option(*flags, help=words, rich_help_panel=panel, show_default=False, **details)
 
 
+_NUMBER = re.compile(r"[+-]?\d*\.?\d+")
 _GAME = "A built-in game (see `dbce list`), a table (.csv or .xlsx) or a saved file."
 Game = Annotated[str, typer.Argument(metavar="GAME", help=_GAME, show_default=False)]
 Agents = Annotated[int | None, _option("Game", "The number of agents in hunters or collect_explore.", "--n-agents")]
@@ -67,6 +72,10 @@ def chosen_game(
     return game.replace(**changes) if changes else game
 
 
+def default_method(argument: str) -> Method:
+    return "sampled" if argument in GAMES else "exact"
+
+
 def saved_solution(argument: str) -> Solution | None:
     """The solution, if the argument is a saved one and not a game."""
     loaded = storage.load(argument) if is_saved(argument) else None
@@ -79,6 +88,10 @@ def is_saved(argument: str) -> bool:
         return False
     path = Path(argument)
     if path.is_file():
+        if is_results_file(path):
+            raise ValueError(f"{path} holds results, not a game or solution. `dbce bench {path}` shows them.")
+        if is_trajectories_file(path):
+            raise ValueError(f"{path} holds trajectories, not a game or solution. dbce does not read them back.")
         return path.suffix.lower() == ".dbce" or archive.is_archive(path)
     if argument and path.exists():
         raise ValueError(f"{argument} is {'a folder' if path.is_dir() else 'not a regular file'}: give a game.")
@@ -119,14 +132,17 @@ def _given(**options: Any) -> dict[str, Any]:
 
 
 def _state(game: MarkovGame, word: str) -> str | int:
-    """A number is an index, unless a state or label is called that."""
-    return int(word) if word.isdecimal() and word not in game.labels and word not in game.state_names else word
+    """A number stands for the state of that index, unless a label is called that or any state is called a number."""
+    if not word.isdecimal() or word in game.labels or any(map(_NUMBER.fullmatch, game.state_names)):
+        return word
+    name = game.state_names[game.state_index(int(word))]
+    return int(word) if name in game.labels else name
 
 
 def _states(game: MarkovGame, words: str) -> list[str | int]:
     if words in game.labels or words in game.state_names:
         return [words]
-    return [_state(game, word) for word in dict.fromkeys(word.strip() for word in words.split(",")) if word]
+    return list(dict.fromkeys(_state(game, word.strip()) for word in words.split(",") if word.strip()))
 
 
 def _share(words: str) -> float:

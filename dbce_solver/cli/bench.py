@@ -3,6 +3,7 @@
 import json
 import runpy
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,7 +16,8 @@ from dbce_solver.bench.entries import Method, checked_methods
 from dbce_solver.bench.journal import is_results_file
 from dbce_solver.cli import arguments
 from dbce_solver.cli.flags import refuse_flags
-from dbce_solver.cli.terminal import console, plain
+from dbce_solver.cli.terminal import console, note, output_aside, plain
+from dbce_solver.saving.suffixes import check_suffix
 
 MOST_FAILURES = 5
 
@@ -64,6 +66,9 @@ def command(
 ) -> None:
     """Compare methods over tasks and seeds. Run it again to resume, or to add tasks, methods or seeds.
 
+    Each --task is a task, and --avoid, --visit and --balance together make one more. With none of them, a saved
+    solution gives its own requirement, and a game all its tasks.
+
     Exit status: 0 all runs made, 1 some failed, 2 bad input.
     """
     showing = len(games) == 1 and is_results_file(games[0])
@@ -71,6 +76,7 @@ def command(
     if csv is not None:
         if csv.resolve() in (source.resolve(), *(Path(game).resolve() for game in games)):
             raise ValueError(f"--csv would overwrite {csv}, which this command needs.")
+        check_suffix(csv, "what --csv writes", ".csv")
         check_writable(csv)
     if showing:
         refuse_flags(context, "a results file", but=("csv", "as_json"))
@@ -79,16 +85,20 @@ def command(
         chosen: dict[str, bench.Task] = {}
         models = [arguments.chosen_game(g, n_agents, size, payoffs, discount, start, encoding=encoding) for g in games]
         names.check_distinct("The names of the games", [game.name for game in models])
-        for game in models:
-            chosen |= _tasks(game, tasks or [], arguments.chosen_requirement(game, None, avoid, visit, share, balance))
+        for argument, game in zip(games, models, strict=True):
+            own = arguments.chosen_requirement(game, None, avoid, visit, share, balance)
+            if own is None and not tasks and (saved := arguments.saved_solution(argument)) is not None:
+                own = saved.requirement
+            chosen |= _tasks(game, tasks or [], own)
         given = {"refine": None if refine else False, "max_steps": max_steps, "time_limit": time_limit}
         options = {key: value for key, value in given.items() if value is not None}
-        functions = _methods(methods or ["sampled", "exact", "utilitarian"], options)
         where: dict[str, Any] = {"path": out, "jobs": jobs, "scheduler": scheduler}
         try:
-            results = bench.compare(chosen, functions, seeds, retry_failed=retry_failed, **where)
+            with output_aside() if as_json else nullcontext():  # a method of the user's may print
+                functions = _methods(methods or ["sampled", "exact", "utilitarian"], options)
+                results = bench.compare(chosen, functions, seeds, retry_failed=retry_failed, **where)
         except KeyboardInterrupt:
-            _say(f"Interrupted. The finished runs are in {out}, and the same command goes on from there.")
+            note(f"Interrupted. The finished runs are in {out}, and the same command goes on from there.")
             raise typer.Exit(130) from None
     if csv is not None:
         results.to_csv(csv)
@@ -138,10 +148,6 @@ def _report(results: bench.Results, file: Path, as_json: bool) -> None:
         )
     failures = [f"{r.method} on {r.task}, seed {r.seed}: {r.reason.partition(chr(10))[0]}" for r in results if r.failed]
     if failures:
-        _say(f"Failed, with tracebacks in {file}:\n  " + names.listing(failures, MOST_FAILURES, "\n  "))
+        note(f"Failed, with tracebacks in {file}:\n  " + names.listing(failures, MOST_FAILURES, "\n  "))
     for warning in dict.fromkeys(f"{run.method} on {run.task}: {words}" for run in results for words in run.warnings):
-        _say(f"Warning from {warning}")
-
-
-def _say(words: str) -> None:
-    console(stderr=True).print(plain(words), soft_wrap=True)
+        note(f"Warning from {warning}")

@@ -24,11 +24,14 @@ def command(
     discount: arguments.Discount = None,
     start: arguments.Start = None,
     encoding: arguments.Encoding = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write a game as a table to edit, with a row for each state and joint action."""
     if out.suffix.lower() not in (*SUFFIXES, ".dbce"):
         raise ValueError(f"--out must end in {', '.join(SUFFIXES)} or .dbce, unlike {out}.")
     arguments.check_not_source(out, game)
+    if out.is_file() and not force:
+        raise FileExistsError(f"{out} exists, and may hold your edits. Choose another name, or add --force.")
     model = arguments.chosen_game(game, n_agents, size, payoffs, discount, start, encoding=encoding)
     (write_table if out.suffix.lower() in SUFFIXES else save)(model, out)
     console().print(plain(f"Wrote {model.name} to {out}."), soft_wrap=True)

@@ -12,13 +12,13 @@ from dbce_solver import Solution, bench, solve
 from dbce_solver.bench.journal import is_results_file
 from dbce_solver.cli import arguments
 from dbce_solver.cli.flags import refuse_flags
-from dbce_solver.cli.terminal import console, plain, progress_bar
+from dbce_solver.cli.terminal import console, note, plain, progress_bar, stop_if_interrupted
 
 SUFFIXES = (".png", ".pdf", ".svg")
 
 _SOURCE = "A saved solution, a results file of `dbce bench`, or a game, which is solved first."
-_METHOD = "For a game: sampled (the default), td or exact. For results: the methods to draw; repeat for several."
-_TASK = "For a game: one of its tasks. For results: the tasks to draw, such as hunters/safety; repeat for several."
+_METHOD = "For a game: as for `dbce solve`. For results: the methods to draw; repeat for several."
+_TASK = "For a game: one of its tasks. For results: the tasks to draw, as safety or hunters/safety; repeat for several."
 
 
 class Kind(StrEnum):
@@ -61,7 +61,7 @@ def command(
 
     tradeoff: error against regret for each method.
 
-    Exit status: 0 drawn, 1 drawn but the game was not solved, 2 bad input.
+    Exit status: 0 drawn, 1 drawn but the game was not solved, 2 bad input, 130 interrupted.
     """
     from dbce_solver import plots
 
@@ -81,7 +81,8 @@ def command(
         if kind in ("trajectories", "policy"):
             raise ValueError(f"The {kind} figure needs a game or a saved solution, and {source} is a results file.")
         refuse_flags(context, "a results file", but=("out", "tasks", "methods"))
-        subject = bench.read(source).select(tasks or None, methods or None)
+        results = bench.read(source)
+        subject = results.select(_full_names(tasks or [], results) or None, methods or None)
     elif (saved := arguments.saved_solution(source)) is not None:
         refuse_flags(context, "a saved solution", but=("out", *sampling))
         subject = saved
@@ -90,17 +91,28 @@ def command(
         requirement = arguments.chosen_requirement(game, _one("--task", tasks), avoid, visit, share, balance)
         if sampling and requirement is None:
             raise ValueError("Trajectories need a requirement: give --task, --avoid, --visit or --balance.")
-        method: Any = _one("--method", methods) or "sampled"
+        method: Any = _one("--method", methods) or arguments.default_method(source)
         with progress_bar() as progress:
             subject = solve(game, requirement, method=method, seed=seed, progress=progress)
-        if not (solved := subject.solved):
-            console(stderr=True).print(plain(subject.reason), soft_wrap=True)
+        stop_if_interrupted(subject)
+        solved = subject.solved
+    if isinstance(subject, Solution) and not subject.solved:
+        note(subject.reason)
 
     figure = getattr(plots, kind)(subject, **sampling)
     with replacing(path) as draft:
         figure.savefig(draft)
     console().print(plain(f"Wrote {path}."), soft_wrap=True)
     raise typer.Exit(0 if solved else 1)
+
+
+def _full_names(tasks: list[str], results: bench.Results) -> list[str]:
+    """A task's name without its game stands for that task of every game."""
+    known, found = dict.fromkeys(run.task for run in results), []
+    for name in tasks:
+        matches = [full for full in known if full.endswith(f"/{name}")]
+        found += matches if matches and name not in known else [name]
+    return found
 
 
 def _one(flag: str, given: list[str] | None) -> str | None:

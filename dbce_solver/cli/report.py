@@ -12,7 +12,7 @@ from rich.text import Text
 from dbce_envs import MarkovGame, names
 from dbce_envs.coverage import CAVEAT
 from dbce_solver import Certificate, Solution
-from dbce_solver.cli.terminal import console, plain
+from dbce_solver.cli.terminal import console, plain, print_table
 
 MOST_STATES, MOST_ACTIONS, MOST_CLASSES = 16, 6, 4
 COLOURS = {"optimal": "bold green", "equilibrium": "bold cyan", "unconverged": "bold red", "infeasible": "bold red"}
@@ -23,8 +23,8 @@ def report(solution: Solution, *more: tuple[str, str]) -> None:
     out, game = console(), solution.game
     out.print(plain(f"{game.name}: {solution.requirement or 'any equilibrium'}", "bold"), "")
     status = plain(solution.status, COLOURS[solution.status]) + plain(f". {solution.reason}")
-    out.print(_grid([("Status", status), *more, *_estimate(game, solution.reason), *_facts(solution)]))
-    out.print(_policy(solution.certificate))
+    print_table(_grid([("Status", status), *more, *_estimate(game, solution.reason), *_facts(solution)]))
+    print_table(_policy(solution.certificate))
     if (playing := game.n_states - len(game.terminal)) > MOST_STATES:
         out.print(f"These are the {MOST_STATES} most visited of {playing:,} states; --json has them all.")
 
@@ -44,7 +44,7 @@ def describe(game: MarkovGame) -> None:
         "Tasks": names.listing(game.tasks),
     }
     out.print(plain(f"{game.name}: a valid game", "bold"))
-    out.print(_grid([*((key, words) for key, words in facts.items() if words), *_estimate(game)]))
+    print_table(_grid([*((key, words) for key, words in facts.items() if words), *_estimate(game)]))
 
 
 def solution_data(solution: Solution) -> dict[str, Any]:
@@ -112,7 +112,9 @@ def _facts(solution: Solution) -> Iterator[tuple[str, str]]:
     else:
         where = f"in {worst.state}, {worst.agent} is told {worst.told} and prefers {worst.prefers}"
         yield "Regret", f"{worst.regret:.2g}" + f": {where}" * (not proof.is_equilibrium())
-    values = (f"{agent} {value:.6g}" for agent, value in zip(game.agent_names, proof.start_values, strict=True))
+    noise = 1e-12 * np.maximum(np.abs(proof.values).max(axis=0), np.abs(game.rewards).max(axis=(0, 1)))
+    earned = np.where(np.abs(proof.start_values) > noise, proof.start_values, 0.0)
+    values = (f"{agent} {value:.6g}" for agent, value in zip(game.agent_names, earned, strict=True))
     yield "Values", names.listing(values)
     if not proof.is_equilibrium():
         gainer = game.agent_names[proof.deviation_gains.argmax()]

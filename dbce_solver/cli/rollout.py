@@ -7,14 +7,14 @@ from typing import Annotated, Any
 
 import typer
 
-from dbce_envs import GAMES
 from dbce_envs.checks import whole_number
 from dbce_envs.files import check_writable
 from dbce_solver import certify, sample, save_animation, save_trajectories, solve
 from dbce_solver.cli import arguments
 from dbce_solver.cli.rollout_summary import show, summary
-from dbce_solver.cli.terminal import console, plain, progress_bar
+from dbce_solver.cli.terminal import console, note, plain, progress_bar, stop_if_interrupted
 from dbce_solver.play.recording import MOST_FRAMES, checked_suffix
+from dbce_solver.verdict import verdict
 
 TITLES = {"random": "Random play", "equilibrium": "Equilibrium", "unconverged": "Not an equilibrium"}
 
@@ -56,7 +56,7 @@ def command(
     A game is solved first, as by `dbce solve`. A saved solution is played as it is, and is measured against its own
     requirement unless another is given.
 
-    Exit status: 0 done, 1 played a policy that is not an equilibrium, 2 bad input.
+    Exit status: 0 done, 1 played a policy that is not an equilibrium, 2 bad input, 130 interrupted.
     """
     if random and compare:
         raise ValueError("--compare already includes random play: give only one of --random and --compare.")
@@ -78,11 +78,15 @@ def command(
     if not random:
         options: dict[str, Any] = {"method": method, "prefer": prefer, "time_limit": time_limit, "seed": seed}
         if method is None:
-            options["method"] = "sampled" if game in GAMES else "exact"
-        with progress_bar() as bar:
-            solution = solution or solve(model, requirement, progress=bar, **options)
+            options["method"] = arguments.default_method(game)
+        if solution is None:
+            with progress_bar() as bar:
+                solution = solve(model, requirement, progress=bar, **options)
+            stop_if_interrupted(solution)
         # Certified again, since another discount can undo a saved equilibrium.
-        holds = certify(model, solution.policy).is_equilibrium(solution.settings.tolerance)
+        proof, tolerance = certify(model, solution.policy), solution.settings.tolerance
+        if not (holds := proof.is_equilibrium(tolerance)):
+            note(verdict(proof, tolerance, None)[1] if solution.solved else solution.reason)
         policies["equilibrium" if holds else "unconverged"] = solution.policy
     runs = {kind: sample(model, policy, episodes=episodes, steps=steps, seed=seed) for kind, policy in policies.items()}
 
@@ -100,7 +104,7 @@ def command(
         console().print(plain(heading, "bold") + plain(f" ({episodes:,} x {steps:,} steps)"))
         show({TITLES[kind]: own for kind, own in figures.items()})
         for path in filter(None, (out, gif)):
-            console().print(plain(f"Wrote {path}"), soft_wrap=True)
+            console().print(plain(f"Wrote {path}."), soft_wrap=True)
     raise typer.Exit(1 if "unconverged" in runs else 0)
 
 

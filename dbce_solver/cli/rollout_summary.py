@@ -10,7 +10,7 @@ from rich.table import Table
 
 from dbce_envs.checks import Floats
 from dbce_solver import Requirement, Trajectories
-from dbce_solver.cli.terminal import console, plain
+from dbce_solver.cli.terminal import console, plain, print_table
 
 MOST_ROWS = 8
 
@@ -19,11 +19,14 @@ def summary(run: Trajectories, requirement: Requirement | None) -> dict[str, Any
     """Figures of whole episodes from `sample`, fit for JSON. Shares count a terminal state as the density does."""
     game, seen = run.game, run.states[:, :-1]
     shares = np.bincount(seen.ravel("K"), minlength=game.n_states) / seen.size
+    means = {label: float(weights @ shares) for label, weights in game.labels.items()}
+    weighted = {label for label, weights in game.labels.items() if not np.isin(weights, (0, 1)).all()}
     return {
         "distance": None if requirement is None else _spread(run.distance(requirement)[:, -1]),
         "returns": dict(zip(game.agent_names, map(_spread, run.returns.T), strict=True)),
         "discounted_returns": dict(zip(game.agent_names, map(_spread, run.discounted_returns.T), strict=True)),
-        "label_shares": {label: float(weights @ shares) for label, weights in game.labels.items()},
+        "label_shares": {label: mean for label, mean in means.items() if label not in weighted},
+        "label_means": {label: mean for label, mean in means.items() if label in weighted},
         "state_shares": dict(zip(game.state_names, shares.tolist(), strict=True)),
         "terminated": float(run.terminated.mean()),
         "mean_length": float(run.lengths.mean()),
@@ -53,12 +56,14 @@ def show(summaries: Mapping[str, dict[str, Any]]) -> None:
     if any(run["terminated"] for run in runs):
         ends = {"terminated": [_percent(run["terminated"]) for run in runs]}
         section("Episodes", ends | {"mean length": [f"{run['mean_length']:.1f}" for run in runs]})
-    for title, key in (("Label share", "label_shares"), ("State share", "state_shares")):
+    for title, key in (("Label share", "label_shares"), ("Label mean", "label_means"), ("State share", "state_shares")):
         order = list(runs[0][key])
         if len(order) > MOST_ROWS:
             order.sort(key=lambda name: -max(abs(run[key][name]) for run in runs))
-        section(title, {name: [_percent(run[key][name]) for run in runs] for name in order})
-    console().print(table)
+        words = "{:.4g}".format if key == "label_means" else _percent
+        section(title, {name: [words(run[key][name]) for run in runs] for name in order})
+    print_table(table)
+    console().print("Returns are undiscounted sums over an episode: mean +- standard error.")
 
 
 def _spread(values: Floats) -> dict[str, float | None]:

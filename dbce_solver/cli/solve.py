@@ -6,11 +6,10 @@ from typing import Annotated, Any
 
 import typer
 
-from dbce_envs import GAMES
 from dbce_solver import solve
 from dbce_solver.cli import arguments
 from dbce_solver.cli.report import report, solution_data
-from dbce_solver.cli.terminal import progress_bar
+from dbce_solver.cli.terminal import console, plain, progress_bar
 from dbce_solver.saving import storage
 
 
@@ -57,7 +56,8 @@ def command(
 ) -> None:
     """Find a certified equilibrium that meets a requirement on where play goes.
 
-    STATES are labels, state names or indices, separated by commas. The errors of several requirements add up.
+    STATES are labels, state names or indices, separated by commas. Indices do not count if a state's name is a number.
+    The errors of several requirements add up.
 
     A saved solution is solved afresh, for its own requirement unless another is given.
 
@@ -71,7 +71,7 @@ def command(
     if requirement is None and (earlier := arguments.saved_solution(game)) is not None:
         requirement = earlier.requirement
     if method is None:
-        method = "sampled" if game in GAMES else "exact"
+        method = arguments.default_method(game)
     options: dict[str, Any] = {"method": method, "prefer": prefer, "time_limit": time_limit, "tolerance": tolerance}
     options |= {"max_steps": max_steps, "max_iterations": max_iterations, "refine": refine, "effort": effort}
     with progress_bar() as progress:
@@ -84,4 +84,6 @@ def command(
             print(json.dumps(solution_data(solution), allow_nan=False))
         else:
             report(solution)
+    if out is not None and not as_json:
+        console().print(plain(f"Wrote {out}."), soft_wrap=True)
     raise typer.Exit(0 if solution.solved else 1)

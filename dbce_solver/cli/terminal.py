@@ -1,19 +1,24 @@
 """What every command needs from the terminal: safe text, a progress bar, and errors without tracebacks."""
 
 import functools
+import os
+import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from typing import ParamSpec
 
 import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
 from rich.text import Text
 
-from dbce_solver import ConvergenceWarning, SolverError
+from dbce_solver import ConvergenceWarning, Solution, SolverError
 
 Arguments = ParamSpec("Arguments")
+
+NARROWEST_COLUMN = 10
 
 
 def console(stderr: bool = False) -> Console:
@@ -24,6 +29,44 @@ def console(stderr: bool = False) -> Console:
 def plain(words: str, style: str = "") -> Text:
     """`words` with control characters other than line breaks spelled out, since names can come from any file."""
     return Text("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in words), style)
+
+
+def note(words: str) -> None:
+    """Print beside the result, on standard error."""
+    console(stderr=True).print(plain(words), soft_wrap=True)
+
+
+def print_table(table: Table) -> None:
+    """Run past the edge of a narrow terminal, rather than drop a column or fold it to a few letters."""
+    out = console()
+    roomy = out.options.update_width(100_000)
+    folding = ((column.header, *column.cells) for column in table.columns if not column.no_wrap)
+    widths = (max(out.measure(cell, options=roomy).maximum for cell in cells) for cells in folding)
+    spare = sum(max(width - NARROWEST_COLUMN, 0) for width in widths)
+    out.size = max(out.width, out.measure(table, options=roomy).maximum - spare), out.height
+    out.print(table)
+
+
+def stop_if_interrupted(solution: Solution) -> None:
+    """`solve` answers Ctrl-C with its best policy so far, which a command should not go on to use."""
+    if solution.stopped == "interrupted":
+        note("Interrupted while solving. Nothing was written.")
+        raise typer.Exit(130)
+
+
+@contextmanager
+def output_aside() -> Iterator[None]:
+    """Send standard output to standard error, also that of the processes started meanwhile."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
 @contextmanager

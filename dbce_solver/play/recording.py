@@ -58,6 +58,13 @@ def save_animation(
         write_gif(draft, game, films, 3)
 
 
+def is_trajectories_file(path: FilePath) -> bool:
+    """Whether a file starts as one from `save_trajectories` does."""
+    with Path(path).open("rb") as file:
+        start = file.read(40)
+    return start.startswith(b'"format_version","episode"') or (start[:2], start[30:]) == (b"PK", b"format.npy")
+
+
 def checked_suffix(path: FilePath, *known: str) -> str:
     if (suffix := Path(path).suffix.lower()) not in known:
         raise ValueError(f"Cannot write {path}: its name must end in {' or '.join(known)}.")
@@ -133,10 +140,13 @@ def _moments(run: Trajectories) -> list[Moment]:
 
 
 def _captions(run: Trajectories, requirement: Requirement | None) -> list[list[str]]:
-    """What the steps before each moment add up to."""
+    """The rewards that led to each moment, and the distance of the states up to and including its own."""
     earned = np.append(0, run.rewards[0].mean(axis=1).cumsum()).round(12) + 0.0
     returns = [f"mean return so far: {total:.4g}" for total in earned]
     if requirement is None:
         return [[line] for line in returns]
-    gaps = ["", *(f": off by {abs(gap):.0%}" for gap in run.distance(requirement)[0])]
-    return [[f"{requirement}{gap}", line] for gap, line in zip(gaps, returns, strict=True)]
+    # A state counts once a step is taken from it, so the last one is given a step.
+    steps = [*range(run.lengths[0]), -1]
+    arrays = run.states[:, [*steps, -1]], run.actions[:, steps], run.rewards[:, steps]
+    gaps = Trajectories(run.game, *arrays, run.lengths + 1, run.terminated).distance(requirement)[0]
+    return [[f"{requirement}: off by {abs(gap):.0%}", line] for gap, line in zip(gaps, returns, strict=True)]

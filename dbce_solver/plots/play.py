@@ -17,6 +17,7 @@ from dbce_solver.solution import Solution
 Certified = Solution | Certificate
 
 MOST_STATES, MOST_ACTIONS, MOST_LINES, MOST_POINTS = 24, 16, 20, 400
+MOST_NAMED = 6
 
 
 def trajectories(
@@ -48,7 +49,7 @@ def trajectories(
 
 
 def policy(solution: Certified) -> Figure:
-    """The chance of each joint action in each state, beside the state's density and long-run share.
+    """The chance of each joint action in each state, beside the state's density, as a share, and long-run share.
 
     A large game shows its 24 states of highest density, and the 16 joint actions most played in them.
     """
@@ -60,6 +61,12 @@ def policy(solution: Certified) -> Figure:
     actions = _largest(np.nansum(odds, axis=0), MOST_ACTIONS)
     labels, meaning = _action_labels(game, actions)
     cells = odds[:, actions]
+    named = _renamed(game) and game.n_agents <= MOST_NAMED
+    called = {
+        (row, column): [style.short(name, 14) for name in game.joint_action_names(states[row], actions[column])]
+        for row, column in np.argwhere(cells > 1e-5).tolist()
+        if named
+    }
     if len(actions) < game.n_joint_actions:
         rest = np.nansum(np.delete(odds, actions, axis=1), axis=1)
         cells, labels = (
@@ -72,13 +79,15 @@ def policy(solution: Certified) -> Figure:
     longest = max(len(line) for label in labels for line in label.split("\n"))
     upright = lines > 1 and longest <= 9
     cell = max(0.55, 0.085 * longest + 0.1) if upright else 0.55
+    cell = max([cell, *(0.085 * len(name) + 0.2 for own in called.values() for name in own)])
+    row_height = 0.36 + 0.17 * game.n_agents * bool(called)
     table_width = max(cell * len(labels), 3.2)
     width = table_width + 4.2 + 0.08 * max(map(len, rows))
-    height = 0.36 * max(len(states), 3) + 1.7 + (0.17 * lines if upright else 0.06 * lines * (longest + 2))
+    height = row_height * max(len(states), 3) + 1.7 + (0.17 * lines if upright else 0.06 * lines * (longest + 2))
     figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
     table, bars = figure.subplots(1, 2, sharey=True, width_ratios=[table_width, 3.2])
 
-    _chances(table, cells)
+    _chances(table, cells, called)
     slant = {} if upright else {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     table.set_xticks(range(len(labels)), labels if upright else [x.replace("\n", ", ") for x in labels], **slant)
     table.set_yticks(range(len(states)), rows)
@@ -89,12 +98,14 @@ def policy(solution: Certified) -> Figure:
     return style.finished(figure)
 
 
-def _chances(axes: Axes, cells: Floats) -> None:
+def _chances(axes: Axes, cells: Floats, called: Mapping[tuple[int, int], list[str]]) -> None:
+    """`called` has the action names of the cells whose column does not give them."""
     shades = colormaps["Blues"].with_extremes(bad="0.75")
     axes.imshow(cells, cmap=shades, vmin=0, vmax=1, aspect="auto", interpolation="nearest")
     for row, column in np.argwhere(cells > 1e-5):
         chance = cells[row, column]
         words = "<1" if chance < 0.005 else f"{100 * chance:.0f}"
+        words = "\n".join([words, *called.get((row, column), [])])
         axes.text(column, row, words, ha="center", va="center", color="white" if chance > 0.6 else "black")
     axes.set_title("Policy (% chance" + "; grey: no such action" * bool(np.isnan(cells).any()) + ")", fontsize=11)
 
@@ -106,10 +117,14 @@ def _shares(axes: Axes, proof: Certificate, states: Ints) -> None:
     (marks,) = axes.plot(long_run, rows, "k|", markersize=14, markeredgewidth=2)
     for row, density, share in zip(rows, proof.density[states].round(9), long_run, strict=True):
         axes.annotate(
-            f"{density:.3g}", (max(scale * density, share), row), (6, 0), textcoords="offset points", va="center"
+            f"{scale * density:.3g}%",
+            (max(scale * density, share), row),
+            (6, 0),
+            textcoords="offset points",
+            va="center",
         )
-    axes.set_title(f"Density (sums to {100 / scale:g})", fontsize=11)
-    axes.set(xlabel="% of steps", xlim=(0, 1.2 * axes.get_xlim()[1]))
+    axes.set_title("Density, as a share", fontsize=11)
+    axes.set(xlabel="% of steps", xlim=(0, 1.25 * axes.get_xlim()[1]))
     axes.spines[["top", "right"]].set_visible(False)
     figure = axes.get_figure()
     assert isinstance(figure, Figure)
@@ -119,17 +134,21 @@ def _shares(axes: Axes, proof: Certificate, states: Ints) -> None:
 def _action_labels(game: MarkovGame, actions: Ints) -> tuple[list[str], str]:
     """A line for each agent. Actions go by number where states call them differently, or agents are many."""
     agents = names.listing((style.short(agent, 16) for agent in game.agent_names), most=3)
-    renamed = any(
+    parts = game.joint_actions[actions]
+    if _renamed(game) or game.n_agents > MOST_NAMED:
+        return [style.short(",".join(map(str, part))) for part in parts], f"Action numbers of {agents}"
+    words = ([style.short(menu[a], 14) for menu, a in zip(game.action_names, part, strict=True)] for part in parts)
+    return ["\n".join(part) for part in words], f"Actions of {agents}"
+
+
+def _renamed(game: MarkovGame) -> bool:
+    """Whether any state has names of its own for actions."""
+    return any(
         name not in (None, usual)
         for menu in game.state_actions.values()
         for own, usuals in zip(menu, game.action_names, strict=True)
         for name, usual in zip(own, usuals, strict=True)
     )
-    parts = game.joint_actions[actions]
-    if renamed or game.n_agents > 6:
-        return [style.short(",".join(map(str, part))) for part in parts], f"Action numbers of {agents}"
-    words = ([style.short(menu[a], 14) for menu, a in zip(game.action_names, part, strict=True)] for part in parts)
-    return ["\n".join(part) for part in words], f"Actions of {agents}"
 
 
 def _largest(values: Floats, most: int) -> Ints:

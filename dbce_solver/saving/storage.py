@@ -7,17 +7,16 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
-from pathlib import Path
 from typing import Any, get_args
 
 from dbce_envs import MarkovGame, names
 from dbce_envs.checks import real_number, whole_number
 from dbce_envs.coverage import CAVEAT
 from dbce_envs.files import FilePath, check_writable
-from dbce_envs.tables.writer import SUFFIXES
 from dbce_solver.certificate import certify
 from dbce_solver.saving import archive
 from dbce_solver.saving.encoding import decode_game, decode_requirement, encode_game, encode_requirement
+from dbce_solver.saving.suffixes import check_suffix
 from dbce_solver.settings import Settings, settings_from
 from dbce_solver.solution import Iteration, Solution, Stop
 from dbce_solver.verdict import Status, verdict
@@ -59,8 +58,7 @@ def load(path: FilePath) -> MarkovGame | Solution:
 
 def check_destination(path: FilePath) -> None:
     """Refuse a path that `save` could not write, or should not."""
-    if Path(path).suffix.lower() in SUFFIXES:
-        raise ValueError(f"{path} is a table's name, but a saved file is no table. Name it {Path(path).stem}.dbce.")
+    check_suffix(path, "a saved file", ".dbce")
     check_writable(path)
 
 
