@@ -15,7 +15,7 @@ from dbce_solver.core.deviations import Deviations
 from dbce_solver.core.estimate import Model
 from dbce_solver.core.search import Search
 from dbce_solver.refining.refinement import refine
-from dbce_solver.sampling.experience import Experience, Explorer, is_clear
+from dbce_solver.sampling.experience import Experience, Explorer
 from dbce_solver.sampling.player import Player, with_bonus
 from dbce_solver.sampling.td import TemporalDifference
 from dbce_solver.settings import Settings
@@ -60,7 +60,7 @@ def sampled(
         start = experience.evaluate(flow.uniform_policy() if search.best is None else search.best.policy)
         search.best = None
         last = dbcpi(search, start, experience.evaluate, settings.max_iterations, patience=_patience(settings))
-        if last.estimate.noise is None or (last.is_enough and is_clear(last.estimate, settings.tolerance)):
+        if last.estimate.noise is None or (last.is_enough and experience.is_clear(last.estimate, settings.tolerance)):
             break
     if experience.untried:
         message = f"The steps never reached {experience.untried:,} state-action pairs, so their Q is a guess."

@@ -5,6 +5,7 @@ linear solve finds it. The update bootstraps on the policy's own V, so the steps
 """
 
 from array import array
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -116,10 +117,21 @@ class Experience:
 
     def evaluate(self, policy: Floats) -> Estimate:
         estimate = self.model.evaluate(policy)
-        return replace(estimate, noise=self._noise(estimate))
+        squares = sum(errors**2 for errors in self._probes(estimate))
+        return replace(estimate, noise=np.sqrt(squares / PROBES)) if np.any(squares) else estimate
 
-    def _noise(self, estimate: Estimate) -> Floats | None:
-        """`(S, E)`: the standard error of each gain; None if no step was random.
+    def is_clear(self, estimate: Estimate, tolerance: float) -> bool:
+        """Whether to stop sampling: each regret is within the tolerance by a safe margin, or shows no incentive."""
+        if estimate.noise is None:
+            return True
+        deviations, policy = estimate.deviations, estimate.policy
+        squares = sum(deviations.regrets(policy, errors) ** 2 for errors in self._probes(estimate))
+        safe = deviations.regrets(policy, estimate.raw_gains) + NOISE * np.sqrt(squares / PROBES) <= tolerance / 2
+        flat = deviations.by_row((np.abs(estimate.raw_gains) > HINT * estimate.noise + 1e-10).astype(float)) == 0
+        return bool((safe | flat).all())
+
+    def _probes(self, estimate: Estimate) -> Iterator[Floats]:
+        """Draws `(S, E)` of the error in the gains; none if no step was random.
 
         Each pair's mean TD target has an independent error, which acts on Q as a change in its reward would.
         """
@@ -128,24 +140,9 @@ class Experience:
         miss = self._surprise + dynamics.discount * estimate.values[self._after] - ahead[self._pair]
         variance = _sums(self._pair, self._share * (miss**2 + self._scatter), len(self.counts))
         spread = np.sqrt(variance / np.maximum(self.counts - 1, 1)[:, None]).reshape(estimate.q.shape)
-        if spread.max() < 1e-12:
-            return None
         rng, chain = np.random.default_rng(self._seed), Chain(dynamics, estimate.policy)
-        squares = sum(deviations.gains(chain.q(spread * rng.standard_normal(spread.shape))) ** 2 for _ in range(PROBES))
-        return np.asarray(np.sqrt(squares / PROBES))
-
-
-def is_clear(estimate: Estimate, tolerance: float) -> bool:
-    """Whether more steps have nothing to add about this policy's regret.
-
-    So it is when each row is either within the tolerance by a safe margin, or shows no sign of any incentive.
-    """
-    if estimate.noise is None:
-        return True
-    deviations = estimate.deviations
-    safe = deviations.regrets(estimate.policy, estimate.raw_gains + NOISE * estimate.noise) <= tolerance
-    flat = deviations.by_row((np.abs(estimate.raw_gains) > HINT * estimate.noise + 1e-10).astype(float)) == 0
-    return bool((safe | flat).all())
+        for _ in range(PROBES if spread.max() > 1e-12 else 0):
+            yield deviations.gains(chain.q(spread * rng.standard_normal(spread.shape)))
 
 
 def _sums(groups: Ints, table: Floats, count: int) -> Floats:
