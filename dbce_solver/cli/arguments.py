@@ -14,30 +14,31 @@ from dbce_solver.saving import archive, storage
 from dbce_solver.settings import Method
 
 
-def _option(panel: str, words: str, *flags: str, **details: Any) -> Any:
-    return typer.Option(*flags, help=words, rich_help_panel=panel, show_default=False, **details)
+def option(panel: str, words: str, *flags: str, show_default: bool = False, **details: Any) -> Any:
+    """A flag, listed under `panel` in the help."""
+    return typer.Option(*flags, help=words, rich_help_panel=panel, show_default=show_default, **details)
 
 
 _NUMBER = re.compile(r"[+-]?\d*\.?\d+")
 _GAME = "A built-in game (see `dbce list`), a table (.csv or .xlsx) or a saved file."
 Game = Annotated[str, typer.Argument(metavar="GAME", help=_GAME, show_default=False)]
-Agents = Annotated[int | None, _option("Game", "The number of agents in hunters or collect_explore.", "--n-agents")]
-Size = Annotated[int | None, _option("Game", "The side of the warehouse floor.", "--size")]
-Payoffs = Annotated[str | None, _option("Game", "The payoffs of hunters.", "--payoffs", metavar="paper|released")]
-Discount = Annotated[float | None, _option("Game", "A discount in place of the game's own.", "--discount")]
-Start = Annotated[str | None, _option("Game", "Start in this state alone.", "--start", metavar="STATE")]
-Encoding = Annotated[str | None, _option("Game", "A table's encoding, such as cp1250.", "--encoding", metavar="NAME")]
+Agents = Annotated[int | None, option("Game", "The number of agents in hunters or collect_explore.", "--n-agents")]
+Size = Annotated[int | None, option("Game", "The side of the warehouse floor.", "--size")]
+Payoffs = Annotated[str | None, option("Game", "The payoffs of hunters.", "--payoffs", metavar="paper|released")]
+Discount = Annotated[float | None, option("Game", "A discount in place of the game's own.", "--discount")]
+Start = Annotated[str | None, option("Game", "Start in this state alone.", "--start", metavar="STATE")]
+Encoding = Annotated[str | None, option("Game", "A table's encoding, such as cp1250.", "--encoding", metavar="NAME")]
 
 Task = Annotated[
-    str | None, _option("Requirement", "One of the game's tasks.", "--task", metavar="safety|frequency|fairness")
+    str | None, option("Requirement", "One of the game's tasks.", "--task", metavar="safety|frequency|fairness")
 ]
-Avoid = Annotated[str | None, _option("Requirement", "Keep out of these states.", "--avoid", metavar="STATES")]
+Avoid = Annotated[str | None, option("Requirement", "Keep out of these states.", "--avoid", metavar="STATES")]
 Visit = Annotated[
-    str | None, _option("Requirement", "Be in these states on --share of steps.", "--visit", metavar="STATES")
+    str | None, option("Requirement", "Be in these states on --share of steps.", "--visit", metavar="STATES")
 ]
-Share = Annotated[str | None, _option("Requirement", "As 10% or 0.1.", "--share", metavar="SHARE")]
+Share = Annotated[str | None, option("Requirement", "As 10% or 0.1.", "--share", metavar="SHARE")]
 Balance = Annotated[
-    tuple[str, str] | None, _option("Requirement", "Be in both equally often.", "--balance", metavar="STATES STATES")
+    tuple[str, str] | None, option("Requirement", "Be in both equally often.", "--balance", metavar="STATES STATES")
 ]
 
 Seed = Annotated[int, typer.Option("--seed", help="The same seed gives the same answer.")]
@@ -66,7 +67,7 @@ def chosen_game(
     else:
         game = read_table(name, encoding=encoding)
     if options and name not in GAMES:
-        flags = names.listing(f"--{option.replace('_', '-')}" for option in options)
+        flags = names.listing(f"--{key.replace('_', '-')}" for key in options)
         raise ValueError(f"Only built-in games take {flags}, and {name} is a file.")
     changes = _given(discount=discount, initial=None if start is None else _state(game, start))
     return game.replace(**changes) if changes else game
@@ -128,7 +129,7 @@ def chosen_requirement(
 
 
 def _given(**options: Any) -> dict[str, Any]:
-    return {option: value for option, value in options.items() if value is not None}
+    return {key: value for key, value in options.items() if value is not None}
 
 
 def _state(game: MarkovGame, word: str) -> str | int:

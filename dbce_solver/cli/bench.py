@@ -15,15 +15,12 @@ from dbce_solver import Requirement, bench, task
 from dbce_solver.bench.entries import Method, checked_methods
 from dbce_solver.bench.journal import is_results_file
 from dbce_solver.cli import arguments
+from dbce_solver.cli.arguments import option
 from dbce_solver.cli.flags import refuse_flags
 from dbce_solver.cli.terminal import console, note, output_aside, plain
 from dbce_solver.saving.suffixes import check_suffix
 
 MOST_FAILURES = 5
-
-
-def _option(panel: str, words: str, *flags: str, show_default: bool = False, **details: Any) -> Any:
-    return typer.Option(*flags, help=words, rich_help_panel=panel, show_default=show_default, **details)
 
 
 _GAMES = "Built-in games, tables or saved files. A results file alone shows its table."
@@ -38,7 +35,7 @@ def command(
     context: typer.Context,
     games: Annotated[list[str], typer.Argument(metavar="GAME...", help=_GAMES, show_default=False)],
     tasks: Annotated[
-        list[str] | None, _option("Requirement", "Repeat for several. By default all.", "--task", metavar="NAME")
+        list[str] | None, option("Requirement", "Repeat for several. By default all.", "--task", metavar="NAME")
     ] = None,
     avoid: arguments.Avoid = None,
     visit: arguments.Visit = None,
@@ -50,17 +47,17 @@ def command(
     discount: arguments.Discount = None,
     start: arguments.Start = None,
     encoding: arguments.Encoding = None,
-    methods: Annotated[list[str] | None, _option("Sweep", _METHODS, "--method", metavar="NAME")] = None,
-    seeds: Annotated[int, _option("Sweep", "How many seeds, from 0 up.", show_default=True)] = 5,
+    methods: Annotated[list[str] | None, option("Sweep", _METHODS, "--method", metavar="NAME")] = None,
+    seeds: Annotated[int, option("Sweep", "How many seeds, from 0 up.", show_default=True)] = 5,
     out: Annotated[
-        Path, _option("Sweep", "The results file. A sweep resumes from it.", metavar="FILE", show_default=True)
+        Path, option("Sweep", "The results file. A sweep resumes from it.", metavar="FILE", show_default=True)
     ] = Path("results.jsonl"),
-    jobs: Annotated[int | None, _option("Sweep", "How many processes. By default one for each core.")] = None,
-    scheduler: Annotated[str | None, _option("Sweep", "Run on this Dask cluster.", metavar="ADDRESS")] = None,
-    retry_failed: Annotated[bool, _option("Sweep", "Make failed runs again.", "--retry-failed")] = False,
-    refine: Annotated[bool, _option(_BUILT_IN, "Go on with stronger stages after DBCPI.", show_default=True)] = True,
-    max_steps: Annotated[int | None, _option(_BUILT_IN, "The most env steps of a run.")] = None,
-    time_limit: Annotated[float | None, _option(_BUILT_IN, "For each run.", metavar="SECONDS")] = None,
+    jobs: Annotated[int | None, option("Sweep", "How many processes. By default one for each core.")] = None,
+    scheduler: Annotated[str | None, option("Sweep", "Run on this Dask cluster.", metavar="ADDRESS")] = None,
+    retry_failed: Annotated[bool, option("Sweep", "Make failed runs again.", "--retry-failed")] = False,
+    refine: Annotated[bool, option(_BUILT_IN, "Go on with stronger stages after DBCPI.", show_default=True)] = True,
+    max_steps: Annotated[int | None, option(_BUILT_IN, "The most env steps of a run.")] = None,
+    time_limit: Annotated[float | None, option(_BUILT_IN, "For each run.", metavar="SECONDS")] = None,
     csv: Annotated[Path | None, typer.Option(help="Also write a row for each run here.", metavar="FILE")] = None,
     as_json: arguments.Json = False,
 ) -> None:

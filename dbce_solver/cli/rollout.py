@@ -11,16 +11,13 @@ from dbce_envs.checks import whole_number
 from dbce_envs.files import check_writable
 from dbce_solver import certify, sample, save_animation, save_trajectories, solve
 from dbce_solver.cli import arguments
+from dbce_solver.cli.arguments import option
 from dbce_solver.cli.rollout_summary import show, summary
 from dbce_solver.cli.terminal import console, note, plain, progress_bar, stop_if_interrupted
 from dbce_solver.play.recording import MOST_FRAMES, checked_suffix
 from dbce_solver.verdict import verdict
 
 TITLES = {"random": "Random play", "equilibrium": "Equilibrium", "unconverged": "Not an equilibrium"}
-
-
-def _option(panel: str, words: str, *flags: str, **details: Any) -> Any:
-    return typer.Option(*flags, help=words, rich_help_panel=panel, **details)
 
 
 def command(
@@ -36,18 +33,18 @@ def command(
     discount: arguments.Discount = None,
     start: arguments.Start = None,
     encoding: arguments.Encoding = None,
-    episodes: Annotated[int, _option("Play", "How many episodes.")] = 1000,
-    steps: Annotated[int, _option("Play", "The most steps in each.")] = 250,
-    random: Annotated[bool, _option("Play", "Play at random, and solve nothing.", "--random")] = False,
-    compare: Annotated[bool, _option("Play", "Show random play beside the equilibrium.", "--compare")] = False,
-    method: Annotated[str | None, _option("Solver", "As for `dbce solve`.", metavar="sampled|td|exact")] = None,
-    prefer: Annotated[str | None, _option("Solver", "As for `dbce solve`.", metavar="welfare|egalitarian")] = None,
-    time_limit: Annotated[float | None, _option("Solver", "As for `dbce solve`.", metavar="SECONDS")] = None,
+    episodes: Annotated[int, option("Play", "How many episodes.", show_default=True)] = 1000,
+    steps: Annotated[int, option("Play", "The most steps in each.", show_default=True)] = 250,
+    random: Annotated[bool, option("Play", "Play at random, and solve nothing.", "--random")] = False,
+    compare: Annotated[bool, option("Play", "Show random play beside the equilibrium.", "--compare")] = False,
+    method: Annotated[str | None, option("Solver", "As for `dbce solve`.", metavar="sampled|td|exact")] = None,
+    prefer: Annotated[str | None, option("Solver", "As for `dbce solve`.", metavar="welfare|egalitarian")] = None,
+    time_limit: Annotated[float | None, option("Solver", "As for `dbce solve`.", metavar="SECONDS")] = None,
     out: Annotated[
-        Path | None, _option("Files", "Write every step to a .csv or .npz file.", "--out", metavar="FILE")
+        Path | None, option("Files", "Write every step to a .csv or .npz file.", "--out", metavar="FILE")
     ] = None,
-    gif: Annotated[Path | None, _option("Files", "Animate the first episode.", metavar="FILE")] = None,
-    gif_steps: Annotated[int, _option("Files", "The most steps to animate.")] = 40,
+    gif: Annotated[Path | None, option("Files", "Animate the first episode.", metavar="FILE")] = None,
+    gif_steps: Annotated[int, option("Files", "The most steps to animate.", show_default=True)] = 40,
     seed: arguments.Seed = 0,
     as_json: arguments.Json = False,
 ) -> None:

@@ -8,13 +8,10 @@ import typer
 
 from dbce_solver import solve
 from dbce_solver.cli import arguments
+from dbce_solver.cli.arguments import option
 from dbce_solver.cli.report import report, solution_data
 from dbce_solver.cli.terminal import console, plain, progress_bar
 from dbce_solver.saving import storage
-
-
-def _solver(words: str, *flags: str, **details: Any) -> Any:
-    return typer.Option(*flags, help=words, rich_help_panel="Solver", **details)
 
 
 def command(
@@ -32,22 +29,27 @@ def command(
     encoding: arguments.Encoding = None,
     method: Annotated[
         str | None,
-        _solver(
+        option(
+            "Solver",
             "Q from replayed rollouts, online updates or the model. By default sampled, but exact for a file.",
             metavar="sampled|td|exact",
         ),
     ] = None,
     prefer: Annotated[
-        str | None, _solver("Choose among the equilibria of least error.", metavar="welfare|egalitarian")
+        str | None, option("Solver", "Choose among the equilibria of least error.", metavar="welfare|egalitarian")
     ] = None,
-    time_limit: Annotated[float | None, _solver("Then give the best policy so far.", metavar="SECONDS")] = None,
+    time_limit: Annotated[
+        float | None, option("Solver", "Then give the best policy so far.", metavar="SECONDS")
+    ] = None,
     tolerance: Annotated[
-        float | None, _solver("The regret that counts as none, as a share of the range of rewards.")
+        float | None, option("Solver", "The regret that counts as none, as a share of the range of rewards.")
     ] = None,
-    max_steps: Annotated[int, _solver("The most env steps to take.")] = 250_000,
-    max_iterations: Annotated[int | None, _solver("The most iterations of one DBCPI loop.")] = None,
-    refine: Annotated[bool, _solver("Go on with stronger stages when plain DBCPI falls short.")] = True,
-    effort: Annotated[float, _solver("Scales the work of those stages.")] = 1.0,
+    max_steps: Annotated[int, option("Solver", "The most env steps to take.", show_default=True)] = 250_000,
+    max_iterations: Annotated[int | None, option("Solver", "The most iterations of one DBCPI loop.")] = None,
+    refine: Annotated[
+        bool, option("Solver", "Go on with stronger stages when plain DBCPI falls short.", show_default=True)
+    ] = True,
+    effort: Annotated[float, option("Solver", "Scales the work of those stages.", show_default=True)] = 1.0,
     seed: arguments.Seed = 0,
     out: Annotated[
         Path | None, typer.Option("--out", metavar="FILE", help="Save the solution with its game, as in plan.dbce.")
