@@ -116,7 +116,7 @@ def run(
         if algorithm.bonus is not None:
             modified = Model.rescaling(flow, with_bonus(game.rewards, algorithm.bonus), deviations)
             modified_regret = modified.evaluate(policy).regret_in_rewards
-        history = _history(search, Model.rescaling(flow, game.rewards, deviations)) if search else ()
+        history = _history(search, certificate._model) if search else ()
     if status == "unconverged":
         warnings.warn(reason, ConvergenceWarning, stacklevel=3)
     return Solution(
