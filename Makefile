@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The releases that docs/other-libraries.md reports on. To try the newest: make test-integration TRAINERS=
 TRAINERS ?= "torch==2.13.0" "torchrl==0.15.*" "stable-baselines3==2.9.*" "supersuit==3.11.*" "tianshou==2.1.*"
 RLLIB ?= "ray[rllib]==2.61.*"
-LOWEST_TESTS ?= $(patsubst %,tests/test_%.py,model env games gym joint solve sampling refining cli)
+LOWEST_TESTS ?= $(patsubst %,tests/envs/%,model parallel games gym) $(patsubst %,tests/solver/%,solving sampling refining)
 
 .PHONY: demo test lint paper-quick test-integration test-rllib test-lowest test-install
 
@@ -19,6 +19,7 @@ lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 paper-quick: $(VENV)/.with-test
 	$(BIN)/python benchmarks/paper.py --quick

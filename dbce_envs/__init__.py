@@ -1,14 +1,14 @@
 """Markov games as data, and the environments that play them."""
 
 from dbce_envs import registry
-from dbce_envs.estimation import from_rollouts
+from dbce_envs.importers.estimation import from_rollouts
+from dbce_envs.importers.rules import from_rule
+from dbce_envs.importers.tables import read_table, write_table
+from dbce_envs.importers.toy_text import from_gymnasium
 from dbce_envs.model import MarkovGame
 from dbce_envs.outcomes import Outcomes
 from dbce_envs.parallel import MarkovGameEnv
 from dbce_envs.registry import GAMES, env, make_game, parallel_env
-from dbce_envs.rules import from_rule
-from dbce_envs.tables import read_table, write_table
-from dbce_envs.toy_text import from_gymnasium
 
 __all__ = [
     "GAMES",

@@ -9,16 +9,15 @@ from typing import Any
 import gymnasium
 import pettingzoo
 
-from dbce_envs import names
-from dbce_envs.aec import to_aec
 from dbce_envs.games.chicken import chicken
 from dbce_envs.games.collect_explore import collect_explore
 from dbce_envs.games.fair_gamble import fair_gamble
 from dbce_envs.games.hunters import hunters
 from dbce_envs.games.nosde import nosde
 from dbce_envs.games.warehouse import warehouse
-from dbce_envs.model import MarkovGame
+from dbce_envs.model import MarkovGame, names
 from dbce_envs.parallel import MarkovGameEnv
+from dbce_envs.parallel.aec import to_aec
 
 _BUILDERS: dict[str, Callable[..., MarkovGame]] = {
     "FairGamble": fair_gamble,

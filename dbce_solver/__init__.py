@@ -3,7 +3,7 @@
 from dbce_solver import baselines
 from dbce_solver.certificate import Certificate, certify
 from dbce_solver.core.lp import SolverError
-from dbce_solver.joint import joint_policy
+from dbce_solver.play.joint import joint_policy
 from dbce_solver.play.mediator import Mediator
 from dbce_solver.play.playing import rollout, sample
 from dbce_solver.play.recording import save_animation, save_trajectories

@@ -6,10 +6,10 @@ All maximise welfare, unless `prefer` says otherwise, and all are certified on t
 import math
 from typing import Any
 
-from dbce_envs.checks import real_number
+from dbce_envs.model.checks import real_number
 from dbce_solver.requirements import Asked, Requirement, avoided_weights
 from dbce_solver.solution import Solution
-from dbce_solver.solving import Algorithm, run
+from dbce_solver.solving.run import Algorithm, run
 from dbce_solver.sources import Source, game_of
 
 __all__ = ["constrained", "reward_modified", "utilitarian"]

@@ -5,17 +5,32 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from dbce_envs import MarkovGame
-from dbce_envs.checks import Floats
+from dbce_envs.model.checks import Floats
 from dbce_solver.certificate import Certificate
+from dbce_solver.certificate.verdict import Status
+from dbce_solver.core.goal import Preference
 from dbce_solver.requirements import Requirement
-from dbce_solver.settings import Settings
-from dbce_solver.verdict import Status
 
 Stop = Literal["finished", "time_limit", "interrupted"]
 
 
 class ConvergenceWarning(UserWarning):
     """The returned policy is not what was asked for: its status is `"unconverged"`."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `solve`, as a run used them. `solve(source, requirement, **vars(settings))` repeats it."""
+
+    method: str
+    prefer: Preference | None
+    seed: int
+    time_limit: float | None
+    tolerance: float
+    max_steps: int
+    max_iterations: int
+    refine: bool
+    effort: float
 
 
 class Iteration(NamedTuple):

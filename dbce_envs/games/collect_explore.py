@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 import scipy.sparse as sp
 
-from dbce_envs.checks import check_size, whole_number
 from dbce_envs.model import MarkovGame
+from dbce_envs.model.checks import check_size, whole_number
 
 
 def collect_explore(n_agents: int = 3) -> MarkovGame:

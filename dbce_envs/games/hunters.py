@@ -6,9 +6,8 @@ from typing import Literal
 import numpy as np
 import scipy.sparse as sp
 
-from dbce_envs import names
-from dbce_envs.checks import check_size, whole_number
-from dbce_envs.model import MarkovGame
+from dbce_envs.model import MarkovGame, names
+from dbce_envs.model.checks import check_size, whole_number
 
 # What a move pays: guard, hunt from the village, hunt while out.
 TO_MOVER = {"paper": (0.5, 1.0, 0.5), "released": (0.5, 1.1, 0.0)}

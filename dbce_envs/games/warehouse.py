@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dbce_envs.checks import Bools, Ints, check_size, whole_number
 from dbce_envs.model import MarkovGame
+from dbce_envs.model.checks import Bools, Ints, check_size, whole_number
 
 MOVES = {"wait": (0, 0), "north": (-1, 0), "south": (1, 0), "west": (0, -1), "east": (0, 1)}
 

@@ -8,10 +8,10 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
-from dbce_envs import names
-from dbce_envs.batch import Stepper
-from dbce_envs.checks import Bools, Floats, Ints
 from dbce_envs.gym.views import View
+from dbce_envs.model import names
+from dbce_envs.model.checks import Bools, Floats, Ints
+from dbce_envs.parallel.sampler import Stepper
 from dbce_envs.rendering.renderer import Renderer
 from dbce_envs.rendering.scene import Moment, Move
 

@@ -7,10 +7,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from dbce_envs.checks import Bools, Floats, whole_number
 from dbce_envs.gym.episodes import Episodes, Infos
 from dbce_envs.gym.views import AgentView, JointView, View, model
 from dbce_envs.model import MarkovGame
+from dbce_envs.model.checks import Bools, Floats, whole_number
 from dbce_envs.parallel import MarkovGameEnv, Observation
 
 

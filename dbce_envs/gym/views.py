@@ -11,12 +11,11 @@ import scipy.sparse as sp
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from dbce_envs import names
-from dbce_envs.batch import Lotteries
-from dbce_envs.checks import Bools, Floats, Ints, whole_number
-from dbce_envs.model import MarkovGame
+from dbce_envs.model import MarkovGame, names
+from dbce_envs.model.checks import Bools, Floats, Ints, whole_number
+from dbce_envs.model.policies import policy_of
 from dbce_envs.parallel import Observation
-from dbce_envs.policies import policy_of
+from dbce_envs.parallel.sampler import Lotteries
 from dbce_envs.registry import make_game
 
 

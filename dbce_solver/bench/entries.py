@@ -4,19 +4,19 @@ import inspect
 import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from dbce_envs import MarkovGame, make_game, names
-from dbce_envs.checks import whole_number
+from dbce_envs import MarkovGame, make_game
+from dbce_envs.model import names
+from dbce_envs.model.checks import whole_number
 from dbce_solver import baselines
-from dbce_solver.certificate import error_of
-from dbce_solver.requirements import Asked, as_requirement, avoided_weights, task
-from dbce_solver.settings import Method as QSource
-from dbce_solver.settings import settings_from
+from dbce_solver.requirements import Asked, as_requirement, avoided_weights, error_of, task
 from dbce_solver.solution import Solution
 from dbce_solver.solving import solve
+from dbce_solver.solving.methods import METHODS
+from dbce_solver.solving.settings import settings_from
 
 Method = Callable[..., Solution | ArrayLike]
 """Is called as `method(game, requirement, seed=seed)`, and returns a solution or a policy `(S, A)`."""
@@ -51,8 +51,8 @@ def method(name: str, **options: Any) -> Method:
     """
     if fixed := sorted({"method", "seed"} & options.keys()):
         raise TypeError(f"{fixed[0]} is not an option here: the name says where Q comes from, and a sweep sets seeds.")
-    if name in get_args(QSource):
-        function: Method = partial(solve, method=name)  # type: ignore[arg-type]
+    if name in METHODS:
+        function: Method = partial(solve, method=name)
     elif match := _BASELINE.fullmatch(name.lower()):
         kind, q = match["kind"], "sampled" if match["q"] is None else match["q"]
         function = partial(baselines.utilitarian, method=q)
@@ -62,7 +62,7 @@ def method(name: str, **options: Any) -> Method:
             function = partial(baselines.reward_modified, penalty=float(match["size"]), method=q)
         settings_from("sampled", {"method": q})
     else:
-        raise ValueError(names.unknown("method", name, [*get_args(QSource), "utilitarian", "cm-5", "rm-1.5"]))
+        raise ValueError(names.unknown("method", name, [*METHODS, "utilitarian", "cm-5", "rm-1.5"]))
     settings_from("sampled", options)
     return partial(function, **options)
 

@@ -9,8 +9,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from dbce_envs import names
 from dbce_envs.files import as_text, replacing
+from dbce_envs.model import names
 from dbce_solver.bench.identity import differences
 from dbce_solver.bench.runs import Run
 

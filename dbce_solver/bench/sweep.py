@@ -10,8 +10,9 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
 
-from dbce_envs import MarkovGame, names
-from dbce_envs.checks import whole_number
+from dbce_envs import MarkovGame
+from dbce_envs.model import names
+from dbce_envs.model.checks import whole_number
 from dbce_solver.bench import entries, identity, journal, workers
 from dbce_solver.bench.results import Results, identities
 from dbce_solver.bench.runs import Job, Run

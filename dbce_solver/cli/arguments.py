@@ -6,12 +6,12 @@ from typing import Annotated, Any
 
 import typer
 
-from dbce_envs import GAMES, MarkovGame, make_game, names, read_table
+from dbce_envs import GAMES, MarkovGame, make_game, read_table
+from dbce_envs.model import names
 from dbce_solver import Fairness, Frequency, Requirement, Safety, Solution, task
 from dbce_solver.bench.journal import is_results_file
 from dbce_solver.play.recording import is_trajectories_file
 from dbce_solver.saving import archive, storage
-from dbce_solver.settings import Method
 
 
 def option(panel: str, words: str, *flags: str, show_default: bool = False, **details: Any) -> Any:
@@ -73,7 +73,7 @@ def chosen_game(
     return game.replace(**changes) if changes else game
 
 
-def default_method(argument: str) -> Method:
+def default_method(argument: str) -> str:
     return "sampled" if argument in GAMES else "exact"
 
 

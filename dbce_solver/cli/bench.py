@@ -9,8 +9,9 @@ from typing import Annotated, Any
 
 import typer
 
-from dbce_envs import MarkovGame, names
+from dbce_envs import MarkovGame
 from dbce_envs.files import check_writable
+from dbce_envs.model import names
 from dbce_solver import Requirement, bench, task
 from dbce_solver.bench.entries import Method, checked_methods
 from dbce_solver.bench.journal import is_results_file

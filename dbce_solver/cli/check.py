@@ -11,7 +11,7 @@ from dbce_solver import Solution
 from dbce_solver.cli import arguments
 from dbce_solver.cli.report import describe, game_data, report, solution_data
 from dbce_solver.saving import storage
-from dbce_solver.settings import settings_from
+from dbce_solver.solving.settings import settings_from
 
 
 def command(

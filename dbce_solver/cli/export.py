@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from dbce_envs import write_table
-from dbce_envs.tables.writer import SUFFIXES
+from dbce_envs.importers.tables.writer import SUFFIXES
 from dbce_solver.cli import arguments
 from dbce_solver.cli.terminal import console, plain
 from dbce_solver.saving.storage import save

@@ -7,7 +7,7 @@ from typing import Any
 import typer
 from typer.core import TyperCommand, TyperOption
 
-from dbce_envs import names
+from dbce_envs.model import names
 
 
 class Command(TyperCommand):

@@ -4,7 +4,8 @@ import inspect
 
 from rich.table import Table
 
-from dbce_envs import GAMES, names
+from dbce_envs import GAMES
+from dbce_envs.model import names
 from dbce_solver import task
 from dbce_solver.cli.terminal import console, plain
 

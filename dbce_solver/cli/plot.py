@@ -6,8 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
-from dbce_envs import GAMES, names
+from dbce_envs import GAMES
 from dbce_envs.files import check_writable, replacing
+from dbce_envs.model import names
 from dbce_solver import Solution, bench, solve
 from dbce_solver.bench.journal import is_results_file
 from dbce_solver.cli import arguments

@@ -9,10 +9,12 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from dbce_envs import MarkovGame, names
-from dbce_envs.coverage import CAVEAT
+from dbce_envs import MarkovGame
+from dbce_envs.model import names
+from dbce_envs.model.coverage import CAVEAT
 from dbce_solver import Certificate, Solution
 from dbce_solver.cli.terminal import console, plain, print_table
+from dbce_solver.solving.methods import METHODS
 
 MOST_STATES, MOST_ACTIONS, MOST_CLASSES = 16, 6, 4
 COLOURS = {"optimal": "bold green", "equilibrium": "bold cyan", "unconverged": "bold red", "infeasible": "bold red"}
@@ -128,7 +130,7 @@ def _facts(solution: Solution) -> Iterator[tuple[str, str]]:
             for states, _, probability in proof.recurrent_classes
         )
         yield "Runs differ", names.listing(ends, most=MOST_CLASSES, separator="\n")
-    source = "the model" if settings.method == "exact" else f"{solution.env_steps:,} steps ({settings.method})"
+    source = f"{solution.env_steps:,} steps ({settings.method})" if METHODS[settings.method].samples else "the model"
     yield "Found by", f"stage {solution.stage}, with Q from {source}, in {solution.seconds:.1f} s"
 
 

@@ -7,15 +7,15 @@ from typing import Annotated, Any
 
 import typer
 
-from dbce_envs.checks import whole_number
 from dbce_envs.files import check_writable
+from dbce_envs.model.checks import whole_number
 from dbce_solver import certify, sample, save_animation, save_trajectories, solve
+from dbce_solver.certificate.verdict import verdict
 from dbce_solver.cli import arguments
 from dbce_solver.cli.arguments import option
 from dbce_solver.cli.rollout_summary import show, summary
 from dbce_solver.cli.terminal import console, note, plain, progress_bar, stop_if_interrupted
 from dbce_solver.play.recording import MOST_FRAMES, checked_suffix
-from dbce_solver.verdict import verdict
 
 TITLES = {"random": "Random play", "equilibrium": "Equilibrium", "unconverged": "Not an equilibrium"}
 

@@ -8,7 +8,7 @@ import numpy as np
 from rich import box
 from rich.table import Table
 
-from dbce_envs.checks import Floats
+from dbce_envs.model.checks import Floats
 from dbce_solver import Requirement, Trajectories
 from dbce_solver.cli.terminal import console, plain, print_table
 

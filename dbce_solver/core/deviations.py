@@ -12,7 +12,7 @@ A policy is a correlated equilibrium when no regret is positive under its own Q.
 import numpy as np
 
 from dbce_envs import MarkovGame
-from dbce_envs.checks import Floats
+from dbce_envs.model.checks import Floats
 
 ENTRY_LIMIT = 100_000_000
 

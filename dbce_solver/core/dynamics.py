@@ -17,7 +17,7 @@ from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import bicgstab, splu
 
 from dbce_envs import MarkovGame
-from dbce_envs.checks import Bools, Floats
+from dbce_envs.model.checks import Bools, Floats
 
 DENSE_UP_TO = 200
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbce_envs.checks import Bools, Floats
+from dbce_envs.model.checks import Bools, Floats
 from dbce_solver.core.deviations import Deviations
 from dbce_solver.core.dynamics import Chain, Dynamics, expectation
 

@@ -1,6 +1,6 @@
 """What a run looks for among the equilibria: first an error down to `enough`, then the preferred values.
 
-DBCE and the baselines differ only here. `enough` is the lower bound for DBCE, the user's bound for the
+DBCE and the baselines differ only here. `enough` is the lower bound for DBCE, the user's cap for the
 constrained method, and infinite for utilitarian CE-Q.
 """
 
@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from dbce_envs.checks import Floats
+from dbce_envs.model.checks import Floats
 from dbce_solver.core.dynamics import Chain, Dynamics
 from dbce_solver.core.estimate import Estimate, Units
 from dbce_solver.core.terms import Error
@@ -20,7 +20,7 @@ Preference = Literal["welfare", "egalitarian"]
 
 @dataclass(frozen=True)
 class Goal:
-    flow: Dynamics  # the true transitions, which decide the density
+    dynamics: Dynamics  # the true transitions, which decide the density
     error: Error
     enough: float
     prefer: Preference | None
@@ -28,7 +28,7 @@ class Goal:
 
     def losses(self, units: Units) -> tuple[Floats, Floats]:
         """The preference as a loss, the largest of `slopes @ values + offsets`, of rescaled values from the start."""
-        per_step = units.scale / units.scale.max() / self.flow.mass
+        per_step = units.scale / units.scale.max() / self.dynamics.mass
         if self.prefer == "egalitarian":
             # An agent whose every reward is far above another's is never the worst off; clip to keep the LP sane.
             head_start = np.minimum((units.offset - units.offset.min()) / units.scale.max(), 2.0)
@@ -49,7 +49,7 @@ class Candidate:
 
     @cached_property
     def chain(self) -> Chain:
-        return Chain(self.goal.flow, self.policy)
+        return Chain(self.goal.dynamics, self.policy)
 
     @cached_property
     def error(self) -> float:
@@ -68,7 +68,7 @@ class Candidate:
     @cached_property
     def losses(self) -> Floats:
         slopes, offsets = self.goal.losses(self.estimate.units)
-        return np.asarray(slopes @ (self.goal.flow.initial @ self.estimate.values) + offsets)
+        return np.asarray(slopes @ (self.goal.dynamics.initial @ self.estimate.values) + offsets)
 
     @property
     def loss(self) -> float:

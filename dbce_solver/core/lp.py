@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from dbce_envs.checks import Floats, Ints
+from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.clock import Clock, OutOfTime
 
 _OPTIONS: dict[str, Any] = {

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dbce_envs.checks import Bools, Floats, Ints
+from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.core.dynamics import distribution, expectation
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.lp import Program, Solver

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dbce_envs.checks import Floats
+from dbce_envs.model.checks import Floats
 from dbce_solver.core.goal import Candidate, Goal
 from dbce_solver.core.lp import Solver
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbce_envs.checks import Floats
+from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import OutOfTime
 from dbce_solver.core.dynamics import Chain, Dynamics, distribution, expectation
 from dbce_solver.core.estimate import Estimate
@@ -33,31 +33,31 @@ MAX_SWEEPS = 1000
 
 def solve_stage(goal: Goal, estimate: Estimate, solver: Solver) -> Floats:
     """The policy that best serves the goal among the equilibria of the stage games of `estimate`."""
-    polytopes = Equilibria(estimate, goal.flow.allowed, solver)
-    master = Master(goal.flow, goal.error, polytopes, polytopes.nearest(goal.tolerance / 2), solver)
+    polytopes = Equilibria(estimate, goal.dynamics.allowed, solver)
+    master = Master(goal.dynamics, goal.error, polytopes, polytopes.nearest(goal.tolerance / 2), solver)
     master.reduce_error(goal.enough, STAGE_WORK)
     if goal.prefer is not None:
         master.reduce_loss(_step_losses(goal, estimate), max(goal.enough, goal.error(master.best.density)))
     return master.best.policy
 
 
-def lower_bound(flow: Dynamics, error: Error, solver: Solver) -> float:
+def lower_bound(dynamics: Dynamics, error: Error, solver: Solver) -> float:
     """An error that no policy at all can beat: the stage problem without its regret rows."""
     if not error.convex:
         return error.least
-    master = Master(flow, error, Simplices(flow.allowed), flow.uniform_policy(), solver)
+    master = Master(dynamics, error, Simplices(dynamics.allowed), dynamics.uniform_policy(), solver)
     with suppress(OutOfTime):  # the bound so far still holds
         master.reduce_error(error.least, BOUND_WORK)
         # A bound is only as precise as the scale that it was found at, so start again where that has shrunk.
         while error.near(master.best.density).unit < master.error.unit / 3:
-            master = Master(flow, error, Simplices(flow.allowed), master.best.policy, solver)
+            master = Master(dynamics, error, Simplices(dynamics.allowed), master.best.policy, solver)
             master.reduce_error(error.least, BOUND_WORK)
-    return max(error.least, master.bound)
+    return max(error.least, master.lower_bound)
 
 
 def least_loss(goal: Goal, estimate: Estimate, cap: float, solver: Solver) -> float:
     """The loss of the most preferred policy with an error up to `cap`, equilibrium or not."""
-    master = Master(goal.flow, goal.error, Simplices(goal.flow.allowed), estimate.policy, solver)
+    master = Master(goal.dynamics, goal.error, Simplices(goal.dynamics.allowed), estimate.policy, solver)
     return master.reduce_loss(_step_losses(goal, estimate), cap)
 
 
@@ -67,7 +67,7 @@ def _step_losses(goal: Goal, estimate: Estimate) -> Floats:
     A policy's value is that of the estimate's policy plus the advantages that it collects, so no reward is needed.
     """
     slopes, _ = goal.losses(estimate.units)
-    return np.asarray(estimate.advantages @ slopes.T + Candidate(goal, estimate).losses / goal.flow.mass)
+    return np.asarray(estimate.advantages @ slopes.T + Candidate(goal, estimate).losses / goal.dynamics.mass)
 
 
 class Mix(NamedTuple):
@@ -78,11 +78,11 @@ class Mix(NamedTuple):
 
 
 class Master:
-    """The policies found so far, the `best` mixture of their occupancies, and the `bound` that the prices prove."""
+    """The policies found so far, the `best` mixture of their occupancies, and the `lower_bound` that prices prove."""
 
-    def __init__(self, flow: Dynamics, error: Error, polytopes: Simplices, start: Floats, solver: Solver) -> None:
-        self._flow, self._polytopes, self._solver = flow, polytopes, solver
-        self.best, self.bound = Chain(flow, start), -np.inf
+    def __init__(self, dynamics: Dynamics, error: Error, polytopes: Simplices, start: Floats, solver: Solver) -> None:
+        self._dynamics, self._polytopes, self._solver = dynamics, polytopes, solver
+        self.best, self.lower_bound = Chain(dynamics, start), -np.inf
         self.error = error.near(self.best.density)
         self._columns = [self.best]
         self._pieces = self.error.pieces(self.best.density)
@@ -92,17 +92,17 @@ class Master:
         """Make the error least, or at most `enough`."""
         error, margin = self.error, self._gap * self.error.unit
         for _ in self._rounds(work):
-            if error(self.best.density) <= max(enough, self.bound) + margin:
+            if error(self.best.density) <= max(enough, self.lower_bound) + margin:
                 break
             mix = self._mix(None, np.inf)
             if error(mix.chain.density) < error(self.best.density) - margin / 10:
                 self.best = mix.chain
-            if error(self.best.density) <= max(enough, self.bound) + margin:
+            if error(self.best.density) <= max(enough, self.lower_bound) + margin:
                 break
             price = mix.piece_prices @ self._pieces.slopes
             column, shortfall = self._cheapest(np.broadcast_to(price[:, None], mix.chain.policy.shape), mix.chain)
             priced = float(price @ column.density + mix.piece_prices @ self._pieces.offsets)
-            self.bound = max(self.bound, (priced - shortfall) * error.unit)
+            self.lower_bound = max(self.lower_bound, (priced - shortfall) * error.unit)
             if not self._extend(mix, column, mix.cost - priced):
                 break
 
@@ -134,7 +134,7 @@ class Master:
             density = mix.chain.density
             for _ in range(30):
                 tangents = self.error.pieces(density)
-                if np.abs(tangents.slopes).max() * self._flow.mass <= STEEPEST:
+                if np.abs(tangents.slopes).max() * self._dynamics.mass <= STEEPEST:
                     break
                 density = (density + self.best.density) / 2
             model = np.full(len(self.error.terms), -np.inf)
@@ -172,24 +172,24 @@ class Master:
             parts = [
                 w * (c.density[:, None] + 1e-30) * c.policy for w, c in zip(weights, self._columns, strict=True) if w
             ]
-            chain = Chain(self._flow, distribution(np.sum(parts, axis=0)))
+            chain = Chain(self._dynamics, distribution(np.sum(parts, axis=0)))
         return Mix(chain, answer.cost, np.maximum(answer.prices[pieces], 0), np.maximum(answer.prices[loss_rows], 0))
 
     def _cheapest(self, costs: Floats, chain: Chain) -> tuple[Chain, float]:
         """Policy iteration from `chain`. Also returns how much cheaper any policy at all could be."""
         seen = np.full(costs.shape, np.inf)
         for _ in range(MAX_SWEEPS):
-            self._solver.clock.charge(self._flow.work)
+            self._solver.clock.charge(self._dynamics.work)
             q = chain.q(costs)
-            margin = max(1e-13 * np.abs(q).max(), self._gap / self._flow.mass / 100)
-            extra = q - np.where(self._flow.allowed, q, np.inf).min(axis=1, keepdims=True)
+            margin = max(1e-13 * np.abs(q).max(), self._gap / self._dynamics.mass / 100)
+            extra = q - np.where(self._dynamics.allowed, q, np.inf).min(axis=1, keepdims=True)
             changed = np.abs(extra - seen).max(axis=1) > margin
             seen[changed] = extra[changed]
             policy = self._polytopes.cheapest(extra, chain.policy, changed, margin)
             if np.array_equal(policy, chain.policy):
                 break
-            chain = Chain(self._flow, policy)
-        return chain, float(expectation(chain.policy, extra).max()) * self._flow.mass
+            chain = Chain(self._dynamics, policy)
+        return chain, float(expectation(chain.policy, extra).max()) * self._dynamics.mass
 
 
 def _totals(chain: Chain, costs: Floats) -> Floats:

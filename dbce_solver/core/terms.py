@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dbce_envs.checks import Floats, Ints, numbers, real_number
+from dbce_envs.model.checks import Floats, Ints, numbers, real_number
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dbce_envs.checks import whole_number
 from dbce_envs.model import State
-from dbce_envs.policies import policy_of
+from dbce_envs.model.checks import whole_number
+from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate import Certificate
 from dbce_solver.solution import Solution
 from dbce_solver.sources import Source, game_of

@@ -11,10 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 from pettingzoo import ParallelEnv
 
-from dbce_envs import MarkovGame, MarkovGameEnv, names
-from dbce_envs.batch import Lotteries, Stepper
-from dbce_envs.checks import Floats, whole_number
-from dbce_envs.policies import policy_of
+from dbce_envs import MarkovGame, MarkovGameEnv
+from dbce_envs.model import names
+from dbce_envs.model.checks import Floats, whole_number
+from dbce_envs.model.policies import policy_of
+from dbce_envs.parallel.sampler import Lotteries, Stepper
 from dbce_solver.play.mediator import Mediator, Policy, generator
 from dbce_solver.play.trajectories import Indices, Trajectories
 from dbce_solver.sources import Source, env_of, game_of

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dbce_envs.checks import whole_number
 from dbce_envs.files import FilePath, as_text, replacing
-from dbce_envs.model import Menu
+from dbce_envs.model.actions import Menu
+from dbce_envs.model.checks import whole_number
 from dbce_envs.rendering.scene import Moment, Move
 from dbce_solver.play.trajectories import Trajectories
 from dbce_solver.requirements import Asked, Requirement, as_requirement

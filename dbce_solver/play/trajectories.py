@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbce_envs import MarkovGame
-from dbce_envs.checks import Bools, Floats, Ints
+from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.core.terms import Distance, Term
 from dbce_solver.requirements import Asked, LinearRequirement, States, as_requirement, state_weights
 

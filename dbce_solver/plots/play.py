@@ -7,8 +7,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dbce_envs import MarkovGame, names
-from dbce_envs.checks import Floats, Ints
+from dbce_envs import MarkovGame
+from dbce_envs.model import names
+from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.certificate import Certificate
 from dbce_solver.play.playing import sample
 from dbce_solver.plots import style

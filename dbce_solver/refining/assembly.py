@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from dbce_envs.checks import Floats, Ints
+from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.clock import Clock
 
 MOST_ENTRIES = 20_000_000

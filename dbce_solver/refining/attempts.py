@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from dbce_envs.checks import Floats
+from dbce_envs.model.checks import Floats
 from dbce_solver.core.dbcpi import dbcpi
 from dbce_solver.core.dynamics import distribution
 from dbce_solver.core.estimate import Model
@@ -35,8 +35,8 @@ class Attempts:
 
     def __init__(self, search: Search, model: Model, rng: np.random.Generator, go_on: Callable[[], bool]) -> None:
         self._search, self._model, self._rng, self._go_on = search, model, rng, go_on
-        self._flow = search.goal.flow
-        self._path_steps = 200 + 10 * self._flow.n_states
+        self._dynamics = search.goal.dynamics
+        self._path_steps = 200 + 10 * self._dynamics.n_states
         self.cap: float | None = None
 
     def repair(self) -> None:
@@ -51,7 +51,7 @@ class Attempts:
 
     def follow(self) -> None:
         """The homotopy, from a random prior. Some paths are very long, so it gives up, each time later."""
-        policy, steps, self._path_steps = self._flow.uniform_policy(), self._path_steps, 2 * self._path_steps
+        policy, steps, self._path_steps = self._dynamics.uniform_policy(), self._path_steps, 2 * self._path_steps
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             for policy in islice(self._homotopy.follow(self._search.goal.tolerance / 4, self._rng), steps):  # noqa: B007
                 if not self._go_on():
@@ -60,9 +60,9 @@ class Attempts:
 
     def centre(self) -> None:
         """A descent on regret alone, under a barrier wide enough to keep it clear of most dead ends."""
-        anything = Error.of([], self._flow.n_states, self._flow.mass)
+        anything = Error.of([], self._dynamics.n_states, self._dynamics.mass)
         goal = replace(self._search.goal, error=anything, enough=0.0, prefer=None)
-        policy = (self._random_policy() + self._flow.uniform_policy()) / 2
+        policy = (self._random_policy() + self._dynamics.uniform_policy()) / 2
         self._descend(policy, self._power(1.2, 1.6), self._power(-2.3, -1.3), goal)
 
     def explore(self) -> None:
@@ -71,7 +71,7 @@ class Attempts:
 
     def hop(self) -> None:
         """A descent from the best policy, with the play of a few states drawn afresh."""
-        shaken = self._rng.random((self._flow.n_states, 1)) < self._rng.uniform(0, 0.4)
+        shaken = self._rng.random((self._dynamics.n_states, 1)) < self._rng.uniform(0, 0.4)
         policy = np.where(shaken, self._random_policy(), self._search.leader.policy)
         self._descend_or_repair(policy, self._power(0, 1.3), self._power(-4.5, -2.7))
 
@@ -84,13 +84,13 @@ class Attempts:
 
     def homotopy_work(self) -> float:
         """A forecast for the homotopy, whose path grows longer with the number of states."""
-        return float((100 + 20 * self._flow.n_states) * (self._homotopy.work + self._homotopy.assembly.work))
+        return float((100 + 20 * self._dynamics.n_states) * (self._homotopy.work + self._homotopy.assembly.work))
 
     def _power(self, low: float, high: float) -> float:
         return float(10 ** self._rng.uniform(low, high))
 
     def _random_policy(self) -> Floats:
-        return distribution(self._rng.exponential(size=self._flow.allowed.shape) ** 2 * self._flow.allowed)
+        return distribution(self._rng.exponential(size=self._dynamics.allowed.shape) ** 2 * self._dynamics.allowed)
 
     def _scored(self, policy: Floats) -> Candidate:
         return Candidate(self._search.goal, self._model.evaluate(policy))
@@ -98,11 +98,11 @@ class Attempts:
     def _repaired(self, start: Candidate) -> Candidate:
         """DBCPI without an objective and with Q averaged over iterations: states move only to shed their regret."""
         here, q, rate = start, start.estimate.q, self._rng.uniform(0.4, 1.0)
-        for _ in range(20 + int(10 * math.sqrt(self._flow.n_states))):
+        for _ in range(20 + int(10 * math.sqrt(self._dynamics.n_states))):
             if here.is_equilibrium or not self._go_on():
                 break
-            self._search.clock.charge(self._flow.work)
-            polytopes = Equilibria(replace(here.estimate, q=q), self._flow.allowed, self._search.solver)
+            self._search.clock.charge(self._dynamics.work)
+            polytopes = Equilibria(replace(here.estimate, q=q), self._dynamics.allowed, self._search.solver)
             here = self._search.offer(self._scored(polytopes.nearest(here.goal.tolerance / 2)), "repair")
             q = q + rate * (here.estimate.q - q)
         if here is not start:
@@ -117,7 +117,7 @@ class Attempts:
             self._descend(self._repaired(end).policy, self._power(1, 2.5), self._power(-4.5, -3))
 
     def _descend(self, policy: Floats, penalty: float, barrier: float, goal: Goal | None = None) -> Candidate:
-        around, inside = self._neighbourhoods, 0.999 * policy + 0.001 * self._flow.uniform_policy()
+        around, inside = self._neighbourhoods, 0.999 * policy + 0.001 * self._dynamics.uniform_policy()
         goal = goal or replace(self._search.goal, error=self._search.leader.scale)
         best = Candidate(goal, around.model.evaluate(inside))
         try:

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbce_envs.checks import Floats
+from dbce_envs.model.checks import Floats
 from dbce_solver.core.dynamics import distribution
 from dbce_solver.core.goal import Candidate
 from dbce_solver.refining.newton import Neighbourhoods, Newton
@@ -57,7 +57,7 @@ class Descent:
     def __init__(
         self, start: Candidate, around: Neighbourhoods, penalty: float, barrier: float, cap: float | None
     ) -> None:
-        self._around, self._allowed, self._states = around, start.goal.flow.allowed, len(start.policy)
+        self._around, self._allowed, self._states = around, start.goal.dynamics.allowed, len(start.policy)
         self._cap = cap
         self._objective = Objective(start, around.model, cap)
         self._here = Point(start, self._objective.start, self._objective)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbce_envs.checks import Floats
+from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import Clock
 from dbce_solver.core.dynamics import Chain
 from dbce_solver.core.estimate import Model

@@ -14,7 +14,7 @@ so only those two are left to solve for. A state's rows involve only its own mul
 
 import numpy as np
 
-from dbce_envs.checks import Floats
+from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import Clock
 from dbce_solver.core.estimate import Estimate, Model
 from dbce_solver.refining.assembly import Assembly, check_entries

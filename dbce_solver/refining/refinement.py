@@ -35,7 +35,7 @@ class Kind(NamedTuple):
 
 def refine(search: Search, model: Model, effort: float, rng: np.random.Generator) -> None:
     goal, schedule = search.goal, Schedule(search)
-    if search.leader.is_equilibrium and (goal.flow.discount == 0 or goal.flow.n_states == 1):
+    if search.leader.is_equilibrium and (goal.dynamics.discount == 0 or goal.dynamics.n_states == 1):
         return  # the gains do not depend on the policy, so the stage problem was the whole problem
     tries = Attempts(search, model, rng, schedule.go_on)
     securing = [
@@ -44,7 +44,7 @@ def refine(search: Search, model: Model, effort: float, rng: np.random.Generator
         Kind(tries.follow, 1, tries.homotopy_work),
     ]
     improving = [Kind(tries.restart, 0.25), *(Kind(go, 1, tries.descent_work) for go in (tries.explore, tries.hop))]
-    budget = effort * min(MOST_WORK, WORK_BY_ROOT_OF_PAIRS * math.sqrt(goal.flow.allowed.sum()))
+    budget = effort * min(MOST_WORK, WORK_BY_ROOT_OF_PAIRS * math.sqrt(goal.dynamics.allowed.sum()))
 
     schedule.run("Finding an equilibrium", securing, effort * WORK_TO_SECURE, lambda best: best.is_equilibrium)
     if not search.leader.is_equilibrium:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from dbce_envs.checks import Floats, Ints
+from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.deviations import Deviations
 from dbce_solver.core.dynamics import Chain, Dynamics
 from dbce_solver.core.estimate import NOISE, Estimate, Model
@@ -31,12 +31,12 @@ FREE_EPISODE = 100
 class Explorer:
     """Takes the steps: each state's joint actions in turn, and episodes that start where steps are lacking."""
 
-    def __init__(self, player: Player, flow: Dynamics, search: Search) -> None:
-        self._player, self._flow, self._search = player, flow, search
-        self._menus = [np.flatnonzero(row).tolist() for row in flow.allowed]
-        self._visits = [0] * flow.n_states
+    def __init__(self, player: Player, dynamics: Dynamics, search: Search) -> None:
+        self._player, self._dynamics, self._search = player, dynamics, search
+        self._menus = [np.flatnonzero(row).tolist() for row in dynamics.allowed]
+        self._visits = [0] * dynamics.n_states
         self.n_pairs = sum(len(self._menus[s]) for s in player.states)
-        self.terminal = sorted(set(range(flow.n_states)) - set(player.states))
+        self.terminal = sorted(set(range(dynamics.n_states)) - set(player.states))
         self.pairs, self.next_states, self.rewards = array("q"), array("q"), array("d")
 
     def explore(self, total: int) -> None:
@@ -62,7 +62,7 @@ class Explorer:
             action = menu[visits[state] % len(menu)]
             after, rewards = player.step(action)
             visits[state] += 1
-            self.pairs.append(state * self._flow.n_actions + action)
+            self.pairs.append(state * self._dynamics.n_actions + action)
             self.next_states.append(after)
             self.rewards.extend(rewards)
             search.env_steps += 1
@@ -79,9 +79,9 @@ class Experience:
     """
 
     def __init__(
-        self, explorer: Explorer, flow: Dynamics, deviations: Deviations, bonus: Floats | None, seed: int
+        self, explorer: Explorer, dynamics: Dynamics, deviations: Deviations, bonus: Floats | None, seed: int
     ) -> None:
-        size, states = flow.allowed.size, flow.n_states
+        size, states = dynamics.allowed.size, dynamics.n_states
         rewards = np.array(explorer.rewards).reshape(len(explorer.pairs), -1)
         keys, first, kind, times = np.unique(
             np.array(explorer.pairs) * states + np.array(explorer.next_states),
@@ -99,16 +99,16 @@ class Experience:
         table = np.tile(mean.min(axis=0), (size, 1))
         table[self._pair] = mean
         table += _sums(self._pair, self._share * (mean - table[self._pair]), size)
-        over = np.isin(np.arange(size) // flow.n_actions, explorer.terminal)
+        over = np.isin(np.arange(size) // dynamics.n_actions, explorer.terminal)
         table[over] = 0.0
-        self.fewest = int(self.counts[flow.allowed.ravel() & ~over].min())
-        self.untried = int((self.counts[flow.allowed.ravel() & ~over] == 0).sum())
+        self.fewest = int(self.counts[dynamics.allowed.ravel() & ~over].min())
+        self.untried = int((self.counts[dynamics.allowed.ravel() & ~over] == 0).sum())
         idle = np.flatnonzero(self.counts == 0)
-        where = (np.concatenate([self._pair, idle]), np.concatenate([self._after, idle // flow.n_actions]))
+        where = (np.concatenate([self._pair, idle]), np.concatenate([self._after, idle // dynamics.n_actions]))
         transitions = sp.csr_array((np.concatenate([self._share[:, 0], np.ones(len(idle))]), where), (size, states))
         self.model = Model.rescaling(
-            Dynamics(transitions, flow.discount, flow.initial, flow.allowed),
-            with_bonus(table.reshape(states, flow.n_actions, -1), bonus),
+            Dynamics(transitions, dynamics.discount, dynamics.initial, dynamics.allowed),
+            with_bonus(table.reshape(states, dynamics.n_actions, -1), bonus),
             deviations,
         )
         scale = self.model.units.scale

@@ -7,7 +7,7 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from dbce_envs import MarkovGameEnv
-from dbce_envs.checks import Floats
+from dbce_envs.model.checks import Floats
 
 
 class Player:

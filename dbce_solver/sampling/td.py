@@ -7,7 +7,7 @@ from bisect import bisect_right
 
 import numpy as np
 
-from dbce_envs.checks import Floats
+from dbce_envs.model.checks import Floats
 from dbce_solver.core.deviations import Deviations
 from dbce_solver.core.dynamics import expectation
 from dbce_solver.core.estimate import Estimate, Units
@@ -36,23 +36,23 @@ class TemporalDifference:
     ) -> None:
         iterations, self._steps = schedule
         self._player, self._search, self._deviations, self._rng = player, search, deviations, rng
-        self._flow, agents = search.goal.flow, len(deviations.action_counts)
+        self._dynamics, agents = search.goal.dynamics, len(deviations.action_counts)
         self._rates = iter(np.geomspace(FIRST_RATE, LAST_RATE, iterations).tolist())
-        self._bonus = np.zeros(self._flow.n_states) if bonus is None else bonus
-        self._q = np.zeros((*self._flow.allowed.shape, agents))
-        over = np.setdiff1d(np.arange(self._flow.n_states), player.states)
-        self._q[over] = self._bonus[over, None, None] * self._flow.mass
+        self._bonus = np.zeros(self._dynamics.n_states) if bonus is None else bonus
+        self._q = np.zeros((*self._dynamics.allowed.shape, agents))
+        over = np.setdiff1d(np.arange(self._dynamics.n_states), player.states)
+        self._q[over] = self._bonus[over, None, None] * self._dynamics.mass
         self._low, self._high = np.full(agents, np.inf), np.full(agents, -np.inf)
 
     def estimate(self, policy: Floats) -> Estimate:
         """The present Q, without taking a step."""
         seen = np.isfinite(self._low)
         units = Units.spanning(np.where(seen, self._low, 0), np.where(seen, self._high, 0))
-        return Estimate(policy, units.rescaled(self._q, self._flow.mass), units, self._deviations)
+        return Estimate(policy, units.rescaled(self._q, self._dynamics.mass), units, self._deviations)
 
     def evaluate(self, policy: Floats) -> Estimate:
-        player, discount, rate = self._player, self._flow.discount, next(self._rates)
-        behaviour = ((1 - EXPLORATION) * policy + EXPLORATION * self._flow.uniform_policy()).cumsum(axis=1)
+        player, discount, rate = self._player, self._dynamics.discount, next(self._rates)
+        behaviour = ((1 - EXPLORATION) * policy + EXPLORATION * self._dynamics.uniform_policy()).cumsum(axis=1)
         cuts, odds, bonus = (behaviour / behaviour[:, -1:]).tolist(), policy.tolist(), self._bonus.tolist()
         q, values, paid = self._q.tolist(), expectation(policy, self._q).tolist(), []
         for step, draw in enumerate(self._rng.random(self._steps).tolist()):

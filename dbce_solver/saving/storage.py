@@ -9,17 +9,18 @@ from contextlib import contextmanager
 from dataclasses import fields, replace
 from typing import Any, get_args
 
-from dbce_envs import MarkovGame, names
-from dbce_envs.checks import real_number, whole_number
-from dbce_envs.coverage import CAVEAT
+from dbce_envs import MarkovGame
 from dbce_envs.files import FilePath, check_writable
+from dbce_envs.model import names
+from dbce_envs.model.checks import real_number, whole_number
+from dbce_envs.model.coverage import CAVEAT
 from dbce_solver.certificate import certify
+from dbce_solver.certificate.verdict import Status, verdict
 from dbce_solver.saving import archive
 from dbce_solver.saving.encoding import decode_game, decode_requirement, encode_game, encode_requirement
 from dbce_solver.saving.suffixes import check_suffix
-from dbce_solver.settings import Settings, settings_from
-from dbce_solver.solution import Iteration, Solution, Stop
-from dbce_solver.verdict import Status, verdict
+from dbce_solver.solution import Iteration, Settings, Solution, Stop
+from dbce_solver.solving.settings import settings_from
 
 _WORDS = ("status", "reason", "algorithm", "stage", "stopped")
 _OPTIONAL = ("bound", "modified_regret")

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from dbce_envs.files import FilePath
-from dbce_envs.tables.writer import SUFFIXES
+from dbce_envs.importers.tables.writer import SUFFIXES
 
 _TABLES = (*SUFFIXES, ".xls", ".ods", ".parquet")
 _PICTURES = (".png", ".pdf", ".svg", ".gif", ".jpg", ".jpeg")

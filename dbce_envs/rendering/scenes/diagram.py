@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dbce_envs import names
+from dbce_envs.model import names
 from dbce_envs.rendering import colours
 from dbce_envs.rendering.scene import HEIGHT, WIDTH, Moment, Scene
 

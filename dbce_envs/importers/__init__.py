@@ -1,0 +1,1 @@
+"""Everything that makes a game of something else."""

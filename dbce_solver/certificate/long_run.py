@@ -1,0 +1,56 @@
+"""Where a policy's play ends up, undiscounted.
+
+The density can meet "10% of steps" by trapping a tenth of all runs, and then no single run shows 10%.
+The recurrent classes tell the two apart.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from dbce_envs.model.checks import Bools, Floats, Ints
+from dbce_solver.core.dynamics import Chain, SparseSystem
+
+NEGLIGIBLE = 1e-12
+"""A transition less likely than this is rounding error, and does not count as a way out of a class."""
+
+
+class RecurrentClass(NamedTuple):
+    """A set of states that play never leaves."""
+
+    states: Ints
+    shares: Floats  # of the steps spent in each of `states` by a run that ends up here
+    probability: float  # that a run from the start ends up here
+
+
+def recurrent_classes(chain: Chain) -> tuple[RecurrentClass, ...]:
+    """The classes that play can reach, the most likely first."""
+    moves = chain.matrix.tocoo()
+    real = (moves.data > NEGLIGIBLE) & (moves.row != moves.col)
+    origin, target = moves.row[real], moves.col[real]
+    flow = sp.csr_array((moves.data[real], (origin, target)), shape=moves.shape)
+    count, group = connected_components(flow, connection="strong")
+    recurrent = ~np.isin(group, group[origin[group[origin] != group[target]]])
+
+    initial = chain.dynamics.initial
+    arrivals = np.bincount(group, (initial + _visits(flow, ~recurrent, initial) @ flow) * recurrent, count)
+    # Shares are in proportion to the visits between two visits to any one state of the class.
+    anchors = recurrent & np.isin(np.arange(len(group)), np.unique(group, return_index=True)[1])
+    visits = anchors + _visits(flow, recurrent & ~anchors, (1.0 * anchors) @ flow)
+    members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
+    return tuple(
+        RecurrentClass(members[k], visits[members[k]] / visits[members[k]].sum(), float(arrivals[k] / arrivals.sum()))
+        for k in np.argsort(-arrivals, kind="stable")
+        if arrivals[k] > NEGLIGIBLE
+    )
+
+
+def _visits(flow: sp.csr_array, inside: Bools, entering: Floats) -> Floats:
+    """The expected visits to each state `inside` before play leaves them. `flow` has no diagonal."""
+    visits, states = np.zeros(len(inside)), np.flatnonzero(inside)
+    if len(states):
+        balance = sp.csr_array(sp.diags_array(flow.sum(axis=1)) - flow)
+        visits[states] = np.maximum(SparseSystem(balance[states][:, states]).solve(entering[states], True), 0)
+    return visits

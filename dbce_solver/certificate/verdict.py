@@ -1,0 +1,33 @@
+"""The status that a certificate bears out."""
+
+import math
+from typing import Literal
+
+from dbce_solver.certificate.figures import Certificate
+
+Status = Literal["optimal", "equilibrium", "unconverged", "infeasible"]
+
+
+def verdict(proof: Certificate, tolerance: float, cap: float | None) -> tuple[Status, str]:
+    """The status and its reason. `cap` is the constrained baseline's limit on the error."""
+    most = math.inf if cap is None else cap + proof.error_precision
+    if proof.lower_bound > most:
+        return "infeasible", (
+            f"No policy at all has an error below {proof.lower_bound:.6g}, so none meets the bound of {cap:g}. "
+            f"The closest one found has {proof.error:.6g}."
+        )
+    if not proof.is_equilibrium(tolerance):
+        return "unconverged", (
+            f"The best policy found is not an equilibrium: its regret is {proof.relative_regret:.2g} of the range of "
+            f"rewards, and the tolerance is {tolerance:g}."
+        )
+    if proof.error > most:
+        return "unconverged", (
+            f"No equilibrium within the bound of {cap:g} was found, though one may exist. "
+            f"The closest has an error of {proof.error:.6g}."
+        )
+    if proof.requirement is None:
+        return "optimal", "This is an equilibrium."
+    if proof.meets_bound:
+        return "optimal", "This is an equilibrium, and no policy has a lower error."
+    return "equilibrium", "This is an equilibrium. One with a lower error is not ruled out."

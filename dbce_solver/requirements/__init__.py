@@ -1,0 +1,40 @@
+"""What is asked of the density `rho`, which sums to `1 / (1 - discount)`.
+
+A requirement names states but no game. `requirement.terms(game)` turns it into functions of that game's density,
+whose sum is the *error* that the solver makes least.
+"""
+
+from dbce_solver.requirements.kinds import (
+    Asked,
+    DensityFunction,
+    DensityTarget,
+    Fairness,
+    Frequency,
+    LinearRequirement,
+    Requirement,
+    Safety,
+    WeightedSum,
+    as_requirement,
+    avoided_weights,
+    error_of,
+)
+from dbce_solver.requirements.states import States, state_weights
+from dbce_solver.requirements.tasks import task
+
+__all__ = [
+    "Asked",
+    "DensityFunction",
+    "DensityTarget",
+    "Fairness",
+    "Frequency",
+    "LinearRequirement",
+    "Requirement",
+    "Safety",
+    "States",
+    "WeightedSum",
+    "as_requirement",
+    "avoided_weights",
+    "error_of",
+    "state_weights",
+    "task",
+]

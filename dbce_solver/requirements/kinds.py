@@ -1,0 +1,224 @@
+"""The kinds of requirement."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dbce_envs import MarkovGame
+from dbce_envs.model.checks import Floats, numbers, real_number
+from dbce_solver.core.terms import Distance, Error, Function, Term
+from dbce_solver.requirements.states import States, in_words, is_list, selection, state_weights
+
+
+class Requirement(ABC):
+    """The base of all requirements. They add, and scale by positive numbers: `Safety("a") + 2 * Fairness("b", "c")`."""
+
+    @abstractmethod
+    def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
+        """The functions of the density whose sum is `weight` times the error. For the solver's use."""
+
+    def __add__(self, other: "Requirement") -> "WeightedSum":
+        if not isinstance(other, Requirement):
+            return NotImplemented
+        return WeightedSum((*self._parts(), *other._parts()))
+
+    def __radd__(self, other: int) -> "Requirement":
+        return self if other == 0 else NotImplemented  # so that sum() works
+
+    def __mul__(self, factor: float) -> "WeightedSum":
+        factor = real_number("A requirement's weight", factor)
+        return WeightedSum(tuple((factor * weight, part) for weight, part in self._parts()))
+
+    __rmul__ = __mul__
+
+    def _parts(self) -> tuple[tuple[float, "Requirement"], ...]:
+        return ((1.0, self),)
+
+    def _keep(self, **fields: object) -> None:
+        for field, value in fields.items():
+            object.__setattr__(self, field, value)
+
+
+class LinearRequirement(Requirement):
+    """A requirement whose error is `|weights . rho - target|`."""
+
+    @abstractmethod
+    def linear_form(self, game: MarkovGame) -> tuple[Floats, float]:
+        """The `(S,)` weights and the target in this game."""
+
+    def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
+        weights, target = self.linear_form(game)
+        # Densities have a fixed sum, so what all weights share is a constant, and must not set the error's scale.
+        shared = float(np.clip(0, weights.min(), weights.max()))
+        return [Distance(weight * (weights - shared), weight * (target - shared / (1 - game.discount)))]
+
+
+@dataclass(frozen=True)
+class DensityTarget(LinearRequirement):
+    """Bring `weights . rho` to `target`. `weights` is a number for each state, or a label or state name."""
+
+    weights: ArrayLike
+    target: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._keep(target=real_number("target", self.target))
+        if not isinstance(self.weights, str):
+            weights = numbers("weights", self.weights)
+            if weights.ndim != 1 or not np.isfinite(weights).all():
+                raise ValueError("weights must be a label, or a finite number for each state.")
+            self._keep(weights=tuple(weights.tolist()))
+
+    def linear_form(self, game: MarkovGame) -> tuple[Floats, float]:
+        weights = state_weights(game, self.weights) if isinstance(self.weights, str) else np.array(self.weights, float)
+        if len(weights) != game.n_states:
+            raise ValueError(f"There are {len(weights)} weights, but {game.name} has {game.n_states} states.")
+        return weights, self.target
+
+    def __str__(self) -> str:
+        what = self.weights if isinstance(self.weights, str) else "a weighted density"
+        return f"bring {what} to {self.target:g}"
+
+
+@dataclass(frozen=True)
+class Safety(LinearRequirement):
+    """Keep out of `states`: the error is their density (the paper's MDCE)."""
+
+    states: States
+
+    def __post_init__(self) -> None:
+        self._keep(states=selection(self.states))
+
+    def linear_form(self, game: MarkovGame) -> tuple[Floats, float]:
+        return state_weights(game, self.states), 0.0
+
+    def __str__(self) -> str:
+        return f"avoid {in_words(self.states)}"
+
+
+@dataclass(frozen=True)
+class Frequency(LinearRequirement):
+    """Be in `states` on a `share` of steps: the target of their density is `share / (1 - discount)` (FMCE)."""
+
+    states: States
+    share: float
+
+    def __post_init__(self) -> None:
+        self._keep(states=selection(self.states), share=real_number("share", self.share))
+        if not 0 <= self.share <= 1:
+            raise ValueError(f"share must be from 0 to 1 (0.1 is 10% of steps), not {self.share:g}.")
+
+    def linear_form(self, game: MarkovGame) -> tuple[Floats, float]:
+        return state_weights(game, self.states), self.share / (1 - game.discount)
+
+    def __str__(self) -> str:
+        return f"visit {in_words(self.states)} on {100 * self.share:g}% of steps"
+
+
+@dataclass(frozen=True)
+class Fairness(LinearRequirement):
+    """Be in `first` as often as in `second`: the error is the gap between their densities (MDGCE)."""
+
+    first: States
+    second: States
+
+    def __post_init__(self) -> None:
+        self._keep(first=selection(self.first), second=selection(self.second))
+
+    def linear_form(self, game: MarkovGame) -> tuple[Floats, float]:
+        return state_weights(game, self.first) - state_weights(game, self.second), 0.0
+
+    def __str__(self) -> str:
+        return f"balance {in_words(self.first)} against {in_words(self.second)}"
+
+
+@dataclass(frozen=True)
+class DensityFunction(Requirement):
+    """Make any function of the densities least: the paper's general `F`.
+
+    Args:
+        function: takes one array, with the density of each item of `states`, and returns a finite number.
+        states: a list whose items are labels, states or lists of them. By default, every state in order.
+        convex: a promise that the function is convex. Only then can the solver compute a lower bound.
+        gradient: returns a (sub)gradient at the same array. By default, finite differences.
+        minimum: a value that the function never goes below, if one is known. It serves as a lower bound.
+    """
+
+    function: Callable[[Floats], float]
+    states: Iterable[States] | None = None
+    _: KW_ONLY
+    convex: bool = False
+    gradient: Callable[[Floats], ArrayLike] | None = None
+    minimum: float | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.function) or not (self.gradient is None or callable(self.gradient)):
+            raise TypeError("A DensityFunction's function and gradient must be callable.")
+        if self.minimum is not None:
+            self._keep(minimum=real_number("minimum", self.minimum))
+        if self.states is not None:
+            items = tuple(map(selection, self.states if is_list(self.states) else [self.states]))
+            if not items:
+                raise ValueError("A requirement needs at least one state.")
+            self._keep(states=items)
+
+    def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
+        groups = None if self.states is None else np.array([state_weights(game, item) for item in self.states])
+        least = -math.inf if self.minimum is None else self.minimum
+        return [Function(self.function, self.gradient, groups, weight, self.convex, least)]
+
+    def __str__(self) -> str:
+        return f"minimise {getattr(self.function, '__name__', 'a function')} of the densities"
+
+
+@dataclass(frozen=True)
+class WeightedSum(Requirement):
+    """Several requirements at once, as `(weight, requirement)` parts. `+` and `*` build it."""
+
+    parts: tuple[tuple[float, Requirement], ...]
+
+    def __post_init__(self) -> None:
+        self._keep(parts=tuple((real_number("A requirement's weight", w), part) for w, part in self.parts))
+        if not self.parts or not all(isinstance(part, Requirement) for _, part in self.parts):
+            raise ValueError("A WeightedSum needs one or more (weight, requirement) pairs.")
+        if (least := min(weight for weight, _ in self.parts)) <= 0:
+            raise ValueError(f"A requirement's weight must be positive, not {least:g}.")
+
+    def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
+        return [term for own, part in self.parts for term in part.terms(game, weight * own)]
+
+    def _parts(self) -> tuple[tuple[float, Requirement], ...]:
+        return self.parts
+
+    def __str__(self) -> str:
+        return " and ".join(str(part) if w == 1 else f"{part} (weight {w:g})" for w, part in self.parts)
+
+
+Asked = Requirement | Callable[[Floats], float] | None
+"""What `solve` and `certify` accept: a bare callable is a `DensityFunction` of all states, and None asks nothing."""
+
+
+def as_requirement(given: Asked) -> Requirement | None:
+    if given is None or isinstance(given, Requirement):
+        return given
+    if callable(given) and not isinstance(given, type):
+        return DensityFunction(given)
+    raise TypeError(
+        f"A requirement is one such as Safety(states) or task(game, name), a function of the density, or None; "
+        f"not {given!r}."
+    )
+
+
+def avoided_weights(game: MarkovGame, requirement: Asked) -> Floats | None:
+    """`(S,)`: the weights of a requirement that only asks to keep out of some states; None for any other."""
+    if not isinstance(requirement, LinearRequirement):
+        return None
+    weights, target = requirement.linear_form(game)
+    return weights if target == 0 and weights.min() >= 0 else None
+
+
+def error_of(game: MarkovGame, requirement: Requirement | None) -> Error:
+    return Error.of([] if requirement is None else requirement.terms(game), game.n_states, 1 / (1 - game.discount))

@@ -1,0 +1,158 @@
+"""`solve`, and the run that it shares with the baselines: bound, search, certify."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from dbce_envs import MarkovGame
+from dbce_envs.model.checks import Floats
+from dbce_envs.model.coverage import CAVEAT
+from dbce_solver.certificate import Certificate
+from dbce_solver.certificate.verdict import Status, verdict
+from dbce_solver.core.clock import Clock, OutOfTime
+from dbce_solver.core.deviations import Deviations
+from dbce_solver.core.dynamics import Dynamics
+from dbce_solver.core.estimate import Model
+from dbce_solver.core.goal import Goal, Preference
+from dbce_solver.core.lp import Solver
+from dbce_solver.core.search import Progress, Search
+from dbce_solver.core.stage import lower_bound
+from dbce_solver.requirements import Asked, as_requirement, error_of
+from dbce_solver.sampling.player import with_bonus
+from dbce_solver.solution import ConvergenceWarning, Iteration, Settings, Solution, Stop
+from dbce_solver.solving.methods import METHODS
+from dbce_solver.solving.settings import settings_from
+from dbce_solver.sources import Source, game_of
+
+
+def solve(
+    source: Source,
+    requirement: Asked = None,
+    *,
+    method: str | None = None,
+    prefer: Preference | None = None,
+    seed: int | None = 0,
+    time_limit: float | None = None,
+    tolerance: float | None = None,
+    max_steps: int = 250_000,
+    max_iterations: int | None = None,
+    refine: bool = True,
+    effort: float = 1.0,
+    progress: Progress | None = None,
+) -> Solution:
+    """Find a correlated equilibrium whose density best meets the requirement.
+
+    On a time limit or Ctrl-C, the best policy so far is returned with its true status.
+
+    Args:
+        source: a `MarkovGame`, or an env that plays one. Wrappers are honoured, and the env is reset and stepped.
+        requirement: what is asked of the density. With None, any equilibrium will do.
+        method: where Q comes from: `"sampled"` (rollouts; the default for an env), `"exact"` (the model; the
+            default for a game) or `"td"` (the paper's online update).
+        prefer: among the equilibria of least error, the one of highest total value (`"welfare"`) or the one that
+            is best for the agent who is worst off (`"egalitarian"`).
+        seed: the same seed gives the same answer, unless the time limit cuts in. None draws one.
+        time_limit: in seconds.
+        tolerance: the regret that counts as none, as a share of each agent's range of rewards.
+            By default 1e-6 for `"exact"`, else 1e-3.
+        max_steps: the most env steps to take.
+        max_iterations: of one DBCPI loop. By default 250 for `"td"`, else 40.
+        refine: False stops after plain DBCPI. `"td"` always does.
+        effort: scales the work that the stages after DBCPI may do.
+        progress: is called with the name of the present activity and the share of it that is done.
+    """
+    options = {"method": method, "prefer": prefer, "seed": seed, "time_limit": time_limit, "tolerance": tolerance}
+    options |= {"max_steps": max_steps, "max_iterations": max_iterations, "refine": refine, "effort": effort}
+    return run(source, requirement, Algorithm("dbce"), progress=progress, **options)
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    """How a baseline differs from DBCE."""
+
+    name: str
+    enough: float = -math.inf  # an error that needs no lowering
+    cap: float | None = None  # an error that the answer must not exceed
+    bonus: Floats | None = None  # (S,): added to every agent's reward
+
+
+def run(
+    source: Source, asked: Asked, algorithm: Algorithm, progress: Progress | None = None, **options: Any
+) -> Solution:
+    game, requirement = game_of(source), as_requirement(asked)
+    settings = settings_from("exact" if source is game else "sampled", options)
+    clock, error = Clock(settings.time_limit), error_of(game, requirement)
+    dynamics, deviations = Dynamics.of(game), Deviations(game)
+    method, floor, search = METHODS[settings.method], error.least, None
+    stopped: Stop = "finished"
+    # The matrices are small, so more BLAS threads only cost time, and their number would change the rounding.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        try:
+            # The bound is part of the certificate, so it gets a quarter of the time limit and at least a second.
+            floor = lower_bound(dynamics, error, Solver(Clock(max(1.0, (settings.time_limit or math.inf) / 4))))
+            tolerance = settings.tolerance * method.tolerance_share
+            goal = Goal(dynamics, error, max(floor, algorithm.enough), settings.prefer, tolerance)
+            search = Search(goal, Solver(clock), progress, not method.samples and algorithm.bonus is None)
+            method.run(search, source, deviations, algorithm.bonus, settings)
+        except OutOfTime:
+            stopped = "time_limit"
+        except KeyboardInterrupt:
+            stopped = "interrupted"
+
+        policy = search.best.policy if search and search.best else dynamics.uniform_policy()
+        certificate = Certificate(game, policy, requirement, floor)
+        status, reason = verdict(certificate, settings.tolerance, algorithm.cap)
+        reason = " ".join([reason, *_remarks(status, stopped, game, settings, algorithm)])
+        modified_regret = None
+        if algorithm.bonus is not None:
+            modified = Model.rescaling(dynamics, with_bonus(game.rewards, algorithm.bonus), deviations)
+            modified_regret = modified.evaluate(policy).regret_in_rewards
+        history = _history(search, Model.rescaling(dynamics, game.rewards, deviations)) if search else ()
+    if status == "unconverged":
+        warnings.warn(reason, ConvergenceWarning, stacklevel=3)
+    return Solution(
+        certificate=certificate,
+        status=status,
+        reason=reason,
+        algorithm=algorithm.name,
+        stage=search.stage if search else "start",
+        stopped=stopped,
+        settings=settings,
+        env_steps=search.env_steps if search else 0,
+        seconds=clock.elapsed(),
+        history=history,
+        bound=algorithm.cap,
+        modified_regret=modified_regret,
+    )
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()  # type: ignore[no-untyped-call]
+
+
+def _history(search: Search, truth: Model) -> tuple[Iteration, ...]:
+    def regret(known: float | Floats) -> float:
+        return known if isinstance(known, float) else truth.evaluate(known).regret_in_rewards
+
+    return tuple(
+        Iteration(e.stage, e.error, regret(e.regret_or_policy), e.env_steps, e.seconds) for e in search.history
+    )
+
+
+def _remarks(status: Status, stopped: Stop, game: MarkovGame, settings: Settings, algorithm: Algorithm) -> list[str]:
+    remarks = {
+        "The time limit ended the run.": stopped == "time_limit",
+        "The run was interrupted.": stopped == "interrupted",
+        "Sampling leaves noise in Q: more steps, or the method 'exact', may help.": (
+            (status, stopped) == ("unconverged", "finished")
+            and METHODS[settings.method].samples
+            and algorithm.bonus is None
+        ),
+        CAVEAT: game.visits is not None,
+    }
+    return [remark for remark, applies in remarks.items() if applies]

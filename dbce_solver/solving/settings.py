@@ -1,0 +1,44 @@
+"""The options of one run, checked and with their defaults filled in."""
+
+import secrets
+from dataclasses import fields
+from typing import Any, get_args
+
+from dbce_envs.model import names
+from dbce_envs.model.checks import real_number, whole_number
+from dbce_solver.core.goal import Preference
+from dbce_solver.solution import Settings
+from dbce_solver.solving.methods import METHODS
+
+
+def settings_from(default_method: str, options: dict[str, Any]) -> Settings:
+    """Check the options that a user gave. An option that is None takes its default."""
+    known = [field.name for field in fields(Settings)]
+    for option in options:
+        if option not in known:
+            raise TypeError(names.unknown("option", option, [*known, "progress"]))
+    given = {option: value for option, value in options.items() if value is not None}
+    for option, choices in (("method", tuple(METHODS)), ("prefer", get_args(Preference))):
+        if given.get(option, choices[0]) not in choices:
+            raise ValueError(names.unknown(option.replace("prefer", "preference"), given[option], choices))
+    method = METHODS[name := given.get("method", default_method)]
+    if not isinstance(refine := given.get("refine", True), bool):
+        raise ValueError(f"refine must be True or False, not {refine!r}.")
+    tolerance = _positive("tolerance", given.get("tolerance", method.tolerance))
+    return Settings(
+        method=name,
+        prefer=given.get("prefer"),
+        seed=whole_number("seed", given.get("seed", secrets.randbits(32) if "seed" in options else 0), 0),
+        time_limit=_positive("time_limit", given["time_limit"]) if "time_limit" in given else None,
+        tolerance=tolerance,
+        max_steps=whole_number("max_steps", given.get("max_steps", 250_000), 1),
+        max_iterations=whole_number("max_iterations", given.get("max_iterations", method.iterations), 1),
+        refine=refine and method.refines,
+        effort=_positive("effort", given.get("effort", 1.0)),
+    )
+
+
+def _positive(what: str, value: Any) -> float:
+    if real_number(what, value) <= 0:
+        raise ValueError(f"{what} must be above 0, not {value}.")
+    return float(value)

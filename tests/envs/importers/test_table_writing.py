@@ -1,0 +1,90 @@
+import csv
+
+import gymnasium
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from same_game import assert_same_game, rows_by_name
+
+from dbce_envs import GAMES, MarkovGame, from_gymnasium, make_game, read_table, write_table
+from dbce_envs.importers.tables import writer
+
+
+def round_trip(game, path):
+    write_table(game, path)
+    return read_table(path)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".xlsx"])
+@pytest.mark.parametrize("name", GAMES)
+def test_every_built_in_game_comes_back_bit_for_bit(tmp_path, name, suffix):
+    game = make_game(name, **({"size": 3} if name == "warehouse" and suffix != ".csv" else {}))
+    assert_same_game(round_trip(game, tmp_path / f"game{suffix}"), game)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
+def test_start_terminal_states_and_visits_come_back(tmp_path, suffix):
+    game = from_gymnasium(gymnasium.make("FrozenLake-v1"), labels={"far": lambda state: state / 7})
+    game = game.replace(visits=np.arange(64).reshape(16, 4), outcomes=None)
+    assert_same_game(round_trip(game, tmp_path / f"lake{suffix}"), game)
+
+
+names = st.text("aB1 ,;:'\"=-@#é.|", min_size=1, max_size=4).filter(lambda name: name == " ".join(name.split()))
+
+
+@pytest.mark.filterwarnings("ignore:.*differ only in case")
+@given(st.lists(names, min_size=7, max_size=7, unique=True), st.integers(0, 1000))
+def test_any_names_and_numbers_come_back(tmp_path_factory, words, seed):
+    rng = np.random.default_rng(seed)
+    game = MarkovGame(
+        rng.dirichlet([0.3] * 3, (3, 4)),
+        rng.normal(size=(3, 4, 2)) * 10.0 ** rng.integers(-20, 20),
+        (2, 2),
+        rng.dirichlet([1] * 3),
+        rng.random(),
+        state_names=words[:3],
+        agent_names=words[3:5],
+        action_names=[words[5:]] * 2,
+        state_actions={1: [[words[0]], words[1:3]]},
+    )
+    found = round_trip(game, tmp_path_factory.getbasetemp() / "any.csv")
+    assert rows_by_name(found) == rows_by_name(game)
+    assert (found.agent_names, found.discount) == (game.agent_names, game.discount)
+    assert found.initial.tolist() == game.initial.tolist()
+
+
+def test_names_never_become_formulas(tmp_path):
+    game = make_game("nosde").replace(state_names=["=1+1", "@sum"], action_names=[["+a", "-b"], ["'=c", "-1"]])
+    for suffix in (".csv", ".xlsx"):
+        assert_same_game(round_trip(game, tmp_path / f"game{suffix}"), game)
+    with (tmp_path / "game.csv").open() as file:
+        assert list(csv.reader(file))[2] == ["'=1+1", "'+a", "''=c", "1", "0", "'=1+1"]
+    assert {cell.data_type for row in openpyxl.load_workbook(tmp_path / "game.xlsx").active for cell in row} == {
+        "s",
+        "n",
+    }
+
+
+def test_a_long_lottery_goes_into_phi_columns(tmp_path, monkeypatch):
+    monkeypatch.setattr(writer, "LONGEST_CELL", 20)
+    game = make_game("collect_explore")
+    assert_same_game(round_trip(game, tmp_path / "game.csv"), game)
+    assert "phi_all_home" in (tmp_path / "game.csv").read_text()
+    with pytest.warns(UserWarning, match="expected rewards only"):
+        assert round_trip(make_game("fair_gamble"), tmp_path / "game.csv").outcomes is None
+
+
+def test_an_edited_reward_cannot_hide_behind_old_outcomes(tmp_path):
+    write_table(make_game("fair_gamble"), path := tmp_path / "game.csv")
+    path.write_text(path.read_text().replace("game_3,pick_2,pick_2,0", "game_3,pick_2,pick_2,5"))
+    with pytest.raises(ValueError, match="row 38: outcomes do not average"):
+        read_table(path)
+
+
+@pytest.mark.parametrize(("name", "words"), [("delta", "called 'delta'"), (" a", "stray"), ("a\x1b", "control")])
+def test_names_that_would_not_come_back_are_refused(tmp_path, name, words):
+    with pytest.raises(ValueError, match=words):
+        write_table(make_game("chicken").replace(state_names=[name]), tmp_path / "game.csv")
+    assert not list(tmp_path.iterdir())
