@@ -2,7 +2,7 @@
 
 import difflib
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from enum import Enum
 
 
@@ -11,6 +11,11 @@ def listing(items: Iterable[object], most: int = 12, separator: str = ", ") -> s
     words = [str(item) for item in items]
     rest = f"{separator}and {len(words) - most} more" if len(words) > most else ""
     return separator.join(words[:most]) + rest
+
+
+def printable(words: str, shown: Callable[[str], bool] = str.isprintable) -> str:
+    """`words` with control characters, or all that are not `shown`, spelled out. Names can come from any file."""
+    return "".join(c if shown(c) else ascii(c)[1:-1] for c in words)
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:

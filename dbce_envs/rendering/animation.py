@@ -9,11 +9,9 @@ import numpy as np
 from dbce_envs.model import MarkovGame
 from dbce_envs.rendering import colours
 from dbce_envs.rendering.canvas import Canvas, Pixels
+from dbce_envs.rendering.pillow import Image
 from dbce_envs.rendering.renderer import Renderer
 from dbce_envs.rendering.scene import WIDTH, Moment
-
-# isort: split
-from PIL import Image  # after canvas, which says what to install if Pillow is missing
 
 GAP, BAR, LINE = 8, 28, 20
 

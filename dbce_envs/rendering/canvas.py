@@ -1,21 +1,12 @@
 """Smooth shapes and fitted text, over Pillow."""
 
 from collections.abc import Sequence
-from functools import cache, lru_cache
-from importlib.util import find_spec
 from math import atan2, cos, sin
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dbce_envs.rendering import colours
-from dbce_envs.rendering.scene import printable
-
-try:
-    from PIL import Image, ImageDraw, ImageFont
-except ImportError as error:
-    raise ImportError('Pictures need Pillow, from the extra "plot": pip install ".[plot]" in a checkout.') from error
 
 Pixels = NDArray[np.uint8]
 Point = tuple[float, float]
@@ -28,6 +19,8 @@ class Canvas:
     """A picture whose origin is at the top left. Colours are strings such as `"#0072b2"`."""
 
     def __init__(self, width: int, height: int) -> None:
+        from dbce_envs.rendering.pillow import Image, ImageDraw
+
         self._image = Image.new("RGB", (width * FINE, height * FINE), colours.PAPER)
         self._pen = ImageDraw.Draw(self._image)
 
@@ -84,8 +77,9 @@ class Canvas:
 
         Words too long for the `room` lose their middle, since names often differ only at the end.
         """
-        font = _font(max(1, round(size * FINE)), bold)
-        words = "".join(c if c.isascii() or _has_glyph(c) else ascii(c)[1:-1] for c in printable(words))
+        from dbce_envs.rendering import pillow
+
+        font, words = pillow.font(max(1, round(size * FINE)), bold), pillow.drawable(words)
         shown, keep = words, min(len(words), 100)
         while keep > 1 and (len(shown) > 100 or font.getlength(shown) > room * FINE):
             keep -= 1
@@ -96,20 +90,3 @@ class Canvas:
 
 def _fine(points: Sequence[Point]) -> list[tuple[int, int]]:
     return [(round(x * FINE), round(y * FINE)) for x, y in points]
-
-
-@cache
-def _font(size: int, bold: bool) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
-    """Matplotlib's DejaVu Sans if it is installed, which covers many more alphabets than Pillow's own font."""
-    if (package := find_spec("matplotlib")) and package.origin:
-        path = Path(package.origin).parent / "mpl-data/fonts/ttf" / f"DejaVuSans{'-Bold' * bold}.ttf"
-        if path.exists():
-            return ImageFont.truetype(path, size, layout_engine=ImageFont.Layout.BASIC)
-    return ImageFont.load_default(size)
-
-
-@lru_cache(maxsize=4096)
-def _has_glyph(character: str) -> bool:
-    """Whether the font draws it differently from a code point that no font has."""
-    font = _font(24, False)
-    return bytes(font.getmask(character)) != bytes(font.getmask("\U0010fffd"))

@@ -2,17 +2,15 @@
 
 import sys
 import time
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dbce_envs.model import MarkovGame
+from dbce_envs.model.names import printable
 from dbce_envs.rendering import colours
-from dbce_envs.rendering.scene import HEIGHT, WIDTH, Moment, printable
+from dbce_envs.rendering.canvas import Canvas, Pixels
+from dbce_envs.rendering.scene import HEIGHT, WIDTH, Moment
 from dbce_envs.rendering.scenes import scene_for
-
-if TYPE_CHECKING:
-    from dbce_envs.rendering.canvas import Pixels
 
 HEADING, CARD, COLUMNS, MOST_CARDS = 32, 40, 3, 18
 
@@ -42,10 +40,8 @@ class Renderer:
         encoding = sys.stdout.encoding or "utf-8"
         print(self.text(moment).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
-    def picture(self, moment: Moment) -> "Pixels":
+    def picture(self, moment: Moment) -> Pixels:
         """`(height, width, 3)` RGB."""
-        from dbce_envs.rendering.canvas import Canvas
-
         heading, scene = Canvas(WIDTH, HEADING), Canvas(WIDTH, HEIGHT)
         left = heading.text(10, 16, self._game.name, size=13, align="l", room=130, bold=True)
         right = heading.text(WIDTH - 10, 16, f"step {moment.step}", colours.MUTED, align="r")
@@ -61,9 +57,7 @@ class Renderer:
         parts = zip(self._game.agent_names, self._game.actions_in(move.origin), move.actions, move.rewards, strict=True)
         return [(agent, str(menu[action]), f"{paid:+.4g}" if paid else "0") for agent, menu, action, paid in parts]
 
-    def _panel(self, moment: Moment) -> "Pixels":
-        from dbce_envs.rendering.canvas import Canvas
-
+    def _panel(self, moment: Moment) -> Pixels:
         cards = self._cards(moment)
         if len(cards) > MOST_CARDS:
             cards[MOST_CARDS - 1 :] = [(f"and {len(cards) - MOST_CARDS + 1} more", "", "")]

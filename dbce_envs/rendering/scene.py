@@ -1,12 +1,10 @@
 """What a frame shows, and what every game's scene must provide."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from dbce_envs.model import MarkovGame
-
-if TYPE_CHECKING:
-    from dbce_envs.rendering.canvas import Canvas
+from dbce_envs.rendering.canvas import Canvas
 
 WIDTH, HEIGHT = 384, 192
 """The size of a scene, in pixels."""
@@ -39,10 +37,5 @@ class Scene(ABC):
         """The scene as text."""
 
     @abstractmethod
-    def draw(self, canvas: "Canvas", moment: Moment) -> None:
+    def draw(self, canvas: Canvas, moment: Moment) -> None:
         """The scene as a picture of `WIDTH` by `HEIGHT`."""
-
-
-def printable(words: str) -> str:
-    """`words` on one line, with control characters spelled out, since names can come from any file."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in words)

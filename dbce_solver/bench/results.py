@@ -81,11 +81,11 @@ class Results:
         """The mean ± standard deviation of the main figures, task by task."""
         rows: list[list[str]] = []
         for task, group in itertools.groupby(self.summary(), lambda summary: summary.task):
-            rows += [[""], [_printable(task)], ["  Method", *_SHOWN.values(), "Status"]]
+            rows += [[""], [names.printable(task)], ["  Method", *_SHOWN.values(), "Status"]]
             for summary in group:
                 counts = ", ".join(f"{count} {status}" for status, count in summary.statuses.items())
                 figures = [summary.text(figure) for figure in _SHOWN]
-                rows.append(["  " + _printable(summary.method), *figures, _printable(counts)])
+                rows.append(["  " + names.printable(summary.method), *figures, names.printable(counts)])
         widths = [max(map(len, column)) for column in zip(*(row for row in rows if len(row) > 1), strict=True)]
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows[1:]) or "No runs."
 
@@ -139,7 +139,3 @@ def _summary(runs: list[Run]) -> Summary:
         {key: statistics.fmean(numbers) for key, numbers in values.items() if numbers},
         {key: statistics.stdev(numbers) for key, numbers in values.items() if len(numbers) > 1},
     )
-
-
-def _printable(name: str) -> str:
-    return name if name.isprintable() else repr(name)[1:-1]

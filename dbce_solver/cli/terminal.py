@@ -14,6 +14,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
+from dbce_envs.model import names
 from dbce_solver import ConvergenceWarning, Solution, SolverError
 
 Arguments = ParamSpec("Arguments")
@@ -28,7 +29,7 @@ def console(stderr: bool = False) -> Console:
 
 def plain(words: str, style: str = "") -> Text:
     """`words` with control characters other than line breaks spelled out, since names can come from any file."""
-    return Text("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in words), style)
+    return Text("\n".join(map(names.printable, words.split("\n"))), style)
 
 
 def note(words: str) -> None:

@@ -9,8 +9,10 @@ from matplotlib import rcParams
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties, findfont, get_font
+from matplotlib.font_manager import FontProperties, findfont
 from matplotlib.text import Text
+
+from dbce_envs.rendering.pillow import drawable
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 """Okabe and Ito's palette for colour-blind readers, less its yellow. No figure relies on colour alone."""
@@ -79,13 +81,8 @@ def legend(figure: Figure, entries: Iterable[tuple[str, Artist]]) -> None:
 
 def short(name: str, most: int = 28) -> str:
     """`name` on one line, less the middle of a long one. Characters that cannot be drawn are spelled out."""
-    name = "".join(c if c.isprintable() and (c.isascii() or _has_glyph(c)) else ascii(c)[1:-1] for c in name)
+    name = drawable(name, [findfont(FontProperties(family=[family])) for family in rcParams["font.family"]])
     return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
-
-
-def _has_glyph(character: str) -> bool:
-    fonts = (get_font(findfont(FontProperties(family=[family]))) for family in rcParams["font.family"])
-    return any(font.get_char_index(ord(character)) for font in fonts)
 
 
 def finished(figure: Figure) -> Figure:
