@@ -5,7 +5,8 @@ BIN := $(VENV)/bin
 # The releases that docs/other-libraries.md reports on. To try the newest: make test-integration TRAINERS=
 TRAINERS ?= "torch==2.13.0" "torchrl==0.15.*" "stable-baselines3==2.9.*" "supersuit==3.11.*" "tianshou==2.1.*"
 RLLIB ?= "ray[rllib]==2.61.*"
-LOWEST_TESTS ?= $(patsubst %,tests/envs/%,model parallel games gym) $(patsubst %,tests/solver/%,solving sampling refining)
+LOWEST_TESTS ?= $(patsubst %,tests/envs/%,model parallel games gym rendering importers/test_table*) \
+	$(patsubst %,tests/solver/%,solving sampling refining plots bench cli)
 
 .PHONY: demo test lint paper-quick test-integration test-rllib test-lowest test-install
 
@@ -53,7 +54,7 @@ $(VENV)/.with-%: pyproject.toml | $(BIN)/python
 # Libraries that are heavy, or that hold other packages back, each get an environment of their own.
 .venv-integration/.ready: PACKAGES = -e ".[integration]" $(TRAINERS)
 .venv-rllib/.ready: PACKAGES = -e . $(RLLIB) pytest
-.venv-lowest/.ready: PACKAGES = -e . $$($(PYTHON) integration/floors.py) pytest pytest-xdist hypothesis
+.venv-lowest/.ready: PACKAGES = -e . $$($(PYTHON) integration/floors.py) pytest pytest-xdist hypothesis psutil
 
 .venv-%/.ready: pyproject.toml Makefile integration/floors.py
 	$(PYTHON) -m venv --clear $(@D)

@@ -1,7 +1,6 @@
-"""What the timing scripts share. Peak memory needs a Unix system."""
+"""What the timing scripts share."""
 
 import multiprocessing
-import resource
 import sys
 import time
 import warnings
@@ -23,6 +22,12 @@ def alone(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 
 def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     result = function(*arguments)
+    if sys.platform == "win32":
+        import psutil
+
+        return result, psutil.Process().memory_info().peak_wset / 2**20
+    import resource
+
     return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 

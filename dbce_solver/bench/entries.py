@@ -18,12 +18,17 @@ from dbce_solver.solving import solve
 from dbce_solver.solving.methods import METHODS
 from dbce_solver.solving.settings import settings_from
 
-Method = Callable[..., Solution | ArrayLike]
-"""Is called as `method(game, requirement, seed=seed)`, and returns a solution or a policy `(S, A)`."""
+Contender = Callable[..., Solution | ArrayLike]
+"""A method in a sweep. It is called as `method(game, requirement, seed=seed)`, for a solution or a policy."""
 
-Methods = Mapping[str, Method | str] | Iterable[Method | str]
+Contenders = Mapping[str, Contender | str] | Iterable[Contender | str]
 
-_BASELINE = re.compile(r"(?:utilitarian|(?P<kind>cm|rm)-(?P<size>\d*\.?\d+(?:e[+-]?\d+)?))(?:@(?P<q>.*))?")
+BASELINES: dict[str, Contender] = {
+    "utilitarian": baselines.utilitarian,
+    "cm-BOUND": baselines.constrained,
+    "rm-PENALTY": baselines.reward_modified,
+}
+"""A word in capitals stands for a number, and names the parameter that takes it."""
 
 
 class Task(NamedTuple):
@@ -43,7 +48,7 @@ def tasks_of(*games: MarkovGame | str) -> dict[str, Task]:
     return {f"{game.name}/{name}": Task(game, task(game, name)) for game in models for name in game.tasks}
 
 
-def method(name: str, **options: Any) -> Method:
+def method(name: str, **options: Any) -> Contender:
     """A built-in method, with any options of `solve` but `method` and `seed`.
 
     `"sampled"`, `"td"` and `"exact"` are DBCE with that way of getting Q. The baselines are `"utilitarian"`, `"cm-B"`
@@ -52,22 +57,21 @@ def method(name: str, **options: Any) -> Method:
     if fixed := sorted({"method", "seed"} & options.keys()):
         raise TypeError(f"{fixed[0]} is not an option here: the name says where Q comes from, and a sweep sets seeds.")
     if name in METHODS:
-        function: Method = partial(solve, method=name)
-    elif match := _BASELINE.fullmatch(name.lower()):
-        kind, q = match["kind"], "sampled" if match["q"] is None else match["q"]
-        function = partial(baselines.utilitarian, method=q)
-        if kind == "cm":
-            function = partial(baselines.constrained, bound=float(match["size"]), method=q)
-        elif kind == "rm":
-            function = partial(baselines.reward_modified, penalty=float(match["size"]), method=q)
-        settings_from("sampled", {"method": q})
-    else:
-        raise ValueError(names.unknown("method", name, [*METHODS, "utilitarian", "cm-5", "rm-1.5"]))
+        return _checked(solve, options | {"method": name})
+    for pattern, function in BASELINES.items():
+        form = re.sub("[A-Z]+", lambda word: rf"(?P<{word[0].lower()}>\d*\.?\d+(?:e[+-]?\d+)?)", pattern)
+        if match := re.fullmatch(f"{form}(?:@(?P<method>.*))?", name.lower()):
+            numbers = {key: float(words) for key, words in match.groupdict().items() if key != "method"}
+            return _checked(partial(function, **numbers), options | {"method": match.groupdict("sampled")["method"]})
+    raise ValueError(names.unknown("method", name, [*METHODS, *BASELINES]))
+
+
+def _checked(function: Contender, options: dict[str, Any]) -> Contender:
     settings_from("sampled", options)
     return partial(function, **options)
 
 
-def applies(function: Method, given: Task) -> bool:
+def applies(function: Contender, given: Task) -> bool:
     """False only for reward modification on a task that has no states to avoid."""
     return getattr(function, "func", None) is not baselines.reward_modified or avoided_weights(*given) is not None
 
@@ -86,7 +90,7 @@ def checked_tasks(given: Mapping[str, tuple[MarkovGame, Asked]]) -> dict[str, Ta
     return tasks
 
 
-def checked_methods(given: Methods) -> dict[str, Method]:
+def checked_methods(given: Contenders) -> dict[str, Contender]:
     if isinstance(given, Mapping):
         pairs = list(given.items())
     else:
@@ -122,7 +126,7 @@ def _name(entry: object) -> str:
     return name
 
 
-def _function(name: str, given: Method) -> Method:
+def _function(name: str, given: Contender) -> Contender:
     try:
         inspect.signature(given).bind("game", "requirement", seed=0)
     except TypeError as error:

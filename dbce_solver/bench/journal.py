@@ -5,7 +5,6 @@ Every line names the format and its version. A line is whole once it parses, so 
 
 import json
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
@@ -64,16 +63,15 @@ class Journal:
 @contextmanager
 def opened(path: Path) -> Iterator[Journal]:
     """The file, made if need be, and closed to other sweeps for as long as this process holds it."""
+    from filelock import FileLock, Timeout  # slow to import, and every command imports this module
+
     check_suffix(path, "a results file", ".jsonl")
     path.parent.mkdir(parents=True, exist_ok=True)
-    with open(path, "a+b") as file:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ValueError(f"Another sweep is writing to {path}. Wait for it, or use another file.") from None
+    try:
+        held = FileLock(path.resolve().with_name(f".{path.resolve().name}.lock")).acquire(timeout=0)
+    except Timeout:
+        raise ValueError(f"Another sweep is writing to {path}. Wait for it, or use another file.") from None
+    with held, open(path, "a+b") as file:
         file.seek(0)
         yield Journal(file, path)
 

@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
 
-from dbce_solver.bench.entries import Method, Task
+from dbce_solver.bench.entries import Contender, Task
 from dbce_solver.bench.identity import versions
 from dbce_solver.certificate import certify
+from dbce_solver.certificate.verdict import verdict
 from dbce_solver.solution import ConvergenceWarning, Iteration, Solution
-
-TOLERANCE = 1e-3
-"""The relative regret up to which a bare policy counts as an equilibrium: that of the methods which sample."""
+from dbce_solver.solving.methods import METHODS
 
 _ONE_AT_A_TIME = threading.RLock()  # warning filters and BLAS threads belong to the whole process
 
@@ -84,10 +83,11 @@ class Job(NamedTuple):
 
     key: tuple[str, str, int]
     task: Task
-    method: Method
+    method: Contender
     settings: dict[str, Any]
 
-    def failure(self, reason: str, details: str = "") -> Run:
+    def failure(self, error: BaseException, reason: str = "") -> Run:
+        reason, details = reason or f"{type(error).__name__}: {error}", "".join(traceback.format_exception(error))
         return Run(*self.key, "failed", reason, traceback=details, settings=self.settings, versions=versions())
 
 
@@ -104,7 +104,7 @@ def execute(job: Job) -> Run:
             figures: dict[str, Any] = {"seconds": time.perf_counter() - start, "settings": job.settings}
             figures |= _scored(job, answer)
         except (Exception, SystemExit) as error:
-            return job.failure(f"{type(error).__name__}: {error}", traceback.format_exc())
+            return job.failure(error)
     said = list(dict.fromkeys(str(warning.message) for warning in caught))
     return Run(*job.key, **figures, warnings=said, versions=versions())
 
@@ -117,19 +117,17 @@ def _scored(job: Job, answer: Any) -> dict[str, Any]:
         raise TypeError("The method returned None, and must return a Solution or a policy.")
     proof = certify(game, answer if solution is None else solution.policy, requirement)
     figures = {key: getattr(proof, key) for key in ("error", "max_regret", "relative_regret", "max_reg", "max_bf")}
-    best = "optimal" if proof.meets_bound else "equilibrium"
+    status, reason = verdict(proof, METHODS["sampled"].tolerance, None)  # a bare policy may come from samples
     figures |= {
         "lower_bound": proof.lower_bound if math.isfinite(proof.lower_bound) else None,
         "welfare": float(proof.start_values.sum()),
         "policy": proof.policy.tolist(),
-        "status": best if proof.is_equilibrium(TOLERANCE) else "unconverged",
-        "reason": f"The regret is {proof.relative_regret:.2g} of the range of rewards; the tolerance is {TOLERANCE:g}.",
+        "status": status,
+        "reason": reason,
     }
     if solution is not None:
-        figures |= {
-            "env_steps": solution.env_steps,
-            "settings": job.settings | {"solver": dict(vars(solution.settings))},
-        }
+        figures["env_steps"] = solution.env_steps
+        figures["settings"] = job.settings | {"solver": dict(vars(solution.settings))}
         # What a solution says of another game or requirement does not hold for this task.
         if solution.game is game and solution.requirement == requirement:
             figures |= {key: getattr(solution, key) for key in ("status", "reason", "modified_regret", "history")}

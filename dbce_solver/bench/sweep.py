@@ -14,6 +14,7 @@ from dbce_envs import MarkovGame
 from dbce_envs.model import names
 from dbce_envs.model.checks import whole_number
 from dbce_solver.bench import entries, identity, journal, workers
+from dbce_solver.bench.entries import Contender, Contenders, Task
 from dbce_solver.bench.results import Results, identities
 from dbce_solver.bench.runs import Job, Run
 from dbce_solver.requirements import Asked
@@ -24,7 +25,7 @@ _AS_BEFORE: dict[str, dict[str, Any]] = {}
 
 def compare(
     tasks: Mapping[str, tuple[MarkovGame, Asked]],
-    methods: entries.Methods,
+    methods: Contenders,
     seeds: int | Iterable[int] = 5,
     *,
     path: str | os.PathLike[str] | None = None,
@@ -63,7 +64,7 @@ def compare(
         if todo := [job for job in plan if job.key not in runs]:
             stack.callback(_remember, functions, described)
             advance = stack.enter_context(_bar(len(runs), len(plan), progress))
-            for run in stack.enter_context(closing(_start(todo, jobs, scheduler))):
+            for run in stack.enter_context(closing(workers.started(todo, jobs, scheduler))):
                 if changes := _listed(identity.differences(identity.versions(), run.versions)):
                     raise ValueError(f"A worker has other packages than the sweep began with: {changes}.")
                 if file is not None:
@@ -79,17 +80,11 @@ def _check_workers(jobs: int | None, scheduler: str | None) -> None:
     if scheduler is not None and not (isinstance(scheduler, str) and scheduler.rpartition("://")[2].partition(":")[0]):
         raise ValueError(f"scheduler must be an address such as 'tcp://127.0.0.1:8786', not {scheduler!r}.")
     if scheduler is not None and jobs is not None:
-        raise ValueError("Give jobs or a scheduler, not both: a cluster has its own number of workers.")
-
-
-def _start(todo: list[Job], jobs: int | None, scheduler: str | None) -> workers.Runs:
-    if scheduler is not None:
-        return workers.on_cluster(todo, scheduler)
-    return workers.here(todo) if jobs == 1 else workers.on_cores(todo, jobs)
+        raise ValueError("Give `jobs` or `scheduler`, not both: a cluster has its own number of workers.")
 
 
 def _plan(
-    tasks: dict[str, entries.Task], methods: dict[str, entries.Method], described: dict[str, Any], seeds: list[int]
+    tasks: dict[str, Task], methods: dict[str, Contender], described: dict[str, Any], seeds: list[int]
 ) -> list[Job]:
     plan = []
     for name, task in tasks.items():
@@ -99,7 +94,7 @@ def _plan(
                 both = {"task": settings, "method": described[method]}
                 plan += [Job((name, method, seed), task, function, both) for seed in seeds]
     if idle := sorted(methods.keys() - {job.key[1] for job in plan}):
-        raise ValueError(f"The method {idle[0]!r} needs a task with states to avoid, as in Safety(states).")
+        raise ValueError(f"The method {idle[0]!r} needs a task that only has states to avoid.")
     return plan
 
 
@@ -123,12 +118,12 @@ def _listed(changes: Iterable[str]) -> str:
     return names.listing(changes, most=4, separator="; ")
 
 
-def _settings(method: entries.Method) -> dict[str, Any]:
+def _settings(method: Contender) -> dict[str, Any]:
     now = identity.method_settings(method)
     return _AS_BEFORE.get(json.dumps(now), now)
 
 
-def _remember(methods: dict[str, entries.Method], before: dict[str, dict[str, Any]]) -> None:
+def _remember(methods: dict[str, Contender], before: dict[str, dict[str, Any]]) -> None:
     for name, method in methods.items():
         if (after := identity.method_settings(method)) != before[name]:
             _AS_BEFORE[json.dumps(after)] = before[name]

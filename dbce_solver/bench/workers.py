@@ -1,12 +1,12 @@
-"""Where runs are made: here, in a process for each core, or on a Dask cluster. Each yields runs as they finish."""
+"""Where runs are made: here, in a process for each core, or on a Dask cluster."""
 
-import warnings
-from collections.abc import Generator
-from concurrent.futures import BrokenExecutor
-from contextlib import closing
+import multiprocessing
+import os
+import threading
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from functools import partial
-from pickle import PicklingError
-from traceback import format_exception
 from typing import Any
 
 from dbce_solver.bench.runs import Job, Run, execute
@@ -16,71 +16,80 @@ Runs = Generator[Run, None, None]
 _DIED = "The run took its process down: native code crashed, memory ran out, or the method did not load there."
 
 
-def here(jobs: list[Job]) -> Runs:
-    for job in jobs:
-        yield execute(job)
-
-
-def on_cores(jobs: list[Job], processes: int | None) -> Runs:
+def started(jobs: list[Job], processes: int | None, scheduler: str | None) -> Runs:
+    """The runs, as they finish."""
     try:
-        import joblib
+        if scheduler is not None:
+            from distributed import KilledWorker
+
+            return _spread(jobs, partial(_cluster, scheduler), KilledWorker)
+        if processes != 1:
+            from joblib import cpu_count
+
+            if (count := processes or cpu_count()) > 1:
+                return _spread(jobs, partial(_cores, count), BrokenExecutor)
     except ImportError:
-        raise ImportError(
-            'Sweeps on several cores need joblib: pip install ".[bench]" in a checkout. One job needs nothing.'
-        ) from None
-    count = processes or joblib.cpu_count()
-    if count == 1:
-        yield from here(jobs)
-        return
-
-    def in_pool(some: list[Job]) -> Runs:
-        pool = joblib.Parallel(count, "loky", return_as="generator_unordered", batch_size=1, max_nbytes=None)
-        runs = pool(joblib.delayed(execute)(job) for job in some)
-        try:
-            for run in runs:
-                del waiting[run.key]
-                yield run
-        finally:
-            with warnings.catch_warnings(action="ignore"):  # joblib warns of the runs that this cancels
-                runs.close()
-
-    waiting = {job.key: job for job in jobs}
-    while waiting:
-        try:
-            yield from in_pool(list(waiting.values()))
-        except PicklingError as error:
-            raise ValueError("A task or method cannot be pickled for another process. Run it with one job.") from error
-        except BrokenExecutor:
-            # Any run in progress may be to blame, so each gets a turn alone.
-            for job in list(waiting.values())[: 2 * count]:
-                try:
-                    yield from in_pool([job])
-                except BrokenExecutor as error:
-                    del waiting[job.key]
-                    yield job.failure(_DIED, "".join(format_exception(error)))
+        where, extra = ("a cluster need Dask", "dask") if scheduler else ("several cores need joblib", "bench")
+        raise ImportError(f'Sweeps on {where}: pip install ".[{extra}]" in a checkout. One job does not.') from None
+    return (execute(job) for job in jobs)
 
 
-def on_cluster(jobs: list[Job], address: str) -> Runs:
-    try:
-        from distributed import Client, KilledWorker, as_completed
-    except ImportError:
-        raise ImportError('Sweeps on a cluster need Dask: pip install ".[dask]" in a checkout.') from None
-
-    def submitted(job: Job) -> Any:
-        # Dask would look inside a tuple for work to do, and it leaves a bound argument alone.
-        return client.submit(partial(execute, job), pure=False)
-
-    with closing(Client(address, set_as_default=False)) as client:
-        futures, suspects = {submitted(job): job for job in jobs}, []
-        for future in as_completed(list(futures), loop=client.loop):
-            job = futures.pop(future)
+def _spread(jobs: list[Job], pool: Callable[[], AbstractContextManager[Executor]], death: type[Exception]) -> Runs:
+    """Whatever goes wrong with a run on its way fails that run alone."""
+    suspects = []
+    with pool() as executor:
+        futures = {_submitted(executor, job): job for job in jobs}
+        for future in as_completed(futures):
             try:
                 yield future.result()
-            except KilledWorker:
-                suspects.append(job)
-        # Dask also blames the runs that were waiting on a worker when it died, so each gets a turn alone.
-        for job in suspects:
-            try:
-                yield submitted(job).result()
-            except KilledWorker as error:
-                yield job.failure(_DIED, str(error))
+            except death as error:
+                if len(jobs) > 1:
+                    suspects.append(futures[future])
+                else:
+                    yield jobs[0].failure(error, _DIED)
+            except Exception as error:  # it could not be pickled, or was cancelled
+                yield futures[future].failure(error, f"The run did not reach a worker, or was cancelled: {error!r}")
+    # A process takes down the runs that were waiting for it too, so they are halved until the one to blame is alone.
+    for half in filter(None, (suspects[::2], suspects[1::2])):
+        yield from _spread(half, pool, death)
+
+
+def _submitted(executor: Executor, job: Job) -> Future[Run]:
+    try:
+        return executor.submit(partial(execute, job))  # Dask would look inside a tuple for work to do
+    except Exception as error:
+        refused = Future[Run]()
+        refused.set_exception(error)
+        return refused
+
+
+@contextmanager
+def _cores(count: int) -> Iterator[Executor]:
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    theirs, ours = multiprocessing.Pipe(duplex=False)
+    executor = ProcessPoolExecutor(count, initializer=_end_with, initargs=(theirs,))
+    with theirs, ours:
+        try:
+            yield executor
+        finally:
+            executor.shutdown(kill_workers=True)
+
+
+def _end_with(pipe: Any) -> None:
+    """End this worker once the sweep's end of `pipe` closes, as it does however the sweep dies."""
+
+    def wait() -> None:
+        with suppress(EOFError, OSError):
+            pipe.recv_bytes()
+        os._exit(1)
+
+    threading.Thread(target=wait, daemon=True).start()
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Executor]:
+    from distributed import Client
+
+    with closing(Client(address, set_as_default=False)) as client:
+        yield client.get_executor(pure=False)

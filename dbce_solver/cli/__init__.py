@@ -2,34 +2,13 @@
 
 import io
 import sys
-from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
 from dbce_solver.cli import bench, check, export, listing, plot, rollout, solve
-from dbce_solver.cli.flags import Command
-from dbce_solver.cli.terminal import without_tracebacks
-
-app = typer.Typer(
-    help="Find and certify density-based correlated equilibria of Markov games.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-_COMMANDS: dict[str, Callable[..., None]] = {
-    "list": listing.command,
-    "solve": solve.command,
-    "check": check.command,
-    "rollout": rollout.command,
-    "plot": plot.command,
-    "bench": bench.command,
-    "export": export.command,
-}
-for _name, _command in _COMMANDS.items():
-    app.command(_name, cls=Command)(without_tracebacks(_command))
+from dbce_solver.cli.flags import Command, with_groups
 
 
 def _show_version(asked: bool) -> None:
@@ -38,17 +17,36 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _common(
     _: Annotated[
         bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
     ] = False,
 ) -> None:
-    pass
+    """Find and certify density-based correlated equilibria of Markov games."""
+
+
+def _application() -> typer.Typer:
+    """The commands, with flags for the options of the games that are registered by now."""
+    made = typer.Typer(
+        callback=_common,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for module in (listing, solve, check, rollout, plot, bench, export):
+        name = "list" if module is listing else module.__name__.rpartition(".")[2]
+        summary = (module.command.__doc__ or "").partition(".")[0] + "."
+        made.command(name, cls=Command, short_help=summary)(with_groups(module.command))
+    return made
+
+
+app = _application()
 
 
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    app(prog_name="dbce")
+    _application()(prog_name="dbce")

@@ -1,86 +1,110 @@
-"""The arguments that commands share: which game, and what is required of it."""
+"""The arguments that commands share: which game, what is required of it, and how to solve it."""
 
+import inspect
+import json
 import re
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from dbce_envs import GAMES, MarkovGame, make_game, read_table
+from dbce_envs.files import check_writable
 from dbce_envs.model import names
-from dbce_solver import Fairness, Frequency, Requirement, Safety, Solution, task
+from dbce_solver import Fairness, Frequency, Requirement, Safety, Solution, solve, task
 from dbce_solver.bench.journal import is_results_file
-from dbce_solver.play.recording import is_trajectories_file
+from dbce_solver.cli.flags import Given, flag, option
+from dbce_solver.cli.terminal import note, progress_bar
+from dbce_solver.play.recording import checked_suffix, is_trajectories_file
+from dbce_solver.requirements import Asked
 from dbce_solver.saving import archive, storage
-
-
-def option(panel: str, words: str, *flags: str, show_default: bool = False, **details: Any) -> Any:
-    """A flag, listed under `panel` in the help."""
-    return typer.Option(*flags, help=words, rich_help_panel=panel, show_default=show_default, **details)
-
+from dbce_solver.solving.methods import METHODS
 
 _NUMBER = re.compile(r"[+-]?\d*\.?\d+")
 _GAME = "A built-in game (see `dbce list`), a table (.csv or .xlsx) or a saved file."
-Game = Annotated[str, typer.Argument(metavar="GAME", help=_GAME, show_default=False)]
-Agents = Annotated[int | None, option("Game", "The number of agents in hunters or collect_explore.", "--n-agents")]
-Size = Annotated[int | None, option("Game", "The side of the warehouse floor.", "--size")]
-Payoffs = Annotated[str | None, option("Game", "The payoffs of hunters.", "--payoffs", metavar="paper|released")]
-Discount = Annotated[float | None, option("Game", "A discount in place of the game's own.", "--discount")]
-Start = Annotated[str | None, option("Game", "Start in this state alone.", "--start", metavar="STATE")]
-Encoding = Annotated[str | None, option("Game", "A table's encoding, such as cp1250.", "--encoding", metavar="NAME")]
+_METHOD = "Where Q comes from: " + ", ".join(f"{name} ({method.about})" for name, method in METHODS.items())
+_ENCODING = option("Game", "A table's encoding, such as cp1250.", "NAME")
+_CHANGES = {
+    "discount": (float, option("Game", "A discount in place of the game's own.", "NUMBER")),
+    "start": (str, option("Game", "Start in this state alone.", "STATE")),
+    "encoding": (str, _ENCODING),
+}
+_REQUIREMENT = {
+    "avoid": (str, option("Requirement", "Keep out of these states.", "STATES")),
+    "visit": (str, option("Requirement", "Be in these states on --share of steps.", "STATES")),
+    "share": (str, option("Requirement", "As 10% or 0.1.", "SHARE")),
+    "balance": (tuple[str, str], option("Requirement", "Be in both equally often.", "STATES STATES")),
+}
+_SOLVER = {
+    "method": (str, option("Solver", f"{_METHOD}. By default sampled, but exact for a file.", "NAME")),
+    "prefer": (str, option("Solver", "Among the equilibria of least error: welfare or egalitarian.", "NAME")),
+    "time_limit": (float, option("Solver", "Then give the best policy so far.", "SECONDS")),
+    "tolerance": (
+        float,
+        option("Solver", "The regret that counts as none, as a share of the rewards.", "SHARE"),
+    ),
+    "max_steps": (int, option("Solver", "The most env steps to take.", "N")),
+    "max_iterations": (int, option("Solver", "The most iterations of one DBCPI loop.", "N")),
+    "refine": (bool, option("Solver", "Go on with stronger stages when DBCPI falls short. On by default.")),
+    "effort": (float, option("Solver", "Scales the work of those stages. By default 1.", "FACTOR")),
+}
 
-Task = Annotated[
-    str | None, option("Requirement", "One of the game's tasks.", "--task", metavar="safety|frequency|fairness")
-]
-Avoid = Annotated[str | None, option("Requirement", "Keep out of these states.", "--avoid", metavar="STATES")]
-Visit = Annotated[
-    str | None, option("Requirement", "Be in these states on --share of steps.", "--visit", metavar="STATES")
-]
-Share = Annotated[str | None, option("Requirement", "As 10% or 0.1.", "--share", metavar="SHARE")]
-Balance = Annotated[
-    tuple[str, str] | None, option("Requirement", "Be in both equally often.", "--balance", metavar="STATES STATES")
-]
 
-Seed = Annotated[int, typer.Option("--seed", help="The same seed gives the same answer.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+def _game_flags() -> dict[str, Any]:
+    """A flag for each parameter of a registered game, with the sentence that its docstring has after `parameter:`."""
+    helps: dict[str, list[str]] = {}
+    for game, build in GAMES.items():
+        for name, parameter in inspect.signature(build).parameters.items():
+            words = re.search(rf"^\W*{name}\W*: ((?s:.*?))\.(\s|$)", inspect.getdoc(build) or "", re.MULTILINE)
+            helps.setdefault(name, []).append(f"In {game}{f': {words[1]}' if words else ''} ({parameter.default}).")
+    return {name: (str, option("Game", " ".join(words), "VALUE")) for name, words in helps.items()} | _CHANGES
+
+
+Game = Annotated[str, typer.Argument(metavar="GAME", help=_GAME)]
+GameFlags = Annotated[Given, _game_flags]
+RequirementFlags = Annotated[Given, _REQUIREMENT.copy]
+SolverFlags = Annotated[Given, _SOLVER.copy]
+Encoding = Annotated[str | None, _ENCODING]
+TaskName = Annotated[str | None, option("Requirement", "One of the game's tasks, such as safety.", "NAME")]
+Seed = Annotated[int, option("Options", "The same seed gives the same answer.", "N")]
+Json = Annotated[bool, option("Options", "Print one JSON object and nothing else.", None, "--json")]
 
 
 def chosen_game(
-    name: str,
-    n_agents: int | None,
-    size: int | None,
-    payoffs: str | None,
-    discount: float | None,
-    start: str | None,
-    *,
-    encoding: str | None = None,
-) -> MarkovGame:
-    """A built-in game, a table's game, a saved game or a saved solution's game, with the changes asked for."""
-    options = _given(n_agents=n_agents, size=size, payoffs=payoffs)
-    if encoding is not None and (name in GAMES or is_saved(name)):
+    name: str, flags: Given, load: Callable[[str], MarkovGame | Solution] = storage.load
+) -> tuple[MarkovGame, Solution | None]:
+    """A registered game or a file's game, with the changes asked for, and the solution if the file holds one."""
+    options, saved = {key: value for key, value in flags.items() if key not in _CHANGES}, is_saved(name)
+    known = inspect.signature(GAMES[name]).parameters if name in GAMES else {}
+    if "encoding" in flags and (name in GAMES or saved):
         raise ValueError(f"--encoding is for tables, and {name} is not one.")
+    if wrong := names.listing(flag(key) for key in options if key not in known):
+        if name not in GAMES:
+            raise ValueError(f"Only built-in games take {wrong}, and {name} is a file.")
+        raise ValueError(f"{name} does not take {wrong}. Its own options: {names.listing(map(flag, known)) or 'none'}.")
+    found: MarkovGame | Solution
     if name in GAMES:
-        game = make_game(name, **options)
-    elif is_saved(name):
-        stored = storage.load_unchecked(name)
-        game = stored.game if isinstance(stored, Solution) else stored
+        found = make_game(name, **{key: _value(words, known[key].default) for key, words in options.items()})
     else:
-        game = read_table(name, encoding=encoding)
-    if options and name not in GAMES:
-        flags = names.listing(f"--{key.replace('_', '-')}" for key in options)
-        raise ValueError(f"Only built-in games take {flags}, and {name} is a file.")
-    changes = _given(discount=discount, initial=None if start is None else _state(game, start))
-    return game.replace(**changes) if changes else game
+        found = load(name) if saved else read_table(name, encoding=flags.get("encoding"))
+    game, solution = (found.game, found) if isinstance(found, Solution) else (found, None)
+    changes = {"discount": flags["discount"]} if "discount" in flags else {}
+    if "start" in flags:
+        changes["initial"] = _state(game, flags["start"])
+    return game.replace(**changes) if changes else game, solution
 
 
-def default_method(argument: str) -> str:
-    return "sampled" if argument in GAMES else "exact"
-
-
-def saved_solution(argument: str) -> Solution | None:
-    """The solution, if the argument is a saved one and not a game."""
-    loaded = storage.load(argument) if is_saved(argument) else None
-    return loaded if isinstance(loaded, Solution) else None
+def solved(name: str, game: MarkovGame, asked: Asked, options: Given, keep_interrupted: bool = False) -> Solution:
+    """`solve`, behind a progress bar. A built-in game is sampled by default, and a file is solved exactly."""
+    options = {"method": "sampled" if name in GAMES else "exact"} | options
+    with progress_bar() as progress:
+        solution = solve(game, asked, progress=progress, **options)
+    if solution.stopped == "interrupted" and not keep_interrupted:
+        note("Interrupted while solving. Nothing was written.")
+        raise typer.Exit(130)
+    return solution
 
 
 def is_saved(argument: str) -> bool:
@@ -101,35 +125,39 @@ def is_saved(argument: str) -> bool:
     raise ValueError(f"{names.unknown('game', argument, GAMES)} Or give the path of a table or a saved file.")
 
 
-def check_not_source(out: Path, argument: str) -> None:
-    """Refuse to write over the file that the game comes from."""
-    if argument not in GAMES and out.exists() and Path(argument).exists() and out.samefile(argument):
-        raise ValueError(f"--out would overwrite {argument}, which the game is read from. Choose another name.")
+def check_output(path: Path | None, sources: Iterable[str | Path], *suffixes: str) -> None:
+    """Refuse, before any work, a file that has none of the `suffixes`, cannot be written, or is among the `sources`."""
+    if path is not None:
+        if suffixes:
+            checked_suffix(path, *suffixes)
+        check_writable(path)
+        for source in (Path(source) for source in sources if source not in GAMES):
+            if path.samefile(source) if path.exists() and source.exists() else path.resolve() == source.resolve():
+                raise ValueError(f"Writing {path} would overwrite {source}, which is needed. Choose another name.")
 
 
 def chosen_requirement(
-    game: MarkovGame,
-    task_name: str | None,
-    avoid: str | None,
-    visit: str | None,
-    share: str | None,
-    balance: tuple[str, str] | None,
+    game: MarkovGame, task_name: str | None, flags: Given, saved: Solution | None = None
 ) -> Requirement | None:
-    """The sum of the requirements given, or None."""
-    if (visit is None) != (share is None):
+    """The sum of the requirements given. With none, that of the `saved` solution, if any."""
+    if ("visit" in flags) != ("share" in flags):
         raise ValueError("--visit and --share go together, as in: --visit STATES --share 10%")
     parts = [] if task_name is None else [task(game, task_name)]
-    if avoid is not None:
-        parts.append(Safety(_states(game, avoid)))
-    if visit is not None and share is not None:
-        parts.append(Frequency(_states(game, visit), _share(share)))
-    if balance is not None:
-        parts.append(Fairness(*(_states(game, words) for words in balance)))
-    return sum(parts[1:], parts[0]) if parts else None
+    if "avoid" in flags:
+        parts.append(Safety(_states(game, flags["avoid"])))
+    if "visit" in flags:
+        parts.append(Frequency(_states(game, flags["visit"]), _share(flags["share"])))
+    if "balance" in flags:
+        parts.append(Fairness(*(_states(game, words) for words in flags["balance"])))
+    return sum(parts[1:], parts[0]) if parts else saved.requirement if saved else None
 
 
-def _given(**options: Any) -> dict[str, Any]:
-    return {key: value for key, value in options.items() if value is not None}
+def _value(words: str, default: object) -> Any:
+    """A game's option: a number, `true` or a list as JSON writes them, or else text. The game checks it."""
+    for read in () if isinstance(default, str) else (int, float, json.loads):
+        with suppress(ValueError):
+            return read(words.lower() if isinstance(default, bool) else words)
+    return words
 
 
 def _state(game: MarkovGame, word: str) -> str | int:

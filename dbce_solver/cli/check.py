@@ -6,9 +6,8 @@ from typing import Annotated
 
 import typer
 
-from dbce_envs import MarkovGame
-from dbce_solver import Solution
 from dbce_solver.cli import arguments
+from dbce_solver.cli.flags import option
 from dbce_solver.cli.report import describe, game_data, report, solution_data
 from dbce_solver.saving import storage
 from dbce_solver.solving.settings import settings_from
@@ -16,10 +15,7 @@ from dbce_solver.solving.settings import settings_from
 
 def command(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A saved solution, a saved game or a table.")],
-    tolerance: Annotated[
-        float | None,
-        typer.Option(help="The regret that counts as none, in place of the solution's own.", show_default=False),
-    ] = None,
+    tolerance: Annotated[float | None, option("Options", "In place of the solution's own.", "SHARE")] = None,
     encoding: arguments.Encoding = None,
     as_json: arguments.Json = False,
 ) -> None:
@@ -27,18 +23,14 @@ def command(
 
     Exit status: 0 a sound game, or an equilibrium whose stored status is true; 1 any other solution; 2 bad input.
     """
-    stored: MarkovGame | Solution
-    if encoding is None and arguments.is_saved(file):
-        stored = storage.load_unchecked(file)
-    else:
-        stored = arguments.chosen_game(file, None, None, None, None, None, encoding=encoding)
-    if isinstance(stored, MarkovGame):
+    game, stored = arguments.chosen_game(file, {"encoding": encoding} if encoding else {}, storage.load_unchecked)
+    if stored is None:
         if tolerance is not None:
             raise ValueError(f"--tolerance is for solutions, and {file} is a game.")
         if as_json:
-            print(json.dumps(game_data(stored)))
+            print(json.dumps(game_data(game)))
         else:
-            describe(stored)
+            describe(game)
         return
 
     if tolerance is not None:

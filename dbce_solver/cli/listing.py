@@ -7,6 +7,7 @@ from rich.table import Table
 from dbce_envs import GAMES
 from dbce_envs.model import names
 from dbce_solver import task
+from dbce_solver.cli.flags import flag
 from dbce_solver.cli.terminal import console, plain
 
 
@@ -23,7 +24,7 @@ def command() -> None:
             "actions": names.listing(game.action_names[0]),
             "states": names.listing(game.state_names, most=8),
             "labels": names.listing(game.labels),
-            "options": " ".join(f"--{option.name.replace('_', '-')} {option.default}" for option in options),
+            "options": " ".join(f"{flag(option.name)} {option.default}" for option in options),
             **{f"--task {key}": str(task(game, key)) for key in game.tasks},
         }
         for key, words in rows.items():

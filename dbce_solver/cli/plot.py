@@ -1,55 +1,37 @@
 """`dbce plot`."""
 
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from dbce_envs import GAMES
-from dbce_envs.files import check_writable, replacing
+from dbce_envs.files import replacing
 from dbce_envs.model import names
-from dbce_solver import Solution, bench, solve
+from dbce_envs.model.checks import whole_number
+from dbce_solver import Solution, bench
 from dbce_solver.bench.journal import is_results_file
 from dbce_solver.cli import arguments
-from dbce_solver.cli.flags import refuse_flags
-from dbce_solver.cli.terminal import console, note, plain, progress_bar, stop_if_interrupted
+from dbce_solver.cli.flags import option, refuse_flags
+from dbce_solver.cli.terminal import note, wrote
 
-SUFFIXES = (".png", ".pdf", ".svg")
-
+FIGURES = ("trajectories", "policy", "convergence", "tradeoff")
 _SOURCE = "A saved solution, a results file of `dbce bench`, or a game, which is solved first."
 _METHOD = "For a game: as for `dbce solve`. For results: the methods to draw; repeat for several."
 _TASK = "For a game: one of its tasks. For results: the tasks to draw, as safety or hunters/safety; repeat for several."
 
 
-class Kind(StrEnum):
-    trajectories = "trajectories"
-    policy = "policy"
-    convergence = "convergence"
-    tradeoff = "tradeoff"
-
-
 def command(
     context: typer.Context,
-    kind: Annotated[Kind, typer.Argument(metavar="FIGURE", help=", ".join(Kind) + ".", show_default=False)],
-    source: Annotated[str, typer.Argument(metavar="SOURCE", help=_SOURCE, show_default=False)],
-    out: Annotated[
-        Path | None, typer.Option(help="A .png, .pdf or .svg file. By default FIGURE.png.", metavar="FILE")
-    ] = None,
-    tasks: Annotated[list[str] | None, typer.Option("--task", help=_TASK, metavar="NAME")] = None,
-    methods: Annotated[list[str] | None, typer.Option("--method", help=_METHOD, metavar="NAME")] = None,
-    avoid: arguments.Avoid = None,
-    visit: arguments.Visit = None,
-    share: arguments.Share = None,
-    balance: arguments.Balance = None,
-    n_agents: arguments.Agents = None,
-    size: arguments.Size = None,
-    payoffs: arguments.Payoffs = None,
-    discount: arguments.Discount = None,
-    start: arguments.Start = None,
-    encoding: arguments.Encoding = None,
-    episodes: Annotated[int, typer.Option(help="How many trajectories.", min=1)] = 10,
-    steps: Annotated[int, typer.Option(help="The length of each trajectory.", min=1)] = 10_000,
+    kind: Annotated[str, typer.Argument(metavar="FIGURE", help=", ".join(FIGURES) + ".")],
+    source: Annotated[str, typer.Argument(metavar="SOURCE", help=_SOURCE)],
+    game: arguments.GameFlags,
+    asked: arguments.RequirementFlags,
+    out: Annotated[Path | None, option("Figure", "A .png, .pdf or .svg file. By default FIGURE.png.", "FILE")] = None,
+    tasks: Annotated[list[str] | None, option("Requirement", _TASK, "NAME", "--task")] = None,
+    methods: Annotated[list[str] | None, option("Figure", _METHOD, "NAME", "--method")] = None,
+    episodes: Annotated[int, option("Figure", "How many trajectories.", "N")] = 10,
+    steps: Annotated[int, option("Figure", "The length of each trajectory.", "N")] = 10_000,
     seed: arguments.Seed = 0,
 ) -> None:
     """Draw one of four figures.
@@ -66,45 +48,39 @@ def command(
     """
     from dbce_solver import plots
 
-    path = out or Path(f"{kind}.png")
-    if path.suffix.lower() not in SUFFIXES:
-        raise ValueError(f"--out must end in {names.listing(SUFFIXES)}, and {path} does not.")
-    if path.resolve() == Path(source).resolve():
-        raise ValueError(f"--out would overwrite {source}.")
-    check_writable(path)
+    if kind not in FIGURES:
+        raise ValueError(names.unknown("figure", kind, FIGURES))
+    arguments.check_output(path := out or Path(f"{kind}.png"), [source], ".png", ".pdf", ".svg")
+    whole_number("episodes", episodes, 1)
+    whole_number("steps", steps, 1)
     sampling: dict[str, Any] = {"episodes": episodes, "steps": steps, "seed": seed} if kind == "trajectories" else {}
     if not sampling:
         refuse_flags(context, f"the {kind} figure", but=context.params.keys() - {"episodes", "steps"})
 
     subject: bench.Results | Solution
-    solved = True
     if source not in GAMES and is_results_file(source):
         if kind in ("trajectories", "policy"):
             raise ValueError(f"The {kind} figure needs a game or a saved solution, and {source} is a results file.")
         refuse_flags(context, "a results file", but=("out", "tasks", "methods"))
         results = bench.read(source)
         subject = results.select(_full_names(tasks or [], results) or None, methods or None)
-    elif (saved := arguments.saved_solution(source)) is not None:
-        refuse_flags(context, "a saved solution", but=("out", *sampling))
-        subject = saved
     else:
-        game = arguments.chosen_game(source, n_agents, size, payoffs, discount, start, encoding=encoding)
-        requirement = arguments.chosen_requirement(game, _one("--task", tasks), avoid, visit, share, balance)
+        model, saved = arguments.chosen_game(source, game)
+        if saved is not None:
+            refuse_flags(context, "a saved solution", but=("out", *sampling))
+        requirement = arguments.chosen_requirement(model, _one("--task", tasks), asked, saved)
         if sampling and requirement is None:
             raise ValueError("Trajectories need a requirement: give --task, --avoid, --visit or --balance.")
-        method: Any = _one("--method", methods) or arguments.default_method(source)
-        with progress_bar() as progress:
-            subject = solve(game, requirement, method=method, seed=seed, progress=progress)
-        stop_if_interrupted(subject)
-        solved = subject.solved
-    if isinstance(subject, Solution) and not subject.solved:
-        note(subject.reason)
+        options: dict[str, Any] = {"method": _one("--method", methods)} if methods else {}
+        subject = saved or arguments.solved(source, model, requirement, options | {"seed": seed})
+        if not subject.solved:
+            note(subject.reason)
 
     figure = getattr(plots, kind)(subject, **sampling)
     with replacing(path) as draft:
         figure.savefig(draft)
-    console().print(plain(f"Wrote {path}."), soft_wrap=True)
-    raise typer.Exit(0 if solved else 1)
+    wrote(path)
+    raise typer.Exit(0 if isinstance(subject, bench.Results) or saved or subject.solved else 1)
 
 
 def _full_names(tasks: list[str], results: bench.Results) -> list[str]:

@@ -107,8 +107,8 @@ def _grid(facts: Iterable[tuple[str, str | Text]]) -> Table:
 def _facts(solution: Solution) -> Iterator[tuple[str, str]]:
     proof, game, settings = solution.certificate, solution.game, solution.settings
     if solution.requirement is not None:
-        bound = f"lower bound {_figure(proof.lower_bound)}" if math.isfinite(proof.lower_bound) else "no lower bound"
-        yield "Error", f"{_figure(proof.error)} ({bound}; densities sum to {1 / (1 - game.discount):g})"
+        least = f"lower bound {_figure(proof.lower_bound)}" if math.isfinite(proof.lower_bound) else "no lower bound"
+        yield "Error", f"{_figure(proof.error)} ({least}; densities sum to {1 / (1 - game.discount):g})"
     if (worst := proof.worst) is None:
         yield "Regret", "0"
     else:

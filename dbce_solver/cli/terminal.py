@@ -1,23 +1,16 @@
-"""What every command needs from the terminal: safe text, a progress bar, and errors without tracebacks."""
+"""What every command needs from the terminal: safe text, tables and a progress bar."""
 
-import functools
 import os
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
-from typing import ParamSpec
 
-import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
 from dbce_envs.model import names
-from dbce_solver import ConvergenceWarning, Solution, SolverError
-
-Arguments = ParamSpec("Arguments")
 
 NARROWEST_COLUMN = 10
 
@@ -48,11 +41,9 @@ def print_table(table: Table) -> None:
     out.print(table)
 
 
-def stop_if_interrupted(solution: Solution) -> None:
-    """`solve` answers Ctrl-C with its best policy so far, which a command should not go on to use."""
-    if solution.stopped == "interrupted":
-        note("Interrupted while solving. Nothing was written.")
-        raise typer.Exit(130)
+def wrote(*paths: object) -> None:
+    for path in filter(None, paths):
+        console().print(plain(f"Wrote {path}."), soft_wrap=True)
 
 
 @contextmanager
@@ -74,32 +65,7 @@ def output_aside() -> Iterator[None]:
 def progress_bar() -> Iterator[Callable[[str, float], None]]:
     """Yield a function that shows an activity and the share done, on standard error if that is a terminal."""
     errors = console(stderr=True)
-    if not errors.is_terminal:
-        yield lambda activity, done: None
-        return
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn())
-    with Progress(*columns, console=errors, transient=True) as bar:
+    with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
         task = bar.add_task("Starting", total=1.0)
         yield lambda activity, done: bar.update(task, description=activity, completed=min(done, 0.999))
-
-
-def without_tracebacks(command: Callable[Arguments, None]) -> Callable[Arguments, None]:
-    """Turn bad input into a message and exit status 2, and warnings into plain lines."""
-
-    def say(kind: str, message: object, style: str) -> None:
-        console(stderr=True).print(plain(f"{kind}: ", style) + plain(str(message)), soft_wrap=True)
-
-    @functools.wraps(command)
-    def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # the result says the same
-            warnings.showwarning = lambda message, *_, **__: say("Warning", message, "bold yellow")
-            try:
-                command(*args, **kwargs)
-            except BrokenPipeError:
-                raise
-            except (ValueError, OSError, ImportError, SolverError) as error:
-                say("Error", error, "bold red")
-                raise typer.Exit(1 if isinstance(error, SolverError) else 2) from None
-
-    return guarded

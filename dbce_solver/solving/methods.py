@@ -85,6 +85,7 @@ class Method(NamedTuple):
     """A way to get Q, and the defaults that go with it."""
 
     run: Callable[[Search, Source, Deviations, Floats | None, Settings], None]
+    about: str  # where Q comes from, for the command's help
     samples: bool  # whether Q comes from steps
     tolerance: float
     tolerance_share: float  # the part of the tolerance that the search may use; the rest is for rounding or noise
@@ -93,7 +94,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "sampled": Method(sampled, samples=True, tolerance=1e-3, tolerance_share=0.01),
-    "td": Method(td, samples=True, tolerance=1e-3, tolerance_share=0.01, iterations=250, refines=False),
-    "exact": Method(exact, samples=False, tolerance=1e-6, tolerance_share=0.5),
+    "sampled": Method(sampled, "replayed rollouts", samples=True, tolerance=1e-3, tolerance_share=0.01),
+    "td": Method(td, "TD updates", samples=True, tolerance=1e-3, tolerance_share=0.01, iterations=250, refines=False),
+    "exact": Method(exact, "the model", samples=False, tolerance=1e-6, tolerance_share=0.5),
 }

@@ -1,13 +1,13 @@
 """Sweeps in other processes: joblib, a real Dask cluster, a crash and a kill."""
 
 import os
-import signal
 import subprocess
 import sys
 import threading
 import time
 
 import numpy as np
+import psutil
 import pytest
 from typer.testing import CliRunner
 
@@ -47,12 +47,12 @@ def test_two_processes_give_the_results_of_one(in_one_process, tmp_path):
     assert sweep(jobs=2, path=tmp_path / "r.jsonl") == in_one_process == bench.read(tmp_path / "r.jsonl")
 
 
-def test_a_dask_cluster_gives_the_results_of_one_process(in_one_process, tmp_path):
-    from distributed import LocalCluster
-
+@pytest.fixture
+def cluster(tmp_path):
+    distributed = pytest.importorskip("distributed")  # the floors leave it out
     # Dask serves HTTP even with the dashboard off, and asks the network for its own address unless it is given one.
     local = "127.0.0.1:0"
-    with LocalCluster(
+    with distributed.LocalCluster(
         host="127.0.0.1",
         protocol="tcp://",
         n_workers=2,
@@ -65,17 +65,43 @@ def test_a_dask_cluster_gives_the_results_of_one_process(in_one_process, tmp_pat
     ) as cluster:
         servers = [cluster.scheduler, *cluster.workers.values()]
         assert {server.http_server.address for server in servers} == {"127.0.0.1"}
-        results = sweep(scheduler=cluster.scheduler_address, path=tmp_path / "r.jsonl")
-        assert sum(worker.state.executed_count for worker in cluster.workers.values()) >= len(results)
-        with pytest.raises(ValueError, match="not both"):
-            sweep(scheduler=cluster.scheduler_address, jobs=2)
+        yield cluster
+
+
+def test_a_dask_cluster_gives_the_results_of_one_process(in_one_process, cluster, tmp_path):
+    results = sweep(scheduler=cluster.scheduler_address, path=tmp_path / "r.jsonl")
+    assert sum(worker.state.executed_count for worker in cluster.workers.values()) >= len(results)
+    with pytest.raises(ValueError, match="not both"):
+        sweep(scheduler=cluster.scheduler_address, jobs=2)
     assert results == in_one_process == bench.read(tmp_path / "r.jsonl")
 
 
-def test_a_method_that_cannot_leave_this_process_says_so():
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_a_method_that_cannot_be_pickled_fails_alone(on_cluster, request):
     lock = threading.Lock()
-    with pytest.raises(ValueError, match="one job"):
-        bench.compare(bench.tasks_of("fair_gamble"), {"m": lambda game, requirement, seed: lock}, seeds=1, jobs=2)
+    methods = {"stuck": lambda game, requirement, seed: lock, "fine": lambda *_, seed: np.full((4, 9), 1 / 9)}
+    where = {"scheduler": request.getfixturevalue("cluster").scheduler_address} if on_cluster else {"jobs": 2}
+    results = bench.compare(bench.tasks_of("fair_gamble"), methods, seeds=1, **where)
+    assert [run.failed for run in results] == [True, False] * 3
+    assert "did not reach a worker" in next(iter(results)).reason
+
+
+def test_a_cancelled_run_fails_alone(cluster, monkeypatch):
+    from distributed import Client
+
+    submit = Client.submit
+
+    def cancelling(client, function, **options):
+        if function.args[0].key != ("fair_gamble/safety", "dice", 1):
+            return submit(client, function, **options)
+        future = submit(client, function, **options, resources={"that no worker has": 1})
+        future.cancel()
+        return future
+
+    monkeypatch.setattr(Client, "submit", cancelling)
+    failed = [run for run in sweep(scheduler=cluster.scheduler_address) if run.failed and run.method != "faulty"]
+    assert [run.key for run in failed] == [("fair_gamble/safety", "dice", 1)]
+    assert "cancelled" in failed[0].reason
 
 
 def test_a_run_that_takes_its_process_down_fails_alone():
@@ -88,24 +114,34 @@ def test_a_run_that_takes_its_process_down_fails_alone():
     assert "took its process down" in results[0].reason
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
 def test_a_killed_sweep_resumes_to_the_results_of_one_that_ran_through(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "mine.py").write_text(METHODS)
-    flags = "bench fair_gamble --task safety --method sampled --method mine.py:dice --max-steps 1000 --seeds 4 --jobs 1"
+    flags = "bench fair_gamble --task safety --method sampled --method mine.py:dice --max-steps 1000 --seeds 4 --jobs 2"
     command = [sys.executable, "-c", "from dbce_solver.cli import main; main()", *flags.split(), "--out"]
     killed, through = tmp_path / "killed.jsonl", tmp_path / "through.jsonl"
     with subprocess.Popen([*command, killed], env=os.environ | {"HANG": "1"}) as process:
         try:
             deadline = time.monotonic() + 120
-            while not killed.exists() or killed.read_bytes().count(b"\n") < 6:
+            while not killed.exists() or killed.read_bytes().count(b"\n") < 7:
                 assert process.poll() is None
                 assert time.monotonic() < deadline
                 time.sleep(0.05)
+            workers = psutil.Process(process.pid).children(recursive=True)
         finally:
             process.kill()
-    assert process.returncode == -signal.SIGKILL
+    assert len(workers) >= 2
+    while any(map(is_alive, workers)):  # one is in the middle of a run, and one is idle
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
     *whole, last = killed.read_bytes().splitlines(keepends=True)
     killed.write_bytes(b"".join(whole) + last[: len(last) // 2])  # as if the kill had come in the middle of a write
 

@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import oracle
 import pytest
+import typer
 from typer.testing import CliRunner
 
 from dbce_envs import GAMES, make_game
@@ -67,7 +68,7 @@ def test_an_unsolved_game_exits_with_1_and_says_who_would_deviate():
         ("hunters --visit unguarded", "go together"),
         ("hunters --visit unguarded --share 10", "Did you mean 10%"),
         ("hunters --n-agents 30", "the limit is 20,000,000"),
-        ("hunters --size 4", "Unknown hunters option 'size'"),
+        ("hunters --size 4", "hunters does not take --size. Its own options: --n-agents, --payoffs"),
         ("hunters --discount 1", "[0, 1)"),
         ("hunters --tsk safety", "task"),
         ("chicken --task safety", "There are none"),
@@ -75,3 +76,31 @@ def test_an_unsolved_game_exits_with_1_and_says_who_would_deviate():
 )
 def test_a_mistake_exits_with_2_and_says_what_was_meant(line, message):
     assert message in dbce(f"solve {line}", status=2)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *(f"solve chicken --{name} -1" for name in ("max-steps", "max-iterations", "time-limit", "tolerance")),
+        *(f"solve chicken --{name} -1" for name in ("effort", "seed", "discount")),
+        "solve hunters --n-agents 0",
+        "solve hunters --n-agents many",
+        "solve warehouse --size 2.5",
+        "solve hunters --max-steps 3",
+        "rollout chicken --random --seed -1",
+        "plot trajectories hunters --steps 0",
+        *(f"bench hunters --{name} 0" for name in ("seeds", "jobs", "max-steps", "time-limit")),
+        "bench hunters --scheduler :",
+    ],
+)
+def test_an_error_names_the_flag(line):
+    assert line.split()[-2] in dbce(line, status=2)
+
+
+@pytest.mark.parametrize("command", ["", *typer.main.get_command(app).commands])
+def test_help_fits_80_columns_and_leaves_the_words_room(command):
+    shown = CliRunner().invoke(app, [*command.split(), "--help"], env={"COLUMNS": "80"}).output
+    assert "Usage" in shown
+    assert "<" not in shown
+    assert max(map(len, shown.splitlines())) <= 80
+    assert max(len(line) - len(line.lstrip()) for line in shown.splitlines()) <= 28

@@ -97,7 +97,7 @@ def test_names_stay_text_in_the_terminal():
     ],
 )
 def test_bad_input_is_refused_before_solving(monkeypatch, line, words):
-    monkeypatch.setattr("dbce_solver.cli.solve.solve", None)
+    monkeypatch.setattr("dbce_solver.cli.arguments.solve", None)
     before = {file: file.read_bytes() for file in Path().iterdir()}
     assert words in dbce(line, 2)
     assert {file: file.read_bytes() for file in Path().iterdir()} == before

@@ -12,7 +12,8 @@ from typer.testing import CliRunner
 
 from dbce_envs import read_table
 from dbce_solver import Safety, bench, solve
-from dbce_solver.cli import app, plot
+from dbce_solver.cli import app, arguments
+from dbce_solver.saving import archive
 from dbce_solver.solving import methods
 
 
@@ -101,7 +102,7 @@ def test_ctrl_c_while_solving_writes_nothing(line, monkeypatch):
 
 def test_plot_solves_a_file_exactly(monkeypatch):
     asked = []
-    monkeypatch.setattr(plot, "solve", lambda *given, method, **_: asked.append(method) or solve(*given))
+    monkeypatch.setattr(arguments, "solve", lambda *given, method, **_: asked.append(method) or solve(*given))
     dbce("plot policy f.csv")
     assert asked == ["exact"]
 
@@ -135,3 +136,12 @@ def test_rounding_noise_is_no_value_but_a_small_value_is(rewards, shown):
 def test_trajectories_are_not_taken_for_a_game(file):
     dbce(f"rollout f.csv --random --episodes 1 --out {file}")
     assert "holds trajectories, not a game" in dbce(f"check {file}", 2).stderr
+
+
+@pytest.mark.parametrize("line", ["solve", "rollout --episodes 1", "check", "bench --method exact --seeds 1 --jobs 1"])
+def test_a_saved_solution_is_read_once(line, monkeypatch):
+    dbce("solve f.csv --avoid west --out p.dbce")
+    reads, read = [], archive.read
+    monkeypatch.setattr(archive, "read", lambda path: reads.append(path) or read(path))
+    dbce(f"{line} p.dbce")
+    assert reads == ["p.dbce"]
