@@ -88,8 +88,10 @@ class Command(TyperCommand):
             is_option = entry.param_type_name == "option"
             usage = ", ".join([*entry.opts, *entry.secondary_opts]) * is_option + f" {entry.metavar or ''}"
             default = f" By default {entry.default}." if entry.metavar and entry.default not in (None, ...) else ""
+            # The newest Click takes an argument's help from the oldest Typer, so it is read from the annotation.
+            words = getattr(entry, "help", None) or self.callback.__annotations__[entry.name or ""].__metadata__[0].help
             title = getattr(entry, "rich_help_panel", None) or ("Options" if is_option else "Arguments")
-            panels.setdefault(title, []).append((usage.strip(), f"{getattr(entry, 'help', '')}{default}"))
+            panels.setdefault(title, []).append((usage.strip(), words + default))
         for title in sorted(panels, key=lambda title: title == "Options"):
             with formatter.section(title):
                 formatter.write_dl(panels[title], col_max=24)

@@ -65,7 +65,10 @@ def output_aside() -> Iterator[None]:
 def progress_bar() -> Iterator[Callable[[str, float], None]]:
     """Yield a function that shows an activity and the share done, on standard error if that is a terminal."""
     errors = console(stderr=True)
+    if not errors.is_terminal:
+        yield lambda activity, done: None
+        return
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn())
-    with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
+    with Progress(*columns, console=errors, transient=True) as bar:
         task = bar.add_task("Starting", total=1.0)
         yield lambda activity, done: bar.update(task, description=activity, completed=min(done, 0.999))

@@ -102,5 +102,6 @@ def test_help_fits_80_columns_and_leaves_the_words_room(command):
     shown = CliRunner().invoke(app, [*command.split(), "--help"], env={"COLUMNS": "80"}).output
     assert "Usage" in shown
     assert "<" not in shown
+    assert "None" not in shown
     assert max(map(len, shown.splitlines())) <= 80
     assert max(len(line) - len(line.lstrip()) for line in shown.splitlines()) <= 28
