@@ -1,6 +1,6 @@
 """Markov games as data, and the environments that play them."""
 
-from dbce_envs import registry
+from dbce_envs import games as games  # registers them
 from dbce_envs.importers.estimation import from_rollouts
 from dbce_envs.importers.rules import from_rule
 from dbce_envs.importers.tables import read_table, write_table
@@ -8,7 +8,7 @@ from dbce_envs.importers.toy_text import from_gymnasium
 from dbce_envs.model import MarkovGame
 from dbce_envs.outcomes import Outcomes
 from dbce_envs.parallel import MarkovGameEnv
-from dbce_envs.registry import GAMES, env, make_game, parallel_env
+from dbce_envs.registry import GAMES, env, make_game, parallel_env, register_game
 
 __all__ = [
     "GAMES",
@@ -22,7 +22,6 @@ __all__ = [
     "make_game",
     "parallel_env",
     "read_table",
+    "register_game",
     "write_table",
 ]
-
-registry.register()

@@ -12,7 +12,8 @@ from dbce_envs import GAMES
 from dbce_solver.cli import app
 
 PINNED = Path(__file__).parent / "data" / "released_surface.json"
-MODULES = ("dbce_envs", "dbce_envs.gym", "dbce_solver", *(f"dbce_solver.{m}" for m in ("baselines", "bench", "plots")))
+MODULES = ("dbce_envs", "dbce_envs.gym", "dbce_envs.rendering", "dbce_solver")
+MODULES += tuple(f"dbce_solver.{name}" for name in ("baselines", "bench", "plots"))
 
 
 def surface():

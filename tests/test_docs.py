@@ -14,7 +14,7 @@ from dbce_solver import baselines, bench, plots
 from dbce_solver.cli import app
 
 ROOT = Path(__file__).parents[1]
-TEXT = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+TEXT = {page: page.read_text(encoding="utf-8") for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
 BLOCKS = {page: re.findall(r"^```(python|sh)\n(.*?)^```", text, re.M | re.S) for page, text in TEXT.items()}
 
 

@@ -1,8 +1,15 @@
 """NoSDE, from Zinkevich, Greenwald and Littman (2005)."""
 
+from math import pi, sin
+
 import numpy as np
 
 from dbce_envs.model import MarkovGame
+from dbce_envs.registry import register_game
+from dbce_envs.rendering import HEIGHT, WIDTH, Canvas, Moment, Scene, colours, has_names
+
+STATES, ACTIONS = ("turn_0", "turn_1"), ("keep", "send")
+BALL = (120, 264)
 
 
 def nosde() -> MarkovGame:
@@ -26,6 +33,37 @@ def nosde() -> MarkovGame:
         discount=0.75,
         name="nosde",
         agent_names=["player_0", "player_1"],
-        state_names=["turn_0", "turn_1"],
-        action_names=[["keep", "send"]] * 2,
+        state_names=STATES,
+        action_names=[ACTIONS] * 2,
     )
+
+
+class Catch(Scene):
+    """Two players, and the turn as a ball."""
+
+    @staticmethod
+    def fits(game: MarkovGame) -> bool:
+        return has_names(game, STATES, ACTIONS)
+
+    def lines(self, moment: Moment) -> list[str]:
+        flight = ("<------", "------>")[moment.state] if self._sent(moment) else " " * 7
+        ends = ("(o)", "   ") if moment.state == 0 else ("   ", "(o)")
+        return [f"  0 {ends[0]} {flight} {ends[1]} 1"]
+
+    def draw(self, canvas: Canvas, moment: Moment) -> None:
+        canvas.box(0, 140, WIDTH, HEIGHT - 140, colours.GRASS)
+        for i, x in enumerate((82, 302)):
+            canvas.figure(x, 108, i, 2)
+        here, there = BALL[moment.state], BALL[1 - moment.state]
+        if self._sent(moment):
+            way = (k / 20 for k in (*range(1, 18), 19))
+            canvas.arrow([(there + (here - there) * f, 106 - 66 * sin(pi * f)) for f in way], colours.MUTED)
+        canvas.disc(here, 114, 13, colours.GOLD, colours.WOOD)
+        verb = "has" if moment.move is None else "is sent" if self._sent(moment) else "keeps"
+        canvas.text(WIDTH / 2, 170, f"{self.game.agent_names[moment.state]} {verb} the turn", colours.MUTED)
+
+    def _sent(self, moment: Moment) -> bool:
+        return moment.move is not None and moment.move.origin != moment.state
+
+
+register_game("nosde", nosde, Catch, title="NoSDE")

@@ -1,35 +1,35 @@
 """Warehouse: robots on a grid floor with a hazard zone and two chargers."""
 
-from typing import NamedTuple
+from itertools import permutations
+from math import isqrt
 
 import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.model import MarkovGame
-from dbce_envs.model.checks import Bools, Ints, check_size, whole_number
+from dbce_envs.model.checks import check_size, whole_number
+from dbce_envs.registry import register_game
+from dbce_envs.rendering import Canvas, FloorMap, Moment, Scene, colours, has_names
 
 MOVES = {"wait": (0, 0), "north": (-1, 0), "south": (1, 0), "west": (0, -1), "east": (0, 1)}
+SYMBOLS = {"charger": "+", "hazard": "#", "depot": "d"}
+LEFT, TOP, SIDE = 34, 6, 170
 
 
-class Floor(NamedTuple):
-    """The layout. Cells are numbered row by row from the north-west corner."""
-
-    depots: Ints  # (2,): each robot's own
-    chargers: Ints  # (2,): north and east
-    hazard: Bools  # (cells,)
-    places: Ints  # (S, 2): the robots' cells in each state
-
-
-def floor(size: int) -> Floor:
+def _floor(size: int) -> FloorMap:
     """Depots flank the south-west corner and chargers the north-east one, with the hazard between them."""
-    row, column = np.divmod(np.arange(size**2), size)
-    edge = (size + 1) // 3
-    return Floor(
-        depots=np.array([(size - 2) * size, (size - 1) * size + 1]),
-        chargers=np.array([size - 2, 2 * size - 1]),
-        hazard=(np.minimum(row, column) >= edge) & (np.maximum(row, column) < size - edge),
-        places=np.argwhere(~np.eye(size**2, dtype=bool)),
-    )
+    cells, edge = np.arange(size**2).reshape(size, size), (size + 1) // 3
+    marks = {
+        "charger": cells[[0, 1], [-2, -1]],  # north and east
+        "hazard": cells[edge:-edge, edge:-edge].ravel(),
+        "depot": cells[[-2, -1], [0, 1]],  # each robot's own
+    }
+    return FloorMap((size, size), np.argwhere(~np.eye(size**2, dtype=bool)), marks)
+
+
+def _states(size: int) -> list[str]:
+    squares = [f"{chr(ord('a') + column)}{size - row}" for row in range(size) for column in range(size)]
+    return list(map("-".join, permutations(squares, 2)))
 
 
 def warehouse(size: int = 5) -> MarkovGame:
@@ -52,7 +52,8 @@ def warehouse(size: int = 5) -> MarkovGame:
     size = whole_number("size", size, 3)
     cells = size**2
     check_size(cells * (cells - 1), len(MOVES) ** 2, 2)
-    depots, chargers, hazard, places = floor(size)
+    _, places, marks = _floor(size)
+    chargers, hazard, depots = marks.values()
 
     here = places[:, None, :]  # (state, joint action, robot), like the arrays below
     step = np.array([(first, second) for first in MOVES.values() for second in MOVES.values()])
@@ -64,7 +65,6 @@ def warehouse(size: int = 5) -> MarkovGame:
     drove = ~charging & (aim != here)
 
     first, second = there.reshape(-1, 2).T
-    square = [f"{chr(ord('a') + cell % size)}{size - cell // size}" for cell in range(cells)]
     return MarkovGame(
         transitions=sp.identity(len(places), format="csr")[first * (cells - 1) + second - (second > first)],
         rewards=drove * np.where(blocked, -1, np.isin(there, chargers)),
@@ -72,10 +72,10 @@ def warehouse(size: int = 5) -> MarkovGame:
         discount=0.95,
         name="warehouse",
         agent_names=["robot_0", "robot_1"],
-        state_names=[f"{square[a]}-{square[b]}" for a, b in places],
+        state_names=_states(size),
         action_names=[list(MOVES)] * 2,
         labels={
-            "hazard": hazard[places].any(axis=1),
+            "hazard": np.isin(places, hazard).any(axis=1),
             "north_charger": (places == chargers[0]).any(axis=1),
             "east_charger": (places == chargers[1]).any(axis=1),
         },
@@ -85,3 +85,88 @@ def warehouse(size: int = 5) -> MarkovGame:
             "fairness": {"balance": ["north_charger", "east_charger"]},
         },
     )
+
+
+class ShopFloor(Scene):
+    """The floor from above."""
+
+    @staticmethod
+    def fits(game: MarkovGame) -> bool:
+        size = _size(game)
+        return size >= 3 and has_names(game, _states(size), MOVES)
+
+    def __init__(self, game: MarkovGame) -> None:
+        super().__init__(game)
+        self._size = _size(game)
+        self._floor, self._cell = _floor(self._size), SIDE / self._size
+        self._kinds = {int(cell): kind for kind, cells in self._floor.marks.items() for cell in cells}
+
+    def floor(self) -> FloorMap:
+        return self._floor
+
+    def lines(self, moment: Moment) -> list[str]:
+        size = self._size
+        marks = [SYMBOLS.get(self._kinds.get(cell, ""), ".") for cell in range(size**2)]
+        for i, cell in enumerate(self._floor.cells[moment.state]):
+            marks[cell] = str(i)
+        rows = [f"{size - row:>4} " + " ".join(marks[row * size : (row + 1) * size]) for row in range(size)]
+        for row, note in enumerate(["+ charger   d depot", "# hazard", self._alarm(moment)]):
+            rows[row] += f"    {note}"
+        return [*rows, "     " + " ".join(chr(ord("a") + column) for column in range(size))]
+
+    def draw(self, canvas: Canvas, moment: Moment) -> None:
+        size, cell, places = self._size, self._cell, self._floor.cells
+        canvas.box(LEFT - 1, TOP - 1, SIDE + 2, SIDE + 2, colours.RULE)
+        for k in range(size**2):
+            _tile(canvas, *self._centre(k), cell - 1, self._kinds.get(k, ""))
+        for k in range(size):
+            small = min(10, 0.75 * cell)
+            canvas.text(LEFT - 9, TOP + (k + 0.5) * cell, str(size - k), colours.MUTED, small)
+            canvas.text(LEFT + (k + 0.5) * cell, TOP + SIDE + 8, chr(ord("a") + k), colours.MUTED, small)
+        for row, kind in enumerate(SYMBOLS):
+            _tile(canvas, 256, 34 + 32 * row, 22, kind)
+            canvas.text(276, 34 + 32 * row, kind, align="l")
+        if alarm := self._alarm(moment):
+            canvas.box(232, 140, 136, 22, colours.BAD, 11)
+            canvas.text(300, 151, alarm, colours.WHITE, 11, bold=True, room=126)
+
+        for i, place in enumerate(places[moment.state]):
+            x, y = self._centre(place)
+            if moment.move:
+                before = places[moment.move.origin, i]
+                if before != place and self._kinds.get(before) != "charger":
+                    canvas.line([self._centre(before), (x, y)], colours.of_agent(i), cell / 12)
+                    canvas.disc(*self._centre(before), cell / 9, colours.of_agent(i))
+                if moment.move.rewards[i] < 0:
+                    down, right = list(MOVES.values())[moment.move.actions[i]]
+                    canvas.arrow([(x, y), (x + 0.8 * cell * right, y + 0.8 * cell * down)], colours.BAD, cell / 14)
+        for i, place in enumerate(places[moment.state]):
+            x, y = self._centre(place)
+            canvas.disc(x, y, 0.36 * cell, colours.of_agent(i))
+            canvas.text(x, y, str(i), colours.WHITE, 0.45 * cell, bold=True)
+
+    def _centre(self, place: int) -> tuple[float, float]:
+        row, column = divmod(place, self._size)
+        return LEFT + (column + 0.5) * self._cell, TOP + (row + 0.5) * self._cell
+
+    def _alarm(self, moment: Moment) -> str:
+        bumped = moment.move is not None and min(moment.move.rewards) < 0
+        endangered = any(self._kinds.get(cell) == "hazard" for cell in self._floor.cells[moment.state])
+        return ", ".join(["HAZARD"] * endangered + ["BUMP"] * bumped)
+
+
+def _size(game: MarkovGame) -> int:
+    return isqrt(isqrt(game.n_states) + 1)
+
+
+def _tile(canvas: Canvas, x: float, y: float, side: float, kind: str) -> None:
+    fill = {"hazard": colours.ALARM, "charger": colours.GOLD, "depot": colours.STONE}.get(kind, colours.WHITE)
+    canvas.box(x - side / 2, y - side / 2, side, side, fill)
+    if kind == "charger":
+        bolt = ((0.1, -0.38), (-0.22, 0.06), (-0.02, 0.06), (-0.1, 0.38), (0.22, -0.06), (0.02, -0.06))
+        canvas.polygon([(x + dx * side, y + dy * side) for dx, dy in bolt], colours.INK)
+    elif kind == "hazard":
+        canvas.text(x, y, "!", colours.BAD, side / 2, bold=True)
+
+
+register_game("warehouse", warehouse, ShopFloor)

@@ -1,21 +1,30 @@
-"""`n` episodes of a view, side by side. A single env is the case `n = 1`, so the two kinds cannot differ."""
+"""`n` episodes of a game as one learner's MDP. A single env is the case `n = 1`, so the two kinds cannot differ.
 
-import warnings
+On entering a state a joint action is drawn, the *advice*, and the learner's action replaces its own part of that.
+In the joint view its part is the whole. In the agent view it is one agent's, and the learner is told it.
+"""
+
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Discrete
 from numpy.typing import NDArray
 
-from dbce_envs.gym.views import View
-from dbce_envs.model import names
-from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_envs.parallel.sampler import Stepper
+from dbce_envs.model import MarkovGame, names
+from dbce_envs.model.checks import Bools, Floats, Ints, whole_number
+from dbce_envs.model.policies import policy_of
+from dbce_envs.parallel.env import check_modes, chosen_start, seen_space
+from dbce_envs.parallel.sampler import Lotteries, Stepper
+from dbce_envs.registry import make_game
 from dbce_envs.rendering.renderer import Renderer
 from dbce_envs.rendering.scene import Moment, Move
 
 Infos = dict[str, NDArray[Any]]
+Seat = tuple[Any, int | str] | None
+"""The policy that advises and the learner's agent, or None for the joint view."""
 
 
 class Episodes:
@@ -25,17 +34,26 @@ class Episodes:
         states, steps: `(n,)`: where each episode is, and how many steps it has taken.
     """
 
-    def __init__(self, view: View, n: int, render_mode: str | None, render_modes: Sequence[str]) -> None:
-        if render_mode is not None and render_mode not in render_modes:
-            raise ValueError(names.unknown("render_mode", render_mode, render_modes))
-        self._view, self._game, self._stepper = view, view.game, Stepper(view.game)
-        self._renderer = None if render_mode is None else Renderer(view.game)
-        self._render_mode = render_mode
-        self._terminal = np.isin(np.arange(view.game.n_states), view.game.terminal)
-        self._masked = not view.exists.all()
-        self.states, self.steps = np.full(n, -1, np.intp), np.zeros(n, np.intp)
-        self._advice = np.zeros(n, np.intp)
-        self._last: tuple[Ints, Ints, Floats] | None = None  # the last step's states, joint actions and rewards
+    def __init__(
+        self, game: MarkovGame, seat: Seat, n: int, observation: str, render_mode: str | None, modes: Sequence[str]
+    ) -> None:
+        check_modes(observation, render_mode, modes)
+        if seat is None:
+            policy = 1.0 * game.allowed * (game.allowed.cumsum(axis=1) == 1)  # the first joint action that exists
+            self._agents, self._own, self._exists = slice(game.n_agents), np.arange(game.n_joint_actions), game.allowed
+        else:
+            policy, i = policy_of(game, seat[0]), _agent_index(game, seat[1])
+            self._agents, self._own = slice(i, i + 1), game.joint_actions[:, i]
+            self._exists = game.allowed @ (self._own[:, None] == np.arange(game.action_counts[i]))
+        self._stride = math.prod(game.action_counts[self._agents.stop :])
+        self._told, self._one_hot, self._masked = seat is not None, observation == "one_hot", not self._exists.all()
+        self._sizes, self.action_space = self._exists.shape[: 1 + self._told], Discrete(self._exists.shape[1])
+        self.observation_space = seen_space(observation, self._sizes)
+        self._game, self._stepper, self._policy = game, Stepper(game), Lotteries(policy)
+        self._renderer, self._render_mode = Renderer(game), render_mode
+        self._terminal = np.isin(np.arange(game.n_states), game.terminal)
+        self.states, self.steps, self._advice = np.full(n, -1, np.intp), np.zeros(n, np.intp), np.zeros(n, np.intp)
+        self._last: tuple[Ints, Floats] | None = None  # the last step's pairs and rewards
 
     @property
     def terminated(self) -> Bools:
@@ -45,60 +63,70 @@ class Episodes:
         """Begin some episodes anew, in `options["state"]` if there is one."""
         if not which.all():
             self._check_started()
-        if (chosen := (options or {}).get("state")) is None:
-            self.states[which] = self._stepper.start(int(which.sum()), rng)
-        elif self._terminal[state := self._game.state_index(chosen)]:
-            raise ValueError(f"Play cannot start in the terminal state {chosen!r}.")
-        else:
-            self.states[which] = state
-        self.steps[which] = 0
-        self._advice[which] = self._view.advise(self.states[which], rng)
+        chosen = chosen_start(self._game, options)
+        self.states[which] = self._stepper.start(int(which.sum()), rng) if chosen is None else chosen
+        self.steps[which], self._advice[which] = 0, self._policy.draw(self.states[which], rng)
 
     def step(self, actions: NDArray[Any], rng: np.random.Generator) -> tuple[Floats, Infos]:
         """Move every episode. Returns the learner's rewards and the infos about the move."""
         self._check_started()
-        count = self._view.exists.shape[1]
+        origins, count = self.states, self._exists.shape[1]
         if actions.dtype.kind not in "iu" or actions.min() < 0 or actions.max() >= count:
             given = names.listing(map(repr, actions.tolist()))
             raise ValueError(f"An action must be an integer from 0 to {count - 1}, not {given}.")
         infos: Infos = {}
-        origins, played = self.states, self._view.joint_actions(self._advice, actions.astype(np.intp))
+        played = self._advice + (actions.astype(np.intp) - self._own[self._advice]) * self._stride
         if self._masked:
-            infos["replaced"] = ~self._view.exists[origins, actions]
+            infos["replaced"] = ~self._exists[origins, actions]
             played = np.where(infos["replaced"], self._advice, played)
         self.states, rewards = self._stepper.step(origins, played, rng)
         self.steps += 1
-        self._advice = self._view.advise(self.states, rng)
-        self._last = origins, played, rewards
-        return self._view.reward(rewards), infos | {"rewards": rewards.copy()}
+        self._advice = self._policy.draw(self.states, rng)
+        self._last = origins * self._game.n_joint_actions + played, rewards
+        return rewards[:, self._agents].sum(axis=1), infos | {"rewards": rewards.copy()}
 
     def observe(self) -> tuple[NDArray[Any], Infos]:
         """The observations, and the infos about the current states."""
-        observations, infos = self._view.observe(self.states, self._advice)
+        infos: Infos = {"recommendation": self._own[self._advice]} if self._told else {}
+        parts = (self.states, *infos.values())
         if self._masked:
-            infos["action_mask"] = self._view.exists[self.states].astype(np.int8)
-        return observations, infos
+            infos["action_mask"] = self._exists[self.states].astype(np.int8)
+        if not self._one_hot:
+            return np.asarray(np.ravel_multi_index(parts, self._sizes), np.int64), infos
+        vectors = np.zeros((len(self.states), sum(self._sizes)), np.float32)
+        for part, offset in zip(parts, (0, self._game.n_states), strict=False):
+            vectors[np.arange(len(part)), offset + part] = 1
+        return vectors, infos
 
     def render(self, frames_per_second: float) -> tuple[Any, ...] | None:
         """A frame of each episode, unless the mode prints it instead."""
-        if self._renderer is None:
-            warnings.warn("render() does nothing, since the env was made without a render_mode.", stacklevel=3)
-            return None
-        self._check_started()
-        moments = map(self._moment, range(len(self.states)))
-        if self._render_mode == "human":
-            for moment in moments:
-                self._renderer.show(moment, frames_per_second)
-            return None
-        return tuple(map(self._renderer.text if self._render_mode == "ansi" else self._renderer.picture, moments))
+        return self._renderer.frames(self._render_mode, map(self._moment, range(len(self.states))), frames_per_second)
 
     def _moment(self, k: int) -> Moment:
-        move = None
-        if self.steps[k] and self._last is not None:
-            origin, played, rewards = (part[k].tolist() for part in self._last)
-            move = Move(origin, tuple(self._game.joint_actions[played].tolist()), tuple(rewards))
+        self._check_started()
+        move = Move.of(self._game, self._last[0][k], self._last[1][k]) if self.steps[k] and self._last else None
         return Moment(int(self.steps[k]), int(self.states[k]), move)
 
     def _check_started(self) -> None:
         if self.states[0] < 0:
             raise ResetNeeded("There is no state yet: call reset() first.")
+
+
+def model(game: str | MarkovGame, options: dict[str, Any]) -> MarkovGame:
+    """`game`, or the registered game of that name with these options."""
+    if "max_cycles" in options:
+        raise TypeError("Gymnasium's name for max_cycles is max_episode_steps: give that to make() or make_vec().")
+    if isinstance(game, str):
+        return make_game(game, **options)
+    if not isinstance(game, MarkovGame):
+        raise TypeError(f"game must be a MarkovGame or the name of a registered game, not {type(game).__name__}.")
+    if options:
+        raise TypeError(f"Unknown options: {names.listing(options)}. Only a game given by name takes any of its own.")
+    return game
+
+
+def _agent_index(game: MarkovGame, agent: int | str) -> int:
+    if isinstance(agent, str):
+        names.check_known("agent", agent, game.agent_names)
+        return game.agent_names.index(agent)
+    return whole_number("agent", agent, 0, game.n_agents - 1)

@@ -7,8 +7,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
-from dbce_envs.gym.episodes import Episodes, Infos
-from dbce_envs.gym.views import AgentView, JointView, View, model
+from dbce_envs.gym.episodes import Episodes, Infos, Seat, model
 from dbce_envs.model import MarkovGame
 from dbce_envs.parallel import MarkovGameEnv, Observation
 
@@ -16,11 +15,11 @@ from dbce_envs.parallel import MarkovGameEnv, Observation
 class _ViewEnv(gymnasium.Env[Any, Any]):
     metadata = {key: MarkovGameEnv.metadata[key] for key in ("render_modes", "render_fps")}  # noqa: RUF012
 
-    def __init__(self, view: View, render_mode: str | None) -> None:
-        self._episode = Episodes(view, 1, render_mode, self.metadata["render_modes"])
+    def __init__(self, game: MarkovGame, seat: Seat, observation: Observation, render_mode: str | None) -> None:
+        self._episode = Episodes(game, seat, 1, observation, render_mode, self.metadata["render_modes"])
         self._over = False
-        self.model, self.render_mode = view.game, render_mode
-        self.observation_space, self.action_space = view.observation_space, view.action_space
+        self.model, self.render_mode = game, render_mode
+        self.observation_space, self.action_space = self._episode.observation_space, self._episode.action_space
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
@@ -64,7 +63,7 @@ class JointEnv(_ViewEnv):
         `reset(options={"state": s})` starts in a state given by name or index.
 
     Args:
-        game: a model, or the name of a built-in game, which is built with `options`.
+        game: a model, or the name of a registered game, which is built with `options`.
         render_mode: as for `MarkovGameEnv`.
     """
 
@@ -76,7 +75,7 @@ class JointEnv(_ViewEnv):
         render_mode: str | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(JointView(model(game, options), observation), render_mode)
+        super().__init__(model(game, options), None, observation, render_mode)
 
 
 class AgentEnv(_ViewEnv):
@@ -107,4 +106,4 @@ class AgentEnv(_ViewEnv):
         render_mode: str | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(AgentView(model(game, options), observation, policy, agent), render_mode)
+        super().__init__(model(game, options), (policy, agent), observation, render_mode)

@@ -7,8 +7,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from dbce_envs.gym.episodes import Episodes, Infos
-from dbce_envs.gym.views import AgentView, JointView, View, model
+from dbce_envs.gym.episodes import Episodes, Infos, Seat, model
 from dbce_envs.model import MarkovGame
 from dbce_envs.model.checks import Bools, Floats, whole_number
 from dbce_envs.parallel import MarkovGameEnv, Observation
@@ -21,16 +20,17 @@ class _ViewVectorEnv(VectorEnv[Any, Any, Any]):
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
 
-    def __init__(self, view: View, num_envs: int, max_episode_steps: int | None, render_mode: str | None) -> None:
-        self.num_envs = n = whole_number("num_envs", num_envs, 1)
-        endless = max_episode_steps in (None, -1)  # -1 is how gymnasium.make says it
-        self._limit = np.inf if endless else whole_number("max_episode_steps", max_episode_steps, 1)
-        self._episodes = Episodes(view, n, render_mode, self.metadata["render_modes"])
+    def __init__(
+        self, game: MarkovGame, seat: Seat, observation: str, n: int, limit: int | None, render_mode: str | None
+    ) -> None:
+        self.num_envs = n = whole_number("num_envs", n, 1)
+        self._limit = np.inf if limit in (None, -1) else whole_number("max_episode_steps", limit, 1)
+        self._episodes = episodes = Episodes(game, seat, n, observation, render_mode, self.metadata["render_modes"])
         self._over = np.zeros(n, bool)
-        self.model, self.render_mode = view.game, render_mode
-        self.single_observation_space, self.single_action_space = view.observation_space, view.action_space
-        self.observation_space = batch_space(view.observation_space, n)
-        self.action_space = batch_space(view.action_space, n)
+        self.model, self.render_mode = game, render_mode
+        self.single_observation_space, self.single_action_space = episodes.observation_space, episodes.action_space
+        self.observation_space = batch_space(episodes.observation_space, n)
+        self.action_space = batch_space(episodes.action_space, n)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, Infos]:
         which = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
@@ -64,8 +64,8 @@ class _ViewVectorEnv(VectorEnv[Any, Any, Any]):
 class JointVectorEnv(_ViewVectorEnv):
     """`num_envs` copies of `JointEnv`, with one random generator among them.
 
-    An episode is truncated after `max_episode_steps` (never, if it is None). The step after its end ignores its action
-    and starts the next, with no reward. `reset(options={"reset_mask": booleans})` restarts only some.
+    An episode is truncated after `max_episode_steps` (never, for None or -1). The step after its end ignores its
+    action and starts the next, with no reward. `reset(options={"reset_mask": booleans})` restarts only some.
     """
 
     def __init__(
@@ -78,7 +78,7 @@ class JointVectorEnv(_ViewVectorEnv):
         render_mode: str | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(JointView(model(game, options), observation), num_envs, max_episode_steps, render_mode)
+        super().__init__(model(game, options), None, observation, num_envs, max_episode_steps, render_mode)
 
 
 class AgentVectorEnv(_ViewVectorEnv):
@@ -96,8 +96,7 @@ class AgentVectorEnv(_ViewVectorEnv):
         render_mode: str | None = None,
         **options: Any,
     ) -> None:
-        view = AgentView(model(game, options), observation, policy, agent)
-        super().__init__(view, num_envs, max_episode_steps, render_mode)
+        super().__init__(model(game, options), (policy, agent), observation, num_envs, max_episode_steps, render_mode)
 
 
 def _held_by(which: Bools, infos: Infos) -> Infos:

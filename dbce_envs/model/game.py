@@ -157,8 +157,7 @@ class MarkovGame:
     def state_index(self, state: State) -> int:
         """The index of a state given by name or index."""
         if isinstance(state, str):
-            if state not in self._state_indices:
-                raise ValueError(names.unknown("state", state, self.state_names))
+            names.check_known("state", state, self._state_indices)
             return self._state_indices[state]
         if isinstance(state, bool) or not isinstance(state, int | np.integer) or not 0 <= state < self.n_states:
             raise ValueError(f"A state is a name or an index from 0 to {self.n_states - 1}, not {state!r}.")

@@ -2,7 +2,7 @@
 
 import difflib
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from enum import Enum
 
 
@@ -23,6 +23,12 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     choices = list(known)
     options = f"Choose from {listing(map(repr, choices))}." if choices else "There are none."
     return f"Unknown {kind} {name!r}.{hint(name, choices)} {options}"
+
+
+def check_known(kind: str, name: object, known: Collection[str]) -> None:
+    """Refuse a name that is not among the `known` ones."""
+    if name not in known:
+        raise ValueError(unknown(kind, name, known))
 
 
 def hint(name: object, known: Iterable[str]) -> str:

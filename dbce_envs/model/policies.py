@@ -12,8 +12,7 @@ from dbce_envs.model.game import MarkovGame
 def policy_of(game: MarkovGame, given: Any) -> Floats:
     """A checked `(S, A)` copy of an array or of a solution's or certificate's policy; or `"random"` play."""
     if isinstance(given, str):
-        if given != "random":
-            raise ValueError(names.unknown("policy", given, ["random"]))
+        names.check_known("policy", given, ["random"])
         return np.asarray(game.allowed / game.allowed.sum(axis=1, keepdims=True))
     if getattr(given, "game", game).action_counts != game.action_counts:
         raise ValueError(f"This policy is for {given.game!r}, and cannot be played in {game!r}.")

@@ -6,7 +6,7 @@ from pettingzoo import AECEnv
 from pettingzoo.utils.conversions import parallel_to_aec_wrapper
 from pettingzoo.utils.wrappers import OrderEnforcingWrapper
 
-from dbce_envs.parallel.env import MarkovGameEnv
+from dbce_envs.parallel.env import MarkovGameEnv, checked_action
 
 
 class _CheckedTurns(parallel_to_aec_wrapper[str, Any, Any]):
@@ -15,7 +15,7 @@ class _CheckedTurns(parallel_to_aec_wrapper[str, Any, Any]):
     def step(self, action: Any) -> None:
         agent = self.agent_selection
         if not (self.terminations[agent] or self.truncations[agent]):
-            self.unwrapped._checked_action(agent, action)
+            checked_action(self.unwrapped.model, self.unwrapped.state_index, agent, action)
         elif action is not None:
             raise ValueError(f"The episode has ended, so the only action of {agent} is None, not {action!r}.")
         super().step(action)

@@ -1,10 +1,10 @@
 """The PettingZoo parallel environment that plays any `MarkovGame` from its tables."""
 
 import operator
-import warnings
-from bisect import bisect_right
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from math import prod
+from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
 from gymnasium import spaces
@@ -13,17 +13,15 @@ from pettingzoo import ParallelEnv
 
 from dbce_envs.model import MarkovGame, names
 from dbce_envs.model.checks import whole_number
-
-if TYPE_CHECKING:
-    from dbce_envs.rendering.renderer import Renderer
+from dbce_envs.parallel.sampler import Stepper
+from dbce_envs.rendering.renderer import Renderer
+from dbce_envs.rendering.scene import Moment, Move
 
 Observation = Literal["one_hot", "discrete"]
-Lottery = tuple[list[float], list[tuple[int, dict[str, float]]]]
-"""The cut points in [0, 1) between a pair's outcomes, and each outcome's next state and rewards."""
 
 
 class MarkovGameEnv(ParallelEnv[str, Any, Any]):
-    """Plays a `MarkovGame`, which it keeps as `model`. The index of the current state is `state_index`.
+    """Plays a `MarkovGame`, which it keeps as `model`. Play is in `state_index`, after `cycles` steps.
 
     Spaces:
         Every agent sees the state, as a one-hot float32 `Box` or, with `observation="discrete"`, as its index.
@@ -57,9 +55,7 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
     ) -> None:
         if not isinstance(game, MarkovGame):
             raise TypeError(f"MarkovGameEnv plays a MarkovGame, not {type(game).__name__}.")
-        if observation not in ("one_hot", "discrete"):
-            raise ValueError(names.unknown("observation", observation, ("one_hot", "discrete")))
-        _check_render_mode(render_mode, self.metadata)
+        check_modes(observation, render_mode, self.metadata["render_modes"])
         self.model = game
         self.metadata = {**self.metadata, "name": game.name}  # type: ignore[misc]
         self.max_cycles = max_cycles
@@ -67,27 +63,18 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
         self.possible_agents = list(game.agent_names)
         self.agents = []
 
-        self._one_hot = observation == "one_hot"
+        self._one_hot, self._blank = observation == "one_hot", np.zeros(game.n_states, np.float32)
         self._counts = dict(zip(game.agent_names, game.action_counts, strict=True))
         self.state_space = spaces.Box(0, 1, (game.n_states,), np.float32)
         self.action_spaces = {agent: spaces.Discrete(count) for agent, count in self._counts.items()}
-        self.observation_spaces = {
-            agent: spaces.Box(0, 1, (game.n_states,), np.float32) if self._one_hot else spaces.Discrete(game.n_states)
-            for agent in self._counts
-        }
+        self.observation_spaces = {agent: seen_space(observation, [game.n_states]) for agent in self._counts}
 
-        self._terminal = frozenset(game.terminal)
-        self._masked = not game.allowed.all()
-        self._starts: list[float] = (np.cumsum(game.initial) / np.cumsum(game.initial)[-1]).tolist()
-        self._lotteries: dict[int, Lottery] = {}
+        self._terminal, self._masked = frozenset(game.terminal), not game.allowed.all()
+        self._stepper, self._renderer = Stepper(game), Renderer(game)
         self._nobody = dict.fromkeys(self._counts, False)
-        # Made at the first reset: copies of an env that held a generator would replay each other.
-        self._generator: np.random.Generator | None = None
         self._draws: list[float] = []
-        self._state = -1
-        self._cycles = 0
+        self._state, self.cycles = -1, 0
         self._last: tuple[int, dict[str, float]] | None = None  # the pair and rewards of the last step
-        self._renderer: Renderer | None = None
 
     @property
     def max_cycles(self) -> int | None:
@@ -105,11 +92,10 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
             raise RuntimeError("There is no state yet: call reset() first.")
         return self._state
 
-    def _state_after_step(self) -> int:
-        """For callers that step through wrappers and read the state beneath them."""
-        if self._cycles == 0:
-            raise ValueError("A wrapper resets the env inside step(), which hides the state reached. Remove it.")
-        return self._state
+    @cached_property
+    def np_random(self) -> np.random.Generator:
+        """The source of all chance. It is made at first use, since copies of an env would replay each other's."""
+        return np.random.default_rng()
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
         return self.observation_spaces[agent]
@@ -119,21 +105,16 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
 
     def state(self) -> NDArray[np.float32]:
         """The current state, one-hot."""
-        vector = np.zeros(self.model.n_states, np.float32)
-        vector[self.state_index] = 1
-        return vector
+        return np.eye(1, self.model.n_states, self.state_index, np.float32).ravel()
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
-        chosen = (options or {}).get("state")
-        start = None if chosen is None else self.model.state_index(chosen)
-        if start in self._terminal:
-            raise ValueError(f"Play cannot start in the terminal state {chosen!r}.")
-        if seed is not None or self._generator is None:
-            self._generator, self._draws = np.random.default_rng(seed), []
-        self._state = bisect_right(self._starts, self._draw()) if start is None else start
-        self._cycles, self._last = 0, None
+        start = chosen_start(self.model, options)
+        if seed is not None:
+            self.np_random, self._draws = np.random.default_rng(seed), []
+        self._state = self._stepper.starts.draw_one(0, self._draw) if start is None else start
+        self.cycles, self._last = 0, None
         self.agents = self.possible_agents.copy()
         if self.render_mode == "human":
             self.render()
@@ -151,15 +132,14 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
                 action = int(action)
             if type(action) is not int or not 0 <= action < count or self._masked:
                 self._check_agents(actions)
-                action = self._checked_action(agent, action)
+                action = checked_action(self.model, self._state, agent, action)
             pair = pair * count + action
 
-        cuts, outcomes = self._lotteries.get(pair) or self._lottery(pair)
-        self._state, rewards = outcomes[bisect_right(cuts, self._draw()) if cuts else 0]
-        self._cycles += 1
+        self._state, rewards = self._stepper.moves.draw_one(pair, self._draw, True)
+        self.cycles += 1
         self._last = pair, rewards
         ended = self._state in self._terminal
-        cut_short = self._max_cycles is not None and self._cycles >= self._max_cycles and not ended
+        cut_short = self._max_cycles is not None and self.cycles >= self._max_cycles and not ended
         if ended or cut_short:
             self.agents = []
         if self.render_mode == "human":
@@ -174,23 +154,11 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
         )
 
     def render(self) -> str | NDArray[np.uint8] | None:
-        from dbce_envs.rendering.renderer import Renderer
-        from dbce_envs.rendering.scene import Moment, Move
-
-        if self.render_mode is None:
-            warnings.warn("render() does nothing, since the env was made without a render_mode.", stacklevel=2)
-            return None
-        _check_render_mode(self.render_mode, self.metadata)
-        move = None
-        if self._last is not None:
-            origin, action = divmod(self._last[0], self.model.n_joint_actions)
-            move = Move(origin, tuple(self.model.joint_actions[action].tolist()), tuple(self._last[1].values()))
-        moment = Moment(self._cycles, self.state_index, move)
-        self._renderer = self._renderer or Renderer(self.model)
-        if self.render_mode == "human":
-            self._renderer.show(moment, self.metadata["render_fps"])
-            return None
-        return self._renderer.text(moment) if self.render_mode == "ansi" else self._renderer.picture(moment)
+        names.check_known("render_mode", self.render_mode or "human", self.metadata["render_modes"])
+        move = self._last and Move.of(self.model, self._last[0], self._last[1].values())
+        moments = [Moment(self.cycles, self.state_index, move)] if self.render_mode else []
+        frames = self._renderer.frames(self.render_mode, moments, self.metadata["render_fps"])
+        return frames[0] if frames else None
 
     def _check_agents(self, actions: object) -> None:
         if not self.agents:
@@ -199,52 +167,23 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
         if not isinstance(actions, Mapping):
             raise TypeError(f"step() takes a dict with an action for {names.listing(self._counts)}, not {actions!r}.")
         for agent in actions:
-            if agent not in self._counts:
-                raise ValueError(names.unknown("agent", agent, self._counts))
+            names.check_known("agent", agent, self._counts)
         if missing := [agent for agent in self._counts if agent not in actions]:
             raise ValueError(f"No action was given for {names.listing(missing)}.")
 
-    def _checked_action(self, agent: str, given: Any) -> int:
-        try:
-            action = -1 if isinstance(given, bool | np.bool_) else operator.index(given)
-        except TypeError:
-            action = -1
-        if not 0 <= action < self._counts[agent]:
-            raise ValueError(
-                f"The action of {agent} must be an integer from 0 to {self._counts[agent] - 1}, not {given!r}."
-            )
-        if self._masked and self.model.actions_in(self._state)[self.possible_agents.index(agent)][action] is None:
-            state = self.model.state_names[self._state]
-            raise ValueError(f"{agent} has no action {action} in state {state!r}: see its info's 'action_mask'.")
-        return action
-
-    def _lottery(self, pair: int) -> Lottery:
-        game = self.model
-        if game.outcomes is None:
-            table = game.transitions
-            span = slice(table.indptr[pair], table.indptr[pair + 1])
-            odds, after = table.data[span], table.indices[span].tolist()
-            paid = [game.rewards[divmod(pair, game.n_joint_actions)].tolist()] * len(after)
-        else:
-            span = slice(*np.searchsorted(game.outcomes.pair, [pair, pair + 1]))
-            odds, after = game.outcomes.probability[span], game.outcomes.next_state[span].tolist()
-            paid = game.outcomes.rewards[span].tolist()
-        outcomes = [(s, dict(zip(self._counts, rewards, strict=True))) for s, rewards in zip(after, paid, strict=True)]
-        self._lotteries[pair] = (odds.cumsum()[:-1].tolist(), outcomes)
-        return self._lotteries[pair]
-
     def _draw(self) -> float:
         if not self._draws:
-            assert self._generator is not None
-            self._draws = self._generator.random(256).tolist()
+            self._draws = self.np_random.random(256).tolist()
         return self._draws.pop()
 
     def _observe(self) -> dict[str, Any]:
         if not self._one_hot:
             return dict.fromkeys(self._counts, np.int64(self._state))
-        vector = np.zeros(self.model.n_states, np.float32)
-        vector[self._state] = 1
-        return {agent: vector.copy() for agent in self._counts}
+        seen = {}
+        for agent in self._counts:
+            seen[agent] = vector = self._blank.copy()
+            vector[self._state] = 1.0
+        return seen
 
     def _with_masks(self, infos: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
         if self._masked:
@@ -253,6 +192,41 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
         return infos
 
 
-def _check_render_mode(mode: str | None, metadata: Mapping[str, Any]) -> None:
-    if mode is not None and mode not in metadata["render_modes"]:
-        raise ValueError(names.unknown("render_mode", mode, metadata["render_modes"]))
+def check_modes(observation: str, render_mode: str | None, render_modes: Sequence[str]) -> None:
+    names.check_known("observation", observation, get_args(Observation))
+    if render_mode is not None:
+        names.check_known("render_mode", render_mode, render_modes)
+
+
+def seen_space(observation: str, sizes: Sequence[int]) -> spaces.Space[Any]:
+    """The space of indices of these sizes: each one-hot, side by side, or all as one index in C order."""
+    return spaces.Box(0, 1, (sum(sizes),), np.float32) if observation == "one_hot" else spaces.Discrete(prod(sizes))
+
+
+def chosen_start(game: MarkovGame, options: Mapping[str, Any] | None) -> int | None:
+    """The state that the options of a reset ask for, if any."""
+    if (chosen := (options or {}).get("state")) is not None and game.state_index(chosen) in game.terminal:
+        raise ValueError(f"Play cannot start in the terminal state {chosen!r}.")
+    return None if chosen is None else game.state_index(chosen)
+
+
+def checked_action(game: MarkovGame, state: int, agent: str, given: Any) -> int:
+    """`given` as an int, if it is an action that the agent has in this state."""
+    menu = game.state_actions.get(state, game.action_names)[game.agent_names.index(agent)]
+    try:
+        action = -1 if isinstance(given, bool | np.bool_) else operator.index(given)
+    except TypeError:
+        action = -1
+    if not 0 <= action < len(menu):
+        raise ValueError(f"The action of {agent} must be an integer from 0 to {len(menu) - 1}, not {given!r}.")
+    if menu[action] is None:
+        where = game.state_names[state]
+        raise ValueError(f"{agent} has no action {action} in state {where!r}: see its info's 'action_mask'.")
+    return action
+
+
+def state_after_step(base: MarkovGameEnv) -> int:
+    """For callers that step through wrappers and read the state beneath them."""
+    if base.cycles == 0:
+        raise ValueError("A wrapper resets the env inside step(), which hides the state reached. Remove it.")
+    return base.state_index

@@ -1,4 +1,9 @@
-"""Steps of many episodes at once, drawn from a game's sparse tables."""
+"""Every random draw from a game's tables or from a policy: one at a time, or for many episodes at once."""
+
+from bisect import bisect_right
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,75 +13,96 @@ from dbce_envs.model.checks import Floats, Ints
 
 
 class Lotteries:
-    """Draws from the rows of a sparse matrix, each of which is a probability distribution.
+    """Draws from the rows of a matrix, each of which is a probability distribution.
 
-    Row `r` owns the whole numbers ("tickets") from `r * 2**bits` up to the next row's, and shares them among its
-    entries by their probabilities, to 11 decimal places or better. A draw is a random ticket of the row. A table
-    says who holds each block of tickets, so only the few draws that fall in a shared block need a search.
+    In a batch, row `r` owns the whole numbers ("tickets") from `r * 2**bits` up to the next row's, and shares them
+    among its entries by their probabilities, to 11 decimal places or better. A draw is a random ticket of the row. A
+    table says who holds each block of tickets, so only the few draws that fall in a shared block need a search.
+
+    Args:
+        prize: what `draw_one` gives for a row and a column, by default the column. It is kept for the next time.
     """
 
-    def __init__(self, matrix: sp.csr_array) -> None:
-        lengths = np.diff(matrix.indptr)
-        rows = len(lengths)
-        self._columns = matrix.indices.astype(np.intp)
-        self._certain = bool((lengths == 1).all())
-        if self._certain:
-            return
-        self._bits = 62 - max(rows.bit_length(), 10)
-        row, tickets = np.repeat(np.arange(rows), lengths), 1 << self._bits
-        ends = np.cumsum(np.rint(matrix.data * tickets).astype(np.int64))
-        ends -= np.append(0, ends)[matrix.indptr[row]]
-        ends[matrix.indptr[1:] - 1] = tickets
-        self._ends = np.minimum(ends, tickets) + row * tickets
+    def __init__(self, matrix: sp.csr_array | Floats, prize: Callable[[int, int], Any] | None = None) -> None:
+        self._matrix, self._prize = sp.csr_array(matrix), prize
+        self._opened: dict[int, tuple[list[float], list[Any]]] = {}
+        self._columns, self._certain = self._matrix.indices.astype(np.intp), self._matrix.nnz == matrix.shape[0]
+        self._bits = 62 - max(int(matrix.shape[0]).bit_length(), 10)
 
-        blocks = max(min(128 * matrix.nnz, 1 << 18), 2 * matrix.nnz)
-        self._shift = self._bits - ((blocks // rows).bit_length() - 1)
-        first = np.arange((rows << self._bits) >> self._shift) << self._shift
-        holder = np.searchsorted(self._ends, first, side="right")
-        self._table = np.where(self._ends[holder] >= first + (1 << self._shift), self._columns[holder], -1)
+    def draw_one(self, row: int, uniform: Callable[[], float], thrifty: bool = False) -> Any:
+        """A prize from one row. It takes a number from `uniform`, unless the row is certain and the draw `thrifty`."""
+        cuts, prizes = self._opened.get(row) or self._open(row)
+        return prizes[0 if thrifty and not cuts else bisect_right(cuts, uniform())]
 
     def draw(self, rows: Ints, rng: np.random.Generator) -> Ints:
         """A column for each of `rows` `(n,)`."""
         if self._certain:
             return self._columns.take(rows)
+        ends, shift, table = self._tickets
         tickets = (rng.random(len(rows)) * (1 << self._bits)).astype(np.int64)
         tickets += rows.astype(np.int64, copy=False) << self._bits
-        columns: Ints = self._table.take(tickets >> self._shift)
+        columns: Ints = table.take(tickets >> shift)
         shared = (columns < 0).nonzero()[0]
         if len(shared):
-            columns[shared] = self._columns[self._ends.searchsorted(tickets[shared], side="right")]
+            columns[shared] = self._columns[ends.searchsorted(tickets[shared], side="right")]
         return columns
+
+    def _open(self, row: int) -> tuple[list[float], list[Any]]:
+        span = slice(*self._matrix.indptr[row : row + 2])
+        prizes = [self._prize(row, column) if self._prize else column for column in self._columns[span].tolist()]
+        return self._opened.setdefault(row, (self._matrix.data[span].cumsum()[:-1].tolist(), prizes))
+
+    @cached_property
+    def _tickets(self) -> tuple[Ints, int, Ints]:
+        """Where each entry's tickets end, the bits of a block, and the column that holds each block (-1 if shared)."""
+        matrix, rows, tickets = self._matrix, len(self._matrix.indptr) - 1, 1 << self._bits
+        row = np.repeat(np.arange(rows, dtype=np.int64), np.diff(matrix.indptr))  # the default can be 32 bits
+        ends = np.cumsum(np.rint(matrix.data * tickets).astype(np.int64))
+        ends -= np.append(0, ends)[matrix.indptr[row]]
+        ends[matrix.indptr[1:] - 1] = tickets
+        ends = np.minimum(ends, tickets) + row * tickets
+
+        blocks = max(min(128 * matrix.nnz, 1 << 18), 2 * matrix.nnz)
+        shift = self._bits - ((blocks // rows).bit_length() - 1)
+        first = np.arange((rows << self._bits) >> shift, dtype=np.int64) << shift
+        holder = np.searchsorted(ends, first, side="right")
+        return ends, shift, np.where(ends[holder] >= first + (1 << shift), self._columns[holder], -1)
 
 
 class Stepper:
-    """Moves many independent copies of a game, with the same distribution as its env.
+    """Draws the starts and steps of a game, for its env or for many independent copies.
 
     It keeps no state and checks nothing: states and joint actions must be in range. As in the model's tables, a joint
     action that does not exist in a state acts as the first one that does, and a terminal state stays and pays nothing.
+    `moves` has a row for each pair, whose prizes are the next state and the rewards by agent.
     """
 
     def __init__(self, game: MarkovGame) -> None:
-        self._n_actions = game.n_joint_actions
-        self._starts = Lotteries(sp.csr_array(game.initial[None]))
+        self._n_actions, table = game.n_joint_actions, game.transitions
         self._after: Ints | None = None
-        if game.outcomes is None:
-            self._moves, self._paid = Lotteries(game.transitions), game.rewards.reshape(-1, game.n_agents)
-        else:
+        self._paid = game.rewards.reshape(-1, game.n_agents)
+        if game.outcomes is not None:
             pair, probability, self._after, paid = game.outcomes
             pairs = np.arange(game.allowed.size).reshape(game.allowed.shape)
-            stand_in = np.where(game.allowed, pairs, pairs[:, :1] + game.allowed.argmax(axis=1)[:, None])
-            table = sp.csr_array((probability, (pair, np.arange(len(pair)))), shape=(pairs.size, len(pair)))
-            self._moves = Lotteries(table[stand_in.ravel()])
+            stand_in = np.where(game.allowed, pairs, pairs[:, :1] + game.allowed.argmax(axis=1)[:, None]).ravel()
+            table = sp.csr_array((probability, (pair, np.arange(len(pair)))), shape=(pairs.size, len(pair)))[stand_in]
             self._paid = np.where(np.isin(pair // self._n_actions, game.terminal)[:, None], 0.0, paid)
+        self.starts = Lotteries(game.initial[None])
+        self.moves = Lotteries(table, partial(_outcome, game.agent_names, self._after, self._paid))
 
     def start(self, n: int, rng: np.random.Generator) -> Ints:
         """`(n,)` start states."""
-        return self._starts.draw(np.zeros(n, np.intp), rng)
+        return self.starts.draw(np.zeros(n, np.intp), rng)
 
     def step(self, states: Ints, joint_actions: Ints, rng: np.random.Generator) -> tuple[Ints, Floats]:
         """The next states `(n,)` and the rewards `(n, N)` of `joint_actions` `(n,)` in `states` `(n,)`."""
         pairs = np.asarray(states, np.intp) * self._n_actions + np.asarray(joint_actions, np.intp)
-        drawn = self._moves.draw(pairs, rng)
+        drawn = self.moves.draw(pairs, rng)
         if self._after is None:
             return drawn, self._paid.take(pairs, axis=0)
         return self._after.take(drawn), self._paid.take(drawn, axis=0)
+
+
+def _outcome(agents: tuple[str, ...], after: Ints | None, paid: Floats, pair: int, drawn: int) -> tuple[int, Any]:
+    state, row = (drawn, pair) if after is None else (int(after[drawn]), drawn)
+    return state, dict(zip(agents, paid[row].tolist(), strict=True))

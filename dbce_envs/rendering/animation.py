@@ -50,8 +50,7 @@ def _palette(specimens: Pixels) -> Image.Image:
 
 
 def _pane(renderer: Renderer, film: Film, t: int) -> Pixels:
-    title, caption = Canvas(WIDTH, BAR), Canvas(WIDTH, LINE * len(film.captions[t]) + 6)
-    title.box(0, 0, WIDTH, BAR, colours.INK)
+    title, caption = Canvas(WIDTH, BAR, colours.INK), Canvas(WIDTH, LINE * len(film.captions[t]) + 6)
     title.text(WIDTH / 2, BAR / 2, film.title, colours.WHITE, 13, room=WIDTH - 16, bold=True)
     for row, words in enumerate(film.captions[t]):
         caption.text(WIDTH / 2, LINE * (row + 0.5), words, room=WIDTH - 16)

@@ -18,10 +18,10 @@ FINE = 3
 class Canvas:
     """A picture whose origin is at the top left. Colours are strings such as `"#0072b2"`."""
 
-    def __init__(self, width: int, height: int) -> None:
+    def __init__(self, width: int, height: int, ground: str = colours.PAPER) -> None:
         from dbce_envs.rendering.pillow import Image, ImageDraw
 
-        self._image = Image.new("RGB", (width * FINE, height * FINE), colours.PAPER)
+        self._image = Image.new("RGB", (width * FINE, height * FINE), ground)
         self._pen = ImageDraw.Draw(self._image)
 
     def pixels(self) -> Pixels:
@@ -60,6 +60,15 @@ class Canvas:
         self.box(x - 11 * size, y - 4 * size, 22 * size, 23 * size, colour, 7 * size)
         self.disc(x, y - 12 * size, 7 * size, colour)
         self.text(x, y + 7.5 * size, str(agent), colours.WHITE, 12 * size, bold=True)
+
+    def crowd(self, count: int, x: float, y: float, width: float) -> tuple[list[Point], float]:
+        """A place for each figure, in one or two rows of this `width` around a point, and the figures' size."""
+        rows = 1 if count <= 4 else 2
+        columns = -(-count // rows)
+        pitch = min(width / columns, 46)
+        size = min(pitch / 36, 1.15 if rows == 1 else 0.85)
+        cells = (divmod(i, columns) for i in range(count))
+        return [(x + (c - (columns - 1) / 2) * pitch, y + (r - (rows - 1) / 2) * 46 * size) for r, c in cells], size
 
     def text(
         self,

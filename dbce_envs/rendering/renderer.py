@@ -2,6 +2,10 @@
 
 import sys
 import time
+import warnings
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,18 +13,45 @@ from dbce_envs.model import MarkovGame
 from dbce_envs.model.names import printable
 from dbce_envs.rendering import colours
 from dbce_envs.rendering.canvas import Canvas, Pixels
-from dbce_envs.rendering.scene import HEIGHT, WIDTH, Moment
-from dbce_envs.rendering.scenes import scene_for
+from dbce_envs.rendering.diagram import Diagram
+from dbce_envs.rendering.scene import HEIGHT, WIDTH, Moment, Scene
 
 HEADING, CARD, COLUMNS, MOST_CARDS = 32, 40, 3, 18
+
+
+SCENES: dict[str, type[Scene] | None] = {}
+"""The scene of each registered game."""
+
+
+def scene_for(game: MarkovGame) -> Scene:
+    """The scene that is registered under the game's name, if it fits the game; else a diagram."""
+    scene = SCENES.get(game.name)
+    return scene(game) if scene and scene.fits(game) else Diagram(game)
 
 
 class Renderer:
     """Renders the moments of one game. All its pictures have one size, in multiples of 16 as video codecs want."""
 
     def __init__(self, game: MarkovGame) -> None:
-        self._game, self._scene = game, scene_for(game)
-        self._due = 0.0
+        self._game, self._due = game, 0.0
+
+    @cached_property
+    def _scene(self) -> Scene:
+        return scene_for(self._game)
+
+    def frames(self, mode: str | None, moments: Iterable[Moment], frames_per_second: float) -> tuple[Any, ...] | None:
+        """What an env's `render` gives: a frame of each moment, unless the mode prints it instead."""
+        if mode in ("ansi", "rgb_array"):
+            return tuple(map(self.text if mode == "ansi" else self.picture, moments))
+        if mode is None:
+            warnings.warn("render() does nothing, since the env was made without a render_mode.", stacklevel=3)
+        for moment in moments if mode else ():
+            if sys.stdout.isatty():  # wait until the last frame has had its time
+                time.sleep(min(max(self._due - time.monotonic(), 0), 1 / frames_per_second))
+                self._due = time.monotonic() + 1 / frames_per_second
+            encoding = sys.stdout.encoding or "utf-8"
+            print(self.text(moment).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        return None
 
     def text(self, moment: Moment) -> str:
         """Plain lines, without escape codes."""
@@ -32,17 +63,9 @@ class Renderer:
             lines += [f"{agent:<{first}}  {action:<{second}}  {paid}" for agent, action, paid in rows]
         return "".join(printable(line).rstrip() + "\n" for line in lines)
 
-    def show(self, moment: Moment, frames_per_second: float) -> None:
-        """Print the text. On a terminal, first wait until the last frame has had its time."""
-        if sys.stdout.isatty():
-            time.sleep(min(max(self._due - time.monotonic(), 0), 1 / frames_per_second))
-            self._due = time.monotonic() + 1 / frames_per_second
-        encoding = sys.stdout.encoding or "utf-8"
-        print(self.text(moment).encode(encoding, "backslashreplace").decode(encoding), flush=True)
-
     def picture(self, moment: Moment) -> Pixels:
         """`(height, width, 3)` RGB."""
-        heading, scene = Canvas(WIDTH, HEADING), Canvas(WIDTH, HEIGHT)
+        heading, scene = Canvas(WIDTH, HEADING), Canvas(WIDTH, HEIGHT, colours.SAND)
         left = heading.text(10, 16, self._game.name, size=13, align="l", room=130, bold=True)
         right = heading.text(WIDTH - 10, 16, f"step {moment.step}", colours.MUTED, align="r")
         state = self._game.state_names[moment.state]

@@ -43,8 +43,7 @@ def _in_order(game: MarkovGame, policies: Mapping[str, OwnPolicy] | Sequence[Own
     agents = game.agent_names
     if isinstance(policies, Mapping):
         for agent in policies:
-            if agent not in agents:
-                raise ValueError(names.unknown("agent", agent, agents))
+            names.check_known("agent", agent, agents)
         if missing := [agent for agent in agents if agent not in policies]:
             raise ValueError(f"No policy was given for {names.listing(missing)}.")
         return [policies[agent] for agent in agents]

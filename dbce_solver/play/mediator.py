@@ -1,6 +1,5 @@
 """The mediator of a correlated equilibrium: it draws a joint action and tells each agent only its own part."""
 
-from bisect import bisect_right
 from typing import Literal
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 from dbce_envs.model import State
 from dbce_envs.model.checks import whole_number
 from dbce_envs.model.policies import policy_of
+from dbce_envs.parallel.sampler import Lotteries
 from dbce_solver.certificate import Certificate
 from dbce_solver.solution import Solution
 from dbce_solver.sources import Source, game_of
@@ -30,18 +30,13 @@ class Mediator:
         self._game = source.game if isinstance(source, Solution) else game_of(source)
         if policy is None and not isinstance(source, Solution):
             raise TypeError("A Mediator needs a Solution, or a game and a policy.")
-        self._policy = policy_of(self._game, source if policy is None else policy)
-        self._rng = generator(seed).spawn(1)[0]
-        self._lotteries: dict[int, tuple[list[float], list[list[int]]]] = {}
+        self._choices = Lotteries(policy_of(self._game, source if policy is None else policy))
+        self._rng, self._parts = generator(seed).spawn(1)[0], self._game.joint_actions.tolist()
 
     def recommend(self, state: State) -> dict[str, int]:
         """Draw a joint action for a state, given by name or index. An agent's entry is all that it should be told."""
-        index = self._game.state_index(state)
-        if index not in self._lotteries:
-            odds = self._policy[index]
-            self._lotteries[index] = odds[odds > 0].cumsum()[:-1].tolist(), self._game.joint_actions[odds > 0].tolist()
-        cuts, choices = self._lotteries[index]
-        return dict(zip(self._game.agent_names, choices[bisect_right(cuts, self._rng.random())], strict=True))
+        drawn = self._choices.draw_one(self._game.state_index(state), self._rng.random)
+        return dict(zip(self._game.agent_names, self._parts[drawn], strict=True))
 
 
 def generator(seed: int | None) -> np.random.Generator:

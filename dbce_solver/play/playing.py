@@ -8,13 +8,13 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from pettingzoo import ParallelEnv
 
 from dbce_envs import MarkovGame, MarkovGameEnv
 from dbce_envs.model import names
 from dbce_envs.model.checks import Floats, whole_number
 from dbce_envs.model.policies import policy_of
+from dbce_envs.parallel.env import state_after_step
 from dbce_envs.parallel.sampler import Lotteries, Stepper
 from dbce_solver.play.mediator import Mediator, Policy, generator
 from dbce_solver.play.trajectories import Indices, Trajectories
@@ -42,7 +42,7 @@ def sample(
     game, env = game_of(source), _env(source, steps)
     if env is not env.unwrapped:
         warnings.warn("sample() skips the env's wrappers; rollout() honours them.", stacklevel=2)
-    choices, stepper, rng = Lotteries(sp.csr_array(policy_of(game, policy))), Stepper(game), generator(seed)
+    choices, stepper, rng = Lotteries(policy_of(game, policy)), Stepper(game), generator(seed)
     states, actions, rewards = _room(env, episodes, steps)
     parts = game.joint_actions.astype(np.int32)
     for first in range(0, episodes, BATCH):
@@ -99,7 +99,7 @@ def rollout(
             for agent, decide in deciding.items():
                 chosen[agent] = decide(seen[agent], chosen[agent])
             seen, paid, ended, cut_short, _ = env.step(chosen.copy())
-            states[t + 1, episode] = state = base._state_after_step()
+            states[t + 1, episode] = state = state_after_step(base)
             actions[t, episode] = list(chosen.values())
             rewards[t, episode] = [paid[agent] for agent in chosen]
             if any(ended.values()) or any(cut_short.values()) or not env.agents:
@@ -122,8 +122,7 @@ def _checked_agents(game: MarkovGame, env: ParallelEnv[str, Any, Any], agents: M
     if not isinstance(agents, Mapping) or not all(map(callable, agents.values())):
         raise TypeError("agents must map names to functions of an observation and a recommended action.")
     for agent in agents:
-        if agent not in game.agent_names:
-            raise ValueError(names.unknown("agent", agent, game.agent_names))
+        names.check_known("agent", agent, game.agent_names)
     return dict(agents)
 
 

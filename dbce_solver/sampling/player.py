@@ -8,6 +8,7 @@ from pettingzoo import ParallelEnv
 
 from dbce_envs import MarkovGameEnv
 from dbce_envs.model.checks import Floats
+from dbce_envs.parallel.env import state_after_step
 
 
 class Player:
@@ -38,7 +39,7 @@ class Player:
         """Returns the next state and each agent's reward."""
         agents = self._game.agent_names
         _, paid, ended, cut_short, _ = self._env.step(dict(zip(agents, self._parts[joint_action], strict=True)))
-        after, rewards = self._base._state_after_step(), [paid[agent] for agent in agents]
+        after, rewards = state_after_step(self._base), [paid[agent] for agent in agents]
         if not math.isfinite(sum(rewards)):
             raise ValueError(f"The env paid a reward that is not finite: {paid}.")
         if any(ended.values()) and after not in self._terminal:

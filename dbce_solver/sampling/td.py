@@ -3,11 +3,10 @@
 Q(s, a) <- (1 - alpha) Q(s, a) + alpha (r + discount * sum over a' of policy(s', a') Q(s', a')).
 """
 
-from bisect import bisect_right
-
 import numpy as np
 
 from dbce_envs.model.checks import Floats
+from dbce_envs.parallel.sampler import Lotteries
 from dbce_solver.core.deviations import Deviations
 from dbce_solver.core.dynamics import expectation
 from dbce_solver.core.estimate import Estimate, Units
@@ -52,15 +51,15 @@ class TemporalDifference:
 
     def evaluate(self, policy: Floats) -> Estimate:
         player, discount, rate = self._player, self._dynamics.discount, next(self._rates)
-        behaviour = ((1 - EXPLORATION) * policy + EXPLORATION * self._dynamics.uniform_policy()).cumsum(axis=1)
-        cuts, odds, bonus = (behaviour / behaviour[:, -1:]).tolist(), policy.tolist(), self._bonus.tolist()
+        behaviour = Lotteries((1 - EXPLORATION) * policy + EXPLORATION * self._dynamics.uniform_policy())
+        odds, bonus, draws = policy.tolist(), self._bonus.tolist(), iter(self._rng.random(self._steps).tolist())
         q, values, paid = self._q.tolist(), expectation(policy, self._q).tolist(), []
-        for step, draw in enumerate(self._rng.random(self._steps).tolist()):
+        for step in range(self._steps):
             state = player.state
             if state is None or step % EPISODE == 0:
                 self._search.clock.remaining()
                 state = player.reset(player.states[self._rng.integers(len(player.states))])
-            action = bisect_right(cuts[state], draw)
+            action = behaviour.draw_one(state, draws.__next__)
             after, rewards = player.step(action)
             self._search.env_steps += 1
             paid.append(rewards)

@@ -1,9 +1,11 @@
+import inspect
+import re
 import tracemalloc
 
 import numpy as np
 import pytest
 
-from dbce_envs import make_game, parallel_env
+from dbce_envs import GAMES, make_game, parallel_env
 
 
 def move(game, state, *actions):
@@ -81,3 +83,9 @@ def test_a_game_past_the_limit_is_refused_before_it_is_built(name, options, size
 def test_mistakes_are_named(name, options, message):
     with pytest.raises(ValueError, match=message):
         parallel_env(name, **options)
+
+
+@pytest.mark.parametrize("build", GAMES.values())
+def test_docstrings_have_the_fixed_sections(build):
+    sections = re.findall(r"^(\w+):$", inspect.getdoc(build), re.M)
+    assert sections == ["States", "Actions", "Rewards", "Args"][: 3 + bool(inspect.signature(build).parameters)]

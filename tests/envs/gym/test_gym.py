@@ -13,10 +13,10 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 import dbce_envs
 from dbce_envs import MarkovGame
 from dbce_envs.gym import AgentEnv, AgentVectorEnv, JointEnv, JointVectorEnv
-from dbce_envs.registry import TITLES
 from dbce_solver import certify, solve
 
 VIEWS = ["Joint", "Agent"]
+TITLES = {name: name.title().replace("_", "") for name in dbce_envs.GAMES} | {"nosde": "NoSDE"}
 
 
 def maze():

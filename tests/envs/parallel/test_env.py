@@ -40,6 +40,8 @@ def test_the_registry_makes_both_forms(title, name):
         env = pettingzoo.make(form, f"dbce/{title}-v0", max_cycles=7)
         assert isinstance(env, kind)
         assert (env.unwrapped.model.name, env.unwrapped.max_cycles) == (name, 7)
+        limits = [pettingzoo.make(form, f"dbce/{title}-v0", max_cycles=n).unwrapped.max_cycles for n in (None, -1)]
+        assert limits == [250, None]
 
 
 @pytest.mark.parametrize("game", [dbce_envs.make_game("collect_explore"), oracle.random_game("general", 3, (2, 3), 0)])
@@ -136,6 +138,13 @@ def test_copies_share_a_generator_only_after_a_reset():
     second.reset()
     assert walk(first) != walk(second)
     assert walk(pickle.loads(pickle.dumps(first))) == walk(first)
+
+
+def test_wrappers_find_the_seeded_generator():
+    env = dbce_envs.env("hunters")
+    assert isinstance(env.unwrapped.np_random, np.random.Generator)
+    draws = [(env.reset(seed=seed), env.unwrapped.np_random.random()) for seed in (1, 1, 2)]
+    assert draws[0] == draws[1] != draws[2]
 
 
 def test_observations_are_fresh_and_of_the_promised_types():

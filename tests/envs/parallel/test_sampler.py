@@ -4,7 +4,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dbce_envs import MarkovGame, Outcomes, make_game
+from dbce_envs import GAMES, MarkovGame, Outcomes, make_game
 from dbce_envs.parallel.sampler import Lotteries, Stepper
 
 
@@ -68,3 +68,36 @@ def test_outcomes_tie_rewards_to_next_states_and_respect_missing_actions_and_end
         assert (after.tolist(), rewards.ravel().tolist()) == ([0, 1, 1, 1], [-1, 3, 3, 3])
         after, rewards = stepper.step(np.ones(4, int), np.full(4, action), Sweep())
         assert (after.tolist(), rewards.ravel().tolist()) == ([1] * 4, [0] * 4)
+
+
+@given(st.integers(0, 2**32), st.floats(0, 1, exclude_max=True))
+def test_one_draw_agrees_with_a_batch(seed, draw):
+    lotteries = Lotteries(np.random.default_rng(seed).dirichlet(np.ones(7), 4))
+    assert [lotteries.draw_one(row, lambda: draw) for row in range(4)] == list(
+        lotteries.draw(np.arange(4), Always(draw))
+    )
+
+
+@pytest.mark.parametrize("name", GAMES)
+def test_games_and_steps_are_the_same_where_numpy_counts_in_32_bits(name, monkeypatch):
+    """As NumPy 1 does on Windows."""
+
+    def play():
+        game, rng = make_game(name), np.random.default_rng(0)
+        stepper = Stepper(game)
+        states = stepper.start(500, rng)
+        actions = Lotteries(game.allowed / game.allowed.sum(axis=1, keepdims=True)).draw(states, rng)
+        return [part.tolist() for part in (states, actions, *stepper.step(states, actions, rng))]
+
+    def narrow(function):
+        def call(*given, dtype=None, **options):
+            result = function(*given, dtype=dtype, **options)
+            by_default = dtype is None and not any(isinstance(item, np.ndarray | type | np.dtype) for item in given)
+            return result.astype(np.int32) if by_default and result.dtype == np.int64 else result
+
+        return call
+
+    expected = play()
+    for function in ("arange", "cumprod", "cumsum"):
+        monkeypatch.setattr(np, function, narrow(getattr(np, function)))
+    assert play() == expected

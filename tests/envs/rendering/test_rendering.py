@@ -10,10 +10,10 @@ import pytest
 import dbce_envs
 from dbce_envs import MarkovGame, make_game, parallel_env
 from dbce_envs.rendering import colours
-from dbce_envs.rendering.renderer import HEADING, Renderer
+from dbce_envs.rendering.diagram import Diagram
+from dbce_envs.rendering.renderer import HEADING, Renderer, scene_for
 from dbce_envs.rendering.scene import HEIGHT, Moment, Move
-from dbce_envs.rendering.scenes import scene_for
-from dbce_envs.rendering.scenes.diagram import Diagram
+from dbce_solver import load, save
 
 VARIANTS = [
     *((name, {}) for name in dbce_envs.GAMES),
@@ -92,14 +92,29 @@ def test_a_namesake_gets_the_diagram(name):
     game = make_game(name)
     others = [
         make_game("nosde" if name == "chicken" else "chicken").replace(name=name),
-        game.replace(rewards=game.rewards + 1),
+        game.replace(action_names=[menu[::-1] for menu in game.action_names], state_actions={}),
         game.replace(state_names=[f"s{s}" for s in range(game.n_states)], tasks={}),
     ]
     if game.n_states > 1:
-        others.append(game.replace(transitions=game.transitions[::-1]))
-    if game.outcomes is not None:
+        others.append(game.replace(state_names=game.state_names[::-1]))
+    if name == "fair_gamble":  # whose picture shows the stakes
         others.append(game.replace(outcomes=game.outcomes._replace(rewards=2 * game.outcomes.rewards)))
     assert all(isinstance(scene_for(other), Diagram) for other in others)
+
+
+@pytest.mark.parametrize(("name", "options"), VARIANTS, ids=str)
+def test_a_saved_game_keeps_its_picture(name, options, tmp_path):
+    game = make_game(name, **options)
+    save(game, tmp_path / "saved.dbce")
+    assert type(scene_for(load(tmp_path / "saved.dbce"))) is type(scene_for(game))
+
+
+def test_the_floor_map_agrees_with_the_names_and_labels():
+    game = make_game("warehouse")
+    shape, cells, marks = scene_for(game).floor()
+    assert (shape, cells[game.state_index("a5-c3")].tolist()) == ((5, 5), [0, 12])
+    assert {kind: own.tolist() for kind, own in marks.items()} == {"charger": [3, 9], "hazard": [12], "depot": [15, 21]}
+    assert scene_for(make_game("hunters")).floor() is None
 
 
 def test_odd_names_stay_text_on_any_stream(monkeypatch):

@@ -1,17 +1,11 @@
 """Any game: the present state, the one before it, and those that can follow."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from dbce_envs.model import names
 from dbce_envs.rendering import colours
-from dbce_envs.rendering.scene import HEIGHT, WIDTH, Moment, Scene
-
-if TYPE_CHECKING:
-    from dbce_envs.rendering.canvas import Canvas
+from dbce_envs.rendering.canvas import Canvas
+from dbce_envs.rendering.scene import WIDTH, Moment, Scene
 
 MOST_NEXT, MOST_LABELS, MIDDLE = 5, 3, 98
 
@@ -28,7 +22,6 @@ class Diagram(Scene):
 
     def draw(self, canvas: Canvas, moment: Moment) -> None:
         game, state = self.game, moment.state
-        canvas.box(0, 0, WIDTH, HEIGHT, colours.SAND)
         if moment.move:
             canvas.text(54, 14, "came from", colours.MUTED, 10.5)
             _node(canvas, 8, MIDDLE, game.state_names[moment.move.origin])
