@@ -6,6 +6,7 @@ from typing import Any
 import gymnasium
 
 from dbce_envs.importers.rules import Labels, from_rule
+from dbce_envs.importers.wrappers import warn_of_wrappers, wrappers
 from dbce_envs.model import MarkovGame
 from dbce_envs.model.checks import whole_number
 
@@ -64,13 +65,13 @@ def from_gymnasium(
 def _check_table_is_true(env: Any) -> None:
     if getattr(env.unwrapped, "fickle_passenger", False):
         raise ValueError("A fickle passenger changes the state outside the table P, so P is not this env's model.")
-    while isinstance(env, gymnasium.Wrapper):
-        if isinstance(env, _CHANGING):
+    for wrapper in wrappers(env):
+        if isinstance(wrapper, _CHANGING):
             raise ValueError(
-                f"The wrapper {type(env).__name__} changes actions or rewards, which the table P does not show. "
+                f"The wrapper {type(wrapper).__name__} changes actions or rewards, which the table P does not show. "
                 "Pass env.unwrapped for the game without it."
             )
-        env = env.env
+    warn_of_wrappers(env, "The table P does not show that, so this is the game of env.unwrapped.", stacklevel=3)
 
 
 def _entries(table: Any, state: int, action: int, states: range) -> Any:
