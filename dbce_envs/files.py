@@ -49,6 +49,15 @@ def from_text(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell[1:]) else cell
 
 
+def reason_for(error: BaseException) -> str:
+    """Why a file could not be read, also for the errors that come without words."""
+    if isinstance(error, KeyError) and error.args and " " not in str(error.args[0]):
+        return f"it lacks {error}."
+    if words := str(error.args[0] if isinstance(error, KeyError) and error.args else error).strip():
+        return words
+    return "its data end too early." if isinstance(error, EOFError) else f"reading it raised {type(error).__name__}."
+
+
 def plain_data(value: object) -> Any:
     """The `default` with which `json.dumps` writes NumPy values and sets."""
     if isinstance(value, np.ndarray | np.generic):

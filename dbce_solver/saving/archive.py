@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dbce_envs.files import FilePath, plain_data, replacing
+from dbce_envs.files import FilePath, plain_data, reason_for, replacing
 
 VERSION = 1
 """Raised whenever an earlier release would misread a new file. Every earlier version stays readable."""
@@ -74,7 +74,7 @@ def read(path: FilePath) -> tuple[dict[str, Any], Arrays]:
 def damaged(path: FilePath, cause: Exception) -> ValueError:
     if isinstance(cause, zipfile.BadZipFile) and "not a zip" in str(cause):
         return ValueError(f"{path} is damaged: its end is missing, as after an unfinished copy.")
-    return ValueError(f"{path} is damaged: " + (f"it lacks {cause}." if isinstance(cause, KeyError) else str(cause)))
+    return ValueError(f"{path} is damaged: {reason_for(cause)}")
 
 
 def _check_sizes(path: FilePath, manifest: int, total: int) -> None:

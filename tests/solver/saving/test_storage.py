@@ -135,6 +135,14 @@ def test_damage_is_named(tmp_path, words):
         load(altered(tmp_path, **DAMAGE[words]))
 
 
+def test_damage_that_comes_without_words_still_has_a_reason(tmp_path):
+    whole = bytearray(POND.read_bytes())
+    whole[whole.rindex(b"PK\x03\x04") + 29] = 0x7F  # the last member's data now start past the end of the file
+    (path := tmp_path / "hurt.dbce").write_bytes(whole)
+    with pytest.raises(ValueError, match=r"is damaged: \w+ \w+"):
+        load(path)
+
+
 def test_a_cut_or_a_flipped_bit_never_changes_the_result_silently(tmp_path):
     whole, path, expected = POND.read_bytes(), tmp_path / "hurt.dbce", load(POND)
     for at in range(0, len(whole), 61):
