@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from dbce_envs.model import names
+from dbce_envs.model import layouts, names
 from dbce_envs.model.actions import Menu, allowed_pairs, checked_menu
 from dbce_envs.model.averaging import averages, checked
 from dbce_envs.model.checks import (
@@ -105,7 +105,7 @@ class MarkovGame:
     ) -> None:
         self.action_counts = _action_counts(action_counts)
         self.n_agents, self.n_joint_actions = len(self.action_counts), math.prod(self.action_counts)
-        self.n_states = self._count_states(rewards)
+        self.n_states = self._count_states(transitions, rewards)
         self.discount = check_discount(discount)
 
         self.name = str(name)
@@ -202,12 +202,13 @@ class MarkovGame:
         parts = ", ".join(self.joint_action_names(state, action))
         return f"state {state} ({self.state_names[state]}), joint action {action} ({parts})"
 
-    def _count_states(self, rewards: ArrayLike) -> int:
-        shape = rewards.shape if isinstance(rewards, np.ndarray) else numbers("rewards", rewards).shape
+    def _count_states(self, transitions: Any, rewards: ArrayLike) -> int:
+        shape = layouts.shape_of("rewards", rewards)
         if shape[1:] != (self.n_joint_actions, self.n_agents) or not shape[0]:
             raise ValueError(
                 f"rewards must have shape (states, {self.n_joint_actions}, {self.n_agents}) "
                 f"for action_counts {self.action_counts}, not {shape}."
+                + layouts.advice(transitions, rewards, self.n_joint_actions, self.n_agents)
             )
         check_size(shape[0], self.n_joint_actions, self.n_agents)
         return int(shape[0])
@@ -243,16 +244,19 @@ class MarkovGame:
 
     def _set_tables(self, transitions: Any, rewards: Floats) -> None:
         states, actions = self.allowed.shape
-        given: Any = transitions if sp.issparse(transitions) else numbers("transitions", transitions)
-        if given.shape not in ((states, actions, states), (states * actions, states)):
+        shape = layouts.shape_of("transitions", transitions)
+        if shape not in ((states, actions, states), (states * actions, states)) or layouts.is_by_action(transitions):
             raise ValueError(
                 f"transitions must have shape {(states, actions, states)} or {(states * actions, states)} "
-                f"to agree with rewards of shape {rewards.shape}, not {given.shape}."
+                f"to agree with rewards of shape {rewards.shape}, not {shape}."
+                + layouts.advice(transitions, rewards, actions, self.n_agents)
             )
+        infinite = ~np.isfinite(rewards).all(axis=2) & self.allowed
+        forbidden = layouts.FORBIDDEN * bool(np.isneginf(rewards[infinite]).any())
+        refuse_rows(f"{forbidden}Rewards must be finite", np.flatnonzero(infinite), self._where)
+        given: Any = transitions if sp.issparse(transitions) else numbers("transitions", transitions)
         matrix = sp.csr_array(given.reshape((states * actions, states)), dtype=np.float64, copy=True)
         matrix = stochastic_rows("Transition probabilities", matrix, self.allowed.ravel(), self._where)
-        infinite = ~np.isfinite(rewards).all(axis=2) & self.allowed
-        refuse_rows("Rewards must be finite", np.flatnonzero(infinite), self._where)
         if not self.allowed.all():
             stand_in = np.where(self.allowed, np.arange(actions), self.allowed.argmax(axis=1)[:, None])
             rows = (stand_in + actions * np.arange(states)[:, None]).ravel()
@@ -320,5 +324,5 @@ class MarkovGame:
 
 def _action_counts(given: Sequence[int]) -> tuple[int, ...]:
     if np.ndim(given) != 1 or not len(given):
-        raise ValueError(f"action_counts must list each agent's number of actions, not {given!r}.")
+        raise ValueError(f"action_counts must list each agent's number of actions, not {given!r}.{layouts.ORDER}")
     return tuple(whole_number("Each of action_counts", count, 1) for count in given)
