@@ -2,6 +2,9 @@
 
 from dbce_envs import games as games  # registers them
 from dbce_envs.importers.estimation import from_rollouts
+from dbce_envs.importers.nfg import read_nfg
+from dbce_envs.importers.open_spiel import from_open_spiel
+from dbce_envs.importers.payoffs import from_payoffs
 from dbce_envs.importers.rules import from_rule
 from dbce_envs.importers.tables import read_table, write_table
 from dbce_envs.importers.toy_text import from_gymnasium
@@ -17,10 +20,13 @@ __all__ = [
     "Outcomes",
     "env",
     "from_gymnasium",
+    "from_open_spiel",
+    "from_payoffs",
     "from_rollouts",
     "from_rule",
     "make_game",
     "parallel_env",
+    "read_nfg",
     "read_table",
     "register_game",
     "write_table",

@@ -10,8 +10,9 @@ from typing import Annotated, Any
 
 import typer
 
-from dbce_envs import GAMES, MarkovGame, make_game, read_table
+from dbce_envs import GAMES, MarkovGame, make_game, read_nfg, read_table
 from dbce_envs.files import check_writable
+from dbce_envs.importers.formats import is_nfg
 from dbce_envs.model import names
 from dbce_solver import Fairness, Frequency, Requirement, Safety, Solution, solve, task
 from dbce_solver.bench.journal import is_results_file
@@ -23,9 +24,9 @@ from dbce_solver.saving import archive, storage
 from dbce_solver.solving.methods import METHODS
 
 _NUMBER = re.compile(r"[+-]?\d*\.?\d+")
-_GAME = "A built-in game (see `dbce list`), a table (.csv or .xlsx) or a saved file."
+_GAME = "A built-in game (see `dbce list`), a table (.csv or .xlsx), a Gambit .nfg file or a saved file."
 _METHOD = "Where Q comes from: " + ", ".join(f"{name} ({method.about})" for name, method in METHODS.items())
-_ENCODING = option("Game", "A table's encoding, such as cp1250.", "NAME")
+_ENCODING = option("Game", "A text file's encoding, such as cp1250.", "NAME")
 _CHANGES = {
     "discount": (float, option("Game", "A discount in place of the game's own.", "NUMBER")),
     "start": (str, option("Game", "Start in this state alone.", "STATE")),
@@ -79,7 +80,7 @@ def chosen_game(
     options, saved = {key: value for key, value in flags.items() if key not in _CHANGES}, is_saved(name)
     known = inspect.signature(GAMES[name]).parameters if name in GAMES else {}
     if "encoding" in flags and (name in GAMES or saved):
-        raise ValueError(f"--encoding is for tables, and {name} is not one.")
+        raise ValueError(f"--encoding is for tables and .nfg files, and {name} is neither.")
     if wrong := names.listing(flag(key) for key in options if key not in known):
         if name not in GAMES:
             raise ValueError(f"Only built-in games take {wrong}, and {name} is a file.")
@@ -88,7 +89,8 @@ def chosen_game(
     if name in GAMES:
         found = make_game(name, **{key: _value(words, known[key].default) for key, words in options.items()})
     else:
-        found = load(name) if saved else read_table(name, encoding=flags.get("encoding"))
+        read = read_nfg if is_nfg(Path(name)) else read_table
+        found = load(name) if saved else read(name, encoding=flags.get("encoding"))
     game, solution = (found.game, found) if isinstance(found, Solution) else (found, None)
     changes = {"discount": flags["discount"]} if "discount" in flags else {}
     if "start" in flags:
@@ -108,7 +110,7 @@ def solved(name: str, game: MarkovGame, asked: Asked, options: Given, keep_inter
 
 
 def is_saved(argument: str) -> bool:
-    """Whether the argument is a saved file, rather than a table or a built-in game. It must be one of them."""
+    """Whether the argument is a saved file, rather than a file to import or a built-in game. It must be one."""
     if argument in GAMES:
         return False
     path = Path(argument)
@@ -122,7 +124,7 @@ def is_saved(argument: str) -> bool:
         raise ValueError(f"{argument} is {'a folder' if path.is_dir() else 'not a regular file'}: give a game.")
     if path.suffix or len(path.parts) > 1:
         raise FileNotFoundError(f"There is no file {argument}.")
-    raise ValueError(f"{names.unknown('game', argument, GAMES)} Or give the path of a table or a saved file.")
+    raise ValueError(f"{names.unknown('game', argument, GAMES)} Or give the path of a table, .nfg or saved file.")
 
 
 def check_output(path: Path | None, sources: Iterable[str | Path], *suffixes: str) -> None:

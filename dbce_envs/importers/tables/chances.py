@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from dbce_envs.importers.builder import END
+from dbce_envs.importers.tables.cells import unescaped
 from dbce_envs.importers.tables.numerals import Number, Numerals
 from dbce_envs.model import names
 from dbce_envs.model.checks import SUM_TOLERANCE
@@ -14,13 +15,27 @@ DENOMINATORS = (3, 6, 7, 8, 9, 11, 12)
 SURELY_ROUNDING, PERHAPS_ROUNDING = 0.0025, 0.025
 """The gaps from 1, if rounding can explain them, that are put down to it or refused as ambiguous."""
 
+NEARLY = 0.0501
+"""A gap below this gets a word even if it ends the game, as it may be a slip."""
+
+FRACTIONS = "were read as simple fractions, such as 1/3 for 0.33, with no chance that the game ends"
+RESCALED = "by rounding were rescaled"
+ENDING = "were kept, and the rest ends the game. Give it to the state 'end' to say so"
+
 _CUT = re.compile("[,;]")
+_NO_NUMBER = re.compile(", |;|,$")
+_QUOTED = re.compile(r"""(?:^|(?<=[,;])) ?(["'])(.{1,1000}?)\1(?= ?:)""")
 
 
 class Lottery(NamedTuple):
+    """`reading` is what was made of probabilities that nearly sum to 1: FRACTIONS, RESCALED or ENDING."""
+
     states: tuple[int, ...]
     odds: tuple[float, ...]
-    rescaled: bool = False
+    reading: str = ""
+
+
+_ENDS = Lottery((END,), (1.0,))
 
 
 class Chances:
@@ -28,7 +43,7 @@ class Chances:
 
     def __init__(self, states: Mapping[str, int], numerals: Numerals) -> None:
         self._states, self._numerals = states, numerals
-        self._known: dict[str, Lottery] = {"": Lottery((END,), (1.0,))}
+        self._known: dict[str, Lottery] = {"": _ENDS}
         self._unknown: dict[str, str] = {}
 
     def state(self, name: str) -> int:
@@ -41,12 +56,22 @@ class Chances:
         raise ValueError(self._unknown[name])
 
     def of_text(self, cell: str) -> Lottery:
-        """From a name, from `A: 0.4, B: 0.6`, or from nothing, which ends the game."""
+        """From a name, from `A: 0.4, B: 0.6`, or from nothing, which ends the game.
+
+        There may be braces around it all, quotes around a name, and a last comma.
+        """
         if cell not in self._known:
-            if ":" not in cell or cell in self._states:
-                self._known[cell] = Lottery((self.state(cell),), (1.0,))
+            text = cell
+            if text not in self._states and text[0] + text[-1] == "{}":
+                text = text[1:-1].strip()
+            if text not in self._states:
+                text = text.rstrip(",; ") or text
+            if not text:
+                self._known[cell] = _ENDS
+            elif ":" not in text or self._find(text) is not None:
+                self._known[cell] = Lottery((self.state(text),), (1.0,))
             else:
-                self._known[cell] = settled(*self._entries(cell))
+                self._known[cell] = settled(*self._entries(text))
         return self._known[cell]
 
     def of_columns(self, states: Sequence[int], cells: Sequence[str]) -> Lottery:
@@ -58,17 +83,21 @@ class Chances:
         return lottery
 
     def _find(self, name: str) -> int | None:
-        state = self._states.get(name)
+        if name not in self._states and name[-1:] in ("'", '"'):
+            # A first quote that comes before a sign has been taken for a spreadsheet's escape.
+            name = name[:-1].removeprefix(name[-1]).strip() if name[0] in (name[-1], *"=+-@") else name
+        state = self._states.get(name, self._states.get(unescaped(name)))
         if state is None and re.fullmatch(r"-?\d+\.0", name):  # a column of whole numbers that has a blank
             return self._states.get(name[:-2])
         return END if state is None and name == "end" else state
 
     def _entries(self, cell: str) -> tuple[list[int], list[Number]]:
-        first, *middle, last = (part.strip() for part in cell.rstrip(",; ").split(":"))
+        hidden = _QUOTED.sub(lambda name: name[0].replace(":", "\0") if name[2] in self._states else name[0], cell)
+        first, *middle, last = (part.strip().replace("\0", ":") for part in hidden.split(":"))
         states, odds = [self.state(first)], []
         for part in middle:  # a probability and the next name, either of which may hold commas
             cuts = [(part[: cut.start()].strip(), part[cut.end() :].strip()) for cut in _CUT.finditer(part, 0, 40)]
-            cuts = [(number, name) for number, name in cuts if ", " not in number and ";" not in number]
+            cuts = [(number, name) for number, name in cuts if not _NO_NUMBER.search(number)]
             fitting = [(number, name) for number, name in cuts if self._find(name) is not None]
             if not cuts or len(fitting) > 1:
                 raise ValueError(f"{cell!r} is not of the form 'A: 0.4, B: 0.6'")
@@ -92,11 +121,12 @@ def settled(states: Sequence[int], numbers: Sequence[Number]) -> Lottery:
     if gap < 0.99 * SUM_TOLERANCE:
         return Lottery(tuple(states), odds)
     if fractions := _fractions(numbers):
-        return Lottery(tuple(states), fractions)
+        return Lottery(tuple(states), fractions, FRACTIONS)
     places = [number.place for number in numbers if number.value and number.place]
-    if gap < min(places, default=0) * len(places) / 2 * (1 - 1e-6) and min(places) < 0.02:
+    roundable = gap < min(places, default=0) * len(places) / 2 * (1 - 1e-6)
+    if roundable and min(places) < 0.02:
         if gap < SURELY_ROUNDING:
-            return Lottery(tuple(states), tuple(p / total for p in odds), rescaled=True)
+            return Lottery(tuple(states), tuple(p / total for p in odds), RESCALED)
         if total < 1 and gap < PERHAPS_ROUNDING and END not in states:
             raise ValueError(
                 f"the probabilities sum to {total:.9g}, which may be rounding or a chance that the game ends: "
@@ -104,7 +134,7 @@ def settled(states: Sequence[int], numbers: Sequence[Number]) -> Lottery:
             )
     if total > 1:
         raise ValueError(f"the probabilities sum to {total:.9g}, which is above 1")
-    return Lottery((*states, END), (*odds, 1 - total))
+    return Lottery((*states, END), (*odds, 1 - total), ENDING * (gap < NEARLY or roundable))
 
 
 def _fractions(numbers: Sequence[Number]) -> tuple[float, ...] | None:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from dbce_envs.importers.builder import END
+from dbce_envs.importers.problems import Problems
 from dbce_envs.importers.tables.chances import Chances, Lottery, settled
 from dbce_envs.importers.tables.header import Header
 from dbce_envs.importers.tables.numerals import Number, Numerals
-from dbce_envs.importers.tables.problems import Problems
 from dbce_envs.importers.tables.sheets import Row
 
 Outcome = tuple[float, int, Sequence[float]]
@@ -20,10 +20,15 @@ _TICKS = dict.fromkeys(("true", "yes", "x"), "1") | dict.fromkeys(("false", "no"
 
 
 class Extras:
-    """The facts about whole states and the whole game, as arguments of `Builder.build`."""
+    """The facts about whole states and the whole game, as arguments of `Builder.build`.
+
+    Attributes:
+        start_reading: the `reading` of the start's lottery, once the arguments have been asked for.
+    """
 
     def __init__(self, header: Header, states: Mapping[str, list[Row]], numerals: Numerals, problems: Problems) -> None:
         self._header, self._states, self._numerals, self._problems = header, states, numerals, problems
+        self.start_reading = ""
 
     def arguments(self, delta: Row | None) -> dict[str, Any]:
         header = self._header
@@ -59,6 +64,7 @@ class Extras:
         try:
             lottery = settled(range(len(numbers)), numbers)
             if END not in lottery.states:
+                self.start_reading = lottery.reading
                 return lottery.odds
         except ValueError:
             pass

@@ -4,7 +4,8 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
-from dbce_envs.importers.tables.problems import Problems
+from dbce_envs.importers.problems import Problems
+from dbce_envs.importers.tables.cells import unescaped
 from dbce_envs.model import names
 
 SINGLE = ("state", "to_state", "start", "terminal", "outcomes", "times_tried")
@@ -50,7 +51,9 @@ class Header:
 
     def phi_columns(self, states: Collection[str]) -> dict[str, int]:
         """The column of each state, and of `end` if it has one."""
-        columns = matched(self.phi, dict.fromkeys([*states, "end"]))
+        plain = {unescaped(name): column for name, column in self.phi.items()}
+        escapes = len(plain) == len(self.phi) and sum(map(states.__contains__, plain)) > len(self.phi.keys() & states)
+        columns = matched(plain if escapes else self.phi, dict.fromkeys([*states, "end"]))
         if strangers := [self.titles[k] for name, k in columns.items() if name not in states and name != "end"]:
             self._problems.add(self.row, f"unknown state in {names.listing(strangers)}: it has no rows of its own")
         return {name: column for name, column in columns.items() if name in states or name == "end"}

@@ -41,7 +41,8 @@ class Numerals:
             except ZeroDivisionError:
                 number = None
             if number is None or not math.isfinite(number.value):
-                raise ValueError(f"{cell!r} is not a finite number" if cell else "a number is missing")
+                hint = ": to forbid an action, leave out its rows" * cell.lower().startswith(("-inf", "-\u221e"))
+                raise ValueError(f"{cell!r} is not a finite number{hint}" if cell else "a number is missing")
             self._known[cell, small] = number
         return number
 

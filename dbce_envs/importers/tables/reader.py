@@ -2,45 +2,49 @@
 
 import itertools
 import math
+import os
 import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from dbce_envs.files import FilePath
 from dbce_envs.importers.builder import END, Builder, Choices
+from dbce_envs.importers.formats import naming_other_formats
+from dbce_envs.importers.problems import Problems, spans
 from dbce_envs.importers.tables.chances import Chances, Lottery
 from dbce_envs.importers.tables.extras import Extras, Outcome, random_outcomes
+from dbce_envs.importers.tables.frames import FRAME, frame_sheet, is_frame
 from dbce_envs.importers.tables.header import REMARKS, Header
 from dbce_envs.importers.tables.numerals import Numerals
-from dbce_envs.importers.tables.problems import Problems, spans
 from dbce_envs.importers.tables.records import Records
-from dbce_envs.importers.tables.sheets import Row, read_sheet
+from dbce_envs.importers.tables.sheets import Row, Sheet, read_sheet
 from dbce_envs.model import MarkovGame, names
 
 IDLE = "none"
 """The one action of an agent whose cells are blank throughout a state."""
 
 
-def read_table(path: FilePath, *, encoding: str | None = None, sheet: str | None = None) -> MarkovGame:
-    """The game in a CSV or xlsx table. Whatever is wrong or ambiguous is listed by row in one ValueError.
+def read_table(path: FilePath | Any, *, encoding: str | None = None, sheet: str | None = None) -> MarkovGame:
+    """The game in a CSV file, workbook or DataFrame. All that is wrong or ambiguous is in one ValueError, by row.
 
     Args:
+        path: of the file, or a pandas DataFrame with the same columns.
         encoding: of a CSV file without a byte-order mark. By default UTF-8, or a guess that comes with a warning.
         sheet: of a workbook. By default the first that has a game's header.
     """
-    problems = Problems(Path(path))
-    found = read_sheet(problems.path, encoding, sheet)
-    header = Header(*found.rows[0], problems)
-    problems.refuse()
+    found, header, problems = _opened(path, encoding, sheet)
+    source, name = (FRAME, "game") if is_frame(path) else (path, Path(path).stem)
     records = Records(header, found, problems)
     numeric = [*header.rewards, *header.phi.values()]
     numerals = Numerals((cells[k] for _, cells in found.rows[1:] for k in numeric), found.separator)
 
     discount = _discount(header, records.deltas, numerals, problems)
     choices = [_choices(header, state, rows, problems) for state, rows in records.states.items()]
-    details = Extras(header, records.states, numerals, problems).arguments(next(iter(records.deltas), None))
+    extras = Extras(header, records.states, numerals, problems)
+    details = extras.arguments(next(iter(records.deltas), None))
     moves = Moves(header, records.states, numerals, problems)
     read = [(s, cells, moves.read(row, cells)) for s, rows in enumerate(records.states.values()) for row, cells in rows]
     problems.refuse()
@@ -53,18 +57,41 @@ def read_table(path: FilePath, *, encoding: str | None = None, sheet: str | None
         for outcome in outcomes:
             builder.add(pair, *outcome)
     estimated = "times_tried" in header.single
-    game = builder.build(name=problems.path.stem, discount=discount, visits=visits if estimated else None, **details)
+    game = builder.build(name=name, discount=discount, visits=visits if estimated else None, **details)
 
     if found.separator == "," and (split := [row for row, cells in found.rows[1:] if _seems_split(header, cells)]):
         advice = "if a comma has split a number in two, write it with a point or put it in quotes"
-        warnings.warn(f"{path}: the note is a number in {spans(split)}: {advice}.", stacklevel=2)
-    for doubt in _doubts(header, records, moves, discount):
-        warnings.warn(f"{path}: {doubt}.", stacklevel=2)
+        warnings.warn(f"{source}: the note is a number in {spans(split)}: {advice}.", stacklevel=2)
+    for doubt in _doubts(header, records, moves, extras, discount):
+        warnings.warn(f"{source}: {doubt}.", stacklevel=2)
     return game
 
 
+def _opened(table: Any, encoding: str | None, sheet: str | None) -> tuple[Sheet, Header, Problems]:
+    """A table whose header is sound."""
+    if is_frame(table):
+        if encoding is not None or sheet is not None:
+            raise ValueError("encoding and sheet are for files, not for a DataFrame.")
+        return _headed(frame_sheet(table), Problems(FRAME))
+    if not isinstance(table, str | os.PathLike):
+        hint = " Its to_pandas() gives one." * hasattr(table, "to_pandas")
+        raise TypeError(f"read_table takes a path or a pandas DataFrame, not {type(table).__name__}.{hint}")
+    with naming_other_formats(path := Path(table), ".csv"):
+        return _headed(read_sheet(path, encoding, sheet), Problems(path))
+
+
+def _headed(found: Sheet, problems: Problems) -> tuple[Sheet, Header, Problems]:
+    header = Header(*found.rows[0], problems)
+    problems.refuse()
+    return found, header, problems
+
+
 class Moves:
-    """Reads what each row pays and where it leads."""
+    """Reads what each row pays and where it leads.
+
+    Attributes:
+        readings: the rows whose lottery had each `reading`.
+    """
 
     def __init__(self, header: Header, states: dict[str, list[Row]], numerals: Numerals, problems: Problems) -> None:
         self._header, self._numerals, self._problems = header, numerals, problems
@@ -75,7 +102,7 @@ class Moves:
         self._whole = len(columns) == len(header.phi)
         for state in (state for state in states if header.phi and state not in columns):
             problems.add(states[state][0][0], f"the state {state!r} has no column {f'phi_{state}'!r}")
-        self.rescaled: list[int] = []
+        self.readings: dict[str, list[int]] = {}
 
     def read(self, row: int, cells: list[str]) -> tuple[list[Outcome], int]:
         """A row's outcomes and, for an estimate, how often it was tried."""
@@ -87,7 +114,8 @@ class Moves:
                 self._problems.add(row, f"{header.titles[column]}: {error}")
         try:
             lottery = self._lottery(cells)
-            self.rescaled += [row] * lottery.rescaled
+            if lottery.reading:
+                self.readings.setdefault(lottery.reading, []).append(row)
             tries = cells[header.single["times_tried"]] if "times_tried" in header.single else "0"
             if not re.fullmatch(r"[0-9]{1,12}", tries):
                 raise ValueError(f"times_tried must be a count, not {tries!r}")
@@ -117,14 +145,19 @@ def _seems_split(header: Header, cells: list[str]) -> bool:
     return False
 
 
-def _doubts(header: Header, records: Records, moves: Moves, discount: float) -> Iterator[str]:
+def _doubts(header: Header, records: Records, moves: Moves, extras: Extras, discount: float) -> Iterator[str]:
     """What has one sensible reading, but may still be a slip."""
     if unused := [header.titles[k] for k in header.ignored if header.titles[k].casefold() not in REMARKS]:
         yield f"these columns were ignored: {names.listing(map(repr, unused))}"
-    if moves.rescaled:
-        yield f"in {spans(moves.rescaled)}, probabilities that miss 1 by rounding were rescaled"
+    for reading, rows in moves.readings.items():
+        yield f"in {spans(rows)}, probabilities that miss 1 {reading}"
+    if extras.start_reading:
+        yield f"in the column start, probabilities that miss 1 {extras.start_reading.partition(', with')[0]}"
+    if records.error_like:
+        where = spans(records.error_like)
+        yield f"in {where}, what looks like a spreadsheet's error was read as a name. Write it as '#N/A if it is one"
     if discount and (column := header.single.get("to_state")) is not None:
-        blank = [row for rows in records.states.values() for row, cells in rows if not cells[column]]
+        blank = [row for own in records.states.values() for row, cells in own if not cells[column]]
         if blank:
             yield f"to_state is blank in {spans(blank)}, so the game ends there. Write 'end' to say so"
     spellings = Counter(map(str.casefold, records.states))

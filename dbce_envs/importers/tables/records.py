@@ -3,15 +3,16 @@
 import re
 from collections import Counter
 
+from dbce_envs.importers.problems import Problems
+from dbce_envs.importers.tables.cells import DATE, ERROR, ERRORS, FORMULA
 from dbce_envs.importers.tables.header import Header
-from dbce_envs.importers.tables.problems import Problems
 from dbce_envs.importers.tables.sheets import CELL_LIMIT, Row, Sheet, check_limit
 
 _ENTRY = re.compile(r"[^:]+: ?[\d.,/]+ ?%?")
 _BROKEN = {
-    "#DATE!": "holds a date or time, as a spreadsheet makes of 1/3 or 1-2: format the column as text and type it again",
-    "#FORMULA!": "holds a formula that has no stored value: open and save the file in a spreadsheet",
-} | dict.fromkeys(("#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"), "holds a spreadsheet error")
+    DATE: "holds a date or time, as a spreadsheet makes of 1/3 or 1-2: format the column as text and type it again",
+    FORMULA: "holds a formula that has no stored value: open and save the file in a spreadsheet",
+} | dict.fromkeys((ERROR, *ERRORS.values()), "holds a spreadsheet error")
 
 
 class Records:
@@ -20,19 +21,23 @@ class Records:
     Attributes:
         states: the rows of each state, with the states in the order in which they first appear.
         deltas: the rows that give the discount.
+        error_like: the rows with a name that may be a spreadsheet's error, such as `#N/A`.
     """
 
     def __init__(self, header: Header, sheet: Sheet, problems: Problems) -> None:
         self._header, self._separator = header, sheet.separator
         self.states: dict[str, list[Row]] = {}
         self.deltas: list[Row] = []
+        self.error_like: list[int] = []
         rows, width = sheet.rows[1:], len(header.titles)
-        check_limit(problems.path, "cells", len(rows) * width, CELL_LIMIT)
+        check_limit(problems.source, "cells", len(rows) * width, CELL_LIMIT)
         self._usual = max([width] + [length for length, _ in Counter(len(cells) for _, cells in rows).most_common(1)])
         self._unread = set(header.ignored) | {k for k, title in enumerate(header.titles) if not title}
         for row, cells in rows:
             short = sheet.separator is not None and len(cells) <= header.single.get("to_state", -1)
             cells += [""] * (width - len(cells))
+            if not _BROKEN.keys().isdisjoint(cells):
+                self._read_errors_as_names(row, cells)
             state = cells[header.single["state"]]
             if problem := self._misfit(cells):
                 problems.add(row, problem)
@@ -49,6 +54,13 @@ class Records:
         if not self.states:
             problems.add(None, "there are no rows of states and actions below the header")
             problems.refuse()
+
+    def _read_errors_as_names(self, row: int, cells: list[str]) -> None:
+        header = self._header
+        for column in (header.single["state"], header.single.get("to_state"), *header.actions.values()):
+            if column is not None and cells[column] in ERRORS.values():
+                cells[column] = cells[column].strip()
+                self.error_like.append(row)
 
     def _is_no_move(self, cells: list[str]) -> bool:
         header = self._header

@@ -4,18 +4,16 @@ import csv
 import io
 import itertools
 import re
-import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from dbce_envs.files import from_text
-from dbce_envs.importers.tables.decoding import decode
+from dbce_envs.importers.decoding import decode, read_bytes
+from dbce_envs.importers.tables.cells import tidy
 from dbce_envs.model import names
 
-FILE_LIMIT = 50_000_000
 ROW_LIMIT = 1_048_576
 CELL_LIMIT = 25_000_000
 TITLE_ROWS = 100
@@ -25,7 +23,6 @@ _NO_HEADER = (
     "for each agent, and to_state or phi_<state>."
 )
 _KINDS = re.compile(r"(state$)|(a_|a \S+$)|(u_|u \S+$)|(phi_|to_state$)", re.IGNORECASE)
-_INVISIBLE = dict.fromkeys(map(ord, "\x00\x1a\u200b\u2060\ufeff"))
 
 Row = tuple[int, list[str]]
 
@@ -34,14 +31,11 @@ class Sheet(NamedTuple):
     """`rows` are the header and the rows below it that are not blank, each with its number."""
 
     rows: list[Row]
-    separator: str | None  # None in a workbook
+    separator: str | None  # None in a workbook or a DataFrame
 
 
 def read_sheet(path: Path, encoding: str | None, sheet: str | None) -> Sheet:
-    check_limit(path, "bytes", path.stat().st_size, FILE_LIMIT)
-    with path.open("rb") as file:
-        data = file.read(FILE_LIMIT + 1)  # a pipe has no size
-    check_limit(path, "bytes", len(data), FILE_LIMIT)
+    data = read_bytes(path)
     if data.startswith(b"PK\x03\x04"):
         return Sheet(_workbook_rows(path, data, sheet), None)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -51,15 +45,9 @@ def read_sheet(path: Path, encoding: str | None, sheet: str | None) -> Sheet:
     return _csv_rows(path, decode(path, data, encoding))
 
 
-def check_limit(path: Path, what: str, count: int, limit: int) -> None:
+def check_limit(path: object, what: str, count: int, limit: int) -> None:
     if count > limit:
         raise ValueError(f"{path} is too large: a table may have at most {limit:,} {what}.")
-
-
-def tidy(cell: str) -> str:
-    """A cell without stray spaces, and with one spelling of each accent."""
-    visible = cell if cell.isprintable() else cell.translate(_INVISIBLE)
-    return from_text(unicodedata.normalize("NFC", " ".join(visible.split())))
 
 
 def _is_header(cells: Sequence[str]) -> bool:
@@ -67,7 +55,8 @@ def _is_header(cells: Sequence[str]) -> bool:
     return len({found.lastindex for cell in cells if (found := _KINDS.match(tidy(cell)))}) >= 2
 
 
-def _kept(path: Path, rows: Iterable[Sequence[str]], first: int) -> list[Row]:
+def kept_rows(path: object, rows: Iterable[Sequence[str]], first: int) -> list[Row]:
+    """The rows that are neither blank nor remarks, tidied, and numbered from `first`."""
     kept, cells, clean = [], 0, cache(tidy)
     for number, row in enumerate(rows, first):
         cells += len(row)
@@ -86,12 +75,13 @@ def _csv_rows(path: Path, text: str) -> Sheet:
     check_limit(path, "rows", max(text.count("\n"), text.count("\r")), ROW_LIMIT)
     lines = io.StringIO(text, newline=None)
     for first, line in enumerate(itertools.islice(lines, TITLE_ROWS), 1):
-        for separator in filter(line.__contains__, ",;\t|"):
+        after_state = line[5:6] * line.startswith("state")  # this comes first, as names may hold the others
+        for separator in sorted(filter(line.__contains__, ",;\t|"), key=after_state.__ne__):
             if _is_header([cell.strip(' "') for cell in line.rstrip().split(separator, 20_000)]):
                 body = line + lines.read()
                 if '" ' in body:  # the csv module refuses spaces after a closing quote
                     body = re.sub(f'("[^"]*")(?: +(?=[{separator}\n]|$))?', r"\1", body)
-                return Sheet(_kept(path, _records(path, body, separator, first), first), separator)
+                return Sheet(kept_rows(path, _records(path, body, separator, first), first), separator)
     raise ValueError(f"{path} {_NO_HEADER}")
 
 
@@ -120,5 +110,5 @@ def _workbook_rows(path: Path, data: bytes, chosen: str | None) -> list[Row]:
     title, above = next(iter(headers.items()))
     if len(headers) > 1:
         games = names.listing(map(repr, headers))
-        warnings.warn(f"{path} has games on the sheets {games}. The first was read.", stacklevel=4)
-    return _kept(path, itertools.islice(book.rows(title), above, None), above + 1)
+        warnings.warn(f"{path} has games on the sheets {games}. The first was read.", stacklevel=5)
+    return kept_rows(path, itertools.islice(book.rows(title), above, None), above + 1)

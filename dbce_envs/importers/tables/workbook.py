@@ -11,6 +11,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from dbce_envs.files import reason_for
+from dbce_envs.importers.tables.cells import DATE, ERROR, FORMULA
+
 try:
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
@@ -69,7 +72,7 @@ class Workbook:
                 warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
                 yield
         except Exception as error:  # openpyxl lets through whatever its parsers raise
-            raise ValueError(f"{self._path} is damaged, or is not an xlsx workbook: {error}") from error
+            raise ValueError(f"{self._path} is damaged, or is not an xlsx workbook: {reason_for(error)}") from error
 
 
 def check_unpacked(path: Path, members: Iterable[zipfile.ZipInfo]) -> None:
@@ -96,7 +99,9 @@ def write_workbook(path: Path, rows: Iterable[Sequence[str | float]]) -> None:
 def _text(cell: Any, is_formula: bool) -> str:
     value = cell.value
     if value is None:
-        return "#FORMULA!" if is_formula and cell.data_type != "str" else ""
+        return FORMULA if is_formula and cell.data_type != "str" else ""
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
-        return "#DATE!"
+        return DATE
+    if cell.data_type == "e":
+        return ERROR
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from same_game import assert_same_game, rows_by_name
 
 from dbce_envs import read_table
+from dbce_envs.importers import decoding
 from dbce_envs.importers.tables import sheets, workbook
 from dbce_solver import solve
 
@@ -39,7 +40,9 @@ def joined(rows, **dialect):
 
 def one_move(reward="0", to_state="a", discount="0.5", separator=","):
     rows = [["state", "a_me", "u_me", "to_state"], ["delta", "", discount, ""], ["a", "go", reward, to_state]]
-    return joined(rows + [[state, "go", 0, state] for state in ("b", "c", "(0,1)", "1", "2")], delimiter=separator)
+    return joined(
+        rows + [[state, "go", 0, state] for state in ("b", "c", "(0,1)", "1", "2", "-1")], delimiter=separator
+    )
 
 
 def test_the_example_is_read_cell_for_cell(read):
@@ -74,7 +77,7 @@ SAVED_AS = {
     "notes": joined([[*row, "why, then" if k else "Note"] for k, row in enumerate(CELLS)]),
     "trailing separators": CLEAN.replace("\n", ",,\n"),
     "no quotes": CLEAN.replace('"', ""),
-    "rounded thirds": CLEAN.replace("2/3", "0.66").replace("1/3", "0.33"),
+    "braces": CLEAN.replace('"e', '"{e').replace('"\n', '}"\n').replace(",west\n", ",{west}\n"),
     "percentages": CLEAN.replace("0.4", "40%").replace("0.6", "60 %"),
 }
 
@@ -147,15 +150,34 @@ def test_a_mark_that_may_set_off_thousands_is_refused(read, cell, discount):
 
 
 @pytest.mark.parametrize(
+    ("cell", "expected", "reading"),
+    [
+        ("a: 0.33, b: 0.66", {"a": 1 / 3, "b": 2 / 3}, "simple fractions"),
+        ("a: 33.3%; b: 33.3%; c: 33.3%", dict.fromkeys("abc", 1 / 3), "simple fractions"),
+        ("a: 0.333333, b: 0.333333, c: 0.333333", dict.fromkeys("abc", 1 / 3), "simple fractions"),
+        ("a: 0.667, b: 0.167, c: 0.167", {"a": 2 / 3, "b": 1 / 6, "c": 1 / 6}, "simple fractions"),
+        ("a: 0.3, b: 0.3, c: 0.3", dict.fromkeys("abc", 0.3) | {"end": 0.1}, "the rest ends the game"),
+        ("a: 0.999", {"a": 0.999, "end": 0.001}, "the rest ends the game"),
+        ("a: 0.5, b: 0.49", {"a": 0.5, "b": 0.49, "end": 0.01}, "the rest ends the game"),
+    ],
+)
+def test_a_sum_of_nearly_1_says_which_reading_was_taken(read, cell, expected, reading):
+    with pytest.warns(UserWarning, match=f"in row 3, probabilities that miss 1 .*{reading}"):
+        game = read(one_move(to_state=cell))
+    assert rows_by_name(game)["a", "go"][1] == pytest.approx(expected, abs=1e-15)
+
+
+@pytest.mark.parametrize(
     ("cell", "expected"),
     [
-        ("a: 0.33, b: 0.33, c: 0.33", dict.fromkeys("abc", 1 / 3)),
-        ("a: 33.3%; b: 33.3%; c: 33.3%", dict.fromkeys("abc", 1 / 3)),
-        ("a: 0.333333, b: 0.333333, c: 0.333333", dict.fromkeys("abc", 1 / 3)),
-        ("a: 0.667, b: 0.167, c: 0.167", {"a": 2 / 3, "b": 1 / 6, "c": 1 / 6}),
-        ("a: 0.3, b: 0.3, c: 0.3", dict.fromkeys("abc", 0.3) | {"end": 0.1}),
-        ("a: 0.999", {"a": 0.999, "end": 0.001}),
-        ("a: 0.5, b: 0.49", {"a": 0.5, "b": 0.49, "end": 0.01}),
+        ("{a: 0.5, b: 0.5}", {"a": 0.5, "b": 0.5}),
+        ("'a': 0.25, 'b': 0.75,", {"a": 0.25, "b": 0.75}),
+        ('{ "(0,1)" : 0.25,"b":0.75, }', {"(0,1)": 0.25, "b": 0.75}),
+        ("'-1': 0.5, 'a': 0.5", {"-1": 0.5, "a": 0.5}),
+        ("b,", {"b": 1}),
+        ("{'b'}", {"b": 1}),
+        ("{}", {"end": 1}),
+        ("a: 0.5, b: 0.25", {"a": 0.5, "b": 0.25, "end": 0.25}),
         ("a: 0.33, b: 0.33, c: 0.33, end: 0.01", dict.fromkeys("abc", 0.33) | {"end": 0.01}),
         ("end", {"end": 1}),
         ("1:0,4,2:0,6", {"1": 0.4, "2": 0.6}),
@@ -171,6 +193,12 @@ def test_probabilities(read, cell, expected):
     ("table", "words"),
     [
         (one_move(to_state="a: 0.123, b: 0.456, c: 0.422"), "in row 3, probabilities that miss 1 by rounding"),
+        ("state,a_x,u_x,phi_a,phi_b\ndelta,,0\na,x,0,0.33,0.66\nb,x,0,0,1", "in row 3, .*simple fractions"),
+        ("state,a_x,u_x,to_state,start\ndelta,,0\na,x,0,a,0.33\nb,x,0,a,0.66", "column start, .*simple fractions"),
+        (
+            CLEAN.replace("west", "#N/A"),
+            "in rows 4, 5, 6, 11, what looks like a spreadsheet's error was read as a name",
+        ),
         (one_move(to_state=""), "to_state is blank in row 3, so the game ends"),
         (one_move() + "A,go,0,a\n", "differ only in case, and were kept apart: 'a', 'A'"),
         (CLEAN.replace("to_state", "to_state,strat"), "columns were ignored: 'strat'"),
@@ -254,6 +282,10 @@ WRONG = [
     (PHI.replace("phi_b", "phi_c"), "row 1: unknown state in phi_c.*\n  row 5: the state 'b' has no column"),
     (one_move(to_state="a: 0.21, b: 0.37, c: 0.41"), "row 3: .*may be rounding or a chance that the game ends"),
     (one_move(to_state="a: 0.51, b: 0.5"), "row 3: .*1.01, which is above 1"),
+    (one_move("#N/A"), "row 3: u_me holds a spreadsheet error"),
+    (one_move(to_state="#REF!"), "row 3: unknown state '#REF!'"),
+    (one_move(to_state="{a: 0.5, b: 0.5"), "row 3: unknown state '{a'"),
+    (one_move(to_state="'a: 0.5, b': 0.5"), "row 3: unknown state"),
     (one_move(to_state="a: 40, b: 60"), "row 3: the probability 60 is above 1"),
     (one_move(to_state="a: -0.5, b: 1"), "row 3: .*negative"),
     (one_move(to_state="a: 0.5, a: 0.5"), "row 3: .*names a state twice"),
@@ -283,7 +315,7 @@ def test_a_flood_of_mistakes_stays_short(read):
 
 def test_limits(read, tmp_path, monkeypatch):
     with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(sheets.FILE_LIMIT + 1)
+        file.truncate(decoding.FILE_LIMIT + 1)
     with pytest.raises(ValueError, match="at most 50,000,000 bytes"):
         read_table(tmp_path / "big.csv")
     with pytest.raises(ValueError, match="at most 1,048,576 rows"):
@@ -332,6 +364,8 @@ def test_workbooks(read):
     with pytest.warns(UserWarning, match="'old', 'new'. The first was read"):
         assert read(two).rewards[2].max(axis=0).tolist() == [1.234, 9]
     assert_same_game(read(two, sheet="new"), read(CLEAN))
+    with pytest.raises(ValueError, match="row 11: a_ada holds a spreadsheet error"):
+        read(book(game=[*CELLS[:10], ["west", "#N/A", "trawl", 9, 9, "harbour"]]))
     with pytest.raises(ValueError, match="row 11: u_ada holds a date"):
         read(book(game=with_cell(datetime.date(2020, 1, 3))))
 

@@ -1,4 +1,4 @@
-"""The bytes of a CSV file as text."""
+"""The bytes of a file, and those bytes as text."""
 
 import codecs
 import contextlib
@@ -6,6 +6,8 @@ import locale
 import re
 import warnings
 from pathlib import Path
+
+FILE_LIMIT = 50_000_000
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,8 +31,20 @@ _WORDS = {
 _COMMON = {"cp949": "euc_kr", "gbk": "gb2312"}  # their common letters; nearly any bytes spell some rare ones
 
 
-def decode(path: Path, data: bytes, encoding: str | None) -> str:
-    """A byte-order mark decides; then `encoding`; then UTF-8 or UTF-16; then, with a warning, a code page."""
+def read_bytes(path: Path) -> bytes:
+    if path.stat().st_size <= FILE_LIMIT:
+        with path.open("rb") as file:
+            if len(data := file.read(FILE_LIMIT + 1)) <= FILE_LIMIT:  # a pipe has no size
+                return data
+    raise ValueError(f"{path} is too large: a game's file may have at most {FILE_LIMIT:,} bytes.")
+
+
+def decode(path: Path, data: bytes, encoding: str | None, unit: str = "row") -> str:
+    """A byte-order mark decides; then `encoding`; then UTF-8 or UTF-16; then, with a warning, a code page.
+
+    `unit` is "row" for a CSV file, and "line" for other text.
+    """
+    table = unit == "row"
     known = next((name for mark, name in _MARKS if data.startswith(mark)), encoding or _unmarked_utf16(data))
     try:
         return data.decode(known or "utf-8")
@@ -38,19 +52,19 @@ def decode(path: Path, data: bytes, encoding: str | None) -> str:
         raise ValueError(f"Unknown encoding {encoding!r}. Windows code pages have names like cp1252.") from None
     except UnicodeDecodeError as error:
         row = len(re.findall(r"\r\n?|\n", data[: error.start].decode(known or "utf-8", "replace"))) + 1
-        problem = f"{path} is not {known or 'UTF-8'} text: row {row} has the byte 0x{data[error.start]:02X}."
+        problem = f"{path} is not {known or 'UTF-8'} text: {unit} {row} has the byte 0x{data[error.start]:02X}."
     if known is None and b"\0\0" in data[:1000]:
-        raise ValueError(f"{path} is neither a CSV table nor a workbook.")
+        raise ValueError(f"{path} is {'neither a CSV table nor a workbook' if table else 'not a text file'}.")
     if known is None and _mostly_utf8(data):
         raise ValueError(f"{problem} The rest is UTF-8, so type that letter again.")
     if known is None and (page := _code_page(data)):
         warnings.warn(
             f"{path} is not UTF-8, so it was read as the Windows code page {page}. "
             "If names look wrong, give the encoding (--encoding).",
-            stacklevel=4,
+            stacklevel=5 if table else 3,
         )
         return data.decode(page)
-    raise ValueError(f"{problem} Save it as CSV UTF-8, or give its encoding, as in --encoding cp1250.")
+    raise ValueError(f"{problem} Save it as {'CSV ' * table}UTF-8, or give its encoding, as in --encoding cp1250.")
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
