@@ -31,6 +31,7 @@ class Settings:
     max_iterations: int
     refine: bool
     effort: float
+    jobs: int = 1
 
 
 class Iteration(NamedTuple):

@@ -42,13 +42,61 @@ def relative_regret(game, policy):
     return max([0.0, *(value / (spread[key[1]] or 1) for key, value in regrets(game, policy).items())])
 
 
-def least_of_largest(game, slopes, offsets, q=None):
+def deciders(game):
+    """The agents that have a choice somewhere."""
+    return {key[1] for key in regret_rows(game, game.rewards)}
+
+
+def best_reply(game, policy, agent):
+    """The joint policy that results when an agent disobeys in its best way, by improving one reply at a time."""
+    joint = np.moveaxis(np.arange(game.n_joint_actions).reshape(game.action_counts), agent, 0)
+    having, played = joint.reshape(len(joint), -1), policy
+    replies = np.tile(np.arange(len(having)), (game.n_states, 1))
+    while True:
+        q, before = evaluate(game, played)[2][:, :, agent], replies.copy()
+        played = np.zeros(policy.shape)
+        for s, told in np.ndindex(replies.shape):
+            worth = np.where(game.allowed[s, having].any(axis=1), q[s, having] @ policy[s, having[told]], -np.inf)
+            if worth.max() > worth[replies[s, told]] + 1e-12 * (1 + abs(worth.max())):
+                replies[s, told] = worth.argmax()
+            played[s, having[replies[s, told]]] += policy[s, having[told]]
+        if np.array_equal(replies, before):
+            return played
+
+
+def reach(moves):
+    """`[s, t]`: whether `moves` lead from s to t."""
+    return np.linalg.matrix_power(np.eye(len(moves)) + (moves > 0), len(moves)) > 0
+
+
+def is_equilibrium(game, policy, tolerance=1e-6):
+    """The definition, state by state."""
+    values, once = evaluate(game, policy)[1], regrets(game, policy)
+    concerned = (game.initial > 0) @ reach((dense(game) * game.allowed[:, :, None]).sum(axis=1))
+    for agent in range(game.n_agents):
+        plays = policy, best_reply(game, policy, agent)
+        chains, paid = [(play[:, :, None] * dense(game)).sum(axis=1) for play in plays], game.rewards[:, :, agent]
+        gains = evaluate(game, plays[1])[1][:, agent] - values[:, agent]
+        for s in np.flatnonzero(concerned & (gains > 1e-11 * (1 + np.abs(values[:, agent])))):
+            collected = paid[(sum(plays) > 0) & reach(sum(chains))[s, :, None]]
+            distances = np.abs(paid - (1 - game.discount) * values[s, agent])
+            stake = max(
+                np.linalg.solve(np.eye(game.n_states) - game.discount * chain, (play * distances).sum(axis=1))[s]
+                for play, chain in zip(plays, chains, strict=True)
+            )
+            regret = max([0, *(value for key, value in once.items() if key[:2] == (s, agent))])
+            if regret > tolerance * np.ptp(collected) or gains[s] > max(tolerance, min(10 * tolerance, 0.01)) * stake:
+                return False
+    return True
+
+
+def least_of_largest(game, slopes, offsets, q=None, rounding=0):
     """The least of max(slopes @ density + offsets) over occupancies, as one LP; with `q`, under its regret rows."""
     states, actions = game.allowed.shape
     density = np.repeat(np.eye(states), actions, axis=1)
     rows, limits = [np.append(slope @ density, -1) for slope in np.array(slopes)], [-offset for offset in offsets]
     for (s, *_), gains in ({} if q is None else regret_rows(game, q)).items():
-        rows.append(np.append(np.kron(np.eye(states)[s], gains), 0))
+        rows.append(np.append(np.kron(np.eye(states)[s], gains * (np.abs(gains) > rounding)), 0))
         limits.append(0)
     flow = np.column_stack([density - game.discount * game.transitions.toarray().T, np.zeros(states)])
     bounds = [(0, None if exists else 0) for exists in game.allowed.ravel()] + [(None, None)]

@@ -11,10 +11,12 @@ from dbce_envs.model.checks import Floats, frozen
 from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate.long_run import RecurrentClass, recurrent_classes
 from dbce_solver.core.clock import Clock
-from dbce_solver.core.deviations import Deviations
-from dbce_solver.core.dynamics import Chain, Dynamics
-from dbce_solver.core.estimate import Estimate, Model
+from dbce_solver.core.dynamics import Chain
+from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.lp import Solver
+from dbce_solver.core.model import Model
+from dbce_solver.core.planning import sensible
+from dbce_solver.core.reduction import Part
 from dbce_solver.core.stage import lower_bound
 from dbce_solver.requirements import Asked, Requirement, as_requirement, error_of
 from dbce_solver.sources import Source, game_of
@@ -41,7 +43,8 @@ class Certificate:
         self, game: MarkovGame, policy: Floats, requirement: Requirement | None, bound: float | None = None
     ) -> None:
         self.game, self.policy, self.requirement, self._lower_bound = game, frozen(policy), requirement, bound
-        self._chain = Chain(Dynamics.of(game), policy)
+        self._model = Model.of(game)
+        self._chain = Chain(self._model.dynamics, policy)
         self._error = error_of(game, requirement)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -74,6 +77,15 @@ class Certificate:
             )
         return min(self._lower_bound, self.error)
 
+    @cached_property
+    def equilibrium_bound(self) -> float:
+        """An error that no equilibrium can beat. It leaves out ruinous actions, and a lone agent's worse ones."""
+        if self.meets_bound or np.array_equal(usable := sensible(self._model), self.game.allowed):
+            return self.lower_bound
+        part = Part(self._model, usable, np.arange(self.game.n_states))
+        bound = lower_bound(part.dynamics(self._model.dynamics), self._error, Solver(Clock()))
+        return max(bound, self.lower_bound)
+
     @property
     def meets_bound(self) -> bool:
         """Whether the error equals the lower bound, to rounding."""
@@ -92,33 +104,47 @@ class Certificate:
     @property
     def max_regret(self) -> float:
         """The most that any agent gains, in any state, by once swapping one recommended action for another."""
-        return self._estimate.regret_in_rewards
+        return float(self._incentives.regrets.max())
 
     @property
     def relative_regret(self) -> float:
-        """The same, with each agent's regret as a share of its range of rewards."""
-        return self._estimate.regret
+        """The same, with each agent's regret as a share of its whole range of rewards. The status does not use it."""
+        ranges = np.array([np.ptp(self.game.rewards[:, :, agent]) for agent in range(self.game.n_agents)])
+        return float((self._incentives.regrets / np.where(ranges > 0, ranges, 1.0)).max())
 
     def is_equilibrium(self, tolerance: float = 1e-6) -> bool:
-        """Whether `relative_regret` is within the tolerance."""
-        return self.relative_regret <= tolerance
+        """Whether no agent can gain more than the tolerance allows, as a share of what it has at stake.
+
+        Its stake is the rewards that it collects by obeying or by its best way to disobey. Only the states that some
+        play can reach from the start count.
+        """
+        return self._incentives.breach(tolerance) is None
+
+    def objection(self, tolerance: float = 1e-6) -> str | None:
+        """Why the policy is not an equilibrium, in the game's words; None if it is one."""
+        if (breach := self._incentives.breach(tolerance)) is None:
+            return None
+        state, agent = self.game.state_names[breach.state], self.game.agent_names[breach.agent]
+        if breach.how == "unseen":
+            return f"from {state}, play lasts so long that rounding could hide a gain of {breach.gain:.2g} for {agent}"
+        return f"in {state}, {agent} gains {breach.gain:.2g} by disobeying {breach.how}"
 
     @cached_property
     def worst(self) -> Temptation | None:
         """Where `max_regret` is found; None if it is zero to rounding."""
-        if self.relative_regret <= 1e-12:
+        regrets = self._incentives.regrets
+        if not regrets.any() or not (regrets := regrets * (regrets > self._incentives.rounding)).any():
             return None
-        regrets = self._estimate.regrets_in_rewards
-        state, row = map(int, np.unravel_index(regrets.argmax(), regrets.shape))
-        agent, told, prefers = self._model.deviations.rows[row]
-        game, menu = self.game, self.game.actions_in(state)[agent]
-        return Temptation(game.state_names[state], game.agent_names[agent], menu[told], menu[prefers], self.max_regret)
+        state, agent = map(int, np.unravel_index(regrets.argmax(), regrets.shape))
+        reply, game, menu = self._incentives.replies[agent], self.game, self.game.actions_in(state)[agent]
+        told = int(reply.regret[state].argmax())
+        words = game.state_names[state], game.agent_names[agent], str(menu[told]), str(menu[reply.action[state, told]])
+        return Temptation(*words, float(regrets[state, agent]))
 
     @cached_property
     def deviation_gains(self) -> Floats:
         """`(N,)`: what each agent could gain over the whole game, from the start, by its best way to disobey."""
-        gains = [_deviation_gain(self._model, self.policy, agent) for agent in range(self.game.n_agents)]
-        return frozen(np.array(gains) * self._model.units.scale)
+        return frozen(self.game.initial @ self._incentives.gains)
 
     @cached_property
     def recurrent_classes(self) -> tuple[RecurrentClass, ...]:
@@ -136,7 +162,7 @@ class Certificate:
     @property
     def max_reg(self) -> float:
         """The paper's MaxReg: the largest regret, weighted by its state's density."""
-        return max(0.0, float((self.density[:, None] * self._estimate.regrets_in_rewards).max(initial=0.0)))
+        return float((self.density[:, None] * self._incentives.regrets).max())
 
     @property
     def max_bf(self) -> float:
@@ -150,35 +176,11 @@ class Certificate:
         return self._error.near(self.density).precision
 
     @cached_property
-    def _model(self) -> Model:
-        return Model.rescaling(self._chain.dynamics, self.game.rewards, Deviations(self.game))
-
-    @cached_property
-    def _estimate(self) -> Estimate:
-        return Estimate(self.policy, self._chain.q(self._model.rewards), self._model.units, self._model.deviations)
+    def _incentives(self) -> Incentives:
+        return Incentives(self._model, self.policy, self._chain)
 
 
 def certify(source: Source, policy: ArrayLike, requirement: Asked = None) -> Certificate:
     """Score any joint policy `(S, A)` in a game, or in the game that an env plays."""
     game = game_of(source)
     return Certificate(game, policy_of(game, policy), as_requirement(requirement))
-
-
-def _deviation_gain(model: Model, policy: Floats, agent: int) -> float:
-    """Policy iteration in the MDP of one agent, which sees the state and its own recommendation."""
-    deviations, rewards = model.deviations, model.rewards[:, :, agent]
-    count, own = deviations.action_counts[agent], deviations.joint_actions[:, agent]
-    having = np.argsort(own, kind="stable").reshape(count, -1)  # [a]: the joint actions in which it plays a
-    absent = model.dynamics.allowed[:, having].sum(axis=2) == 0
-    states = np.arange(len(policy))[:, None, None]
-    obedient = values = Chain(model.dynamics, policy).values(rewards)
-    while True:
-        q = rewards + model.dynamics.ahead(values)
-        worth = policy[:, having] @ q[:, having].transpose(0, 2, 1)  # (state, told, played)
-        reply = np.where(absent[:, None], -np.inf, worth).argmax(axis=2)
-        played = np.zeros(policy.shape)
-        np.add.at(played, (states, having[reply]), policy[:, having])
-        better = Chain(model.dynamics, played).values(rewards)
-        if (better - values).max() <= 1e-13 * model.dynamics.mass**2:
-            return max(float(model.dynamics.initial @ (better - obedient)), 0.0)
-        values = better

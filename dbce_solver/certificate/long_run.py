@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.core.dynamics import Chain, SparseSystem
+from dbce_solver.core.dynamics import Chain
+from dbce_solver.core.systems import SparseSystem
 
 NEGLIGIBLE = 1e-12
 """A transition less likely than this is rounding error, and does not count as a way out of a class."""

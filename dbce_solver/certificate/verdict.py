@@ -1,9 +1,11 @@
 """The status that a certificate bears out."""
 
 import math
+from contextlib import suppress
 from typing import Literal
 
 from dbce_solver.certificate.figures import Certificate
+from dbce_solver.core.clock import OutOfTime
 
 Status = Literal["optimal", "equilibrium", "unconverged", "infeasible"]
 
@@ -16,10 +18,10 @@ def verdict(proof: Certificate, tolerance: float, cap: float | None) -> tuple[St
             f"No policy at all has an error below {proof.lower_bound:.6g}, so none meets the bound of {cap:g}. "
             f"The closest one found has {proof.error:.6g}."
         )
-    if not proof.is_equilibrium(tolerance):
-        return "unconverged", (
-            f"The best policy found is not an equilibrium: its regret is {proof.relative_regret:.2g} of the range of "
-            f"rewards, and the tolerance is {tolerance:g}."
+    if objection := proof.objection(tolerance):
+        return (
+            "unconverged",
+            f"The best policy found is not an equilibrium at a tolerance of {tolerance:g}: {objection}.",
         )
     if proof.error > most:
         return "unconverged", (
@@ -30,4 +32,7 @@ def verdict(proof: Certificate, tolerance: float, cap: float | None) -> tuple[St
         return "optimal", "This is an equilibrium."
     if proof.meets_bound:
         return "optimal", "This is an equilibrium, and no policy has a lower error."
+    with suppress(OutOfTime):
+        if proof.error <= proof.equilibrium_bound + proof.error_precision:
+            return "optimal", "This is an equilibrium, and no equilibrium has a lower error."
     return "equilibrium", "This is an equilibrium. One with a lower error is not ruled out."

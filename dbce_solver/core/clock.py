@@ -2,10 +2,33 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_DEADLINE = ContextVar("deadline", default=math.inf)
 
 
 class OutOfTime(Exception):
-    """Unwinds the search when the time limit has passed."""
+    """Unwinds a computation whose deadline has passed."""
+
+
+@contextmanager
+def within(seconds: float) -> Iterator[None]:
+    """Every long loop inside raises `OutOfTime` after so many seconds, or at an earlier deadline around this one."""
+    token = _DEADLINE.set(min(_DEADLINE.get(), time.monotonic() + seconds))
+    try:
+        yield
+    finally:
+        _DEADLINE.reset(token)
+
+
+def time_left() -> float:
+    """The seconds until the deadline. Raises `OutOfTime` if there are none."""
+    left = _DEADLINE.get() - time.monotonic()
+    if left <= 0:
+        raise OutOfTime
+    return left
 
 
 class Clock:
@@ -16,7 +39,7 @@ class Clock:
 
     def __init__(self, time_limit: float | None = None) -> None:
         self._began = time.monotonic()
-        self._limit = math.inf if time_limit is None else time_limit
+        self.limit = math.inf if time_limit is None else time_limit
         self.work = 0.0
 
     def charge(self, work: float) -> None:
@@ -29,11 +52,11 @@ class Clock:
 
     def is_pressing(self) -> bool:
         """Whether a third of the time limit has passed."""
-        return self.elapsed() > self._limit / 3
+        return self.elapsed() > self.limit / 3
 
     def remaining(self) -> float:
         """The seconds left. Raises `OutOfTime` if there are none."""
-        left = self._limit - self.elapsed()
+        left = min(self.limit - self.elapsed(), time_left())
         if left <= 0:
             raise OutOfTime
         return left

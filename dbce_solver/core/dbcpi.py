@@ -27,7 +27,7 @@ def dbcpi(
     here, best, waited = search.offer(Candidate(search.goal, start), stage), None, 0
     for iteration in range(iterations):
         if stage == "dbcpi":
-            search.tell("DBCPI", iteration / iterations)
+            search.run.tell("DBCPI", iteration / iterations)
         last, here = here, Candidate(search.goal, evaluate(solve_stage(search.goal, here.estimate, search.solver)))
         if online:
             search.best = None

@@ -6,58 +6,154 @@ A *row* is an agent `i`, the action `a` that it is told and the action `b` that 
     gain(s, entry) = Q_i(s, b, c) - Q_i(s, a, c),
     regret(s, row) = sum over the row's entries of policy(s, a, c) * gain(s, entry).
 
-A policy is a correlated equilibrium when no regret is positive under its own Q.
+A joint action has a part for each *seat*. In a game as given, agent `i` has seat `i`. The search may seat the agents
+anew in each state, so that a game of turns has as many joint actions as its mover has actions.
 """
 
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
 import numpy as np
+from numpy.typing import NDArray
 
-from dbce_envs import MarkovGame
-from dbce_envs.model.checks import Floats
+from dbce_envs.model.checks import Bools, Floats, Ints
+from dbce_solver.core.clock import time_left
 
-ENTRY_LIMIT = 100_000_000
+CHUNK = 2_000_000
+"""The most numbers in a table that has several for each state-action pair. Larger ones are made a part at a time."""
+
+
+class Entries(NamedTuple):
+    """The `K` rows and `E` entries of a state, sorted by row."""
+
+    row_seat: Ints  # (K,)
+    starts: Ints  # (K,): each row's first entry
+    row: Ints  # (E,)
+    told: Ints  # (E,): the joint action recommended
+    played: Ints  # (E,): the one that results
+
+
+class Reply(NamedTuple):
+    """`(S, actions)`: for each action that a seat is told, the best one to play and the regret of that row."""
+
+    action: Ints
+    regret: Floats
 
 
 class Deviations:
-    """The `K` rows and `E` entries of a game, which are the same in every state.
+    """Who can play what, in each state.
 
     Attributes:
-        rows: `(K, 3)`: agent, action told, action played.
-        row, agent: `(E,)`: whose each entry is. Entries are sorted by row.
-        told, played: `(E,)`: the joint action recommended, and the one that results.
-        possible: `(S, E)`: whether both exist in a state.
+        counts: each seat's number of actions.
+        seats: `(S, N)`: the agent in each seat.
+        size: the number of entries in a state.
+        choosing: the seats with several actions.
     """
 
-    def __init__(self, game: MarkovGame) -> None:
-        counts, joint = game.action_counts, game.joint_actions
-        size = game.allowed.size * sum(count - 1 for count in counts)
-        if size > ENTRY_LIMIT:
-            raise ValueError(
-                f"This game is too large to solve or certify: its {game.allowed.size:,} state-action pairs "
-                f"have {size:,} deviations, and the limit is {ENTRY_LIMIT:,}."
-            )
-        self.joint_actions, self.action_counts = joint, counts
-        rows, told, played = [], [], []
-        for i, count in enumerate(counts):
-            having = np.argsort(joint[:, i], kind="stable").reshape(count, -1)  # [a]: the joint actions with a in them
+    def __init__(self, counts: tuple[int, ...], allowed: Bools, seats: Ints | None = None) -> None:
+        self.counts, self.allowed, self._reseated = counts, allowed, seats is not None
+        self.seats = np.broadcast_to(np.arange(len(counts)), (len(allowed), len(counts))) if seats is None else seats
+        self.size = allowed.shape[1] * sum(count - 1 for count in counts)
+        self.choosing = [seat for seat, count in enumerate(counts) if count > 1]
+
+    def seated(self, table: NDArray[Any]) -> NDArray[Any]:
+        """`table` `(S, ..., N)` by agent, as one by seat."""
+        return self._reordered(table, self.seats) if self._reseated else table
+
+    def by_agent(self, table: NDArray[Any]) -> NDArray[Any]:
+        """`table` `(S, ..., N)` by seat, as one by agent."""
+        return self._reordered(table, np.argsort(self.seats)) if self._reseated else table
+
+    def _reordered(self, table: NDArray[Any], order: Ints) -> NDArray[Any]:
+        return np.take_along_axis(table, order.reshape(len(table), *[1] * (table.ndim - 2), -1), axis=-1)
+
+    def grid(self, table: NDArray[Any], seat: int) -> NDArray[Any]:
+        """A view `(S, choices of earlier seats, own action, choices of later seats)` of `table` `(S, A)`."""
+        return table.reshape(len(table), math.prod(self.counts[:seat]), self.counts[seat], -1)
+
+    def matrix(self, table: NDArray[Any], seat: int) -> NDArray[Any]:
+        """`table` `(S, A)` as `(S, own action, the others' choice)`."""
+        return self.grid(table, seat).swapaxes(1, 2).reshape(len(table), self.counts[seat], -1)
+
+    def having(self, pairs: Bools, seat: int) -> Bools:
+        """`(S, actions)`: the seat's actions that are part of some of these `pairs` `(S, A)`."""
+        return np.asarray(self.grid(pairs, seat).any(axis=(1, 3)))
+
+    @cached_property
+    def exists(self) -> list[Bools]:
+        """For each seat, `(S, actions)`: which of its actions exist."""
+        return [self.having(self.allowed, seat) for seat in range(len(self.counts))]
+
+    @cached_property
+    def movers(self) -> Bools:
+        """`(S, N)`: the seats that have a choice."""
+        return np.stack([exists.sum(axis=1) > 1 for exists in self.exists], axis=1)
+
+    def reply(self, policy: Floats, q: Floats, seat: int) -> Reply:
+        """From the seat's own `q` `(S, A)`. Only the actions that it is ever told cost work."""
+        count = self.counts[seat]
+        reply = Reply(np.tile(np.arange(count), (len(policy), 1)), np.zeros((len(policy), count)))
+        if count == 1:
+            return reply
+        odds, q, absent = self.matrix(policy, seat), self.matrix(q, seat), ~self.exists[seat]
+        if odds.shape[2] == 1:
+            offers = np.where(absent, -np.inf, q[..., 0])
+            regret = odds[..., 0] * (offers.max(axis=1, keepdims=True) - q[..., 0])
+            return Reply(np.where(regret > 0, offers.argmax(axis=1)[:, None], reply.action), regret)
+        used = np.asarray(odds.any(axis=2))
+        widths = used.sum(axis=1)
+        for group in (np.flatnonzero(widths == 1), np.flatnonzero(widths > 1)):
+            width = int(widths[group].max(initial=1))
+            for states in chunks(group, count * max(width, odds.shape[2])):
+                rows, told = states[:, None], np.argsort(~used[states], axis=1, kind="stable")[:, :width]
+                worth = odds[rows, told] @ q[states].swapaxes(1, 2)  # (state, told, played)
+                worth -= np.take_along_axis(worth, told[..., None], axis=2)
+                np.copyto(worth, -np.inf, where=absent[states, None])
+                reply.regret[rows, told] = regret = np.maximum(worth.max(axis=2), 0)
+                reply.action[rows, told] = np.where(regret > 0, worth.argmax(axis=2), told)
+        return reply
+
+    def disobeyed(self, policy: Floats, actions: Ints, seat: int) -> Floats:
+        """What is played when the seat answers each recommendation with its entry of `actions` `(S, actions)`."""
+        state, joint = np.nonzero(policy)
+        stride = math.prod(self.counts[seat + 1 :])
+        told = joint // stride % self.counts[seat]
+        pairs = state * policy.shape[1] + joint + (actions[state, told] - told) * stride
+        return np.bincount(pairs, policy[state, joint], policy.size).astype(float).reshape(policy.shape)
+
+    @cached_property
+    def entries(self) -> Entries:
+        parts = []
+        for seat, count in enumerate(self.counts):
+            having = self.matrix(np.arange(self.allowed.shape[1])[None], seat)[0]
             a, b = np.nonzero(~np.eye(count, dtype=bool))
-            rows.append(np.stack([np.full(len(a), i), a, b], axis=1))
-            told.append(having[a].ravel())
-            played.append(having[b].ravel())
-        self.rows, self.told, self.played = np.concatenate(rows), np.concatenate(told), np.concatenate(played)
-        lengths = len(joint) // np.array(counts)[self.rows[:, 0]]
-        self.row = np.repeat(np.arange(len(self.rows)), lengths)
-        self.agent = self.rows[self.row, 0]
-        self.possible = game.allowed[:, self.told] & game.allowed[:, self.played]
-        self._starts = np.cumsum(lengths) - lengths
+            parts.append(
+                (np.full(len(a), seat), np.full(len(a), having.shape[1]), having[a].ravel(), having[b].ravel())
+            )
+        seats, lengths, told, played = map(np.concatenate, zip(*parts, strict=True))
+        return Entries(seats, np.cumsum(lengths) - lengths, np.repeat(np.arange(len(seats)), lengths), told, played)
 
-    def gains(self, q: Floats) -> Floats:
-        """`(S, E)` from `q` `(S, A, N)`; zero for an entry that is not possible."""
-        return np.asarray((q[:, self.played, self.agent] - q[:, self.told, self.agent]) * self.possible)
+    @cached_property
+    def possible(self) -> Bools:
+        """`(S, E)`: whether both joint actions of an entry exist."""
+        return self.allowed[:, self.entries.told] & self.allowed[:, self.entries.played]
 
-    def by_row(self, entries: Floats) -> Floats:
-        """`(S, K)`: the sum of each row's entries."""
-        return np.add.reduceat(entries, self._starts, axis=1) if len(self.rows) else entries
+    def gains(self, seated_q: Floats, possible: Bools) -> Floats:
+        """`(states, E)`; zero for an entry that is not `possible`."""
+        row_seat, _, row, told, played = self.entries
+        seat = row_seat[row]
+        return np.asarray((seated_q[:, played, seat] - seated_q[:, told, seat]) * possible)
 
-    def regrets(self, policy: Floats, gains: Floats) -> Floats:
-        """`(S, K)`."""
-        return self.by_row(policy[:, self.told] * gains)
+    def by_row(self, entries: Floats, how: np.ufunc = np.add) -> Floats:
+        """`(states, K)`: the sum of each row's entries."""
+        return how.reduceat(entries, self.entries.starts, axis=1) if self.size else entries
+
+
+def chunks(states: Ints, numbers_each: int, most: int = CHUNK) -> Iterator[Ints]:
+    """`states`, in parts that take at most so many numbers. The deadline is checked before each."""
+    step = max(1, most // max(numbers_each, 1))
+    for first in range(0, len(states), step):
+        time_left()
+        yield states[first : first + step]

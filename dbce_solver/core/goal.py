@@ -12,7 +12,8 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.dynamics import Chain, Dynamics
-from dbce_solver.core.estimate import Estimate, Units
+from dbce_solver.core.estimate import Estimate
+from dbce_solver.core.model import Units
 from dbce_solver.core.terms import Error
 
 Preference = Literal["welfare", "egalitarian"]
@@ -24,14 +25,19 @@ class Goal:
     error: Error
     enough: float
     prefer: Preference | None
-    tolerance: float  # the regret that the search accepts
+    tolerance: float  # by which the search judges an equilibrium
+
+    @property
+    def loss_tie(self) -> float:
+        """Losses this close count as equal. They are per step, so a game that ends has small ones if it is patient."""
+        return max(1e-7 * min(1.0, 100 / self.dynamics.mass), 1e-13)
 
     def losses(self, units: Units) -> tuple[Floats, Floats]:
         """The preference as a loss, the largest of `slopes @ values + offsets`, of rescaled values from the start."""
         per_step = units.scale / units.scale.max() / self.dynamics.mass
         if self.prefer == "egalitarian":
             # An agent whose every reward is far above another's is never the worst off; clip to keep the LP sane.
-            head_start = np.minimum((units.offset - units.offset.min()) / units.scale.max(), 2.0)
+            head_start = np.minimum((units.offset - units.offset.min()) / units.scale.max(), 4.0)
             return -np.diag(per_step), -head_start
         return -per_step[None] * (self.prefer == "welfare"), np.zeros(1)
 
@@ -49,7 +55,8 @@ class Candidate:
 
     @cached_property
     def chain(self) -> Chain:
-        return Chain(self.goal.dynamics, self.policy)
+        own = self.estimate.chain
+        return own if own and own.dynamics is self.goal.dynamics else Chain(self.goal.dynamics, self.policy)
 
     @cached_property
     def error(self) -> float:
@@ -60,11 +67,6 @@ class Candidate:
         """The goal's error, scaled for this policy."""
         return self.goal.error.near(self.chain.density)
 
-    @property
-    def tie(self) -> float:
-        """Errors this close count as equal: regret within the tolerance can buy about as much."""
-        return 1e-5 * self.scale.unit
-
     @cached_property
     def losses(self) -> Floats:
         slopes, offsets = self.goal.losses(self.estimate.units)
@@ -74,9 +76,9 @@ class Candidate:
     def loss(self) -> float:
         return float(self.losses.max())
 
-    @property
+    @cached_property
     def is_equilibrium(self) -> bool:
-        return self.estimate.regret <= self.goal.tolerance
+        return self.estimate.is_equilibrium(self.goal.tolerance)
 
     @property
     def is_enough(self) -> bool:
@@ -85,10 +87,12 @@ class Candidate:
 
     def beats(self, other: "Candidate") -> bool:
         """Compare by being an equilibrium (failing that, by regret), then by error, then by preference."""
-        if not (self.is_equilibrium and other.is_equilibrium):
+        if self.is_equilibrium != other.is_equilibrium:
+            return self.is_equilibrium
+        if not self.is_equilibrium:
             return self.estimate.regret < other.estimate.regret
         if self.is_enough != other.is_enough:
             return self.is_enough
-        if not self.is_enough and abs(self.error - other.error) > min(self.tie, other.tie):
+        if not self.is_enough and abs(self.error - other.error) > min(self.scale.tie, other.scale.tie):
             return self.error < other.error
-        return self.loss < other.loss - 1e-7
+        return self.loss < other.loss - self.goal.loss_tie

@@ -1,92 +1,124 @@
 """The mixtures of joint actions that each state may play while Q is held fixed.
 
 With Q fixed, the regret rows of different states are independent: state `s` may play any `x` in the simplex
-with `regret(s, row) <= 0`. This holds for every state, whether or not play reaches it.
+with `regret(s, row) <= 0`. Most states need no linear program: any mixture of pure equilibria is an equilibrium, and
+often no other joint action can be part of one.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats, Ints
+from dbce_solver.core.deviations import chunks
 from dbce_solver.core.dynamics import distribution, expectation
 from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.lp import Program, Solver
-
-ENTRIES_PER_PROGRAM = 4000
-"""States share one LP up to this size. HiGHS has a fixed cost for each program and a growing one for each pivot."""
+from dbce_solver.core.lp import Solver
+from dbce_solver.core.stage_games import StageGames
 
 STICKINESS = 1e-6
-"""The cost of moving probability, as a share of the range of costs. It only breaks ties."""
+"""The cost of moving probability, as a share of what there is to save. It only breaks ties."""
 
 
 class Simplices:
-    """Any mixture of the joint actions that exist."""
+    """Any mixture of the joint actions that are `usable` `(S, A)`."""
 
-    def __init__(self, allowed: Bools) -> None:
-        self.allowed = allowed
+    def __init__(self, usable: Bools) -> None:
+        self.usable = usable
 
-    def cheapest(self, costs: Floats, policy: Floats, states: Bools, margin: float) -> Floats:
-        """`policy`, with each of `states` that can save more than `margin` changed to its cheapest mixture."""
-        return _with_best_pure(np.where(self.allowed, costs, np.inf), costs, policy, states, margin)
+    def cheapest(self, costs: Floats, policy: Floats, states: Ints, margin: float) -> Floats:
+        """For each of `states`, its cheapest mixture if that saves more than `margin`, and else its row of `policy`.
+
+        `costs` and `policy` have a row for each of `states` alone.
+        """
+        return _with_best_pure(self.usable[states], costs, policy, margin)
 
 
 class Equilibria(Simplices):
-    """The correlated equilibria of each state's stage game."""
+    """The correlated equilibria of each state's stage game; or with `mixing` off, only mixtures of its pure ones."""
 
-    def __init__(self, estimate: Estimate, allowed: Bools, solver: Solver) -> None:
-        super().__init__(allowed)
-        self._estimate, self._solver = estimate, solver
-        # Rounding in the linear solve must not become a constraint.
-        rounding = max(1e-10, 1e-13 * np.abs(estimate.q).max())
-        self._gains = np.where(np.abs(estimate.gains) > rounding, estimate.gains, 0.0)
-
-    def nearest(self, tolerance: float) -> Floats:
-        """The estimate's policy, moved as little as possible (in L1) in each state whose regret is too large."""
-        policy = self._estimate.policy
-        states = np.flatnonzero(self._estimate.regrets.max(axis=1, initial=0.0) > tolerance)
-        return self._solved(states, np.zeros(policy.shape), policy, 1.0)
-
-    def cheapest(self, costs: Floats, policy: Floats, states: Bools, margin: float) -> Floats:
-        policy = _with_best_pure(np.where(self._pure, costs, np.inf), costs, policy, states, margin)
-        extra = np.where(self.allowed, costs - np.where(self.allowed, costs, np.inf).min(axis=1, keepdims=True), 0.0)
-        now = expectation(policy, extra)
-        scaled = extra / np.maximum(extra.max(axis=1, keepdims=True), 1e-300)
-        found = self._solved(np.flatnonzero(states & (now > margin)), scaled, policy, STICKINESS)
-        return np.where((expectation(found, extra) < now - margin)[:, None], found, policy)
+    def __init__(self, estimate: Estimate, solver: Solver, mixing: bool = True) -> None:
+        self._estimate, self._deviations, self._mixing = estimate, estimate.deviations, mixing
+        self._games, self._clock = StageGames(estimate, solver), solver.clock
+        self._clock.charge(2e-4 + 2e-8 * estimate.q.size)
+        super().__init__(self._possible(np.arange(len(estimate.q))) if mixing else self.pure)
 
     @cached_property
-    def _pure(self) -> Bools:
+    def pure(self) -> Bools:
         """`(S, A)`: the joint actions that are equilibria by themselves."""
-        pure = self.allowed.copy()
-        states, entries = np.nonzero(self._gains > 0)
-        pure[states, self._estimate.deviations.told[entries]] = False
+        deviations, estimate = self._deviations, self._estimate
+        pure = deviations.allowed.copy()
+        for seat in deviations.choosing:
+            q = deviations.grid(np.where(deviations.allowed, estimate.seated_q[:, :, seat], -np.inf), seat)
+            best = reduce(np.maximum, np.moveaxis(q, 2, 0)) if q.shape[2] < len(q) else q.max(axis=2)  # for speed
+            best = best - estimate.rounding[:, seat, None, None] - 1e-14 * np.abs(best)
+            pure &= (q >= best[:, :, None]).reshape(pure.shape)
         return pure
 
-    def _solved(self, states: Ints, costs: Floats, policy: Floats, stickiness: float) -> Floats:
-        """Minimise `costs . x + stickiness * (probability moved from policy)` in each of `states`."""
-        deviations, result = self._estimate.deviations, policy.copy()
-        batch = max(1, ENTRIES_PER_PROGRAM // (len(deviations.told) + policy.shape[1]))
-        for first in range(0, len(states), batch):
-            some = states[first : first + batch]
-            program, shape = Program(), policy[some].shape
-            kept = program.variables(shape, upper=policy[some], cost=costs[some])
-            moved = program.variables(shape, upper=1.0 * self.allowed[some], cost=costs[some] + stickiness)
-            totals = program.rows((len(some), 1), 1.0, 1.0)
-            regrets = program.rows((len(some), len(deviations.rows)))
-            for x, used in ((kept, policy[some] > 0), (moved, self.allowed[some])):
-                program.add(totals, x, 1.0 * used)
-                gains = self._gains[some] * used[:, deviations.told]
-                program.add(regrets[:, deviations.row], x[:, deviations.told], gains)
-            found = self._solver.minimise(program).x
-            result[some] = distribution((found[kept] + found[moved]) * self.allowed[some])
-        return result
+    def nearest(self) -> Floats:
+        """The estimate's policy, moved as little as possible (in L1) in each state that has regret."""
+        policy, pure = self._estimate.policy.copy(), self.pure
+        states = np.flatnonzero(((policy > 0) & ~pure).any(axis=1))
+        states = states[(self._estimate.regrets[states] > self._estimate.rounding[states]).any(axis=1)]
+        all_pure = np.asarray(pure[states].any(axis=1) & ~(self.usable[states] & ~pure[states]).any(axis=1))
+        hard, plain = states[~all_pure], states[all_pure]
+        kept = policy[plain] * pure[plain]
+        policy[plain] = distribution(np.where(kept.any(axis=1, keepdims=True), kept, self._richest(plain)))
+        live = self.usable[hard] if self._mixing else self._possible(hard)
+        policy[hard] = self._games.cheapest(hard, live, np.zeros(live.shape), policy[hard], 1.0)
+        return policy
+
+    def cheapest(self, costs: Floats, policy: Floats, states: Ints, margin: float) -> Floats:
+        policy, live = _with_best_pure(self.pure[states], costs, policy, margin), self.usable[states]
+        least = np.where(live, costs, np.inf).min(axis=1)
+        now = expectation(policy, costs)
+        if len(hard := np.flatnonzero(now > least + margin)):
+            extra = np.where(live[hard], costs[hard] - least[hard, None], 0.0)
+            # The unit is what there is to save, so that a crash's cost does not blur all the others.
+            scaled = np.minimum(extra / (now - least)[hard, None], 1e6)
+            found = self._games.cheapest(states[hard], live[hard], scaled, policy[hard], STICKINESS)
+            better = expectation(found, costs[hard]) < now[hard] - margin
+            policy[hard[better]] = found[better]
+        return policy
+
+    def _richest(self, states: Ints) -> Bools:
+        welfare = np.where(self.pure[states], self._estimate.q[states].sum(axis=2), -np.inf)
+        return np.asarray(np.arange(welfare.shape[1]) == welfare.argmax(axis=1)[:, None])
+
+    def _possible(self, states: Ints) -> Bools:
+        """The joint actions of `states` that are left when those that no equilibrium can play are struck out.
+
+        If no entry of a row has a loss to offset them, its entries with a gain must have no probability.
+        """
+        deviations, estimate = self._deviations, self._estimate
+        possible = self.pure[states]
+        several = np.flatnonzero(deviations.movers[states].sum(axis=1) > 1)
+        self._clock.charge(1e-8 * len(several) * deviations.size)
+        for part in chunks(several, deviations.size):
+            some = states[part]
+            exists = np.ascontiguousarray(deviations.allowed[some].T)  # with the states last, to make long loops
+            live, signs = exists.copy(), []
+            for seat in deviations.choosing:
+                having = deviations.matrix(np.arange(len(exists))[None], seat)[0]
+                q = np.where(exists, estimate.seated_q[some, :, seat].T, np.nan)[having]
+                floor = q + (estimate.rounding[some, seat] + 1e-14 * np.abs(q))
+                gains = q[None] > floor[:, None]  # (told, played, others, state)
+                signs.append((having, gains, gains.swapaxes(0, 1)))
+            before = 0
+            while before != (before := int(live.sum())):
+                for having, gains, losses in signs:
+                    hopeless = ~(losses & live[having][:, None]).any(axis=2, keepdims=True)
+                    live[having] &= ~(gains & hopeless).any(axis=1)
+            possible[part] = np.where(live.any(axis=0), live, exists).T
+        return possible
 
 
-def _with_best_pure(offers: Floats, costs: Floats, policy: Floats, states: Bools, margin: float) -> Floats:
-    """`policy`, with each of `states` that would save by it playing the joint action of its lowest offer."""
-    better = np.flatnonzero(states & (offers.min(axis=1) < expectation(policy, costs) - margin))
+def _with_best_pure(usable: Bools, costs: Floats, policy: Floats, margin: float) -> Floats:
+    """`policy`, with each state that would save by it playing its cheapest usable joint action."""
+    offers = np.where(usable, costs, np.inf)
+    best = offers.argmin(axis=1)
+    better = np.flatnonzero(offers[np.arange(len(best)), best] < expectation(policy, costs) - margin)
     policy = policy.copy()
     policy[better] = 0.0
-    policy[better, offers[better].argmin(axis=1)] = 1.0
+    policy[better, best[better]] = 1.0
     return policy

@@ -14,7 +14,7 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import OutOfTime
-from dbce_solver.core.dynamics import Chain, Dynamics, distribution, expectation
+from dbce_solver.core.dynamics import Chain, Dynamics, distribution, expectation, pure_policy
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate, Goal
 from dbce_solver.core.lp import Program, Solver
@@ -33,8 +33,9 @@ MAX_SWEEPS = 1000
 
 def solve_stage(goal: Goal, estimate: Estimate, solver: Solver) -> Floats:
     """The policy that best serves the goal among the equilibria of the stage games of `estimate`."""
-    polytopes = Equilibria(estimate, goal.dynamics.allowed, solver)
-    master = Master(goal.dynamics, goal.error, polytopes, polytopes.nearest(goal.tolerance / 2), solver)
+    polytopes = Equilibria(estimate, solver)
+    start = estimate.policy if estimate.is_equilibrium(goal.tolerance) else polytopes.nearest()
+    master = Master(goal.dynamics, goal.error, polytopes, start, solver)
     master.reduce_error(goal.enough, STAGE_WORK)
     if goal.prefer is not None:
         master.reduce_loss(_step_losses(goal, estimate), max(goal.enough, goal.error(master.best.density)))
@@ -45,14 +46,18 @@ def lower_bound(dynamics: Dynamics, error: Error, solver: Solver) -> float:
     """An error that no policy at all can beat: the stage problem without its regret rows."""
     if not error.convex:
         return error.least
-    master = Master(dynamics, error, Simplices(dynamics.allowed), dynamics.uniform_policy(), solver)
+    if error.exact and not error.pieces(error.reference).slopes.any():
+        return error(error.reference)
+    master, first = None, pure_policy(dynamics.allowed.argmax(axis=1), dynamics.n_actions)
     with suppress(OutOfTime):  # the bound so far still holds
+        start = first if error.exact else dynamics.uniform_policy()  # a curve may be steep at the edges
+        master = Master(dynamics, error, Simplices(dynamics.allowed), start, solver)
         master.reduce_error(error.least, BOUND_WORK)
         # A bound is only as precise as the scale that it was found at, so start again where that has shrunk.
-        while error.near(master.best.density).unit < master.error.unit / 3:
+        while error.near(master.best.density).precision < master.error.precision / 3 and not master.is_proved:
             master = Master(dynamics, error, Simplices(dynamics.allowed), master.best.policy, solver)
             master.reduce_error(error.least, BOUND_WORK)
-    return max(error.least, master.lower_bound)
+    return error.least if master is None else max(error.least, master.lower_bound)
 
 
 def least_loss(goal: Goal, estimate: Estimate, cap: float, solver: Solver) -> float:
@@ -88,6 +93,12 @@ class Master:
         self._pieces = self.error.pieces(self.best.density)
         self._gap = self.error.precision / self.error.unit / 10
 
+    @property
+    def is_proved(self) -> bool:
+        """Whether the best mixture meets the lower bound."""
+        error = self.error.near(self.best.density)
+        return error(self.best.density) <= max(self.lower_bound, error.least) + error.precision / 4
+
     def reduce_error(self, enough: float, work: float) -> None:
         """Make the error least, or at most `enough`."""
         error, margin = self.error, self._gap * self.error.unit
@@ -111,7 +122,10 @@ class Master:
         least = float(_totals(self.best, losses).max())
         for _ in self._rounds(STAGE_WORK):
             mix = self._mix(losses, cap)
-            if mix.cost < least - 1e-9 and self.error(mix.chain.density) <= cap + 3 * self._gap * self.error.unit:
+            if (
+                mix.cost < least - 1e-9 * min(1.0, 100 / self._dynamics.mass)
+                and self.error(mix.chain.density) <= cap + 3 * self._gap * self.error.unit
+            ):
                 self.best, least = mix.chain, mix.cost
             costs = (mix.piece_prices @ self._pieces.slopes)[:, None] + losses @ mix.loss_prices
             column, _ = self._cheapest(costs, mix.chain)
@@ -153,14 +167,19 @@ class Master:
         terms = program.variables(len(self.error.terms), lower=-np.inf, cost=float(losses is None))
         program.add(program.rows(1, 1.0, 1.0), shares, 1.0)
         pieces, loss_rows = program.rows(len(term)), program.rows(0 if losses is None else losses.shape[2])
-        program.add(pieces[:, None], shares, slopes @ densities.T + offsets[:, None])
+        levels = slopes @ densities.T + offsets[:, None]
+        # HiGHS's tolerances are absolute, and in a patient game that ends, all levels and losses are tiny.
+        unit = float(np.clip(np.abs(levels).max(), self._gap, 1.0))
+        loss_unit = min(1.0, 100 / self._dynamics.mass)
+        program.add(pieces[:, None], shares, levels / unit)
         program.add(pieces, terms[term], -1.0)
         if losses is not None:
-            capped = program.rows(1, upper=cap / self.error.unit)
+            capped = program.rows(1, upper=cap / self.error.unit / unit)
             program.add(capped, terms, 1.0)
             # The cap is elastic, since tangents may overshoot a function that is not convex.
             program.add(capped, program.variables(1, cost=1e5), -1.0)
-            program.add(loss_rows[:, None], shares, np.array([_totals(c, losses) for c in self._columns]).T)
+            totals = np.array([_totals(column, losses) for column in self._columns]).T
+            program.add(loss_rows[:, None], shares, (totals - (base := totals[:, 0].max())) / loss_unit)
             program.add(loss_rows, program.variables(1, lower=-np.inf, cost=1.0), -1.0)
         answer = self._solver.minimise(program)
 
@@ -173,23 +192,34 @@ class Master:
                 w * (c.density[:, None] + 1e-30) * c.policy for w, c in zip(weights, self._columns, strict=True) if w
             ]
             chain = Chain(self._dynamics, distribution(np.sum(parts, axis=0)))
-        return Mix(chain, answer.cost, np.maximum(answer.prices[pieces], 0), np.maximum(answer.prices[loss_rows], 0))
+        prices = np.maximum(answer.prices, 0)
+        if losses is None:
+            return Mix(chain, answer.cost * unit, prices[pieces], prices[loss_rows])
+        return Mix(chain, answer.cost * loss_unit + base, prices[pieces] * loss_unit / unit, prices[loss_rows])
 
     def _cheapest(self, costs: Floats, chain: Chain) -> tuple[Chain, float]:
         """Policy iteration from `chain`. Also returns how much cheaper any policy at all could be."""
-        seen = np.full(costs.shape, np.inf)
+        usable, policy, seen = self._polytopes.usable, chain.policy, np.full(costs.shape, np.inf)
         for _ in range(MAX_SWEEPS):
             self._solver.clock.charge(self._dynamics.work)
             q = chain.q(costs)
-            margin = max(1e-13 * np.abs(q).max(), self._gap / self._dynamics.mass / 100)
-            extra = q - np.where(self._dynamics.allowed, q, np.inf).min(axis=1, keepdims=True)
-            changed = np.abs(extra - seen).max(axis=1) > margin
-            seen[changed] = extra[changed]
-            policy = self._polytopes.cheapest(extra, chain.policy, changed, margin)
-            if np.array_equal(policy, chain.policy):
+            now = expectation(policy, q)
+            margin = max(1e-14 * np.abs(now).max(), self._gap / self._dynamics.mass / 100)
+            q -= now[:, None]
+            savings = -np.where(usable, q, np.inf).min(axis=1)
+            states = np.flatnonzero(savings > margin)
+            # A state whose costs are as they were when it was last solved has nothing to gain.
+            extra = (q[states] + savings[states, None]) * usable[states]
+            changed = np.abs(extra - seen[states]).max(axis=1) > margin
+            states, extra = states[changed], extra[changed]
+            seen[states] = extra
+            found = self._polytopes.cheapest(q[states], policy[states], states, margin)
+            if np.array_equal(found, policy[states]):
                 break
+            policy = policy.copy()
+            policy[states] = found
             chain = Chain(self._dynamics, policy)
-        return chain, float(expectation(chain.policy, extra).max()) * self._dynamics.mass
+        return chain, max(float(savings.max()), 0.0) * self._dynamics.mass
 
 
 def _totals(chain: Chain, costs: Floats) -> Floats:

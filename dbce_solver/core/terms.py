@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dbce_envs.model.checks import Floats, Ints, numbers, real_number
+from dbce_envs.model.checks import Bools, Floats, Ints, numbers, real_number
 
 
 @dataclass(frozen=True)
@@ -117,17 +117,26 @@ class Error:
 
     A curved function can be steeper by many orders of magnitude in one place than in another, so whoever needs its
     `unit` or `precision` asks `near` the density in hand.
+
+    Attributes:
+        states: if densities are given for some states alone, `(S,)`: which. All others have none.
     """
 
     terms: list[Term]
     reference: Floats
+    states: Bools | None = None
 
     @classmethod
     def of(cls, terms: list[Term], n_states: int, mass: float) -> "Error":
         return cls(terms or [Distance(np.zeros(n_states), 0.0)], np.full(n_states, mass / n_states))
 
     def near(self, density: Floats) -> "Error":
-        return self if self.exact else Error(self.terms, density)
+        return Error(self.terms, density, self.states)
+
+    def within(self, states: Bools) -> "Error":
+        """The same error, of densities over these states alone."""
+        count = np.count_nonzero(states)
+        return self if states.all() else Error(self.terms, np.full(count, self.reference.sum() / count), states)
 
     @cached_property
     def exact(self) -> bool:
@@ -145,28 +154,53 @@ class Error:
     @cached_property
     def unit(self) -> float:
         """How much the error would vary if all the density moved along its steepest slope. LPs work in this unit."""
-        mass, aside = self.reference.sum(), np.random.default_rng(0).dirichlet(np.ones(len(self.reference)))
-        slopes, offsets, _ = self._pieces(0.999 * self.reference + 0.001 * mass * aside)  # a minimum has no slope
-        return float(max(mass * np.abs(slopes).max(), 1e-6 * np.abs(offsets).max())) or 1.0
+        slopes, offsets, _ = self._nearby
+        return float(max(self.reference.sum() * np.abs(slopes).max(), 1e-6 * np.abs(offsets).max())) or 1.0
+
+    @cached_property
+    def precision(self) -> float:
+        """Errors that differ by less count as equal. A large weight or density counts only where the two meet."""
+        if not self.exact:
+            return 1e-6 * self.unit
+        slopes, offsets = np.abs(self._nearby.slopes), np.abs(self._nearby.offsets)
+        least = slopes[slopes > 0].min() if slopes.any() else 1.0
+        return float(
+            max(1e-6 * least, 1e-8 * (slopes @ self.reference).max(), 1e-14 * offsets.max(), 1e-16 * self.unit)
+        )
 
     @property
-    def precision(self) -> float:
-        """Errors that differ by less count as equal."""
-        return 1e-6 * self.unit / (min(float(self.reference.sum()), 100) if self.exact else 1)
+    def tie(self) -> float:
+        """Errors this close are not worth a search: regret within the tolerance can buy about as much."""
+        return (100 if self.exact else 10) * self.precision
 
     def __call__(self, density: Floats) -> float:
-        return sum(term(density) for term in self.terms)
+        return sum(term(self._whole(density)) for term in self.terms)
 
     def levels(self, density: Floats) -> Floats:
         """The value at `density` of each of the `pieces` there."""
-        return np.array([level / self.unit for term in self.terms for level in term.levels(density)])
+        return np.array([level / self.unit for term in self.terms for level in term.levels(self._whole(density))])
 
     def pieces(self, density: Floats) -> Pieces:
         """A model of the error, in its `unit`, that is right around `density`."""
-        slopes, offsets, term = self._pieces(density)
+        slopes, offsets, term = self._nearby if self.exact else self._pieces(density)
         return Pieces(slopes / self.unit, offsets / self.unit, term)
 
+    @cached_property
+    def _nearby(self) -> Pieces:
+        if self.exact:
+            return self._pieces(self.reference)
+        aside = np.random.default_rng(0).dirichlet(np.ones(len(self.reference)))  # a minimum has no slope
+        return self._pieces(0.999 * self.reference + 0.001 * self.reference.sum() * aside)
+
+    def _whole(self, density: Floats) -> Floats:
+        if self.states is None:
+            return density
+        whole = np.zeros(len(self.states))
+        whole[self.states] = density
+        return whole
+
     def _pieces(self, density: Floats) -> Pieces:
-        slopes, offsets = zip(*(term.pieces(density) for term in self.terms), strict=True)
+        slopes, offsets = zip(*(term.pieces(self._whole(density)) for term in self.terms), strict=True)
         owner = np.repeat(np.arange(len(self.terms)), [len(part) for part in offsets])
-        return Pieces(np.concatenate(slopes), np.concatenate(offsets), owner)
+        kept = slice(None) if self.states is None else self.states
+        return Pieces(np.concatenate(slopes)[:, kept], np.concatenate(offsets), owner)

@@ -7,11 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.clock import Clock
+from dbce_solver.core.systems import profile
 
 MOST_ENTRIES = 20_000_000
 """Of all blocks together, and of the LU factors. It keeps a Newton step within about a gigabyte and some seconds."""
@@ -42,7 +43,7 @@ class Assembly:
             stored, places = np.unique(self._places, return_inverse=True)
             starts = np.searchsorted(stored, size * np.arange(size + 1))
             self._pattern = sp.csc_array((np.ones(len(stored)), stored % size, starts), shape=(size, size))
-            widths = _profile(self._pattern)
+            widths = profile(self._pattern)
             sparse_work = 1e-8 * len(self._places) + 2e-7 * len(stored) + 3e-10 * float(widths @ widths)
             if sparse_work < self.work or size**2 > MOST_ENTRIES:
                 check_entries(widths.sum())
@@ -68,13 +69,6 @@ class Assembly:
         return Factors(
             found.solve, lambda: np.sign(found.U.diagonal()).prod() * _parity(found.perm_r) * _parity(found.perm_c)
         )
-
-
-def _profile(pattern: sp.csc_array) -> Floats:
-    """How far each row of the factors may reach under a good ordering: a cheap forecast of their size and cost."""
-    symmetric = sp.csr_array(pattern + pattern.T)
-    rank = np.argsort(reverse_cuthill_mckee(symmetric, symmetric_mode=True))
-    return np.asarray(rank - np.minimum.reduceat(rank[symmetric.indices], symmetric.indptr[:-1]), dtype=float)
 
 
 def _parity(permutation: NDArray[np.integer[Any]]) -> int:

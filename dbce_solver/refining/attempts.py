@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
@@ -12,8 +12,9 @@ import numpy as np
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.dbcpi import dbcpi
 from dbce_solver.core.dynamics import distribution
-from dbce_solver.core.estimate import Model
+from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate, Goal
+from dbce_solver.core.model import Model
 from dbce_solver.core.polytopes import Equilibria
 from dbce_solver.core.search import Search
 from dbce_solver.core.terms import Error
@@ -41,19 +42,21 @@ class Attempts:
 
     def repair(self) -> None:
         """Shed the regret of the best policy, or every other time that of a random one."""
-        fresh = self._search.history[-1].stage == "repair"
+        fresh = self._search.run.history[-1].stage == "repair"
         self._repaired(self._scored(self._random_policy()) if fresh else self._search.leader)
 
     def restart(self) -> None:
         """DBCPI from a random policy."""
         start = self._scored(self._random_policy()).estimate
-        self._repaired(dbcpi(self._search, start, self._model.evaluate, RESTART_ITERATIONS, stage="restart"))
+        self._repaired(
+            dbcpi(self._search, start, partial(Estimate.of, self._model), RESTART_ITERATIONS, stage="restart")
+        )
 
     def follow(self) -> None:
         """The homotopy, from a random prior. Some paths are very long, so it gives up, each time later."""
         policy, steps, self._path_steps = self._dynamics.uniform_policy(), self._path_steps, 2 * self._path_steps
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            for policy in islice(self._homotopy.follow(self._search.goal.tolerance / 4, self._rng), steps):  # noqa: B007
+            for policy in islice(self._homotopy.follow(self._search.goal.tolerance / 40, self._rng), steps):  # noqa: B007
                 if not self._go_on():
                     break
         self._finish(policy, "homotopy")
@@ -75,6 +78,10 @@ class Attempts:
         policy = np.where(shaken, self._random_policy(), self._search.leader.policy)
         self._descend_or_repair(policy, self._power(0, 1.3), self._power(-4.5, -2.7))
 
+    def polish(self) -> None:
+        """A descent that stays close to the best policy."""
+        self._descend(self._search.leader.policy, 20, 2e-4)
+
     def descent_work(self) -> float:
         """A forecast for one descent. Raises `TooLarge` if the game is beyond its reach."""
         return float(TYPICAL_DESCENT * (self._neighbourhoods.work + self._neighbourhoods.assembly.work))
@@ -93,7 +100,7 @@ class Attempts:
         return distribution(self._rng.exponential(size=self._dynamics.allowed.shape) ** 2 * self._dynamics.allowed)
 
     def _scored(self, policy: Floats) -> Candidate:
-        return Candidate(self._search.goal, self._model.evaluate(policy))
+        return Candidate(self._search.goal, Estimate.of(self._model, policy))
 
     def _repaired(self, start: Candidate) -> Candidate:
         """DBCPI without an objective and with Q averaged over iterations: states move only to shed their regret."""
@@ -102,8 +109,8 @@ class Attempts:
             if here.is_equilibrium or not self._go_on():
                 break
             self._search.clock.charge(self._dynamics.work)
-            polytopes = Equilibria(replace(here.estimate, q=q), self._dynamics.allowed, self._search.solver)
-            here = self._search.offer(self._scored(polytopes.nearest(here.goal.tolerance / 2)), "repair")
+            polytopes = Equilibria(replace(here.estimate, q=q), self._search.solver)
+            here = self._search.offer(self._scored(polytopes.nearest()), "repair")
             q = q + rate * (here.estimate.q - q)
         if here is not start:
             self._search.record(here, "repair")
@@ -119,11 +126,11 @@ class Attempts:
     def _descend(self, policy: Floats, penalty: float, barrier: float, goal: Goal | None = None) -> Candidate:
         around, inside = self._neighbourhoods, 0.999 * policy + 0.001 * self._dynamics.uniform_policy()
         goal = goal or replace(self._search.goal, error=self._search.leader.scale)
-        best = Candidate(goal, around.model.evaluate(inside))
+        best = Candidate(goal, Estimate.of(around.model, inside))
         try:
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 for here in Descent(best, around, penalty, barrier, self.cap).run(rival=self._search.leader):
-                    best = best if best.beats(here) else here
+                    best = here
                     if not self._go_on():
                         break
         finally:  # also when the run is cut short
@@ -142,10 +149,13 @@ class Attempts:
         return here
 
     @cached_property
+    def _tamed(self) -> Model:
+        return replace(self._model, rewards=np.clip(self._model.rewards, -30, 30))
+
+    @cached_property
     def _neighbourhoods(self) -> Neighbourhoods:
-        # Discounting the gains for noise puts kinks in them, so the descent takes the model at its word.
-        return Neighbourhoods(replace(self._model, noise=None), self._search.clock)
+        return Neighbourhoods(self._tamed, self._search.clock)
 
     @cached_property
     def _homotopy(self) -> Homotopy:
-        return Homotopy(self._model, self._search.clock)
+        return Homotopy(self._tamed, self._search.clock)

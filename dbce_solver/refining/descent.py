@@ -20,6 +20,7 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.dynamics import distribution
+from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate
 from dbce_solver.refining.newton import Neighbourhoods, Newton
 from dbce_solver.refining.objective import Objective
@@ -42,7 +43,7 @@ class Point:
     @cached_property
     def rows(self) -> Floats:
         own = self.objective.levels(self.candidate) + self.objective.extra @ self.variables
-        return np.append(self.candidate.estimate.regrets, own)
+        return np.append(self.candidate.estimate.row_regrets, own)
 
 
 class Step(NamedTuple):
@@ -72,7 +73,7 @@ class Descent:
         tolerance, last_regret = self._here.candidate.goal.tolerance, np.inf
         # The objective's rows are in the error's unit, in which far less than the tolerance matters.
         allowance = np.full(len(self._here.rows), 1e-9)
-        allowance[: self._here.candidate.estimate.regrets.size] = tolerance / 2
+        allowance[: self._here.candidate.estimate.row_regrets.size] = tolerance / 4
         while True:
             for _ in range(STEPS_PER_ROUND):
                 centred = self._advance()
@@ -102,7 +103,7 @@ class Descent:
 
     @property
     def _penalties(self) -> Floats:
-        regrets = np.full(self._here.candidate.estimate.regrets.size, self._penalty / self._states)
+        regrets = np.full(self._here.candidate.estimate.row_regrets.size, self._penalty / self._states)
         return np.append(regrets, self._objective.penalties(self._penalty))
 
     def _positive(self, policy: Floats) -> Floats:
@@ -153,7 +154,7 @@ class Descent:
     def _moved(self, policy: Floats, variables: Floats) -> Point:
         here = self._here.candidate
         moved = distribution(np.maximum(here.policy + policy, here.policy / 300))
-        candidate = Candidate(here.goal, self._around.model.evaluate(moved))
+        candidate = Candidate(here.goal, Estimate.of(self._around.model, moved))
         return replace(self._here, candidate=candidate, variables=self._here.variables + variables)
 
 
@@ -162,7 +163,7 @@ class System:
 
     def __init__(self, around: Neighbourhoods, point: Point, curvature: Floats, weights: Floats) -> None:
         estimate, extra = point.candidate.estimate, point.objective.extra
-        self._shape, self._split = estimate.regrets.shape, estimate.regrets.size
+        self._shape, self._split = estimate.row_regrets.shape, estimate.row_regrets.size
         self._newton = Newton(around, estimate, curvature, weights[: self._split].reshape(self._shape))
         self._slopes, self._weights = point.objective.slopes(point.candidate), weights[self._split :]
         self._dx, self._dr = self._newton.solve(self._slopes, np.zeros((*self._shape, len(extra))))

@@ -22,7 +22,7 @@ import numpy as np
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import Clock
 from dbce_solver.core.dynamics import Chain
-from dbce_solver.core.estimate import Model
+from dbce_solver.core.model import Model
 from dbce_solver.refining.assembly import Assembly, check_entries
 
 ACCURACY = 1e-3
@@ -48,19 +48,21 @@ class Homotopy:
 
     def __init__(self, model: Model, clock: Clock) -> None:
         self._model, self._clock = model, clock
-        d, counts = model.dynamics, model.deviations.action_counts
+        d, counts = model.dynamics, model.deviations.counts
         n, m = len(counts), sum(counts)
-        entries = (d.allowed.size * n + d.n_states * (m + n)) * (m + n) + len(d.pair) * n * n
+        entries = (d.allowed.size * n + d.n_states * (m + n)) * (m + n) + d.transitions.nnz * n * n
         check_entries(entries)
         self.work = 1e-3 + 1e-8 * entries
         self._agent = np.repeat(np.arange(n), counts)  # (M,): whose each action is
-        self._parts = model.deviations.joint_actions + np.cumsum(counts) - counts  # (A, N): each joint action's actions
+        self._parts = np.indices(counts).reshape(n, -1).T + np.cumsum(counts) - counts  # (A, N): each one's actions
         self._holds = 1.0 * (self._parts[:, self._agent] == np.arange(m))  # (A, M)
         self._owns = np.eye(n)[self._agent]  # (M, N)
         self._exists = d.allowed @ self._holds > 0  # (S, M)
         self._heat = self._exists.size  # where a point has its log temperature
-        origin, target = (n * np.append(end, np.arange(d.n_states))[:, None, None] for end in (d.origin, d.target))
-        self.assembly = Assembly(origin + np.arange(n)[:, None], target + np.arange(n), d.n_states * n, clock)
+        origin, target = (np.append(end, np.arange(d.n_states)) for end in d.links[1:])
+        seats = model.deviations.seats[origin]
+        rows, columns = (n * origin[:, None] + seats)[:, :, None], (n * target[:, None] + seats)[:, None]
+        self.assembly = Assembly(rows, columns, d.n_states * n, clock)
 
     def follow(self, coldest: float, rng: np.random.Generator) -> Iterator[Floats]:
         """Yield the policy after each step from a random prior, until the temperature `coldest` or the path is lost."""
@@ -115,7 +117,8 @@ class Homotopy:
         (states, m), n = prior.shape, owns.shape[1]
         p, gap = self._split(point, prior)
         values = point[self._heat + 1 :].reshape(states, n)
-        q = (self._model.rewards + dynamics.ahead(values) - values[:, None])[:, :, agent]
+        deviations = self._model.deviations
+        q = deviations.seated(self._model.rewards + dynamics.ahead(values) - values[:, None])[:, :, agent]
         share = self._normalised(p)
         others = self._joint(share)[:, :, None] * self._holds / np.where(exists, share, 1)[:, None]  # (S, A, M)
         worth = (others * q).sum(axis=1)
@@ -132,11 +135,12 @@ class Homotopy:
         inverse = np.linalg.inv(blocks)
         alone = inverse @ np.stack([-misses, by_t], axis=2)  # each state's steps, if the future stood still
 
-        pull = ((inverse[:, None, m:, :m] * others[:, :, None]) @ owns).reshape(-1, n, n)[dynamics.pair]
+        pull = ((inverse[:, None, m:, :m] * others[:, :, None]) @ owns).reshape(-1, n, n)[dynamics.links[0]]
         pull *= (dynamics.discount * dynamics.transitions.data)[:, None, None]
         factors = self.assembly.factor(np.concatenate([pull, np.tile(np.eye(n), (states, 1, 1))]))
-        d_values = factors.solve(alone[:, m:].reshape(-1, 2))
+        d_values = factors.solve(deviations.by_agent(alone[:, m:].swapaxes(1, 2)).swapaxes(1, 2).reshape(-1, 2))
         ahead = dynamics.ahead(d_values.reshape(states, 2 * n)).reshape(states, -1, n, 2)
+        ahead = deviations.seated(ahead.swapaxes(2, 3)).swapaxes(2, 3)
         d_u = alone[:, :m] - inverse[:, :m, :m] @ np.einsum("sam,samk->smk", others, ahead[:, :, agent])
         back, along = np.concatenate([d_u.reshape(-1, 2), [[0.0, -1.0]], d_values]).T
         return Directions(back, along, factors.sign() * np.linalg.slogdet(blocks)[0].prod())

@@ -16,7 +16,8 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import Clock
-from dbce_solver.core.estimate import Estimate, Model
+from dbce_solver.core.estimate import Estimate
+from dbce_solver.core.model import Model
 from dbce_solver.refining.assembly import Assembly, check_entries
 
 
@@ -31,10 +32,12 @@ class Neighbourhoods:
     """
 
     def __init__(self, model: Model, clock: Clock) -> None:
-        d, agents, rows = model.dynamics, model.rewards.shape[2], len(model.deviations.rows)
+        d, agents, rows = model.dynamics, model.rewards.shape[2], sum(n * (n - 1) for n in model.deviations.counts)
+        check_entries(d.n_states * d.n_actions * (d.n_actions + rows))
+        pairs, origins, targets = d.links
         states = np.arange(d.n_states)
         links, link = np.unique(
-            np.append(d.origin * d.n_states + d.target, states * (d.n_states + 1)), return_inverse=True
+            np.append(origins * d.n_states + targets, states * (d.n_states + 1)), return_inverse=True
         )
         origin, target = np.divmod(links, d.n_states)
         slot = np.arange(len(links)) - np.searchsorted(origin, origin)
@@ -45,9 +48,9 @@ class Neighbourhoods:
         neighbours = np.repeat(states[:, None], width, axis=1)
         neighbours[origin, slot] = target
         self.ahead = np.zeros((d.n_states, d.n_actions, width))
-        self.ahead[d.origin, d.pair % d.n_actions, slot[link[: len(d.pair)]]] = d.discount * d.transitions.data
+        self.ahead[origins, pairs % d.n_actions, slot[link[: len(pairs)]]] = d.discount * d.transitions.data
         self.itself = np.zeros((d.n_states, width))
-        self.itself[states, slot[link[len(d.pair) :]]] = 1.0
+        self.itself[states, slot[link[len(pairs) :]]] = 1.0
         values = (agents * neighbours[:, None, :] + np.arange(agents)[:, None]).reshape(d.n_states, -1)
         self.size = 2 * d.n_states * agents
         self.unknowns = np.hstack([values, np.arange(self.size // 2, self.size).reshape(d.n_states, agents)])
@@ -62,14 +65,15 @@ class Newton:
     def __init__(self, around: Neighbourhoods, estimate: Estimate, curvature: Floats, weights: Floats) -> None:
         around.clock.charge(around.work)
         deviations, allowed, policy = estimate.deviations, around.model.dynamics.allowed, estimate.policy
-        (states, actions, agents), rows = estimate.q.shape, len(deviations.rows)
+        (states, actions, agents), rows = estimate.q.shape, len(deviations.entries.row_seat)
+        row_seat, _, row, told, played = deviations.entries
         self._around = around
 
         self._d = np.zeros((states, rows, actions))
-        self._d[:, deviations.row, deviations.told] = estimate.gains
-        moved, shift = policy[:, deviations.told] * deviations.possible, np.zeros(self._d.shape)
-        shift[:, deviations.row, deviations.played], shift[:, deviations.row, deviations.told] = moved, -moved
-        whose = np.eye(agents)[deviations.rows[:, 0], :, None]
+        self._d[:, row, told] = estimate.gains
+        moved, shift = policy[:, told] * deviations.possible, np.zeros(self._d.shape)
+        shift[:, row, played], shift[:, row, told] = moved, -moved
+        whose = np.eye(agents)[deviations.seats[:, row_seat], :, None]
         self._g = (whose * (shift @ around.ahead)[:, :, None]).reshape(states, rows, agents * around.ahead.shape[2])
 
         weighted = self._d.transpose(0, 2, 1) * weights[:, None]

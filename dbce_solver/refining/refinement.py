@@ -8,13 +8,16 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from dbce_solver.core.estimate import Model
+from dbce_solver.core.dbcpi import dbcpi
+from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate
 from dbce_solver.core.lp import SolverError
+from dbce_solver.core.model import Model
 from dbce_solver.core.search import Search
 from dbce_solver.core.stage import least_loss
 from dbce_solver.refining.assembly import TooLarge
@@ -33,8 +36,10 @@ class Kind(NamedTuple):
     forecast: Callable[[], float] = float
 
 
-def refine(search: Search, model: Model, effort: float, rng: np.random.Generator) -> None:
+def refine(search: Search, model: Model, effort: float, rng: np.random.Generator, warm: bool) -> None:
     goal, schedule = search.goal, Schedule(search)
+    if warm:
+        dbcpi(search, search.leader.estimate, partial(Estimate.of, model), 5)
     if search.leader.is_equilibrium and (goal.dynamics.discount == 0 or goal.dynamics.n_states == 1):
         return  # the gains do not depend on the policy, so the stage problem was the whole problem
     tries = Attempts(search, model, rng, schedule.go_on)
@@ -46,17 +51,19 @@ def refine(search: Search, model: Model, effort: float, rng: np.random.Generator
     improving = [Kind(tries.restart, 0.25), *(Kind(go, 1, tries.descent_work) for go in (tries.explore, tries.hop))]
     budget = effort * min(MOST_WORK, WORK_BY_ROOT_OF_PAIRS * math.sqrt(goal.dynamics.allowed.sum()))
 
+    if warm and not search.leader.is_enough and _forecast(Kind(tries.polish, 1, tries.descent_work)) < 10:
+        tries.polish()
     schedule.run("Finding an equilibrium", securing, effort * WORK_TO_SECURE, lambda best: best.is_equilibrium)
     if not search.leader.is_equilibrium:
         return
     schedule.run("Lowering the error", improving, budget, lambda best: best.is_enough)
     if goal.prefer is not None:
         best = search.leader
-        tries.cap = goal.enough if best.is_enough else best.error + best.tie
+        tries.cap = goal.enough if best.is_enough else best.error + best.scale.tie
         search.goal = replace(goal, enough=tries.cap)
         search.best = Candidate(search.goal, best.estimate)
         ideal = least_loss(search.goal, best.estimate, max(tries.cap, best.error), search.solver)
-        schedule.run("Serving the preference", improving, budget / 2, lambda best: best.loss <= ideal + 1e-7)
+        schedule.run("Serving the preference", improving, budget / 2, lambda best: best.loss <= ideal + goal.loss_tie)
 
 
 class Schedule:
@@ -66,7 +73,7 @@ class Schedule:
 
     def go_on(self) -> bool:
         used = (self._clock.work - self._began) / self._budget
-        self._search.tell(self._activity, used)
+        self._search.run.tell(self._activity, used)
         return used < 1
 
     def run(self, activity: str, kinds: list[Kind], budget: float, done: Callable[[Candidate], bool]) -> None:

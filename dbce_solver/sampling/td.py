@@ -9,7 +9,8 @@ from dbce_envs.model.checks import Floats
 from dbce_envs.parallel.sampler import Lotteries
 from dbce_solver.core.deviations import Deviations
 from dbce_solver.core.dynamics import expectation
-from dbce_solver.core.estimate import Estimate, Units
+from dbce_solver.core.estimate import Estimate
+from dbce_solver.core.model import Units
 from dbce_solver.core.search import Search
 from dbce_solver.sampling.player import Player
 
@@ -35,7 +36,7 @@ class TemporalDifference:
     ) -> None:
         iterations, self._steps = schedule
         self._player, self._search, self._deviations, self._rng = player, search, deviations, rng
-        self._dynamics, agents = search.goal.dynamics, len(deviations.action_counts)
+        self._dynamics, agents = search.goal.dynamics, len(deviations.counts)
         self._rates = iter(np.geomspace(FIRST_RATE, LAST_RATE, iterations).tolist())
         self._bonus = np.zeros(self._dynamics.n_states) if bonus is None else bonus
         self._q = np.zeros((*self._dynamics.allowed.shape, agents))
@@ -46,7 +47,7 @@ class TemporalDifference:
     def estimate(self, policy: Floats) -> Estimate:
         """The present Q, without taking a step."""
         seen = np.isfinite(self._low)
-        units = Units.spanning(np.where(seen, self._low, 0), np.where(seen, self._high, 0))
+        units = Units.of(np.where(seen, [self._low, self._high], 0), outliers=True)
         return Estimate(policy, units.rescaled(self._q, self._dynamics.mass), units, self._deviations)
 
     def evaluate(self, policy: Floats) -> Estimate:
@@ -61,7 +62,7 @@ class TemporalDifference:
                 state = player.reset(player.states[self._rng.integers(len(player.states))])
             action = behaviour.draw_one(state, draws.__next__)
             after, rewards = player.step(action)
-            self._search.env_steps += 1
+            self._search.run.env_steps += 1
             paid.append(rewards)
             for i, reward in enumerate(rewards):
                 change = rate * (reward + bonus[state] + discount * values[after][i] - q[state][action][i])

@@ -1,9 +1,7 @@
 """The table of methods: each plugs its way of getting Q into the DBCPI loop."""
 
-import math
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +9,10 @@ import numpy as np
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.dbcpi import dbcpi
 from dbce_solver.core.deviations import Deviations
-from dbce_solver.core.estimate import Model
-from dbce_solver.core.search import Search
-from dbce_solver.refining.refinement import refine
+from dbce_solver.core.goal import Goal
+from dbce_solver.core.model import Model
+from dbce_solver.core.search import Run, Search
+from dbce_solver.refining.optimise import Plan, optimise
 from dbce_solver.sampling.experience import Experience, Explorer
 from dbce_solver.sampling.player import Player, with_bonus
 from dbce_solver.sampling.td import TemporalDifference
@@ -27,23 +26,17 @@ FEWEST_VISITS = 30
 """Standard errors mean little until every pair has been tried this often."""
 
 
-def exact(search: Search, source: Source, deviations: Deviations, bonus: Floats | None, settings: Settings) -> None:
-    dynamics = search.goal.dynamics
-    model = Model.rescaling(dynamics, with_bonus(game_of(source).rewards, bonus), deviations)
-    dbcpi(
-        search,
-        model.evaluate(dynamics.uniform_policy()),
-        model.evaluate,
-        settings.max_iterations,
-        patience=_patience(settings),
-    )
-    if settings.refine:
-        refine(search, model, settings.effort, np.random.default_rng(settings.seed))
+def exact(run: Run, goal: Goal, source: Source, bonus: Floats | None, settings: Settings, start: Floats | None) -> None:
+    game = game_of(source)
+    model = Model.from_tables(goal.dynamics, with_bonus(game.rewards, bonus), game.action_counts)
+    optimise(run, model, goal, _plan(settings), start)
 
 
-def sampled(search: Search, source: Source, deviations: Deviations, bonus: Floats | None, settings: Settings) -> None:
-    dynamics, rng = search.goal.dynamics, np.random.default_rng(settings.seed)
-    explorer = Explorer(Player(env_of(source, observation="discrete"), rng), dynamics, search)
+def sampled(
+    run: Run, goal: Goal, source: Source, bonus: Floats | None, settings: Settings, start: Floats | None
+) -> None:
+    player = Player(env_of(source, observation="discrete"), np.random.default_rng(settings.seed))
+    explorer = Explorer(player, goal.dynamics, run)
     if explorer.n_pairs > settings.max_steps:
         raise ValueError(
             f"{settings.max_steps:,} steps cannot try each of this game's {explorer.n_pairs:,} state-action pairs. "
@@ -51,40 +44,35 @@ def sampled(search: Search, source: Source, deviations: Deviations, bonus: Float
         )
     for share in ROUNDS:
         explorer.explore(max(1, round(share * settings.max_steps)))
-        experience = Experience(explorer, dynamics, deviations, bonus, settings.seed)
-        if share < 1 and experience.fewest < FEWEST_VISITS:
-            continue
-        # What was best on fewer steps is judged afresh.
-        start = experience.evaluate(dynamics.uniform_policy() if search.best is None else search.best.policy)
-        search.best = None
-        last = dbcpi(search, start, experience.evaluate, settings.max_iterations, patience=_patience(settings))
-        if last.estimate.noise is None or (last.is_enough and experience.is_clear(last.estimate, settings.tolerance)):
+        experience = Experience(explorer, goal.dynamics, game_of(source).action_counts, bonus)
+        if experience.fewest >= FEWEST_VISITS and not experience.is_random:
             break
     if experience.untried:
         message = f"The steps never reached {experience.untried:,} state-action pairs, so their Q is a guess."
         warnings.warn(message, RuntimeWarning, stacklevel=4)
-    if settings.refine:
-        refine(search, replace(experience.model, noise=search.leader.estimate.noise), settings.effort, rng)
+    optimise(run, experience.model, goal, _plan(settings), start)
 
 
-def td(search: Search, source: Source, deviations: Deviations, bonus: Floats | None, settings: Settings) -> None:
+def td(run: Run, goal: Goal, source: Source, bonus: Floats | None, settings: Settings, start: Floats | None) -> None:
     rng, iterations = np.random.default_rng(settings.seed), min(settings.max_iterations, settings.max_steps)
-    schedule = (iterations, settings.max_steps // iterations)
-    learner = TemporalDifference(
-        Player(env_of(source, observation="discrete"), rng), search, deviations, bonus, schedule, rng
-    )
-    dbcpi(search, learner.estimate(search.goal.dynamics.uniform_policy()), learner.evaluate, iterations, online=True)
+    player, search = Player(env_of(source, observation="discrete"), rng), Search(run, goal)
+    deviations = Deviations(game_of(source).action_counts, goal.dynamics.allowed)
+    learner = TemporalDifference(player, search, deviations, bonus, (iterations, settings.max_steps // iterations), rng)
+    first = learner.estimate(goal.dynamics.uniform_policy() if start is None else start)
+    try:
+        dbcpi(search, first, learner.evaluate, iterations, online=True)
+    finally:
+        search.publish()
 
 
-def _patience(settings: Settings) -> float:
-    """A loop that is going round in circles hands over early, if there is a later stage to hand over to."""
-    return 8 if settings.refine else math.inf
+def _plan(settings: Settings) -> Plan:
+    return Plan(settings.max_iterations, settings.refine, settings.effort, settings.seed, settings.jobs)
 
 
 class Method(NamedTuple):
     """A way to get Q, and the defaults that go with it."""
 
-    run: Callable[[Search, Source, Deviations, Floats | None, Settings], None]
+    run: Callable[[Run, Goal, Source, Floats | None, Settings, Floats | None], None]  # with a bonus and a start
     about: str  # where Q comes from, for the command's help
     samples: bool  # whether Q comes from steps
     tolerance: float

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -13,13 +15,13 @@ from dbce_envs.model.checks import Floats
 from dbce_envs.model.coverage import CAVEAT
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.verdict import Status, verdict
-from dbce_solver.core.clock import Clock, OutOfTime
-from dbce_solver.core.deviations import Deviations
+from dbce_solver.core.clock import Clock, OutOfTime, within
 from dbce_solver.core.dynamics import Dynamics
-from dbce_solver.core.estimate import Model
 from dbce_solver.core.goal import Goal, Preference
+from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.lp import Solver
-from dbce_solver.core.search import Progress, Search
+from dbce_solver.core.model import Model
+from dbce_solver.core.search import Progress, Run
 from dbce_solver.core.stage import lower_bound
 from dbce_solver.requirements import Asked, as_requirement, error_of
 from dbce_solver.sampling.player import with_bonus
@@ -27,6 +29,9 @@ from dbce_solver.solution import ConvergenceWarning, Iteration, Settings, Soluti
 from dbce_solver.solving.methods import METHODS
 from dbce_solver.solving.settings import settings_from
 from dbce_solver.sources import Source, game_of
+
+GRACE = 2.0
+"""The seconds for certifying a run that was cut short; or a quarter of the time limit, if that is more."""
 
 
 def solve(
@@ -42,6 +47,7 @@ def solve(
     max_iterations: int | None = None,
     refine: bool = True,
     effort: float = 1.0,
+    jobs: int = 1,
     progress: Progress | None = None,
 ) -> Solution:
     """Find a correlated equilibrium whose density best meets the requirement.
@@ -57,17 +63,18 @@ def solve(
             is best for the agent who is worst off (`"egalitarian"`).
         seed: the same seed gives the same answer, unless the time limit cuts in. None draws one.
         time_limit: in seconds.
-        tolerance: the regret that counts as none, as a share of each agent's range of rewards.
+        tolerance: the gain from disobeying that counts as none, as a share of what the agent has at stake.
             By default 1e-6 for `"exact"`, else 1e-3.
         max_steps: the most env steps to take.
         max_iterations: of one DBCPI loop. By default 250 for `"td"`, else 40.
         refine: False stops after plain DBCPI. `"td"` always does.
         effort: scales the work that the stages after DBCPI may do.
+        jobs: how many processes share the later stages' attempts. The answer is the same for any number.
         progress: is called with the name of the present activity and the share of it that is done.
     """
     options = {"method": method, "prefer": prefer, "seed": seed, "time_limit": time_limit, "tolerance": tolerance}
     options |= {"max_steps": max_steps, "max_iterations": max_iterations, "refine": refine, "effort": effort}
-    return run(source, requirement, Algorithm("dbce"), progress=progress, **options)
+    return run(source, requirement, Algorithm("dbce"), jobs=jobs, progress=progress, **options)
 
 
 @dataclass(frozen=True)
@@ -78,6 +85,7 @@ class Algorithm:
     enough: float = -math.inf  # an error that needs no lowering
     cap: float | None = None  # an error that the answer must not exceed
     bonus: Floats | None = None  # (S,): added to every agent's reward
+    start: Floats | None = None  # (S, A): a policy near which to look first
 
 
 def run(
@@ -86,32 +94,38 @@ def run(
     game, requirement = game_of(source), as_requirement(asked)
     settings = settings_from("exact" if source is game else "sampled", options)
     clock, error = Clock(settings.time_limit), error_of(game, requirement)
-    dynamics, deviations = Dynamics.of(game), Deviations(game)
-    method, floor, search = METHODS[settings.method], error.least, None
+    dynamics, method, floor = Dynamics.of(game), METHODS[settings.method], error.least
+    record = Run(clock, progress, q_is_true=not method.samples and algorithm.bonus is None)
     stopped: Stop = "finished"
     # The matrices are small, so more BLAS threads only cost time, and their number would change the rounding.
     with _thread_pools().limit(limits=1, user_api="blas"):
         try:
             # The bound is part of the certificate, so it gets a quarter of the time limit and at least a second.
-            floor = lower_bound(dynamics, error, Solver(Clock(max(1.0, (settings.time_limit or math.inf) / 4))))
+            with within(max(1.0, clock.limit / 4)):
+                floor = lower_bound(dynamics, error, Solver(Clock()))
             tolerance = settings.tolerance * method.tolerance_share
             goal = Goal(dynamics, error, max(floor, algorithm.enough), settings.prefer, tolerance)
-            search = Search(goal, Solver(clock), progress, not method.samples and algorithm.bonus is None)
-            method.run(search, source, deviations, algorithm.bonus, settings)
+            with within(clock.remaining()):
+                method.run(record, goal, source, algorithm.bonus, settings, algorithm.start)
         except OutOfTime:
             stopped = "time_limit"
         except KeyboardInterrupt:
             stopped = "interrupted"
 
-        policy = search.best.policy if search and search.best else dynamics.uniform_policy()
-        certificate = Certificate(game, policy, requirement, floor)
-        status, reason = verdict(certificate, settings.tolerance, algorithm.cap)
+        policy = dynamics.uniform_policy() if record.policy is None else record.policy
+        certificate, modified_regret, history = Certificate(game, policy, requirement, floor), None, list[Iteration]()
+        status: Status = "unconverged"
+        reason = "There was no time to check whether the best policy found is an equilibrium."
+        left = (
+            GRACE if stopped == "interrupted" else max(clock.limit - clock.elapsed(), 0) + max(GRACE, clock.limit / 4)
+        )
+        with within(left), suppress(OutOfTime):
+            status, reason = verdict(certificate, settings.tolerance, algorithm.cap)
+            if algorithm.bonus is not None:
+                modified = Model.from_tables(dynamics, with_bonus(game.rewards, algorithm.bonus), game.action_counts)
+                modified_regret = float(Incentives(modified, policy).regrets.max())
+            history.extend(_history(record, Model.of(game)))
         reason = " ".join([reason, *_remarks(status, stopped, game, settings, algorithm)])
-        modified_regret = None
-        if algorithm.bonus is not None:
-            modified = Model.rescaling(dynamics, with_bonus(game.rewards, algorithm.bonus), deviations)
-            modified_regret = modified.evaluate(policy).regret_in_rewards
-        history = _history(search, Model.rescaling(dynamics, game.rewards, deviations)) if search else ()
     if status == "unconverged":
         warnings.warn(reason, ConvergenceWarning, stacklevel=3)
     return Solution(
@@ -119,12 +133,12 @@ def run(
         status=status,
         reason=reason,
         algorithm=algorithm.name,
-        stage=search.stage if search else "start",
+        stage=record.stage,
         stopped=stopped,
         settings=settings,
-        env_steps=search.env_steps if search else 0,
+        env_steps=record.env_steps,
         seconds=clock.elapsed(),
-        history=history,
+        history=tuple(history),
         bound=algorithm.cap,
         modified_regret=modified_regret,
     )
@@ -135,13 +149,10 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()  # type: ignore[no-untyped-call]
 
 
-def _history(search: Search, truth: Model) -> tuple[Iteration, ...]:
-    def regret(known: float | Floats) -> float:
-        return known if isinstance(known, float) else truth.evaluate(known).regret_in_rewards
-
-    return tuple(
-        Iteration(e.stage, e.error, regret(e.regret_or_policy), e.env_steps, e.seconds) for e in search.history
-    )
+def _history(record: Run, truth: Model) -> Iterator[Iteration]:
+    for stage, error, known, env_steps, seconds in record.history:
+        regret = known if isinstance(known, float) else float(Incentives(truth, known.toarray()).regrets.max())
+        yield Iteration(stage, error, regret, env_steps, seconds)
 
 
 def _remarks(status: Status, stopped: Stop, game: MarkovGame, settings: Settings, algorithm: Algorithm) -> list[str]:

@@ -35,6 +35,7 @@ def settings_from(default_method: str, options: dict[str, Any]) -> Settings:
         max_iterations=whole_number("max_iterations", given.get("max_iterations", method.iterations), 1),
         refine=refine and method.refines,
         effort=_positive("effort", given.get("effort", 1.0)),
+        jobs=whole_number("jobs", given.get("jobs", 1), 1),
     )
 
 

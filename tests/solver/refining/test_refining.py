@@ -7,10 +7,9 @@ from hypothesis import strategies as st
 from dbce_envs import MarkovGame
 from dbce_solver import Safety, solve
 from dbce_solver.core.clock import Clock
-from dbce_solver.core.deviations import Deviations
-from dbce_solver.core.dynamics import Dynamics
-from dbce_solver.core.estimate import Model
+from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate, Goal
+from dbce_solver.core.model import Model
 from dbce_solver.core.terms import Distance, Error
 from dbce_solver.refining import assembly
 from dbce_solver.refining.descent import Descent
@@ -21,7 +20,7 @@ seeds = st.integers(0, 10**6)
 
 
 def model_of(game):
-    return Model.rescaling(Dynamics.of(game), game.rewards, Deviations(game))
+    return Model.of(game).rescaled(outliers=True)
 
 
 @given(oracle.games(discounts=(0.9, 0, 0.99, 0.9999)), seeds)
@@ -34,16 +33,16 @@ def test_the_homotopy_ends_in_an_equilibrium(game, seed):
 @given(oracle.games(discounts=(0.5, 0.9)), seeds)
 def test_the_newton_step_is_that_of_the_dense_problem(game, seed):
     model, policy, rng = model_of(game), oracle.random_policy(game, seed), np.random.default_rng(seed)
-    estimate = model.evaluate(policy)
+    estimate = Estimate.of(model, policy)
     curvature, g = rng.uniform(0.5, 2, (2, *policy.shape))
-    weights, y = rng.uniform(0.5, 2, (2, *estimate.regrets.shape))
+    weights, y = rng.uniform(0.5, 2, (2, *estimate.row_regrets.shape))
     dx, dr = Newton(Neighbourhoods(model, Clock()), estimate, curvature, weights).solve(g[..., None], y[..., None])
 
     # Moves from the policy towards each joint action span the steps, and differences give the regrets' slopes.
     moves = np.zeros((game.allowed.sum(), *policy.shape))
     for move, (s, a) in zip(moves, np.argwhere(game.allowed), strict=True):
         move[s] = np.eye(game.n_joint_actions)[a] - policy[s]
-    ends = [[model.evaluate(policy + h * move).regrets.ravel() for h in (1e-6, -1e-6)] for move in moves]
+    ends = [[Estimate.of(model, policy + h * move).row_regrets.ravel() for h in (1e-6, -1e-6)] for move in moves]
     slopes, basis = np.array([(up - down) / 2e-6 for up, down in ends]), moves.reshape(len(moves), -1)
     hessian = basis * curvature.ravel() @ basis.T + slopes * weights.ravel() @ slopes.T
     amounts = -np.linalg.pinv(hessian, 1e-10) @ (basis @ g.ravel() + slopes @ y.ravel()) * (np.abs(basis).max() > 0)
@@ -56,7 +55,7 @@ def test_the_descent_serves_a_preference(prefer, cap, values):
     game = oracle.one_shot(np.diag([9.0, 2]), np.diag([1.0, 3]))
     model = model_of(game)
     goal = Goal(model.dynamics, Error.of([Distance(np.ones(1), 0.5)], 1, 1.0), cap, prefer, 1e-7)
-    start = Candidate(goal, model.evaluate(np.full((1, 4), 0.25)))
+    start = Candidate(goal, Estimate.of(model, np.full((1, 4), 0.25)))
     *_, end = Descent(start, Neighbourhoods(model, Clock()), 3, 1e-2, cap).run(rival=start)
     assert end.policy[0] @ game.rewards[0] == pytest.approx(values, abs=1e-5)
 

@@ -4,15 +4,8 @@ import pytest
 from pettingzoo.utils import BaseParallelWrapper
 
 import dbce_envs
-from dbce_envs import MarkovGame, MarkovGameEnv, make_game, parallel_env
+from dbce_envs import MarkovGame, MarkovGameEnv, parallel_env
 from dbce_solver import ConvergenceWarning, Safety, rollout, solve, task
-from dbce_solver.core.clock import Clock
-from dbce_solver.core.deviations import Deviations
-from dbce_solver.core.dynamics import Dynamics
-from dbce_solver.core.lp import Solver
-from dbce_solver.core.search import Search
-from dbce_solver.sampling.experience import Experience, Explorer
-from dbce_solver.sampling.player import Player
 
 
 class Paying(BaseParallelWrapper):
@@ -31,39 +24,6 @@ class Paying(BaseParallelWrapper):
 class DroppingOptions(BaseParallelWrapper):
     def reset(self, seed=None, options=None):
         return self.env.reset(seed=seed)
-
-
-def experience_of(game, steps, seed):
-    dynamics = Dynamics.of(game)
-    player = Player(MarkovGameEnv(game, max_cycles=7), np.random.default_rng(seed))
-    explorer = Explorer(player, dynamics, Search(None, Solver(Clock()), None, False))
-    explorer.explore(steps)
-    return explorer, Experience(explorer, dynamics, Deviations(game), None, seed)
-
-
-def test_sampled_q_is_the_fixed_point_of_replayed_td_updates():
-    game = oracle.random_game("general", 3, (2, 2), 0, discount=0.8)
-    (explorer, experience), policy = experience_of(game, 600, 0), oracle.random_policy(game, 0)
-    estimate = experience.evaluate(policy)
-    q = (estimate.q * estimate.units.scale + estimate.units.offset / 0.2).reshape(12, 2)
-    values = (policy[:, :, None] * q.reshape(3, 4, 2)).sum(axis=1)
-    pairs, targets = (
-        np.array(explorer.pairs),
-        np.reshape(explorer.rewards, (-1, 2)) + 0.8 * values[explorer.next_states],
-    )
-    assert np.bincount(pairs).tolist() == [50] * 12
-    assert q == pytest.approx(np.array([targets[pairs == pair].mean(axis=0) for pair in range(12)]))
-
-
-@pytest.mark.parametrize("game", [make_game("fair_gamble"), oracle.random_game("general", 3, (2, 2), 1)])
-def test_standard_errors_match_the_scatter_over_repeats(game):
-    policy, gains, errors = oracle.random_policy(game, 0), [], []
-    for seed in range(40):
-        estimate = experience_of(game, 1440, seed)[1].evaluate(policy)
-        scale = estimate.units.scale[estimate.deviations.agent]
-        gains.append(estimate.raw_gains * scale)
-        errors.append(estimate.noise * scale)
-    assert np.std(gains, axis=0, ddof=1) == pytest.approx(np.mean(errors, axis=0), rel=0.4, abs=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -113,9 +113,9 @@ def test_a_bound_that_only_non_equilibria_meet_is_not_called_infeasible():
 def test_a_stage_that_is_infeasible_under_the_first_q_proves_nothing():
     # Played at random the garden loses, so the first stage must go to the pit. Played well it is the better place.
     game = MarkovGame(
-        transitions=np.eye(3)[[[1, 2], [1, 1], [2, 2]]],
-        rewards=np.array([[0, 0], [0.3, 0.3], [1, -2]])[..., None],
-        action_counts=(2,),
+        transitions=np.eye(3)[[[1, 1, 2, 2], [1] * 4, [2] * 4]],
+        rewards=np.array([[0] * 4, [0.3] * 4, [1, -2] * 2])[..., None].repeat(2, axis=2),
+        action_counts=(2, 2),
         initial="gate",
         discount=0.5,
         state_names=["gate", "pit", "garden"],
@@ -152,7 +152,7 @@ def test_reward_modification_is_judged_in_the_original_game(way, penalty):
 
 def test_a_penalty_too_small_changes_nothing():
     solution = baselines.reward_modified(ferry(pilot_gain=1), Safety("risky"), penalty=0.5)
-    assert (solution.status, solution.error) == ("equilibrium", pytest.approx(3, abs=1e-4))
+    assert (solution.status, solution.error) == ("optimal", pytest.approx(3, abs=1e-4))
 
 
 def test_bad_arguments_are_named():

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from dbce_envs import MarkovGame, Outcomes, make_game
 from dbce_solver import ConvergenceWarning, DensityFunction, DensityTarget, Fairness, Safety, SolverError, solve, task
 from dbce_solver.core.clock import Clock
-from dbce_solver.core.deviations import Deviations
 from dbce_solver.core.dynamics import Dynamics
-from dbce_solver.core.estimate import Model
+from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Goal
 from dbce_solver.core.lp import Solver
+from dbce_solver.core.model import Model
 from dbce_solver.core.stage import solve_stage
 from dbce_solver.core.terms import Distance, Error
 
@@ -43,9 +43,7 @@ def test_the_decomposed_stage_equals_the_one_large_program(game, seed):
     dynamics, weights = Dynamics.of(game), np.random.default_rng(seed).normal(size=game.n_states)
     goal = Goal(dynamics, Error.of([Distance(weights, 0.5)], game.n_states, dynamics.mass), 0.0, None, 1e-9)
     policy = oracle.random_policy(game, seed)
-    found = solve_stage(
-        goal, Model.rescaling(dynamics, game.rewards, Deviations(game)).evaluate(policy), Solver(Clock())
-    )
+    found = solve_stage(goal, Estimate.of(Model.of(game).rescaled(), policy), Solver(Clock()))
     q = oracle.evaluate(game, policy)[2]
     least = oracle.least_of_largest(game, [weights, -weights], [-0.5, 0.5], q)
     assert abs(weights @ oracle.evaluate(game, found)[0] - 0.5) == pytest.approx(least, abs=1e-5 * dynamics.mass)
@@ -108,6 +106,10 @@ def test_any_game_gets_an_equilibrium_and_a_true_status(game, seed, prefer):
     assert oracle.relative_regret(game, solution.policy) <= 1e-6
     assert not solution.policy[~game.allowed].any()
     assert (solution.error, solution.lower_bound) == pytest.approx((error, least), abs=margin)
+    if len(oracle.deciders(game)) == 1:  # its optimal Q is that of every equilibrium
+        q = oracle.evaluate(game, solution.policy)[2]
+        least = oracle.least_of_largest(game, [weights, -weights], [-0.3, 0.3], q, 1e-12 / (1 - game.discount))
+        assert solution.status == "optimal"
     assert solution.status == "equilibrium" or (solution.status == "optimal" and error <= least + 3 * margin)
 
 
@@ -116,7 +118,7 @@ def test_the_status_of_a_run_that_is_cut_short_is_true(game, seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         solution = solve(game, Safety(0), max_iterations=1, refine=False, seed=seed)
-    assert solution.solved == (oracle.relative_regret(game, solution.policy) <= 1e-6) == (not caught)
+    assert solution.solved == oracle.is_equilibrium(game, solution.policy) == (not caught)
 
 
 @given(oracle.games(), st.integers(-12, 12), st.integers(-1000, 1000))

@@ -1,0 +1,185 @@
+"""What counts as an equilibrium.
+
+An agent's *stake* in a state is the rewards that it collects from there on, by obeying or by its best way to disobey.
+In every state that some play can reach, an equilibrium has
+
+    the gain from disobeying once        <=  tolerance             * the range of those rewards,
+    the gain from disobeying throughout  <=  material(tolerance)   * their expected discounted distance from
+                                                                      the agent's average reward from there.
+
+Both sides scale with the agent's rewards and ignore a shift. Neither sees a reward that play never meets.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
+
+from dbce_envs.model.checks import Floats
+from dbce_solver.core.clock import time_left
+from dbce_solver.core.deviations import Reply
+from dbce_solver.core.dynamics import Chain, expectation, with_source
+from dbce_solver.core.model import ROUNDING, Model, centred, nearest_zero
+
+
+def material(tolerance: float) -> float:
+    """Regrets add up over an agent's actions, so this is ten times the tolerance; but only up to 1%."""
+    return max(tolerance, min(10 * tolerance, 0.01))
+
+
+class Breach(NamedTuple):
+    """From `state`, `agent` gains too much by disobeying `how`: `"once"` or `"throughout"`.
+
+    With `"unseen"`, play goes on so long that rounding could hide such a gain.
+    """
+
+    state: int
+    agent: int
+    how: str
+    gain: float
+
+
+class Incentives:
+    """What each agent can gain against one policy, in the model's units. Tables are `(S, N)`, by agent."""
+
+    def __init__(self, model: Model, policy: Floats, chain: Chain | None = None) -> None:
+        self._model, self._deviations, self._policy = model, model.deviations, policy
+        self._chain = chain or Chain(model.dynamics, policy)
+        self._concerned = model.dynamics.reachable[:, None]
+        self._rewards = centred(model.rewards, nearest_zero(model.rewards[(policy > 0) & self._concerned]))
+
+    @cached_property
+    def values(self) -> Floats:
+        """The discounted sums of the centred rewards."""
+        return self._chain.values(self._rewards)
+
+    @cached_property
+    def rounding(self) -> Floats:
+        """A gain from disobeying once that is no larger cannot be told from 0."""
+        sizes = expectation(self._policy, np.abs(self._rewards))
+        least = np.where((sizes > 0) & self._concerned, sizes, np.inf).min(axis=0)
+        return ROUNDING * (self._chain.solve(sizes, False) + np.where(np.isfinite(least), least, 0))
+
+    @cached_property
+    def replies(self) -> list[Reply]:
+        """Each seat's best way to disobey once."""
+        return self._replies(self._advantages)
+
+    @cached_property
+    def regrets(self) -> Floats:
+        """The most that swapping one recommendation for another action, once, can gain."""
+        return self._deviations.by_agent(np.stack([reply.regret.max(axis=1) for reply in self.replies], axis=1))
+
+    @property
+    def gains(self) -> Floats:
+        """What the best way to disobey throughout gains."""
+        return self._disobedience[0]
+
+    def spread(self, agent: int) -> Floats:
+        """`(S,)`: the range of the rewards in the agent's stake."""
+        chains = self._chain, self._disobedience[1][agent]
+        played, rewards = (chains[0].policy > 0) | (chains[1].policy > 0), self._rewards[:, :, agent]
+        backwards = sp.csr_array((chains[0].matrix + chains[1].matrix).T)
+        low, high = (_least_ahead(backwards, np.where(played, r, np.inf).min(axis=1)) for r in (rewards, -rewards))
+        return -high - low
+
+    def stakes(self, agent: int, state: int) -> Floats:
+        """`(S,)`: the expected distance in the agent's stake, exact in `state` and a lower bound in all others."""
+        averages = self.values[:, agent] / (mass := self._model.dynamics.mass)
+        distances = np.abs(self._rewards[:, :, agent] - averages[state])
+        totals = np.array([chain.values(distances) for chain in (self._chain, self._disobedience[1][agent])])
+        # In another state the distances are from another average, which changes each by at most the difference.
+        bounds = np.abs(totals - (apart := mass * np.abs(averages - averages[state]))) - ROUNDING * mass * apart
+        return np.asarray(bounds.max(axis=0))
+
+    def breach(self, tolerance: float) -> Breach | None:
+        """Why the policy is not an equilibrium; None if it is one."""
+        regrets = self.regrets * self._concerned
+        if (tempted := regrets > 0).any():
+            tempted &= regrets > self.rounding
+        if tempted.any():
+            # The whole range of rewards settles the plain cases without finding the best way to disobey.
+            if (excess := tempted * (regrets - tolerance * self._whole_range)).max() > 0:
+                state, agent = map(int, np.unravel_index(excess.argmax(), excess.shape))
+                return Breach(state, agent, "once", float(regrets[state, agent]))
+            for agent in np.flatnonzero(tempted.any(axis=0)).tolist():
+                if found := self._throughout(agent, material(tolerance)):
+                    return found
+                if (excess := tempted[:, agent] * (regrets[:, agent] - tolerance * self.spread(agent))).max() > 0:
+                    return Breach(int(excess.argmax()), agent, "once", float(regrets[excess.argmax(), agent]))
+        return self._unseen()
+
+    def _throughout(self, agent: int, share: float) -> Breach | None:
+        gains = self.gains[:, agent] * self._concerned[:, 0]
+        doubts = gains * (gains > self.rounding[:, agent])
+        while doubts[state := int(doubts.argmax())] > 0:
+            time_left()
+            doubts[gains <= share * self.stakes(agent, state)] = 0
+            if doubts[state]:
+                return Breach(state, agent, "throughout", float(gains[state]))
+        return None
+
+    def _unseen(self) -> Breach | None:
+        """Gains within rounding add up to a thousandth of the values only if play lasts some 1e10 steps."""
+        if ROUNDING * self._model.dynamics.mass < 1e-3:
+            return None
+        sizes = self._chain.values(np.abs(self._rewards))
+        hidden = ROUNDING * self._chain.solve(sizes, False) * self._concerned
+        doubtful = np.argwhere(hidden > 1e-3 * sizes + self.rounding)
+        return next((Breach(int(s), int(i), "unseen", float(hidden[s, i])) for s, i in doubtful), None)
+
+    @property
+    def _whole_range(self) -> Floats:
+        return np.array([np.ptp(self._rewards[:, :, agent]) for agent in range(self._rewards.shape[2])])
+
+    @cached_property
+    def _advantages(self) -> Floats:
+        advantages = self._model.dynamics.ahead(self.values)
+        advantages += self._rewards
+        advantages -= self.values[:, None]
+        return advantages
+
+    def _replies(self, q: Floats) -> list[Reply]:
+        q = self._deviations.seated(q)
+        return [self._deviations.reply(self._policy, q[:, :, seat], seat) for seat in range(q.shape[2])]
+
+    @cached_property
+    def _disobedience(self) -> tuple[Floats, list[Chain]]:
+        """Policy iteration in each agent's MDP, in which it sees the state and its own recommendation.
+
+        The rewards are the advantages over obeying, so the values are the gains and lose no digits to a subtraction.
+        """
+        dynamics, deviations, policy = self._model.dynamics, self._deviations, self._policy
+        gains, chains = np.zeros(self.values.shape), [self._chain] * len(deviations.counts)
+        q, replies = self._advantages, self.replies
+        while True:
+            time_left()
+            offers = deviations.by_agent(np.stack([reply.regret.sum(axis=1) for reply in replies], axis=1))
+            margins = self.rounding + ROUNDING * gains
+            settled = True
+            for agent, chain in enumerate(chains):
+                better = offers[:, agent] - expectation(chain.policy - policy, q[:, :, agent]) > margins[:, agent]
+                if not better.any():
+                    continue
+                played = chain.policy.copy()
+                for seat, reply in enumerate(replies):
+                    if (states := better & (deviations.seats[:, seat] == agent)).any():
+                        played[states] = deviations.disobeyed(policy[states], reply.action[states], seat)
+                chains[agent] = Chain(dynamics, played)
+                found = chains[agent].solve(expectation(played - policy, self._advantages[:, :, agent]), False)
+                settled &= not (found > gains[:, agent] + margins[:, agent] / 2).any()  # else rounding could cycle
+                gains[:, agent] = np.maximum(gains[:, agent], found)
+            if settled:
+                return gains, chains
+            q = self._advantages + dynamics.ahead(gains)
+            replies = self._replies(q)
+
+
+def _least_ahead(backwards: sp.csr_array, own: Floats) -> Floats:
+    """`(S,)`: the least of `own` over the states that each leads to. It is a shortest path from a source, by rank."""
+    order = np.argsort(own)
+    free = sp.csr_array((np.full(backwards.nnz, 1e-9), backwards.indices, backwards.indptr), backwards.shape)
+    ranks = dijkstra(with_source(free, order, np.arange(1, len(own) + 1)), indices=[len(own)])[0, :-1]
+    return np.asarray(own[order[np.rint(ranks).astype(np.intp) - 1]])

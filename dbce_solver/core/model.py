@@ -1,0 +1,83 @@
+"""The tables from which Q follows by a linear solve: a game's own, or those that rollouts showed."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dbce_envs import MarkovGame
+from dbce_envs.model.checks import Floats
+from dbce_solver.core.deviations import Deviations
+from dbce_solver.core.dynamics import Dynamics
+
+ROUNDING = 1e-13
+"""A gain below this share of the sums that it is the difference of is rounding error."""
+
+OUTLYING = 100.0
+"""Rewards that lie this many times further out than all the others are *outliers*, such as the penalty of a crash."""
+
+
+class Units(NamedTuple):
+    """An agent's reward is `offset + scale * ` its rescaled reward."""
+
+    offset: Floats
+    scale: Floats
+
+    @classmethod
+    def of(cls, rewards: Floats, outliers: bool = False) -> "Units":
+        """The units in which `rewards` `(n, N)` have a range of 1, with or without their `outliers`."""
+        offset = nearest_zero(rewards)
+        columns = centred(rewards, offset).T
+        scale = np.array([np.ptp(column if outliers else _ordinary(column)) for column in columns])
+        return cls(offset, np.where(scale > 0, scale, scale.max() or 1.0))
+
+    def rescaled(self, table: Floats, steps: float = 1.0) -> Floats:
+        """Rewards `(..., N)`, or sums of rewards over so many `steps`."""
+        table = centred(table, steps * self.offset)
+        table /= self.scale
+        return table
+
+
+@dataclass(frozen=True)
+class Model:
+    """`rewards` are `(S, A, N)`, in `units`."""
+
+    dynamics: Dynamics
+    rewards: Floats
+    deviations: Deviations
+    units: Units
+
+    @classmethod
+    def from_tables(cls, dynamics: Dynamics, rewards: Floats, action_counts: tuple[int, ...]) -> "Model":
+        """A model in the game's own units."""
+        same = Units(np.zeros(len(action_counts)), np.ones(len(action_counts)))
+        return cls(dynamics, rewards, Deviations(action_counts, dynamics.allowed), same)
+
+    @classmethod
+    def of(cls, game: MarkovGame) -> "Model":
+        return cls.from_tables(Dynamics.of(game), game.rewards, game.action_counts)
+
+    def rescaled(self, outliers: bool = False) -> "Model":
+        """The same game with each agent's rewards in a range of 1, which is what the search's steps are sized for."""
+        old, new = self.units, Units.of(self.rewards[self.dynamics.allowed], outliers)
+        units = Units(old.offset + old.scale * new.offset, old.scale * new.scale)
+        return Model(self.dynamics, new.rescaled(self.rewards), self.deviations, units)
+
+
+def nearest_zero(rewards: Floats) -> Floats:
+    """`(N,)`: each agent's smallest reward in size, of `(n, N)`. Taking it off at most doubles any other."""
+    return np.array([column[np.abs(column).argmin()] for column in rewards.T])
+
+
+def centred(rewards: Floats, centre: Floats) -> Floats:
+    """`rewards - centre`, and 0 where they differ by rounding alone, which must not be stretched into an incentive."""
+    differences = rewards - centre
+    differences[np.abs(differences) <= 4 * np.spacing(np.abs(centre))] = 0.0
+    return differences
+
+
+def _ordinary(rewards: Floats) -> Floats:
+    """Centred rewards without their outliers. At least a tenth are kept."""
+    sizes = np.sort(np.abs(rewards))[len(rewards) // 10 :]
+    gaps = np.flatnonzero((sizes[1:] > OUTLYING * sizes[:-1]) & (sizes[:-1] > 0))
+    return rewards[np.abs(rewards) <= sizes[gaps[0]]] if len(gaps) else rewards

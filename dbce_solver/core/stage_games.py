@@ -1,0 +1,89 @@
+"""The linear program of one state: its cheapest correlated equilibrium when Q is held fixed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dbce_envs.model.checks import Bools, Floats, Ints
+from dbce_solver.core.deviations import chunks
+from dbce_solver.core.dynamics import distribution
+from dbce_solver.core.estimate import Estimate
+from dbce_solver.core.lp import Program, Solver, SolverError
+
+ENTRIES_PER_PROGRAM = 3000
+"""States share one LP up to this size. HiGHS has a fixed cost for each program and a growing one for each pivot."""
+
+STEEPEST = 1e6
+"""The most by which the coefficients of a row may differ."""
+
+
+class Rows(NamedTuple):
+    """Regret rows as coordinates: entry `k` adds `gain[k]` times the probability `column[k]` to `row[k]`."""
+
+    row: Ints
+    column: Ints
+    gain: Floats
+
+
+class StageGames:
+    def __init__(self, estimate: Estimate, solver: Solver) -> None:
+        self._estimate, self._deviations, self._solver = estimate, estimate.deviations, solver
+
+    def cheapest(self, states: Ints, live: Bools, costs: Floats, policy: Floats, stickiness: float) -> Floats:
+        """Make `costs . x + stickiness * (probability moved from policy)` least, over the `live` joint actions.
+
+        The tables have a row for each of `states`.
+        """
+        found = np.zeros(policy.shape)
+        each = int(self._deviations.size * live.mean()) + 1 if len(states) else 1
+        for part in chunks(np.arange(len(states)), each, ENTRIES_PER_PROGRAM):
+            rows = self._rows(states[part], live[part])
+            try:
+                found[part] = self._solved(rows, live[part], costs[part], policy[part], stickiness, STEEPEST)
+            except SolverError:
+                found[part] = self._solved(rows, live[part], costs[part], policy[part], stickiness, np.inf)
+        return found
+
+    def _rows(self, states: Ints, live: Bools) -> Rows:
+        """Every row that some live joint action could break."""
+        estimate, allowed = self._estimate, self._deviations.allowed[states]
+        row_seat, _, row, told, played = self._deviations.entries
+        state, entry = np.nonzero(live[:, told] & allowed[:, played])
+        seat, q = row_seat[row[entry]], estimate.seated_q[states]
+        before, after = q[state, told[entry], seat], q[state, played[entry], seat]
+        gain = after - before
+        gain[np.abs(gain) <= estimate.rounding[states[state], seat] + 1e-14 * np.abs(before)] = 0
+        row = state * len(row_seat) + row[entry]
+        needed = np.bincount(row, gain > 0, len(states) * len(row_seat)) > 0
+        kept = needed[row] & (gain != 0)
+        return Rows((np.cumsum(needed) - 1)[row[kept]], (state * live.shape[1] + told[entry])[kept], gain[kept])
+
+    def _solved(self, rows: Rows, live: Bools, costs: Floats, policy: Floats, stickiness: float, clip: float) -> Floats:
+        """HiGHS's tolerances are absolute, so each row is scaled by its own gains, and a huge loss is cut to `clip`.
+
+        A joint action with a huge gain can only have a tiny probability, which is then counted in smaller units.
+        """
+        row, column, gain = rows
+        n_rows = int(row.max(initial=-1)) + 1
+        up, down = np.zeros((2, n_rows))
+        np.maximum.at(up, row, gain)
+        np.maximum.at(down, row, -gain)
+        gain = np.maximum(gain / np.where(down > 0, np.minimum(up, down), up)[row], -clip)
+        unit = np.ones(live.size)
+        np.minimum.at(unit, column, 1e3 / np.maximum(gain if np.isfinite(clip) else np.abs(gain), 1.0))
+
+        program, found, parts = Program(), np.zeros(live.size), []
+        totals, regrets = program.rows(len(live), 1.0, 1.0), program.rows(n_rows)
+        for most, fee in ((policy * live, 0.0), (1.0 * live, stickiness)):  # probability that is kept, and moved
+            used, index = np.flatnonzero(most), np.full(live.size, -1)
+            size = unit[used]
+            index[used] = program.variables(
+                len(used), 0.0, most.ravel()[used] / size, (costs.ravel()[used] + fee) * size
+            )
+            program.add(totals[used // live.shape[1]], index[used], size)
+            program.add(regrets[row], index[column], gain * unit[column] * (index[column] >= 0))
+            parts.append((used, index[used]))
+        x = self._solver.minimise(program).x
+        for used, index in parts:
+            found[used] += x[index] * unit[used] * (x[index] > 1e-12)
+        return distribution(found.reshape(live.shape))

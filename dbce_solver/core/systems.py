@@ -1,0 +1,121 @@
+"""The linear systems of Markov chains, solved in bounded memory and without overrunning a deadline.
+
+The matrices have a dominant diagonal, so they are factorised without pivoting. A state's value then takes rounding
+errors only from the states that it leads to, and a huge reward elsewhere costs it no digits.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk, splu
+
+from dbce_envs.model.checks import Floats
+from dbce_solver.core.clock import OutOfTime, time_left
+from dbce_solver.core.lp import SolverError
+
+Solve = Callable[[Floats, bool], Floats]
+"""From right-hand sides `(S, ...)`, and whether to transpose the matrix, to the solutions."""
+
+FEW_BRANCHES = 300
+"""Only the states with several successors fill in the factors, so with this many a factorisation is always cheap."""
+
+QUICK_WORK, MOST_FACTOR_ENTRIES = 1.0, 5e7
+
+
+def dense_solver(matrix: Floats) -> Solve:
+    lu, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)  # the transpose's columns need no pivoting
+    return lambda right, transposed: lapack.dgetrs(lu, pivots, right, trans=int(not transposed))[0]
+
+
+def profile(pattern: Any) -> Floats:
+    """How far each row of the factors may reach under a good ordering: a cheap forecast of their size and cost."""
+    symmetric = sp.csr_array(abs(pattern) + abs(pattern.T))
+    rank = np.argsort(reverse_cuthill_mckee(symmetric, symmetric_mode=True))
+    return np.asarray(rank - np.minimum.reduceat(rank[symmetric.indices], symmetric.indptr[:-1]), dtype=float)
+
+
+class SparseSystem:
+    """The factors of a chain that mixes well fill in towards `S x S`, but a Krylov method then needs few steps.
+
+    A chain that is nearly deterministic is preconditioned by its likeliest moves. One on which that stalls mixes
+    slowly, and its factors are mostly small.
+    """
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        self._matrix, size = matrix, matrix.shape[0]
+        self._factors: Solve | None = None
+        if size <= 1000 and matrix.nnz > size**2 / 20:
+            self._factors = dense_solver(matrix.toarray())
+        elif np.count_nonzero(np.diff(matrix.indptr) > 2) <= FEW_BRANCHES:
+            self._factors = _sparse_solver(matrix)
+
+    def solve(self, right: Floats, transposed: bool = False) -> Floats:
+        time_left()
+        if self._factors is None:
+            columns = right.reshape(len(right), -1).T
+            try:
+                return np.stack([self._refined(column, transposed) for column in columns], 1).reshape(right.shape)
+            except np.linalg.LinAlgError:
+                if self._widths.sum() > MOST_FACTOR_ENTRIES:
+                    raise SolverError(f"A chain of {len(right):,} states mixes too slowly to be solved.") from None
+                if self._factor_work > time_left():
+                    raise OutOfTime from None
+                self._factors = _sparse_solver(self._matrix)
+        return self._factors(right, transposed)
+
+    @cached_property
+    def _widths(self) -> Floats:
+        return profile(self._matrix)
+
+    @property
+    def _factor_work(self) -> float:
+        return 3e-10 * float(self._widths @ self._widths)
+
+    @cached_property
+    def _likeliest(self) -> Solve | None:
+        """The solver of the chain with each state's likeliest move alone, if those carry most of the weight."""
+        moves = sp.csr_array(sp.diags_array(diagonal := self._matrix.diagonal()) - self._matrix)
+        rows = np.repeat(np.arange(len(diagonal)), np.diff(moves.indptr))
+        likely = moves.data > np.bincount(rows, moves.data, len(diagonal))[rows] * 0.500001
+        if moves.data[likely].sum() < 0.8 * moves.data.sum():
+            return None
+        kept = sp.csr_array((moves.data[likely], (rows[likely], moves.indices[likely])), moves.shape)
+        return _sparse_solver(sp.diags_array(diagonal) - kept)
+
+    def _refined(self, right: Floats, transposed: bool) -> Floats:
+        """Correct the solution until each row's residual is rounding error at that row's own size."""
+        matrix: Any = self._matrix.T if transposed else self._matrix
+        found, least = np.zeros(len(right)), np.abs(right[right != 0]).min(initial=np.inf)
+        for _ in range(8):
+            residual = right - matrix @ found
+            residual[np.abs(residual) <= 2e-15 * (abs(matrix) @ np.abs(found) + least)] = 0
+            if not (size := np.abs(residual).max()):
+                return found
+            found = found + size * self._krylov(matrix, residual / size, transposed)
+        if size > 1e-13 * np.abs(found).max():
+            raise np.linalg.LinAlgError
+        return found
+
+    def _krylov(self, matrix: Any, right: Floats, transposed: bool) -> Floats:
+        """BiCGSTAB, or where it stalls a method that cannot diverge. It breaks down on sparse or even residuals."""
+        rough, start = self._likeliest, np.random.default_rng(0).random(len(right))
+        options: dict[str, Any] = {"rtol": 1e-9, "callback": lambda _: time_left()}
+        if rough is not None:
+            options["M"] = LinearOperator(matrix.shape, lambda vector: rough(vector, transposed), dtype=float)
+        with np.errstate(all="ignore"):
+            step, stalled = bicgstab(matrix, right, x0=start, maxiter=150, **options)
+            if stalled and self._factor_work > QUICK_WORK:
+                step, stalled = gcrotmk(matrix, right, maxiter=200, **options)
+        if stalled:
+            raise np.linalg.LinAlgError
+        return np.asarray(step, float)
+
+
+def _sparse_solver(matrix: Any) -> Solve:
+    factors: Any = splu(sp.csc_array(matrix.T), diag_pivot_thresh=0.0, panel_size=1, relax=1)
+    return lambda right, transposed: np.asarray(factors.solve(right, "N" if transposed else "T"))
