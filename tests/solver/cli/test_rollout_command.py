@@ -145,7 +145,7 @@ def test_a_weighted_label_has_a_mean_and_no_share():
 
 def test_the_reason_is_given_for_a_policy_that_is_no_equilibrium():
     storage.save(solve(make_game("nosde"), Safety("turn_0")), "s.dbce")
-    assert "not an equilibrium: its regret" in run("s.dbce --discount 0.1 --episodes 2", 1).stderr
+    assert "player_0 gains 0.57 by disobeying once" in run("s.dbce --discount 0.1 --episodes 2", 1).stderr
     assert "time limit" in run("nosde --time-limit 1e-9 --episodes 2", 1).stderr
 
 
