@@ -45,7 +45,7 @@ def test_a_plain_function_is_scored_by_the_certificate():
     assert [run.max_regret for run in results] == pytest.approx([0.4, 0.3, 0.05, 0])  # half the chance of `a`
     assert [run.status for run in results] == ["unconverged"] * 3 + ["optimal"]
     (summary,) = results.summary()
-    assert summary.statuses == {"unconverged": 3, "equilibrium": 1}
+    assert summary.statuses == {"unconverged": 3, "optimal": 1}
     assert summary.mean["welfare"] == pytest.approx(0.625)
     assert summary.std["error"] == pytest.approx(np.std([0.2, 0.4, 0.9, 1.0], ddof=1))
     assert (summary.text("error"), summary.text("modified_regret")) == ("0.625 ± 0.386", "-")
