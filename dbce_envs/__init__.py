@@ -6,6 +6,7 @@ from dbce_envs.importers.nfg import read_nfg
 from dbce_envs.importers.open_spiel import from_open_spiel
 from dbce_envs.importers.payoffs import from_payoffs
 from dbce_envs.importers.rules import from_rule
+from dbce_envs.importers.simulator import Simulator
 from dbce_envs.importers.tables import read_table, write_table
 from dbce_envs.importers.toy_text import from_gymnasium
 from dbce_envs.model import MarkovGame
@@ -18,6 +19,7 @@ __all__ = [
     "MarkovGame",
     "MarkovGameEnv",
     "Outcomes",
+    "Simulator",
     "env",
     "from_gymnasium",
     "from_open_spiel",

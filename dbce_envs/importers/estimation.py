@@ -1,21 +1,25 @@
-"""A game estimated from rollouts of a PettingZoo parallel env that has finitely many states."""
+"""A game estimated from rollouts of an env that has finitely many states."""
 
+import math
 import warnings
-from collections import Counter, defaultdict
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from pettingzoo import ParallelEnv
+from pettingzoo import AECEnv, ParallelEnv
 
-from dbce_envs.importers.builder import Builder
-from dbce_envs.importers.probe import Probe, StateOf
+from dbce_envs.importers.exploration import Explorer
+from dbce_envs.importers.probe import Probe, Seen
 from dbce_envs.importers.rules import Labels, label_weights
+from dbce_envs.importers.simulator import Simulator, StateOf
+from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.model import MarkovGame, names
-from dbce_envs.model.checks import Floats, check_discount, whole_number
+from dbce_envs.model.checks import Ints, whole_number
+from dbce_envs.outcomes import Outcomes
 
-FORESIGHT, SWEEPS = 0.97, 60
-"""The discount and the depth with which exploration plans."""
+ABSENT = "absent"
+"""The one action of an agent who is not playing."""
 
 
 def from_rollouts(
@@ -31,125 +35,129 @@ def from_rollouts(
 ) -> MarkovGame:
     """Play `env`, steering to what has been tried least, and return the game of the frequencies seen.
 
-    The result is an estimate, and a certificate holds for it, not for the env. Its `visits` and `coverage` say how
-    well each state and joint action was tried. A pair that was never tried is guessed, with a warning, to stay where
-    it is and pay each agent the least reward seen.
+    The result is an estimate, and a certificate holds for it, not for the env: for that, solve a `Simulator`. Its
+    `visits` and `coverage` say how well each state and joint action was tried. A pair that was never tried is guessed,
+    with a warning, to stay where it is and pay each agent the least reward seen.
 
     Args:
         state: `state(env, observations)` gives a hashable state, which must decide what can happen next. Text is
             also the state's name. By default `env.state()` if the env has a `state_space`, else all observations.
-        labels: for each label, a function that gives the weight of such a state.
+        labels: for each label, a function that gives the weight of such a state. With no `state`, it may be a
+            function of the state's name instead, such as `"3_3"`.
         episode_steps: an episode is cut off after this many steps.
         max_states: stops an env whose states never run out.
     """
-    for what, count in (("steps", steps), ("episode_steps", episode_steps), ("max_states", max_states)):
-        whole_number(what, count, 1)
-    check_discount(discount)
-    label_weights(labels, [])  # a mistake should not wait for the rollouts
-    probe, rng = Probe(env, state, max_states), np.random.default_rng(whole_number("seed", seed, 0))
-    tally = Tally(probe)
+    if not isinstance(env, ParallelEnv):
+        hint = " pettingzoo.utils.aec_to_parallel converts it." * isinstance(env, AECEnv)
+        raise TypeError(
+            f"Expected a PettingZoo parallel env, not {type(env).__name__}.{hint} A Simulator takes others."
+        )
+    whole_number("steps", steps, 1)
+    limits = {"episode_steps": episode_steps, "max_states": max_states}
+    probe = Probe(Simulator(env, state=state, labels=labels, discount=discount, **limits))
+    explorer = Explorer(probe, whole_number("seed", seed, 0))
+    explorer.restart(min(1000, steps // 20 + 1))
+    explorer.explore(steps)
 
-    # Long episodes alone would say little about where play starts.
-    starts = Counter(probe.reset(None if k else seed) for k in range(min(1000, steps // 20 + 1)))
-    here, age, next_plan = None, 0, 0
-    for step in range(steps):
-        if step >= next_plan:
-            next_plan = step + max(50, tally.plan(starts) // 20, step // 50)
-        if here is None or tally.prefers_restart(here):
-            here, age = probe.reset(None), 0
-            starts[here] += 1
-        joint_action = tally.choose(here, rng)
-        after, rewards, goes_on = probe.step(here, joint_action)
-        tally.count(here, joint_action, after, rewards)
-        age += 1
-        here = after if goes_on and age < episode_steps else None
-
-    name = getattr(env, "metadata", {}).get("name", type(env).__name__)
-    game = _game(probe, tally, starts, labels, discount=discount, name=f"{name} (estimate)")
+    if state is not None:
+        weights = label_weights(labels, [seen.shown for seen in probe.seen])
+    else:
+        weights = {label: _either(label, weigh, probe.seen) for label, weigh in (labels or {}).items()}
+    game = estimated(
+        probe, explorer.tally, explorer.starts, np.arange(len(probe.seen)), labels=weights, state_keys=None
+    )
+    game = _with_outcomes(game, explorer.tally, Steps.joined(explorer.log))
     if (coverage := game.coverage) is not None and coverage.untried:
         warnings.warn(f"{coverage} See game.coverage, and take more steps.", RuntimeWarning, stacklevel=2)
     return game
 
 
-class Tally:
-    """What followed each state and joint action, and which to try next.
+def estimated(probe: Probe, tally: Tally, starts: Counter[int], order: Ints, **details: Any) -> MarkovGame:
+    """The game of the frequencies seen. It has the probe's states in this `order`, and so must the `tally`."""
+    seen, slots = [probe.seen[s] for s in order], [list(map(str, own)) for own in probe.actions]
+    playable = np.zeros((len(order), math.prod(probe.counts)), bool)
+    for row, state in zip(playable, order, strict=True):
+        row[probe.menus[state]] = True
+    menus = {
+        options: [[name if k in own else None for k, name in enumerate(row)] if own else [ABSENT]
+                  for row, own in zip(slots, options, strict=True)]
+        for options in {each.options for each in seen}
+    }  # fmt: skip
+    if "labels" not in details:
+        details["labels"] = label_weights(probe.simulator.labels, [each.shown for each in seen])
+    if "state_keys" not in details:
+        details["state_keys"] = _keys(seen)
+    return MarkovGame(
+        *tally.tables(playable),
+        probe.counts,
+        np.array([starts[state] for state in order.tolist()]) / starts.total(),
+        probe.simulator.discount,
+        name=f"{probe.name} (estimate)",
+        agent_names=list(map(str, probe.agents)),
+        state_names=names.unique(each.name for each in seen),
+        action_names=slots,
+        state_actions={s: menus[each.options] for s, each in enumerate(seen) if any(each.options)},
+        terminal=np.flatnonzero(~playable.any(axis=1)).tolist(),
+        visits=tally.tries(playable.size).reshape(playable.shape),
+        **details,
+    )
 
-    Trying a pair is worth `1 / (1 + tries)`, or the discounted worth of the best pair that it leads to if that is more.
+
+def in_order(seen: Sequence[Seen]) -> Ints:
+    """The states by their values, or failing that by name. Where the game is over comes last of like values."""
+    try:
+        order = sorted(range(len(seen)), key=lambda s: (seen[s].value, not any(seen[s].options), seen[s].options))
+    except TypeError:
+        order = sorted(range(len(seen)), key=lambda s: (seen[s].name, not any(seen[s].options), seen[s].options))
+    return np.array(order, np.intp)
+
+
+def _keys(seen: Sequence[Seen]) -> dict[str, int]:
+    """A key that several states share stands for the one in which play goes on; for none, if there are more."""
+    owners: dict[str, list[int]] = {}
+    for s, each in enumerate(seen):
+        for key in dict.fromkeys(each.keys):
+            owners.setdefault(key, []).append(s)
+    live = {key: [s for s in states if any(seen[s].options)] or states[:1] for key, states in owners.items()}
+    return {key: states[0] for key, states in live.items() if len(states) == 1}
+
+
+def _with_outcomes(game: MarkovGame, tally: Tally, steps: Steps) -> MarkovGame:
+    """`game`, whose env pays the rewards that were seen if they are random."""
+    if not tally.pooled(tally.pair, game.allowed.size)[2].any():
+        return game
+    rows, times = np.unique(np.column_stack([steps.pair, steps.after, steps.rewards]), axis=0, return_counts=True)
+    (pair, after), tries = rows[:, :2].T.astype(np.intp), tally.tries(game.allowed.size)
+    idle = np.flatnonzero((tries == 0) & game.allowed.ravel())
+    guesses = idle, np.ones(len(idle)), idle // game.n_joint_actions, game.rewards.reshape(len(tries), -1)[idle]
+    columns = zip((pair, times / tries[pair], after, rows[:, 2:]), guesses, strict=True)
+    return game.replace(outcomes=Outcomes._make(map(np.concatenate, columns)))
+
+
+def _either(label: str, weigh: Callable[[Any], float], seen: Sequence[Seen]) -> list[float]:
+    """The weights of a label that is written for the states' values, or for their names.
+
+    It is for the names if it fails on the values, tells some names apart, or tells nothing apart and holds of them.
     """
-
-    def __init__(self, probe: Probe) -> None:
-        self._seen = probe.seen
-        self._tries: list[Floats] = []
-        self._ahead: list[Floats] = []
-        self._restart = 0.0
-        self._moves = Counter[tuple[int, int, int]]()
-        self.outcomes = defaultdict[tuple[int, int], Counter[tuple[int, tuple[float, ...]]]](Counter)
-
-    def count(self, state: int, joint_action: int, after: int, rewards: tuple[float, ...]) -> None:
-        self._tries[state][joint_action] += 1
-        self._moves[state, joint_action, after] += 1
-        self.outcomes[state, joint_action][after, rewards] += 1
-
-    def choose(self, state: int, rng: np.random.Generator) -> int:
-        worth = self._worth(state)
-        best = np.flatnonzero(worth == worth.max())
-        return int(best[0] if len(best) == 1 else best[rng.integers(len(best))])
-
-    def prefers_restart(self, state: int) -> bool:
-        """Whether a new episode promises more, as it does when some states are reached only by starting there."""
-        return bool(self._worth(state).max() < self._restart)
-
-    def plan(self, starts: Counter[int]) -> int:
-        """Value iteration on the worth of trying. Returns the size of the problem."""
-        self._grow()
-        if not self._moves:
-            return 0
-        edges = np.cumsum([0, *map(len, self._tries)])
-        tries = np.concatenate(self._tries)
-        states, joint_actions, after = np.array(list(self._moves)).T
-        pairs = edges[states] + joint_actions
-        odds = np.array(list(self._moves.values())) / tries[pairs]
-        moves = sp.csr_array((FORESIGHT * odds, (pairs, after)), shape=(len(tries), len(self._tries)))
-        playing = np.array([seen.width > 0 for seen in self._seen])
-        now, values = 1 / (1 + tries), np.zeros(len(playing))
-        for _ in range(SWEEPS):
-            values = playing * np.maximum.reduceat(np.maximum(now, moves @ values), edges[:-1])
-        self._ahead = np.split(moves @ values, edges[1:-1])
-        self._restart = FORESIGHT * float(np.average(values[list(starts)], weights=list(starts.values())))
-        return len(tries) + len(pairs)
-
-    def _worth(self, state: int) -> Floats:
-        self._grow()
-        return np.maximum(1 / (1 + self._tries[state]), self._ahead[state])
-
-    def _grow(self) -> None:
-        for seen in self._seen[len(self._tries) :]:
-            self._tries.append(np.zeros(seen.width or 1))
-            self._ahead.append(np.zeros(seen.width or 1))
+    given = [each.given for each in seen]
+    by_name, by_value = _tried(weigh, [each.name for each in seen]), _tried(weigh, given)
+    if by_name is None:
+        return [weigh(value) for value in given]
+    if by_value is None or by_value == by_name:
+        return by_name
+    tells_names, tells_values = len(set(by_name)) > 1, len(set(by_value)) > 1
+    for_names = tells_names or (not tells_values and any(by_name))
+    if tells_names == tells_values:
+        warnings.warn(
+            f"The label {label!r} gives other weights for the observations than for the states' names, such as "
+            f"{seen[0].name!r}. The {'names' if for_names else 'observations'} were used. Give state= to settle it.",
+            stacklevel=4,
+        )
+    return by_name if for_names else by_value
 
 
-def _game(probe: Probe, tally: Tally, starts: Counter[int], labels: Labels | None, **details: Any) -> MarkovGame:
-    slots = tuple(tuple(map(str, own)) for own in probe.actions)
-    choices = [
-        tuple(tuple(row[k] for k in own) or ("absent",) for row, own in zip(slots, seen.options, strict=True))
-        if seen.width
-        else None
-        for seen in probe.seen
-    ]
-    wanted = (names.of(seen.value) for seen in probe.seen)
-    builder = Builder(list(map(str, probe.agents)), names.unique(wanted), choices, slots)
-    least = np.min([rewards for counts in tally.outcomes.values() for _, rewards in counts], axis=0)
-    visits = {}
-    for state, seen in enumerate(probe.seen):
-        for joint_action in range(seen.width):
-            parts = np.ravel_multi_index(seen.parts(joint_action), tuple(map(len, slots)))
-            pair = state * builder.n_joint_actions + int(parts)
-            counts = tally.outcomes.get((state, joint_action), Counter())
-            visits[pair] = tries = counts.total()
-            for (after, rewards), times in counts.items():
-                builder.add(pair, times / tries, after, rewards)
-            if not tries:
-                builder.add(pair, 1.0, state, least)
-    initial = np.bincount(list(starts), list(starts.values()), len(choices)) / starts.total()
-    weights = label_weights(labels, [seen.value for seen in probe.seen])
-    return builder.build(initial, weights, visits=visits, **details)
+def _tried(weigh: Callable[[Any], float], states: Sequence[Any]) -> list[float] | None:
+    try:
+        return [float(weigh(state)) for state in states]
+    except Exception:  # whatever a function raises when it is given the wrong kind of thing
+        return None

@@ -32,6 +32,7 @@ from dbce_envs.model.checks import (
     whole_number,
 )
 from dbce_envs.model.coverage import Coverage, coverage_of
+from dbce_envs.model.keys import key_of
 from dbce_envs.outcomes import Outcomes
 
 State = int | str
@@ -58,6 +59,7 @@ class MarkovGame:
         terminal: the states where the game is over. They must lead to themselves and pay nothing.
         outcomes: the random rewards that an env pays; see `from_outcomes`.
         visits: `(S, A)`, for a game that is only an estimate: how often each pair was tried. See `coverage`.
+        state_keys: for a game learned from a `Simulator`: from the env's own values, as text, to their states.
 
     Each argument is also an attribute. Besides them:
         joint_actions: `(A, N)`, each agent's part in each joint action.
@@ -78,6 +80,7 @@ class MarkovGame:
     terminal: tuple[int, ...]
     outcomes: Outcomes | None
     visits: Ints | None
+    state_keys: Mapping[str, int]
     joint_actions: Ints
     allowed: Bools
     n_states: int
@@ -102,6 +105,7 @@ class MarkovGame:
         terminal: Iterable[State] = (),
         outcomes: Outcomes | None = None,
         visits: ArrayLike | None = None,
+        state_keys: Mapping[str, int] | None = None,
     ) -> None:
         self.action_counts = _action_counts(action_counts)
         self.n_agents, self.n_joint_actions = len(self.action_counts), math.prod(self.action_counts)
@@ -112,6 +116,8 @@ class MarkovGame:
         self.agent_names = names.distinct("agent_names", agent_names, self.n_agents, "agent")
         self.state_names = names.distinct("state_names", state_names, self.n_states, "state")
         self._state_indices = {state: s for s, state in enumerate(self.state_names)}
+        self.state_keys = MappingProxyType({str(key): self._index(s) for key, s in (state_keys or {}).items()})
+        self._has_own_numbers = any(key.lstrip("-").isdigit() for key in self.state_keys)
         self._name_actions(action_names, state_actions or {})
         self.labels = MappingProxyType({label: self._label(label, given) for label, given in (labels or {}).items()})
         self._tasks = {task: copy.deepcopy(dict(terms)) for task, terms in (tasks or {}).items()}
@@ -154,18 +160,21 @@ class MarkovGame:
         dropped: dict[str, Any] = {"outcomes": None} if {"transitions", "rewards"} & changes.keys() else {}
         return MarkovGame(**(self._arguments() | dropped | changes))
 
-    def state_index(self, state: State) -> int:
-        """The index of a state given by name or index."""
-        if isinstance(state, str):
-            names.check_known("state", state, self._state_indices)
-            return self._state_indices[state]
-        if isinstance(state, bool) or not isinstance(state, int | np.integer) or not 0 <= state < self.n_states:
-            raise ValueError(f"A state is a name or an index from 0 to {self.n_states - 1}, not {state!r}.")
-        return int(state)
+    def state_index(self, state: Any) -> int:
+        """The index of a state given by name or index.
+
+        A game learned from a `Simulator` takes the env's own values too. If those are numbers, a number is no index.
+        """
+        if self.state_keys:
+            if (key := key_of(state)) in self.state_keys:
+                return self.state_keys[key]
+            if not isinstance(state, str) and (self._has_own_numbers or not isinstance(state, int | np.integer)):
+                raise ValueError(f"Learning never saw the state {state!r}.")
+        return self._index(state)
 
     def actions_in(self, state: State) -> Menu:
         """Each agent's action names in a state, with None for an action that it does not have there."""
-        return self.state_actions.get(self.state_index(state), self.action_names)
+        return self.state_actions.get(self._index(state), self.action_names)
 
     def joint_action_names(self, state: State, joint_action: int) -> tuple[str, ...]:
         """What each agent's part of a joint action is called in a state."""
@@ -195,7 +204,15 @@ class MarkovGame:
     def _arguments(self) -> dict[str, Any]:
         plain = "transitions rewards action_counts initial discount name agent_names state_names action_names tasks"
         arguments = {key: getattr(self, key) for key in [*plain.split(), "terminal", "outcomes", "visits"]}
-        return arguments | {"labels": dict(self.labels), "state_actions": dict(self.state_actions)}
+        return arguments | {key: dict(getattr(self, key)) for key in ("labels", "state_actions", "state_keys")}
+
+    def _index(self, state: State) -> int:
+        if isinstance(state, str):
+            names.check_known("state", state, self._state_indices)
+            return self._state_indices[state]
+        if isinstance(state, bool) or not isinstance(state, int | np.integer) or not 0 <= state < self.n_states:
+            raise ValueError(f"A state is a name or an index from 0 to {self.n_states - 1}, not {state!r}.")
+        return int(state)
 
     def _where(self, pair: int) -> str:
         state, action = divmod(pair, self.n_joint_actions)
@@ -226,7 +243,7 @@ class MarkovGame:
         self.joint_actions = frozen(np.arange(self.n_joint_actions)[:, None] // strides % self.action_counts)
 
         counts = dict(zip(self.agent_names, self.action_counts, strict=True))
-        menus = {self.state_index(state): checked_menu(state, menu, counts) for state, menu in by_state.items()}
+        menus = {self._index(state): checked_menu(state, menu, counts) for state, menu in by_state.items()}
         self.state_actions = MappingProxyType({s: menu for s, menu in menus.items() if menu != self.action_names})
         self.allowed = frozen(allowed_pairs(self.n_states, self.joint_actions, self.state_actions))
 
@@ -236,7 +253,7 @@ class MarkovGame:
             raise ValueError(f"The label {label!r} is also a state's name, so a requirement could mean either.")
         items = [given] if isinstance(given, str) else given
         if isinstance(items, list | tuple | set | frozenset) and all(isinstance(item, str) for item in items):
-            return frozen(np.isin(np.arange(self.n_states), [self.state_index(item) for item in items]).astype(float))
+            return frozen(np.isin(np.arange(self.n_states), [self._index(item) for item in items]).astype(float))
         weights = numbers(f"The label {label!r}", given)
         if weights.shape != (self.n_states,) or not np.isfinite(weights).all():
             raise ValueError(f"The label {label!r} must be {self.n_states} finite weights or a list of state names.")
@@ -284,7 +301,7 @@ class MarkovGame:
         return outcomes
 
     def _terminal(self, given: Iterable[State]) -> tuple[int, ...]:
-        states = sorted({self.state_index(state) for state in ([given] if isinstance(given, str) else given)})
+        states = sorted({self._index(state) for state in ([given] if isinstance(given, str) else given)})
         owner = np.repeat(np.array(states, dtype=np.intp), self.n_joint_actions)
         pairs = owner * self.n_joint_actions + np.tile(np.arange(self.n_joint_actions), len(states))
         rows = self._transitions[pairs]
@@ -305,7 +322,7 @@ class MarkovGame:
             start[list(self.terminal)] = 0
             start /= max(start.sum(), 1)
         elif isinstance(given, str | int | np.integer):
-            start = 1.0 * (np.arange(self.n_states) == self.state_index(given))  # type: ignore[arg-type]
+            start = 1.0 * (np.arange(self.n_states) == self._index(given))  # type: ignore[arg-type]
         else:
             start = numbers("initial", given)
         if start.shape != (self.n_states,):

@@ -1,0 +1,56 @@
+"""An env with no table, as a source of steps."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from dbce_envs.importers.adapters import Env
+from dbce_envs.importers.rules import Labels, label_weights
+from dbce_envs.model.checks import check_discount, whole_number
+
+StateOf = Callable[[Any, Any], Hashable]
+"""From the env and the agents' observations to the state."""
+
+
+@dataclass(frozen=True, repr=False)
+class Simulator:
+    """Any env with finitely many states and `Discrete` actions, for `solve`, the baselines, `rollout` and sweeps.
+
+    It may be a PettingZoo parallel or AEC env, or a Gymnasium env with one action or a tuple of them.
+
+    Args:
+        env: the env, or a function that makes one. Only a function lets several processes take steps.
+        state: `state(env, observations)` gives a hashable state, which must decide what can happen next. Text is
+            also the state's name. By default `env.state()` if the env has a `state_space`, else all observations.
+        labels: for each label, a function that gives the weight of a state. With no `state`, it is given the
+            observations: a Gymnasium env's as they are, and a PettingZoo env's by the agent's name or place.
+        discount: of each step. In a turn-based env a step is one turn.
+        episode_steps: an episode is cut off after this many steps.
+        max_states: stops an env whose states never run out.
+    """
+
+    env: Env | Callable[[], Env]
+    _: KW_ONLY
+    state: StateOf | None = None
+    labels: Labels | None = None
+    discount: float = 0.99
+    episode_steps: int = 250
+    max_states: int = 10_000
+
+    def __post_init__(self) -> None:
+        if not callable(self.env) and not hasattr(self.env, "step"):
+            raise TypeError(f"A Simulator needs an env, or a function that makes one, not {self.env!r}.")
+        if self.state is not None and not callable(self.state):
+            raise TypeError(f"state must be a function of the env and the observations, not {self.state!r}.")
+        whole_number("episode_steps", self.episode_steps, 1)
+        whole_number("max_states", self.max_states, 1)
+        check_discount(self.discount)
+        label_weights(self.labels, [])  # a mistake should not wait for the steps
+
+    @property
+    def makes_envs(self) -> bool:
+        """Whether it was given a function."""
+        return isinstance(self.env, type) or not hasattr(self.env, "step")
+
+    def __repr__(self) -> str:
+        return f"<Simulator of {getattr(self.env, '__name__', type(self.env).__name__)}>"

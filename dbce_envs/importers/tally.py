@@ -1,0 +1,95 @@
+"""Steps, their counts, and the tables that the counts suggest: the one estimator of every sampled game."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dbce_envs.model.checks import Bools, Floats, Ints
+
+
+class Steps(NamedTuple):
+    """Single steps, in the order taken. `age` is the number of earlier steps in the same episode."""
+
+    pair: Ints
+    after: Ints
+    rewards: Floats
+    age: Ints
+
+    @classmethod
+    def joined(cls, parts: Sequence["Steps"]) -> "Steps":
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Tally(NamedTuple):
+    """A row for each *kind* of step, which is a pair and a next state, sorted by both.
+
+    Attributes:
+        times: how often it happened.
+        mean, scatter: `(kinds, N)`: its mean rewards, and the sums of their squared distances from the mean.
+    """
+
+    pair: Ints
+    after: Ints
+    times: Ints
+    mean: Floats
+    scatter: Floats
+
+    @classmethod
+    def empty(cls, agents: int) -> "Tally":
+        none = np.zeros(0, np.intp)
+        return cls(none, none, none, np.zeros((0, agents)), np.zeros((0, agents)))
+
+    @classmethod
+    def of(cls, steps: Steps) -> "Tally":
+        return cls(steps.pair, steps.after, np.ones_like(steps.pair), steps.rewards, 0 * steps.rewards).merged()
+
+    def merged(self, *others: "Tally") -> "Tally":
+        """These rows and those of the others, with one for each kind."""
+        rows = Tally._make(map(np.concatenate, zip(self, *others, strict=True)))
+        keys = rows.pair.astype(np.int64) * (rows.after.max(initial=0) + 1) + rows.after
+        _, first, kind = np.unique(keys, return_index=True, return_inverse=True)
+        return Tally(rows.pair[first], rows.after[first], *rows.pooled(kind, len(first)))
+
+    def pooled(self, groups: Ints, count: int) -> tuple[Ints, Floats, Floats]:
+        """The times, mean and scatter of `count` groups of rows. A reward that never varies stays exact."""
+        times, mean = np.bincount(groups, self.times, count), np.zeros((count, self.mean.shape[1]))
+        mean[groups] = self.mean
+        mean += sums(groups, (self.times / times[groups])[:, None] * (self.mean - mean[groups]), count)
+        scatter = sums(groups, self.scatter + self.times[:, None] * (self.mean - mean[groups]) ** 2, count)
+        return times.astype(np.intp), mean, scatter
+
+    def where(self, kept: Bools) -> "Tally":
+        return Tally._make(column[kept] for column in self)
+
+    def renumbered(self, places: Ints, width: int) -> "Tally":
+        """With state `s` as `places[s]`. `width` is the number of joint actions."""
+        pairs = places[self.pair // width] * width + self.pair % width
+        return self._replace(pair=pairs, after=places[self.after]).merged()
+
+    def tries(self, pairs: int) -> Ints:
+        return np.bincount(self.pair, self.times, pairs).astype(np.intp)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether any pair has had two outcomes."""
+        return bool(self.scatter.any() or (np.diff(self.pair) == 0).any())
+
+    def tables(self, playable: Bools) -> tuple[sp.csr_array, Floats]:
+        """The transitions and rewards that average the steps. `playable` `(S, A)` is False where the game is over.
+
+        A pair that was never tried is guessed to stay where it is, and to pay each agent the least reward seen.
+        """
+        states, width = playable.shape
+        tries, rewards, _ = self.pooled(self.pair, playable.size)
+        idle = np.flatnonzero(tries == 0)
+        rewards[idle[playable.ravel()[idle]]] = self.mean.min(axis=0) if len(self.mean) else 0.0
+        odds = np.concatenate([self.times / tries[self.pair], np.ones(len(idle))])
+        where = np.concatenate([self.pair, idle]), np.concatenate([self.after, idle // width])
+        return sp.csr_array((odds, where), (playable.size, states)), rewards.reshape(states, width, -1)
+
+
+def sums(groups: Ints, table: Floats, count: int) -> Floats:
+    """`(count, N)`: the sum of the rows of `table` in each group."""
+    return np.stack([np.bincount(groups, column, count) for column in table.T], axis=1).astype(float)
