@@ -12,11 +12,11 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 
 from dbce_envs import MarkovGame
 from dbce_envs.model import names
-from dbce_envs.model.checks import whole_number
 from dbce_solver.bench import entries, identity, journal, workers
 from dbce_solver.bench.entries import Contender, Contenders, Task
 from dbce_solver.bench.results import Results, identities
 from dbce_solver.bench.runs import Job, Run
+from dbce_solver.pools import check_workers
 from dbce_solver.requirements import Asked
 
 _AS_BEFORE: dict[str, dict[str, Any]] = {}
@@ -55,7 +55,7 @@ def compare(
         The runs asked for, ordered by task, method and seed.
     """
     chosen, functions = entries.checked_tasks(tasks), entries.checked_methods(methods)
-    _check_workers(jobs, scheduler)
+    check_workers(jobs, scheduler)
     described = {name: _settings(function) for name, function in functions.items()}
     plan = _plan(chosen, functions, described, entries.checked_seeds(seeds))
     with ExitStack() as stack:
@@ -72,15 +72,6 @@ def compare(
                 runs[run.key] = run
                 advance()
     return Results(runs[job.key] for job in plan)
-
-
-def _check_workers(jobs: int | None, scheduler: str | None) -> None:
-    if jobs is not None:
-        whole_number("jobs", jobs, 1)
-    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.rpartition("://")[2].partition(":")[0]):
-        raise ValueError(f"scheduler must be an address such as 'tcp://127.0.0.1:8786', not {scheduler!r}.")
-    if scheduler is not None and jobs is not None:
-        raise ValueError("Give `jobs` or `scheduler`, not both: a cluster has its own number of workers.")
 
 
 def _plan(

@@ -1,15 +1,12 @@
 """Where runs are made: here, in a process for each core, or on a Dask cluster."""
 
-import multiprocessing
-import os
-import threading
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator
 from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
-from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any
 
 from dbce_solver.bench.runs import Job, Run, execute
+from dbce_solver.pools import Pool, cluster, cores
 
 Runs = Generator[Run, None, None]
 
@@ -22,22 +19,22 @@ def started(jobs: list[Job], processes: int | None, scheduler: str | None) -> Ru
         if scheduler is not None:
             from distributed import KilledWorker
 
-            return _spread(jobs, partial(_cluster, scheduler), KilledWorker)
+            return _spread(jobs, partial(cluster, scheduler), KilledWorker)
         if processes != 1:
             from joblib import cpu_count
 
             if (count := processes or cpu_count()) > 1:
-                return _spread(jobs, partial(_cores, count), BrokenExecutor)
+                return _spread(jobs, partial(cores, count), BrokenExecutor)
     except ImportError:
         where, extra = ("a cluster need Dask", "dask") if scheduler else ("several cores need joblib", "bench")
         raise ImportError(f'Sweeps on {where}: pip install ".[{extra}]" in a checkout. One job does not.') from None
     return (execute(job) for job in jobs)
 
 
-def _spread(jobs: list[Job], pool: Callable[[], AbstractContextManager[Executor]], death: type[Exception]) -> Runs:
+def _spread(jobs: list[Job], pool: Callable[[], AbstractContextManager[Pool]], death: type[Exception]) -> Runs:
     """Whatever goes wrong with a run on its way fails that run alone."""
     suspects = []
-    with pool() as executor:
+    with pool() as (executor, _):
         futures = {_submitted(executor, job): job for job in jobs}
         for future in as_completed(futures):
             try:
@@ -61,35 +58,3 @@ def _submitted(executor: Executor, job: Job) -> Future[Run]:
         refused = Future[Run]()
         refused.set_exception(error)
         return refused
-
-
-@contextmanager
-def _cores(count: int) -> Iterator[Executor]:
-    from joblib.externals.loky import ProcessPoolExecutor
-
-    theirs, ours = multiprocessing.Pipe(duplex=False)
-    executor = ProcessPoolExecutor(count, initializer=_end_with, initargs=(theirs,))
-    with theirs, ours:
-        try:
-            yield executor
-        finally:
-            executor.shutdown(kill_workers=True)
-
-
-def _end_with(pipe: Any) -> None:
-    """End this worker once the sweep's end of `pipe` closes, as it does however the sweep dies."""
-
-    def wait() -> None:
-        with suppress(EOFError, OSError):
-            pipe.recv_bytes()
-        os._exit(1)
-
-    threading.Thread(target=wait, daemon=True).start()
-
-
-@contextmanager
-def _cluster(address: str) -> Iterator[Executor]:
-    from distributed import Client
-
-    with closing(Client(address, set_as_default=False)) as client:
-        yield client.get_executor(pure=False)
