@@ -38,7 +38,7 @@ def from_open_spiel(
     state: Callable[[Any], Hashable] | None = None,
     discount: float = 0.99,
     labels: Labels | None = None,
-    max_states: int = 100_000,
+    max_states: int = 20_000,
 ) -> MarkovGame:
     """The Markov game of an OpenSpiel game with simultaneous moves or turns, and nothing hidden.
 
