@@ -42,7 +42,7 @@ class Numerals:
                 number = None
             if number is None or not math.isfinite(number.value):
                 hint = ": to forbid an action, leave out its rows" * cell.lower().startswith(("-inf", "-\u221e"))
-                raise ValueError(f"{cell!r} is not a finite number{hint}" if cell else "a number is missing")
+                raise ValueError(f"{cell.strip()!r} is not a finite number{hint}" if cell else "a number is missing")
             self._known[cell, small] = number
         return number
 

@@ -155,7 +155,7 @@ def _doubts(header: Header, records: Records, moves: Moves, extras: Extras, disc
         yield f"in the column start, probabilities that miss 1 {extras.start_reading.partition(', with')[0]}"
     if records.error_like:
         where = spans(records.error_like)
-        yield f"in {where}, what looks like a spreadsheet's error was read as a name. Write it as '#N/A if it is one"
+        yield f"in {where}, what looks like a spreadsheet's error was read as a name. If it is a name, put ' before it"
     if discount and (column := header.single.get("to_state")) is not None:
         blank = [row for own in records.states.values() for row, cells in own if not cells[column]]
         if blank:
