@@ -9,6 +9,8 @@ from dbce_solver.play.playing import rollout, sample
 from dbce_solver.play.recording import save_animation, save_trajectories
 from dbce_solver.play.trajectories import Trajectories
 from dbce_solver.requirements import (
+    AtLeast,
+    AtMost,
     DensityFunction,
     DensityTarget,
     Fairness,
@@ -23,6 +25,8 @@ from dbce_solver.solution import ConvergenceWarning, Solution
 from dbce_solver.solving import solve
 
 __all__ = [
+    "AtLeast",
+    "AtMost",
     "Certificate",
     "ConvergenceWarning",
     "DensityFunction",

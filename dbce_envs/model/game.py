@@ -52,8 +52,8 @@ class MarkovGame:
         agent_names, state_names: by default `agent_0`, ... and `state_0`, ...
         action_names: a list of names for each agent.
         labels: for each label, `(S,)` weights or a list of state names.
-        tasks: named requirements, each `{"avoid": label}`, `{"visit": label, "share": 0.1}` or
-            `{"balance": [label, label]}`.
+        tasks: named requirements, each `{"avoid": label}`, `{"visit": label, "share": 0.1}`,
+            `{"balance": [label, label]}`, `{"at_most": {label: 0.05}}`, `{"at_least": {label: 0.2}}` or a mix.
         state_actions: for the states whose actions differ from `action_names`, a list of names for each agent, with
             None (or a shorter list) where an action does not exist. The tables' rows for such actions are ignored.
         terminal: the states where the game is over. They must lead to themselves and pay nothing.

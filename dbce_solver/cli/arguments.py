@@ -14,9 +14,9 @@ from dbce_envs import GAMES, MarkovGame, make_game, read_nfg, read_table
 from dbce_envs.files import check_writable
 from dbce_envs.importers.formats import is_nfg
 from dbce_envs.model import names
-from dbce_solver import Fairness, Frequency, Requirement, Safety, Solution, solve, task
+from dbce_solver import AtLeast, AtMost, Fairness, Frequency, Requirement, Safety, Solution, solve, task
 from dbce_solver.bench.journal import is_results_file
-from dbce_solver.cli.flags import Given, flag, option
+from dbce_solver.cli.flags import PAIR, Given, flag, option
 from dbce_solver.cli.terminal import note, progress_bar
 from dbce_solver.play.recording import checked_suffix, is_trajectories_file
 from dbce_solver.requirements import Asked
@@ -26,6 +26,7 @@ from dbce_solver.solving.methods import METHODS
 _NUMBER = re.compile(r"[+-]?\d*\.?\d+")
 _GAME = "A built-in game (see `dbce list`), a table (.csv or .xlsx), a Gambit .nfg file or a saved file."
 _METHOD = "Where Q comes from: " + ", ".join(f"{name} ({method.about})" for name, method in METHODS.items())
+_LIMIT = "STATES SHARE"
 _ENCODING = option("Game", "A text file's encoding, such as cp1250.", "NAME")
 _CHANGES = {
     "discount": (float, option("Game", "A discount in place of the game's own.", "NUMBER")),
@@ -37,6 +38,8 @@ _REQUIREMENT = {
     "visit": (str, option("Requirement", "Be in these states on --share of steps.", "STATES")),
     "share": (str, option("Requirement", "As 10% or 0.1.", "SHARE")),
     "balance": (tuple[str, str], option("Requirement", "Be in both equally often.", "STATES STATES")),
+    "at_most": (list[str], option("Requirement", "Be in them on at most this share of steps. May repeat.", _LIMIT)),
+    "at_least": (list[str], option("Requirement", "Be in them on at least this share of steps. May repeat.", _LIMIT)),
 }
 _SOLVER = {
     "method": (str, option("Solver", f"{_METHOD}. By default sampled, but exact for a file.", "NAME")),
@@ -148,9 +151,12 @@ def chosen_requirement(
     if "avoid" in flags:
         parts.append(Safety(_states(game, flags["avoid"])))
     if "visit" in flags:
-        parts.append(Frequency(_states(game, flags["visit"]), _share(flags["share"])))
+        parts.append(Frequency(_states(game, flags["visit"]), _share("--share", flags["share"])))
     if "balance" in flags:
         parts.append(Fairness(*(_states(game, words) for words in flags["balance"])))
+    for key, limit in (("at_most", AtMost), ("at_least", AtLeast)):
+        for states, share in (words.split(PAIR) for words in flags.get(key, ())):
+            parts.append(limit(_states(game, states), _share(f"The share of {flag(key)} {states}", share)))
     return sum(parts[1:], parts[0]) if parts else saved.requirement if saved else None
 
 
@@ -176,12 +182,12 @@ def _states(game: MarkovGame, words: str) -> list[str | int]:
     return list(dict.fromkeys(_state(game, word.strip()) for word in words.split(",") if word.strip()))
 
 
-def _share(words: str) -> float:
+def _share(what: str, words: str) -> float:
     try:
         share = float(words.strip().removesuffix("%")) / (100 if words.strip().endswith("%") else 1)
     except ValueError:
-        raise ValueError(f"--share must be written like 10% or 0.1, not {words!r}.") from None
+        raise ValueError(f"{what} must be written like 10% or 0.1, not {words!r}.") from None
     if not 0 <= share <= 1:
         hint = f" Did you mean {words}%?" if 1 < share <= 100 and "%" not in words else ""
-        raise ValueError(f"--share must be from 0% to 100%, or from 0 to 1, not {words}.{hint}")
+        raise ValueError(f"{what} must be from 0% to 100%, or from 0 to 1, not {words}.{hint}")
     return share

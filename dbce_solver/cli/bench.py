@@ -51,7 +51,7 @@ def command(
 ) -> None:
     """Compare methods over tasks and seeds. Run it again to resume, or to add tasks, methods or seeds.
 
-    Each --task is a task, and --avoid, --visit and --balance together make one more. With none of them, a saved
+    Each --task is a task, and the other requirements together make one more. With none of them, a saved
     solution gives its own requirement, and a game all its tasks.
 
     Exit status: 0 all runs made, 1 some failed, 2 bad input.
@@ -89,7 +89,7 @@ def command(
 def _tasks(game: MarkovGame, named: list[str], own: Requirement | None) -> dict[str, bench.Task]:
     requirements = {name: task(game, name) for name in named} | ({} if own is None else {str(own): own})
     if not requirements and not game.tasks:
-        raise ValueError(f"{game.name} has no tasks of its own. State one with --avoid, --visit or --balance.")
+        raise ValueError(f"{game.name} has no tasks of its own. State one with a flag such as --avoid or --at-most.")
     tasks = {f"{game.name}/{name}": bench.Task(game, requirement) for name, requirement in requirements.items()}
     return tasks or bench.tasks_of(game)
 

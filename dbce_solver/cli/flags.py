@@ -18,6 +18,9 @@ from dbce_solver.cli.terminal import console, plain
 Given = dict[str, Any]
 """The flags of a group that were given, under their Python names."""
 
+PAIR = "\0"
+"""No argument of a process can hold this."""
+
 _OPTION = re.compile(r"^\w+(?= must | is too )|`\w+`|(?<![\w'\"/.=-])[a-z]+_\w+(?![\w'\"/=]|\.\w)")
 
 
@@ -48,7 +51,10 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def gathered(**given: Any) -> None:
         taken = {title: {name: given.pop(key) for name, key in keys.items()} for title, keys in groups.items()}
-        command(**given, **{title: {k: v for k, v in group.items() if v is not None} for title, group in taken.items()})
+        command(
+            **given,
+            **{title: {k: v for k, v in group.items() if v not in (None, [])} for title, group in taken.items()},
+        )
 
     vars(gathered)["__signature__"] = inspect.Signature(list(flags.values()))
     gathered.__annotations__ = {name: parameter.annotation for name, parameter in flags.items()}
@@ -58,12 +64,29 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 class Command(TyperCommand):
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """Refuse a repeat of an option that takes one value, where Typer would keep the last."""
+        args = self._paired(ctx, list(args))
         given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
         for option, times in given.items():
             if times > 1 and isinstance(option, TyperOption) and not (option.multiple or option.is_flag):
                 hint = " Separate several STATES by commas, as in a,b." * ("STATES" in (option.metavar or ""))
                 ctx.fail(f"{option.opts[0]} can be given only once.{hint}")
         return super().parse_args(ctx, args)
+
+    def _paired(self, ctx: Any, args: list[str]) -> list[str]:
+        """Typer cannot repeat an option of two values, so they reach it as one, with `PAIR` between them."""
+        pairs = {p.opts[0]: p.metavar for p in self.params if p.multiple and " " in (p.metavar or "")}
+        joined: list[str] = []
+        while args and args[0] != "--":
+            name, equals, first = args[0].partition("=")
+            joined.append(args.pop(0))
+            if name in pairs:
+                values = [first] * len(equals)
+                while len(values) < 2 and args and not args[0].startswith("--"):
+                    values.append(args.pop(0))
+                if len(values) < 2:
+                    ctx.fail(f"{name} takes two values: {pairs[name]}.")
+                joined[-1:] = [name, PAIR.join(values)]
+        return joined + args
 
     def invoke(self, ctx: Any) -> None:
         """Turn bad input into a message and exit status 2, and warnings into plain lines."""

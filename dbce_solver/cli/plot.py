@@ -70,7 +70,7 @@ def command(
             refuse_flags(context, "a saved solution", but=("out", *sampling))
         requirement = arguments.chosen_requirement(model, _one("--task", tasks), asked, saved)
         if sampling and requirement is None:
-            raise ValueError("Trajectories need a requirement: give --task, --avoid, --visit or --balance.")
+            raise ValueError("Trajectories need a requirement: give one with a flag such as --task or --avoid.")
         options: dict[str, Any] = {"method": _one("--method", methods)} if methods else {}
         subject = saved or arguments.solved(source, model, requirement, options | {"seed": seed})
         if not subject.solved:

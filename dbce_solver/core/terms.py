@@ -17,22 +17,34 @@ from dbce_envs.model.checks import Bools, Floats, Ints, numbers, real_number
 
 @dataclass(frozen=True)
 class Distance:
-    """`|weights . rho - target|`."""
+    """`|weights . rho - target|`; if `one_sided`, only the excess over the target."""
 
     weights: Floats
     target: float
+    one_sided: bool = False
     convex: ClassVar[bool] = True
     least: ClassVar[float] = 0.0
 
+    @classmethod
+    def of(cls, weights: Floats, target: float, mass: float, one_sided: bool = False) -> "Distance":
+        """Densities sum to `mass`, so what all weights share is a constant, and must not set the error's scale."""
+        shared = float(np.clip(0, weights.min(), weights.max()))
+        return cls(weights - shared, target - shared * mass, one_sided)
+
     def __call__(self, density: Floats) -> float:
-        return abs(float(self.weights @ density) - self.target)
+        return max(self.levels(density)) + 0.0
+
+    def miss(self, gaps: Floats) -> Floats:
+        """The term's value at each of these `weights . rho - target`."""
+        return np.maximum(gaps, 0.0 if self.one_sided else -gaps)
 
     def levels(self, density: Floats) -> list[float]:
         gap = float(self.weights @ density) - self.target
-        return [gap, -gap]
+        return [gap, 0.0 if self.one_sided else -gap]
 
     def pieces(self, density: Floats) -> tuple[Floats, Floats]:
-        return np.array([self.weights, -self.weights]), np.array([-self.target, self.target])
+        signs = np.array([1.0, 0.0 if self.one_sided else -1.0])
+        return signs[:, None] * self.weights, -signs * self.target
 
 
 @dataclass(frozen=True)

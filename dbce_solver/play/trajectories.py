@@ -59,8 +59,8 @@ class Trajectories:
         """`(E, T)`: how far the steps 0 to `t` are from the requirement, as a share of those steps.
 
         For `Safety` it is the share of steps in the states, for `Frequency` that share less the wanted one, and for
-        `Fairness` the first share less the second. These and `DensityTarget` keep their sign. A sum or a function has
-        no direction: its distance is its error at the density `shares / (1 - discount)`, times `1 - discount`.
+        `Fairness` the first share less the second. These and `DensityTarget` keep their sign. A limit, a sum or a
+        function has none: it gives its error at the density `shares / (1 - discount)`, times `1 - discount`.
         """
         asked = as_requirement(requirement)
         if isinstance(asked, LinearRequirement):
@@ -68,7 +68,7 @@ class Trajectories:
         total = np.zeros(self.rewards.shape[:2])
         for term in [] if asked is None else asked.terms(self.game):
             if isinstance(term, Distance):
-                total += np.abs(self._gap(term.weights, term.target))
+                total += term.miss(self._gap(term.weights, term.target))
             else:
                 total += (1 - self.game.discount) * self._running_error(term)
         return total

@@ -18,11 +18,14 @@ from dbce_solver.requirements.kinds import (
     avoided_weights,
     error_of,
 )
+from dbce_solver.requirements.limits import AtLeast, AtMost
 from dbce_solver.requirements.states import States, state_weights
 from dbce_solver.requirements.tasks import task
 
 __all__ = [
     "Asked",
+    "AtLeast",
+    "AtMost",
     "DensityFunction",
     "DensityTarget",
     "Fairness",

@@ -52,9 +52,7 @@ class LinearRequirement(Requirement):
 
     def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
         weights, target = self.linear_form(game)
-        # Densities have a fixed sum, so what all weights share is a constant, and must not set the error's scale.
-        shared = float(np.clip(0, weights.min(), weights.max()))
-        return [Distance(weight * (weights - shared), weight * (target - shared / (1 - game.discount)))]
+        return [Distance.of(weight * weights, weight * target, 1 / (1 - game.discount))]
 
 
 @dataclass(frozen=True)
@@ -107,9 +105,7 @@ class Frequency(LinearRequirement):
     share: float
 
     def __post_init__(self) -> None:
-        self._keep(states=selection(self.states), share=real_number("share", self.share))
-        if not 0 <= self.share <= 1:
-            raise ValueError(f"share must be from 0 to 1 (0.1 is 10% of steps), not {self.share:g}.")
+        self._keep(states=selection(self.states), share=checked_share(self.share))
 
     def linear_form(self, game: MarkovGame) -> tuple[Floats, float]:
         return state_weights(game, self.states), self.share / (1 - game.discount)
@@ -199,6 +195,12 @@ class WeightedSum(Requirement):
 
 Asked = Requirement | Callable[[Floats], float] | None
 """What `solve` and `certify` accept: a bare callable is a `DensityFunction` of all states, and None asks nothing."""
+
+
+def checked_share(share: float) -> float:
+    if not 0 <= real_number("share", share) <= 1:
+        raise ValueError(f"share must be from 0 to 1 (0.1 is 10% of steps), not {share:g}.")
+    return float(share)
 
 
 def as_requirement(given: Asked) -> Requirement | None:

@@ -7,11 +7,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs import MarkovGame, Outcomes
-from dbce_solver.requirements import DensityTarget, Fairness, Frequency, Requirement, Safety, WeightedSum
+from dbce_solver.requirements import (
+    AtLeast,
+    AtMost,
+    DensityTarget,
+    Fairness,
+    Frequency,
+    Requirement,
+    Safety,
+    WeightedSum,
+)
 from dbce_solver.saving.archive import Arrays
 
 _PLAIN = ("name", "discount", "action_counts", "agent_names", "state_names", "action_names", "terminal", "tasks")
 _KINDS: dict[str, Any] = {"safety": Safety, "frequency": Frequency, "fairness": Fairness, "target": DensityTarget}
+_KINDS |= {"at_most": AtMost, "at_least": AtLeast}
 
 
 def encode_game(game: MarkovGame) -> tuple[dict[str, Any], Arrays]:
