@@ -1,0 +1,125 @@
+"""The sheets of a certificate and of a solution."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from dbce_envs.model import names
+from dbce_envs.model.checks import Floats
+from dbce_envs.model.description import estimate_facts
+from dbce_envs.model.sheet import Sheet, Table, percent, sheet_of
+from dbce_solver.certificate import Certificate
+from dbce_solver.certificate.remarks import IMPOSSIBLE, NOT_MET, missed_limits
+from dbce_solver.presenting import tables
+from dbce_solver.presenting.tables import MISSING, in_time
+from dbce_solver.solution import Solution
+from dbce_solver.solving.methods import METHODS
+
+Fact = tuple[str, str]
+
+MOST_CLASSES = 4
+NO_TIME = f"{MISSING}: there was no time for it"
+COLOURS = {"optimal": "bold green", "equilibrium": "bold cyan", "unconverged": "bold red", "infeasible": "bold red"}
+
+
+@sheet_of.register
+def certificate_sheet(proof: Certificate) -> Sheet:
+    objection = proof.objection()
+    verdict = "yes" if objection is None else f"no: {objection}"
+    return _sheet(proof, [("Equilibrium", verdict), *estimate_facts(proof.game)], [])
+
+
+@sheet_of.register
+def solution_sheet(solution: Solution, *more: Fact) -> Sheet:
+    """With any `more` facts after the status."""
+    first = [("Status", f"{solution.status}. {solution.reason}"), *more, *estimate_facts(solution.game, solution.reason)]
+    sheet, colour = _sheet(solution.certificate, first, _origin(solution)), COLOURS[solution.status]
+    if in_time(lambda: missed_limits(solution.certificate)):
+        sheet = sheet._replace(alert=f"{IMPOSSIBLE if IMPOSSIBLE in solution.reason else NOT_MET}.")
+        colour = "bold yellow" if solution.solved else colour
+    return sheet._replace(accent=(solution.status, colour))
+
+
+def title(proof: Certificate) -> str:
+    return f"{proof.game.name}: {proof.requirement or 'any equilibrium'}"
+
+
+def figure(error: float, proof: Certificate) -> str:
+    """An error, without its rounding noise."""
+    return f"{error if abs(error) > proof.error_precision else 0:.6g}"
+
+
+def _sheet(proof: Certificate, first: list[Fact], last: Iterable[Fact]) -> Sheet:
+    """The cheap figures are found first, in case time runs out."""
+    if in_time(lambda: proof.density) is None:
+        return Sheet(title(proof), [Table([*first, ("Figures", NO_TIME), *last])])
+    facts = {"Error": _error} if proof.requirement is not None else {}
+    figures = [(name, in_time(lambda: words(proof)) or NO_TIME) for name, words in (facts | _FACTS).items()]  # noqa: B023
+    if (long_run := in_time(lambda: proof.long_run_shares)) is None:
+        long_run = np.full(proof.game.n_states, np.nan)
+    else:
+        figures += _endings(proof)
+    shares = [tables.labels(proof, long_run), tables.parts(proof)]
+    blocks = [Table(first), *shares, Table([*figures, *last])]
+    if not any(table.rows for table in shares):
+        blocks = [Table([*first, *figures, *last])]
+    return Sheet(title(proof), [*blocks, tables.play(proof, long_run)])
+
+
+def _error(proof: Certificate) -> str:
+    least = f"lower bound {figure(proof.lower_bound, proof)}" if math.isfinite(proof.lower_bound) else "no lower bound"
+    return f"{figure(proof.error, proof)} ({least}; densities sum to {1 / (1 - proof.game.discount):g})"
+
+
+def _regret(proof: Certificate) -> str:
+    if (worst := proof.worst) is None:
+        return "0"
+    where = f": in {worst.state}, {worst.agent} is told {worst.told} and prefers {worst.prefers}"
+    return f"{worst.regret:.2g}" + where * (in_time(proof.is_equilibrium) is not True)
+
+
+def _values(proof: Certificate) -> str:
+    values, gains = _denoised(proof, proof.start_values), in_time(lambda: proof.deviation_gains)
+    if gains is None:
+        remarks = [f"the gain from disobeying throughout is {MISSING}"] * len(values)
+    else:
+        remarks = [f"disobeying throughout gains {gain:.3g}" for gain in _denoised(proof, gains)]
+    lines = zip(proof.game.agent_names, values, remarks, strict=True)
+    return "\n".join(f"{agent} {value:.6g} ({remark})" for agent, value, remark in lines)
+
+
+def _welfare(proof: Certificate) -> str:
+    return f"{proof.welfare if abs(proof.welfare) > _noise(proof).sum() else 0:.6g}"
+
+
+def _denoised(proof: Certificate, sums: Floats) -> list[float]:
+    return [float(value) if abs(value) > noise else 0.0 for value, noise in zip(sums, _noise(proof), strict=True)]
+
+
+def _noise(proof: Certificate) -> Floats:
+    """`(N,)`: the rounding in each agent's value. It comes from the rewards that play meets, and from no other."""
+    played = proof.policy.nonzero()
+    return np.asarray(1e-13 * (proof.density[played[0]] * proof.policy[played]) @ np.abs(proof.game.rewards[played]))
+
+
+_FACTS = {"Welfare": _welfare, "Values": _values, "Regret": _regret}
+
+
+def _endings(proof: Certificate) -> Iterator[Fact]:
+    game, classes = proof.game, proof.recurrent_classes
+    if all(states[0] in game.terminal for states, _, _ in classes):
+        last = (f"{game.state_names[states[0]]} ({percent(odds)})" for states, _, odds in classes)
+        yield "Ends in", names.listing(last, most=MOST_CLASSES)
+    elif len(classes) > 1:
+        ends = (
+            f"{percent(probability)} of runs stay in {names.listing((game.state_names[s] for s in states), most=4)}"
+            for states, _, probability in classes
+        )
+        yield "Runs differ", names.listing(ends, most=MOST_CLASSES, separator="\n")
+
+
+def _origin(solution: Solution) -> Iterator[Fact]:
+    method = solution.settings.method
+    source = f"{solution.env_steps:,} steps ({method})" if METHODS[method].samples else "the model"
+    yield "Found by", f"stage {solution.stage}, with Q from {source}, in {solution.seconds:.1f} s"
