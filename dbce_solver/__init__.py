@@ -1,6 +1,7 @@
 """Certified density-based correlated equilibria of Markov games."""
 
 from dbce_solver import baselines
+from dbce_solver import presenting as presenting  # gives results their text and HTML forms
 from dbce_solver.certificate import Certificate, certify
 from dbce_solver.core.lp import SolverError
 from dbce_solver.play.joint import joint_policy
@@ -23,6 +24,7 @@ from dbce_solver.requirements import (
 from dbce_solver.saving.storage import load, save
 from dbce_solver.solution import ConvergenceWarning, Solution
 from dbce_solver.solving import solve
+from dbce_solver.solving.frontier import Frontier, frontier
 
 __all__ = [
     "AtLeast",
@@ -33,6 +35,7 @@ __all__ = [
     "DensityTarget",
     "Fairness",
     "Frequency",
+    "Frontier",
     "Mediator",
     "Requirement",
     "Safety",
@@ -42,6 +45,7 @@ __all__ = [
     "WeightedSum",
     "baselines",
     "certify",
+    "frontier",
     "joint_policy",
     "load",
     "rollout",

@@ -2,16 +2,30 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Floats
+from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate import Certificate
+from dbce_solver.certificate.by_name import Play, Shares
+from dbce_solver.certificate.figures import Temptation
+from dbce_solver.certificate.timely import in_time
 from dbce_solver.certificate.verdict import Status
 from dbce_solver.core.goal import Preference
 from dbce_solver.requirements import Requirement
+from dbce_solver.requirements.parts import Score
 
 Stop = Literal["finished", "time_limit", "interrupted"]
+
+_FIGURES = (
+    "policy density error lower_bound parts values start_values welfare max_regret relative_regret max_reg max_bf "
+    "worst recurrent_classes long_run_shares label_shares deviation_gains"
+)
+"""The cheapest first, since a deadline leaves those that are not ready as None."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -45,7 +59,7 @@ class Iteration(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Shown):
     """A policy with its certificate, and how it was found.
 
     Attributes:
@@ -59,6 +73,7 @@ class Solution:
         history: an entry for each DBCPI iteration, and for each attempt of a later stage.
         bound: for the constrained method, its limit on the error.
         modified_regret: for reward modification, `max_regret` in the modified game.
+        obstacle: if the error is above the lower bound, who would leave a policy that reaches it, where, and for what.
     """
 
     certificate: Certificate
@@ -73,6 +88,7 @@ class Solution:
     history: tuple[Iteration, ...]
     bound: float | None = None
     modified_regret: float | None = None
+    obstacle: Temptation | None = None
 
     @property
     def solved(self) -> bool:
@@ -120,6 +136,25 @@ class Solution:
     def max_bf(self) -> float:
         return self.certificate.max_bf
 
+    @property
+    def welfare(self) -> float:
+        return self.certificate.welfare
+
+    @property
+    def parts(self) -> tuple[Score, ...]:
+        return self.certificate.parts
+
+    @property
+    def play(self) -> Play:
+        return self.certificate.play
+
+    @property
+    def label_shares(self) -> dict[str, Shares]:
+        return self.certificate.label_shares
+
+    def to_pandas(self) -> Any:
+        return self.certificate.to_pandas()
+
     def to_dict(self) -> dict[str, Any]:
         """The fields and the certificate's figures as plain data, fit for JSON. A bound of -inf becomes None."""
         game, proof = self.game, self.certificate
@@ -128,20 +163,11 @@ class Solution:
             "game": game.name,
             "requirement": None if self.requirement is None else str(self.requirement),
             **{key: getattr(self, key) for key in own.split()},
-            **{key: getattr(proof, key) for key in ("error", "max_regret", "relative_regret", "max_reg", "max_bf")},
-            "lower_bound": proof.lower_bound if math.isfinite(proof.lower_bound) else None,
-            "worst": None if proof.worst is None else proof.worst._asdict(),
+            **{key: _plain(in_time(partial(getattr, proof, key))) for key in _FIGURES.split()},
+            "obstacle": _plain(self.obstacle),
             "settings": dict(vars(self.settings)),
             "agent_names": list(game.agent_names),
             "state_names": list(game.state_names),
-            **{
-                key: getattr(proof, key).tolist()
-                for key in ("policy", "density", "values", "start_values", "deviation_gains", "long_run_shares")
-            },
-            "recurrent_classes": [
-                {"states": states.tolist(), "shares": shares.tolist(), "probability": probability}
-                for states, shares, probability in proof.recurrent_classes
-            ],
             "history": [iteration._asdict() for iteration in self.history],
         }
 
@@ -150,3 +176,15 @@ class Solution:
             f"Solution(status={self.status!r}, error={self.error:.6g}, lower_bound={self.lower_bound:.6g}, "
             f"max_regret={self.max_regret:.3g}, stage={self.stage!r}, env_steps={self.env_steps})"
         )
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if isinstance(value, dict) or hasattr(value, "_asdict"):
+        return {key: _plain(item) for key, item in (value if isinstance(value, dict) else value._asdict()).items()}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Requirement) else value

@@ -5,14 +5,19 @@ from typing import Any
 from pettingzoo import AECEnv, ParallelEnv
 from pettingzoo.utils.conversions import aec_to_parallel
 
-from dbce_envs import MarkovGame, MarkovGameEnv
+from dbce_envs import MarkovGame, MarkovGameEnv, make_game
 
-Source = MarkovGame | ParallelEnv[Any, Any, Any] | AECEnv[Any, Any, Any]
-"""A game, or an env (wrapped or not) that plays one."""
+Source = MarkovGame | str | ParallelEnv[Any, Any, Any] | AECEnv[Any, Any, Any]
+"""A game, the name of a registered one, or an env (wrapped or not) that plays one."""
+
+
+def resolved(source: Source) -> MarkovGame | ParallelEnv[Any, Any, Any] | AECEnv[Any, Any, Any]:
+    """The game of a name. Any other source is as it was."""
+    return make_game(source) if isinstance(source, str) else source
 
 
 def game_of(source: Source) -> MarkovGame:
-    if isinstance(source, MarkovGame):
+    if isinstance(source := resolved(source), MarkovGame):
         return source
     if isinstance(base := getattr(source, "unwrapped", None), MarkovGameEnv):
         return base.model
@@ -24,6 +29,6 @@ def game_of(source: Source) -> MarkovGame:
 
 def env_of(source: Source, **options: Any) -> ParallelEnv[str, Any, Any]:
     """The parallel form of an env, or for a game a new env with these options."""
-    if isinstance(source, MarkovGame):
+    if isinstance(source := resolved(source), MarkovGame):
         return MarkovGameEnv(source, **options)
     return aec_to_parallel(source) if isinstance(source, AECEnv) else source

@@ -33,13 +33,14 @@ from dbce_envs.model.checks import (
 )
 from dbce_envs.model.coverage import Coverage, coverage_of
 from dbce_envs.model.keys import key_of
+from dbce_envs.model.sheet import Shown
 from dbce_envs.outcomes import Outcomes
 
 State = int | str
 """A state's index or name."""
 
 
-class MarkovGame:
+class MarkovGame(Shown):
     """An immutable Markov game with sparse transitions, names and labels.
 
     Args:

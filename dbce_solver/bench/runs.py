@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from dbce_solver.bench.entries import Contender, Task
 from dbce_solver.bench.identity import versions
 from dbce_solver.certificate import certify
+from dbce_solver.certificate.remarks import on_limits
 from dbce_solver.certificate.verdict import verdict
 from dbce_solver.solution import ConvergenceWarning, Iteration, Solution
 from dbce_solver.solving.methods import METHODS
@@ -120,10 +121,10 @@ def _scored(job: Job, answer: Any) -> dict[str, Any]:
     status, reason = verdict(proof, METHODS["sampled"].tolerance, None)  # a bare policy may come from samples
     figures |= {
         "lower_bound": proof.lower_bound if math.isfinite(proof.lower_bound) else None,
-        "welfare": float(proof.start_values.sum()),
+        "welfare": proof.welfare,
         "policy": proof.policy.tolist(),
         "status": status,
-        "reason": reason,
+        "reason": " ".join([*on_limits(proof), reason]),
     }
     if solution is not None:
         figures["env_steps"] = solution.env_steps

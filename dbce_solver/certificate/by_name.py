@@ -7,6 +7,7 @@ import numpy as np
 from dbce_envs import MarkovGame
 from dbce_envs.model import names
 from dbce_envs.model.checks import Floats
+from dbce_solver.core.clock import time_left
 
 Play = dict[str, dict[tuple[str, ...], float]]
 
@@ -26,8 +27,11 @@ def play_in(game: MarkovGame, policy: Floats, state: int) -> dict[tuple[str, ...
 
 
 def play(game: MarkovGame, policy: Floats) -> Play:
-    playing = np.setdiff1d(np.arange(game.n_states), game.terminal).tolist()
-    return {game.state_names[state]: play_in(game, policy, state) for state in playing}
+    named = {}
+    for state in np.setdiff1d(np.arange(game.n_states), game.terminal).tolist():
+        time_left()
+        named[game.state_names[state]] = play_in(game, policy, state)
+    return named
 
 
 def label_shares(game: MarkovGame, density: Floats, long_run: Floats) -> dict[str, Shares]:
@@ -42,7 +46,9 @@ def play_frame(game: MarkovGame, policy: Floats, density: Floats, long_run: Floa
         shares = density[state], (1 - game.discount) * density[state], long_run[state]
         played: Any = {(None,) * game.n_agents: 1.0} if state in ended else play_in(game, policy, state)
         rows += [(name, *shares, chance, *actions) for actions, chance in played.items()]
-    return data_frame(rows, ["state", "density", "discounted_share", "long_run_share", "probability", *game.agent_names])
+    return data_frame(
+        rows, ["state", "density", "discounted_share", "long_run_share", "probability", *game.agent_names]
+    )
 
 
 def data_frame(rows: list[Any], columns: list[str]) -> Any:

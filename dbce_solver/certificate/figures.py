@@ -9,16 +9,19 @@ from numpy.typing import ArrayLike
 from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Floats, frozen
 from dbce_envs.model.policies import policy_of
+from dbce_envs.model.sheet import Shown
+from dbce_solver.certificate import by_name
 from dbce_solver.certificate.long_run import RecurrentClass, recurrent_classes
 from dbce_solver.core.clock import Clock
 from dbce_solver.core.dynamics import Chain
 from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.lp import Solver
-from dbce_solver.core.model import Model
+from dbce_solver.core.model import ROUNDING, Model
 from dbce_solver.core.planning import sensible
 from dbce_solver.core.reduction import Part
 from dbce_solver.core.stage import lower_bound
 from dbce_solver.requirements import Asked, Requirement, as_requirement, error_of
+from dbce_solver.requirements.parts import Score, scores
 from dbce_solver.sources import Source, game_of
 
 
@@ -32,7 +35,7 @@ class Temptation(NamedTuple):
     regret: float
 
 
-class Certificate:
+class Certificate(Shown):
     """What `certify` returns. Figures are in the game's own units, and each is computed when first read.
 
     Attributes:
@@ -102,6 +105,17 @@ class Certificate:
         return self.game.initial @ self.values
 
     @property
+    def welfare(self) -> float:
+        """The sum of the agents' values from the start."""
+        return float(self.start_values.sum())
+
+    @cached_property
+    def value_precision(self) -> Floats:
+        """`(N,)`: the rounding in `start_values`. It comes from the rewards that play meets, and from no other."""
+        played = self.policy.nonzero()
+        return frozen(ROUNDING * (self.density[played[0]] * self.policy[played]) @ np.abs(self.game.rewards[played]))
+
+    @property
     def max_regret(self) -> float:
         """The most that any agent gains, in any state, by once swapping one recommended action for another."""
         return float(self._incentives.regrets.max())
@@ -158,6 +172,25 @@ class Certificate:
         for states, within, probability in self.recurrent_classes:
             shares[states] = probability * within
         return shares
+
+    @cached_property
+    def parts(self) -> tuple[Score, ...]:
+        """For each part of the requirement, whether it is met and by how much it is missed."""
+        return tuple(scores(self.game, self.requirement, self.density))
+
+    @property
+    def play(self) -> by_name.Play:
+        """The policy by name: `play[state][joint action]` is a chance. It has no terminal states and no zeros."""
+        return by_name.play(self.game, self.policy)
+
+    @property
+    def label_shares(self) -> dict[str, by_name.Shares]:
+        """Each label's `discounted` and `long_run` share of steps."""
+        return by_name.label_shares(self.game, self.density, self.long_run_shares)
+
+    def to_pandas(self) -> Any:
+        """The play as a DataFrame, with each state's density and shares. It needs pandas."""
+        return by_name.play_frame(self.game, self.policy, self.density, self.long_run_shares)
 
     @property
     def max_reg(self) -> float:

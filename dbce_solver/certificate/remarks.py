@@ -25,4 +25,7 @@ def on_limits(proof: Certificate) -> list[str]:
     misses = names.listing(f"'{part.requirement}' by {100 * (part.missed_by or 0):.3g}% of steps" for part in missed)
     if alone.lower_bound > alone.error_precision:
         return [f"{IMPOSSIBLE}: this one misses {misses}."]
-    return [f"{NOT_MET}: this policy misses {misses}.", *["Errors add up, so another part can outweigh a limit."] * mixed]
+    return [
+        f"{NOT_MET}: this policy misses {misses}.",
+        *["Errors add up, so another part can outweigh a limit."] * mixed,
+    ]

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from dbce_solver.cli import bench, check, export, listing, plot, rollout, solve
+from dbce_solver.cli import bench, check, export, frontier, listing, plot, rollout, solve
 from dbce_solver.cli.flags import Command, with_groups
 
 
@@ -35,7 +35,7 @@ def _application() -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for module in (listing, solve, check, rollout, plot, bench, export):
+    for module in (listing, solve, frontier, check, rollout, plot, bench, export):
         name = "list" if module is listing else module.__name__.rpartition(".")[2]
         summary = (module.command.__doc__ or "").partition(".")[0] + "."
         made.command(name, cls=Command, short_help=summary)(with_groups(module.command))

@@ -26,6 +26,7 @@ from dbce_solver.solving.methods import METHODS
 _NUMBER = re.compile(r"[+-]?\d*\.?\d+")
 _GAME = "A built-in game (see `dbce list`), a table (.csv or .xlsx), a Gambit .nfg file or a saved file."
 _METHOD = "Where Q comes from: " + ", ".join(f"{name} ({method.about})" for name, method in METHODS.items())
+TOLERANCE = "The gain from disobeying that counts as none, as a share of what the agent has at stake."
 _LIMIT = "STATES SHARE"
 _ENCODING = option("Game", "A text file's encoding, such as cp1250.", "NAME")
 _CHANGES = {
@@ -47,13 +48,19 @@ _SOLVER = {
     "time_limit": (float, option("Solver", "Then give the best policy so far.", "SECONDS")),
     "tolerance": (
         float,
-        option("Solver", "The regret that counts as none, as a share of the rewards.", "SHARE"),
+        option("Solver", TOLERANCE, "SHARE"),
     ),
     "max_steps": (int, option("Solver", "The most env steps to take.", "N")),
     "max_iterations": (int, option("Solver", "The most iterations of one DBCPI loop.", "N")),
     "refine": (bool, option("Solver", "Go on with stronger stages when DBCPI falls short. On by default.")),
     "effort": (float, option("Solver", "Scales the work of those stages. By default 1.", "FACTOR")),
+    "jobs": (int, option("Solver", "How many processes share those stages. The answer is the same for any.", "N")),
 }
+
+
+def _frontier_flags() -> dict[str, Any]:
+    method = option("Solver", f"{_METHOD}. By default exact.", "NAME")
+    return {name: entry for name, entry in _SOLVER.items() if name != "prefer"} | {"method": (str, method)}
 
 
 def _game_flags() -> dict[str, Any]:
@@ -70,6 +77,7 @@ Game = Annotated[str, typer.Argument(metavar="GAME", help=_GAME)]
 GameFlags = Annotated[Given, _game_flags]
 RequirementFlags = Annotated[Given, _REQUIREMENT.copy]
 SolverFlags = Annotated[Given, _SOLVER.copy]
+FrontierFlags = Annotated[Given, _frontier_flags]
 Encoding = Annotated[str | None, _ENCODING]
 TaskName = Annotated[str | None, option("Requirement", "One of the game's tasks, such as safety.", "NAME")]
 Seed = Annotated[int, option("Options", "The same seed gives the same answer.", "N")]

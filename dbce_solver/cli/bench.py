@@ -1,6 +1,5 @@
 """`dbce bench`."""
 
-import json
 import runpy
 import sys
 from contextlib import nullcontext
@@ -16,6 +15,7 @@ from dbce_solver.bench.entries import BASELINES, Contender, checked_methods
 from dbce_solver.bench.journal import is_results_file
 from dbce_solver.cli import arguments
 from dbce_solver.cli.flags import Given, in_flags, option, refuse_flags
+from dbce_solver.cli.report import print_json
 from dbce_solver.cli.terminal import console, note, output_aside, plain
 from dbce_solver.saving.suffixes import check_suffix
 from dbce_solver.solving.methods import METHODS
@@ -121,7 +121,7 @@ def _from_file(words: str) -> Any:
 def _report(context: typer.Context, results: bench.Results, file: Path, as_json: bool) -> None:
     if as_json:
         summary = [entry._asdict() for entry in results.summary()]
-        print(json.dumps({"file": str(file), "runs": len(results), "summary": summary}, allow_nan=False))
+        print_json({"file": str(file), "runs": len(results), "summary": summary})
     else:
         words = f"{results}\n\nMean ± standard deviation. Runs: {len(results)}, in {file}."
         console().print(plain(words), soft_wrap=True)

@@ -1,21 +1,25 @@
 """`dbce check`."""
 
-import json
 from dataclasses import replace
 from typing import Annotated
 
 import typer
 
+from dbce_envs.model.description import game_data
+from dbce_envs.model.sheet import sheet_of
 from dbce_solver.cli import arguments
 from dbce_solver.cli.flags import option
-from dbce_solver.cli.report import describe, game_data, report, solution_data
+from dbce_solver.cli.report import print_json, report
+from dbce_solver.cli.terminal import console
 from dbce_solver.saving import storage
 from dbce_solver.solving.settings import settings_from
 
 
 def command(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A saved solution, a saved game or a table.")],
-    tolerance: Annotated[float | None, option("Options", "In place of the solution's own.", "SHARE")] = None,
+    tolerance: Annotated[
+        float | None, option("Options", f"{arguments.TOLERANCE} By default the solution's own.", "SHARE")
+    ] = None,
     encoding: arguments.Encoding = None,
     as_json: arguments.Json = False,
 ) -> None:
@@ -28,19 +32,15 @@ def command(
         if tolerance is not None:
             raise ValueError(f"--tolerance is for solutions, and {file} is a game.")
         if as_json:
-            print(json.dumps(game_data(game)))
+            print_json(game_data(game))
         else:
-            describe(game)
+            sheet_of(game)._replace(title=f"{game.name}: a valid game").print(console())
         return
 
     if tolerance is not None:
         stored = replace(stored, settings=settings_from("exact", vars(stored.settings) | {"tolerance": tolerance}))
     solution = storage.rechecked(stored)
     true = solution.status == stored.status
-    if as_json:
-        verdict = {"stored_status": stored.status, "stored_status_is_true": true}
-        print(json.dumps(solution_data(solution) | verdict, allow_nan=False))
-    else:
-        words = f"the stored status is {'true' if true else 'NOT true'} at a tolerance of {stored.settings.tolerance:g}"
-        report(solution, ("Checked", words))
+    words = f"the stored status is {'true' if true else 'NOT true'} at a tolerance of {stored.settings.tolerance:g}"
+    report(solution, as_json, ("Checked", words), stored_status=stored.status, stored_status_is_true=true)
     raise typer.Exit(0 if true and solution.solved else 1)

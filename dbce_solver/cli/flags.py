@@ -50,11 +50,10 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def gathered(**given: Any) -> None:
-        taken = {title: {name: given.pop(key) for name, key in keys.items()} for title, keys in groups.items()}
-        command(
-            **given,
-            **{title: {k: v for k, v in group.items() if v not in (None, [])} for title, group in taken.items()},
-        )
+        for title, keys in groups.items():
+            taken = {name: given.pop(key) for name, key in keys.items()}
+            given[title] = {name: value for name, value in taken.items() if value not in (None, [])}
+        command(**given)
 
     vars(gathered)["__signature__"] = inspect.Signature(list(flags.values()))
     gathered.__annotations__ = {name: parameter.annotation for name, parameter in flags.items()}

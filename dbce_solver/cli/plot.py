@@ -15,6 +15,7 @@ from dbce_solver.cli import arguments
 from dbce_solver.cli.flags import option, refuse_flags
 from dbce_solver.cli.terminal import note, wrote
 
+SUFFIXES = (".png", ".pdf", ".svg")
 FIGURES = ("trajectories", "policy", "convergence", "tradeoff")
 _SOURCE = "A saved solution, a results file of `dbce bench`, or a game, which is solved first."
 _METHOD = "For a game: as for `dbce solve`. For results: the methods to draw; repeat for several."
@@ -34,11 +35,11 @@ def command(
     steps: Annotated[int, option("Figure", "The length of each trajectory.", "N")] = 10_000,
     seed: arguments.Seed = 0,
 ) -> None:
-    """Draw one of four figures.
+    """Draw one of four figures. `dbce frontier --plot` draws a fifth.
 
     trajectories: their distance from the requirement over time.
 
-    policy: the chance of each joint action in each state, and the density.
+    policy: the chance of each joint action in each state, and the density. For a grid game, a map of its floor.
 
     convergence: error and regret by iteration.
 
@@ -50,7 +51,7 @@ def command(
 
     if kind not in FIGURES:
         raise ValueError(names.unknown("figure", kind, FIGURES))
-    arguments.check_output(path := out or Path(f"{kind}.png"), [source], ".png", ".pdf", ".svg")
+    arguments.check_output(path := out or Path(f"{kind}.png"), [source], *SUFFIXES)
     whole_number("episodes", episodes, 1)
     whole_number("steps", steps, 1)
     sampling: dict[str, Any] = {"episodes": episodes, "steps": steps, "seed": seed} if kind == "trajectories" else {}
@@ -76,11 +77,14 @@ def command(
         if not subject.solved:
             note(subject.reason)
 
-    figure = getattr(plots, kind)(subject, **sampling)
-    with replacing(path) as draft:
-        figure.savefig(draft)
+    save_figure(getattr(plots, kind)(subject, **sampling), path)
     wrote(path)
     raise typer.Exit(0 if isinstance(subject, bench.Results) or saved or subject.solved else 1)
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with replacing(path) as draft:
+        figure.savefig(draft)
 
 
 def _full_names(tasks: list[str], results: bench.Results) -> list[str]:

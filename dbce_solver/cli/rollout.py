@@ -1,6 +1,5 @@
 """`dbce rollout`."""
 
-import json
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,13 +7,16 @@ from typing import Annotated, Any
 import typer
 
 from dbce_envs.model.checks import whole_number
+from dbce_envs.model.sheet import Sheet
 from dbce_solver import certify, sample, save_animation, save_trajectories
 from dbce_solver.certificate.verdict import verdict
 from dbce_solver.cli import arguments
 from dbce_solver.cli.flags import flag, option
-from dbce_solver.cli.rollout_summary import show, summary
-from dbce_solver.cli.terminal import console, note, plain, wrote
+from dbce_solver.cli.report import print_json
+from dbce_solver.cli.rollout_summary import summary, table
+from dbce_solver.cli.terminal import console, note, wrote
 from dbce_solver.play.recording import MOST_FRAMES
+from dbce_solver.presenting.results import alert
 
 TITLES = {"random": "Random play", "equilibrium": "Equilibrium", "unconverged": "Not an equilibrium"}
 
@@ -61,10 +63,12 @@ def command(
     if not random:
         if solution is None:
             solution = arguments.solved(source, model, requirement, solver | {"seed": seed})
-        # Certified again, since another discount can undo a saved equilibrium.
-        proof, tolerance = certify(model, solution.policy), solution.settings.tolerance
-        if not (holds := proof.is_equilibrium(tolerance)):
-            note(verdict(proof, tolerance, None)[1] if solution.solved else solution.reason)
+            holds, reason = solution.solved, solution.reason
+        else:  # certified again, since another discount or start can undo a saved equilibrium
+            status, reason = verdict(certify(model, solution.policy), solution.settings.tolerance, None)
+            holds = status != "unconverged"
+        if not holds or (solution.requirement == requirement and solution.game is model and alert(solution)):
+            note(solution.reason if holds else reason)
         policies["equilibrium" if holds else "unconverged"] = solution.policy
     runs = {kind: sample(model, policy, episodes=episodes, steps=steps, seed=seed) for kind, policy in policies.items()}
 
@@ -76,10 +80,10 @@ def command(
     if as_json:
         facts = {"game": model.name, "requirement": None if requirement is None else str(requirement)}
         sizes = {"episodes": episodes, "steps": steps, "seed": seed}
-        print(json.dumps({**facts, **sizes, "policies": figures}, allow_nan=False))
+        print_json({**facts, **sizes, "policies": figures})
     else:
         heading = f"{model.name}: {requirement}" if requirement else model.name
-        console().print(plain(heading, "bold") + plain(f" ({episodes:,} x {steps:,} steps)"))
-        show({TITLES[kind]: own for kind, own in figures.items()})
+        columns = table({TITLES[kind]: own for kind, own in figures.items()})
+        Sheet(f"{heading} ({episodes:,} x {steps:,} steps)", [columns]).print(console())
         wrote(out, gif)
     raise typer.Exit(1 if "unconverged" in runs else 0)

@@ -5,12 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from rich import box
-from rich.table import Table
 
 from dbce_envs.model.checks import Floats
+from dbce_envs.model.sheet import Table
 from dbce_solver import Requirement, Trajectories
-from dbce_solver.cli.terminal import console, plain, print_table
 
 MOST_ROWS = 8
 
@@ -33,20 +31,15 @@ def summary(run: Trajectories, requirement: Requirement | None) -> dict[str, Any
     }
 
 
-def show(summaries: Mapping[str, dict[str, Any]]) -> None:
+def table(summaries: Mapping[str, dict[str, Any]]) -> Table:
     """A column for each summary, under its title."""
-    runs = list(summaries.values())
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    table.add_column(style="dim", no_wrap=True)
-    table.add_column(overflow="fold")
-    for title in summaries:
-        table.add_column(title, justify="right", no_wrap=True)
+    runs, lines = list(summaries.values()), []
 
     def section(title: str, rows: Mapping[str, list[str]], most: int = MOST_ROWS) -> None:
         for k, (name, cells) in enumerate(list(rows.items())[:most]):
-            table.add_row(*map(plain, ["" if k else title, name.replace("\n", "\\n"), *cells]))
+            lines.append(["" if k else title, name.replace("\n", "\\n"), *cells])
         if len(rows) > most:
-            table.add_row("", f"({len(rows) - most:,} more in --json)")
+            lines.append(["", f"({len(rows) - most:,} more in --json)"])
 
     if runs[0]["distance"] is not None:
         gaps = [run["distance"] for run in runs]
@@ -62,8 +55,8 @@ def show(summaries: Mapping[str, dict[str, Any]]) -> None:
             order.sort(key=lambda name: -max(abs(run[key][name]) for run in runs))
         words = "{:.4g}".format if key == "label_means" else _percent
         section(title, {name: [words(run[key][name]) for run in runs] for name in order})
-    print_table(table)
-    console().print("Returns are undiscounted sums over an episode: mean +- standard error.")
+    note = "Returns are undiscounted sums over an episode: mean +- standard error."
+    return Table(lines, ["", "", *summaries], range(2, 2 + len(runs)), note)
 
 
 def _spread(values: Floats) -> dict[str, float | None]:

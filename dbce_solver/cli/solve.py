@@ -1,6 +1,5 @@
 """`dbce solve`."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +7,7 @@ import typer
 
 from dbce_solver.cli import arguments
 from dbce_solver.cli.flags import option
-from dbce_solver.cli.report import report, solution_data
+from dbce_solver.cli.report import report, time_to_report
 from dbce_solver.cli.terminal import wrote
 from dbce_solver.saving import storage
 
@@ -26,11 +25,11 @@ def command(
     """Find a certified equilibrium that meets a requirement on where play goes.
 
     STATES are labels, state names or indices, separated by commas. Indices do not count if a state's name is a number.
-    The errors of several requirements add up.
+    The errors of several requirements add up. With limits, --prefer welfare picks the best equilibrium within them.
 
     A saved solution is solved afresh, for its own requirement unless another is given.
 
-    Exit status: 0 solved, 1 not solved, 2 bad input.
+    Exit status: 0 solved (an equilibrium, even if it misses a limit), 1 not solved, 2 bad input.
     """
     if out is not None:
         storage.check_destination(out)
@@ -42,10 +41,7 @@ def command(
         if out is not None:
             storage.save(solution, out)
     finally:  # a full disk should not cost the result as well
-        if as_json:
-            print(json.dumps(solution_data(solution), allow_nan=False))
-        else:
-            report(solution)
+        report(solution, as_json, seconds=time_to_report(solution))
     if out is not None and not as_json:
         wrote(out)
     raise typer.Exit(0 if solution.solved else 1)

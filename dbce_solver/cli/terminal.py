@@ -7,12 +7,9 @@ from contextlib import contextmanager, redirect_stdout
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-from rich.table import Table
 from rich.text import Text
 
 from dbce_envs.model import names
-
-NARROWEST_COLUMN = 10
 
 
 def console(stderr: bool = False) -> Console:
@@ -28,17 +25,6 @@ def plain(words: str, style: str = "") -> Text:
 def note(words: str) -> None:
     """Print beside the result, on standard error."""
     console(stderr=True).print(plain(words), soft_wrap=True)
-
-
-def print_table(table: Table) -> None:
-    """Run past the edge of a narrow terminal, rather than drop a column or fold it to a few letters."""
-    out = console()
-    roomy = out.options.update_width(100_000)
-    folding = ((column.header, *column.cells) for column in table.columns if not column.no_wrap)
-    widths = (max(out.measure(cell, options=roomy).maximum for cell in cells) for cells in folding)
-    spare = sum(max(width - NARROWEST_COLUMN, 0) for width in widths)
-    out.size = max(out.width, out.measure(table, options=roomy).maximum - spare), out.height
-    out.print(table)
 
 
 def wrote(*paths: object) -> None:

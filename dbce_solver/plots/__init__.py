@@ -1,4 +1,4 @@
-"""The paper's figures. Each function returns a Matplotlib `Figure`, made without pyplot: save it with `savefig`."""
+"""Figures. Each function returns a Matplotlib `Figure`, made without pyplot: save it with `savefig`."""
 
 from importlib.util import find_spec
 
@@ -7,5 +7,6 @@ if find_spec("matplotlib") is None:
 
 from dbce_solver.plots.comparison import convergence, tradeoff
 from dbce_solver.plots.play import policy, trajectories
+from dbce_solver.plots.price import frontier
 
-__all__ = ["convergence", "policy", "tradeoff", "trajectories"]
+__all__ = ["convergence", "frontier", "policy", "tradeoff", "trajectories"]

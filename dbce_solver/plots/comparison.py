@@ -1,5 +1,7 @@
 """Figures that compare methods: where they end (the paper's Q3), and how they get there (Q4)."""
 
+import textwrap
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,8 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from dbce_envs.model import names
 from dbce_solver.bench import Results, Run
 from dbce_solver.plots import style
+from dbce_solver.presenting.results import title
 from dbce_solver.solution import Solution
 
 ERROR_DECADES, REGRET_DECADES = 4, 6
@@ -39,6 +43,7 @@ def tradeoff(results: Results | Solution) -> Figure:
     marks = [Line2D([], [], markersize=9, **style.look(k)) for k in range(len(methods))]
     seed = Line2D([], [], linestyle="", marker=".", color="0.4")
     style.legend(figure, [*zip(methods, marks, strict=True), ("one seed", seed), *_guide(runs)])
+    _say_what_is_left_out(figure, results, runs)
     return style.finished(figure)
 
 
@@ -72,14 +77,31 @@ def convergence(results: Results | Solution) -> Figure:
         upper.set(ylabel="Error")
         lower.set(xlabel="Iteration", ylabel="True regret")
     style.legend(figure, [*zip(methods, (Line2D([], [], **look) for look in looks), strict=True), *_guide(runs)])
+    _say_what_is_left_out(figure, results, runs)
     return style.finished(figure)
+
+
+def _say_what_is_left_out(figure: Figure, given: Results | Solution, drawn: list[Run]) -> None:
+    """Above the panels: the runs that failed or have no history, and the methods that a task has no run of."""
+    if isinstance(given, Solution):
+        return
+    keys, tasks, notes = {run.key for run in drawn}, _distinct(run.task for run in given), []
+    for method in _distinct(run.method for run in given):
+        own = [run for run in given if run.method == method]
+        lost = Counter("failed" if run.failed else "had no iterations" for run in own if run.key not in keys)
+        reasons = [f"{count} of {len(own)} runs {why}" for why, count in lost.items()]
+        if absent := len(tasks) - len({run.task for run in own}):
+            reasons.append(f"not run on {absent} of {len(tasks)} tasks")
+        notes += [f"{style.short(method)} ({', '.join(reasons)})"] * bool(reasons)
+    if notes:
+        words = f"Left out: {names.listing(notes, separator='; ')}."
+        figure.suptitle(textwrap.fill(words, int(13 * figure.get_figwidth())), fontsize=9, color="0.25")
 
 
 def _runs(given: Results | Solution) -> list[Run]:
     """The runs that did not fail."""
     if isinstance(given, Solution):
-        task = f"{given.game.name}: {given.requirement or 'any equilibrium'}"
-        key = task, f"{given.algorithm} ({given.settings.method})"
+        key = title(given.certificate), f"{given.algorithm} ({given.settings.method})"
         lower_bound = given.lower_bound if np.isfinite(given.lower_bound) else None
         return [Run(*key, 0, given.status, "", given.error, lower_bound, given.max_regret, history=given.history)]
     if not isinstance(given, Results):

@@ -4,15 +4,21 @@ from collections.abc import Mapping
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dbce_envs import MarkovGame
 from dbce_envs.model import names
 from dbce_envs.model.checks import Floats, Ints
+from dbce_envs.model.sheet import percent
+from dbce_envs.rendering import FloorMap
+from dbce_envs.rendering.renderer import scene_for
 from dbce_solver.certificate import Certificate
 from dbce_solver.play.playing import sample
 from dbce_solver.plots import style
+from dbce_solver.plots.floor import maps
+from dbce_solver.presenting.results import title
 from dbce_solver.solution import Solution
 
 Certified = Solution | Certificate
@@ -28,12 +34,12 @@ def trajectories(
 
     A mapping from titles gives a panel for each. Up to 20 episodes are drawn; the mean is that of all.
     """
-    given = solutions if isinstance(solutions, Mapping) else {_title(_certificate(solutions)): solutions}
+    given = solutions if isinstance(solutions, Mapping) else {title(_certificate(solutions)): solutions}
     figure, stacks = style.panels(list(given))
-    for (title, solution), (axes,) in zip(given.items(), stacks, strict=True):
+    for (name, solution), (axes,) in zip(given.items(), stacks, strict=True):
         proof = _certificate(solution)
         if proof.requirement is None:
-            raise ValueError(f"There is no requirement to measure the distance from in {title!r}.")
+            raise ValueError(f"There is no requirement to measure the distance from in {name!r}.")
         played = sample(proof.game, proof.policy, episodes=episodes, steps=steps, seed=seed)
         times = np.unique(np.geomspace(min(10, max(steps // 10, 1)), steps, MOST_POINTS).round().astype(int))
         gaps = 100 * played.distance(proof.requirement)[:, times - 1]
@@ -52,10 +58,13 @@ def trajectories(
 def policy(solution: Certified) -> Figure:
     """The chance of each joint action in each state, beside the state's density, as a share, and long-run share.
 
-    A large game shows its 24 states of highest density, and the 16 joint actions most played in them.
+    A large game shows its 24 states of highest density, and the 16 joint actions most played in them. A game
+    on a grid gets a map of its floor for each agent instead, beside the shares of its labels.
     """
     proof = _certificate(solution)
     game = proof.game
+    if (floor := scene_for(game).floor()) is not None:
+        return _on_floor(proof, floor)
     states = _largest(proof.density, MOST_STATES)
     playing = game.allowed & ~np.isin(np.arange(game.n_states), game.terminal)[:, None]
     odds = np.where(playing, proof.policy, np.nan)[states]
@@ -81,7 +90,7 @@ def policy(solution: Certified) -> Figure:
     upright = lines > 1 and longest <= 9
     cell = max(0.55, 0.085 * longest + 0.1) if upright else 0.55
     cell = max([cell, *(0.085 * len(name) + 0.2 for own in called.values() for name in own)])
-    row_height = 0.36 + 0.17 * game.n_agents * bool(called)
+    row_height = 0.4 + 0.17 * game.n_agents * bool(called)
     table_width = max(cell * len(labels), 3.2)
     width = table_width + 4.2 + 0.08 * max(map(len, rows))
     height = row_height * max(len(states), 3) + 1.7 + (0.17 * lines if upright else 0.06 * lines * (longest + 2))
@@ -94,8 +103,8 @@ def policy(solution: Certified) -> Figure:
     table.set_yticks(range(len(states)), rows)
     part = "" if len(states) == game.n_states else f" (the {len(states)} densest of {game.n_states:,})"
     table.set(xlabel=meaning, ylabel=f"State{part}")
-    _shares(bars, proof, states)
-    figure.suptitle(style.short(_title(proof), int(10 * width)))
+    style.legend(figure, _shares(bars, (1 - game.discount) * proof.density[states], proof.long_run_shares[states]))
+    figure.suptitle(style.short(title(proof), int(10 * width)))
     return style.finished(figure)
 
 
@@ -111,25 +120,32 @@ def _chances(axes: Axes, cells: Floats, called: Mapping[tuple[int, int], list[st
     axes.set_title("Policy (% chance" + "; grey: no such action" * bool(np.isnan(cells).any()) + ")", fontsize=11)
 
 
-def _shares(axes: Axes, proof: Certificate, states: Ints) -> None:
-    rows, scale = np.arange(len(states)), 100 * (1 - proof.game.discount)
-    long_run = 100 * proof.long_run_shares[states]
-    bars = axes.barh(rows, scale * proof.density[states], height=0.6, color=style.COLOURS[5])
-    (marks,) = axes.plot(long_run, rows, "k|", markersize=14, markeredgewidth=2)
-    for row, density, share in zip(rows, proof.density[states].round(9), long_run, strict=True):
-        axes.annotate(
-            f"{scale * density:.3g}%",
-            (max(scale * density, share), row),
-            (6, 0),
-            textcoords="offset points",
-            va="center",
-        )
-    axes.set_title("Density, as a share", fontsize=11)
-    axes.set(xlabel="% of steps", xlim=(0, 1.25 * axes.get_xlim()[1]))
+def _on_floor(proof: Certificate, floor: FloorMap) -> Figure:
+    figure, bars, legend = maps(proof, floor)
+    sets = {label: own for label, own in proof.label_shares.items() if np.isin(proof.game.labels[label], (0, 1)).all()}
+    if shown := list(sets)[:MOST_STATES]:
+        legend += _shares(bars, *np.array([sets[label] for label in shown]).T)
+        bars.set_yticks(range(len(shown)), [style.short(label, 18) for label in shown])
+        bars.set_ylim(max(len(shown), 4) - 0.5, -0.5)
+    else:
+        bars.remove()
+    style.legend(figure, legend)
+    figure.suptitle(style.short(title(proof), 110))
+    return style.finished(figure)
+
+
+def _shares(axes: Axes, discounted: Floats, long_run: Floats) -> list[tuple[str, Artist]]:
+    """Two bars in each row, each with its own figure at its end. Returns the entries of the legend."""
+    rows, legend = np.arange(len(discounted)), list[tuple[str, Artist]]()
+    kinds = ("discounted share", discounted, -0.2, style.COLOURS[5]), ("long-run share", long_run, 0.2, "0.35")
+    for name, shares, offset, colour in kinds:
+        bars = axes.barh(rows + offset, 100 * shares, height=0.38, color=colour)
+        axes.bar_label(bars, [percent(share) for share in shares], padding=3, fontsize=8)
+        legend.append((name, bars[0]))
+    axes.set_title("Share of steps", fontsize=11)
+    axes.set(xlabel="% of steps", xlim=(0, max(1.2 * axes.get_xlim()[1], 1)))
     axes.spines[["top", "right"]].set_visible(False)
-    figure = axes.get_figure()
-    assert isinstance(figure, Figure)
-    style.legend(figure, {"discounted share": bars[0], "long-run share": marks}.items())
+    return legend
 
 
 def _action_labels(game: MarkovGame, actions: Ints) -> tuple[list[str], str]:
@@ -160,7 +176,3 @@ def _certificate(given: Certified) -> Certificate:
     if not isinstance(given, Solution | Certificate):
         raise TypeError(f"Expected a Solution, or certify(game, policy, requirement), not {type(given).__name__}.")
     return given.certificate if isinstance(given, Solution) else given
-
-
-def _title(proof: Certificate) -> str:
-    return proof.game.name if proof.requirement is None else f"{proof.game.name}: {proof.requirement}"

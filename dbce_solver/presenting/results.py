@@ -1,7 +1,8 @@
 """The sheets of a certificate and of a solution."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -11,8 +12,9 @@ from dbce_envs.model.description import estimate_facts
 from dbce_envs.model.sheet import Sheet, Table, percent, sheet_of
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.remarks import IMPOSSIBLE, NOT_MET, missed_limits
+from dbce_solver.certificate.timely import in_time
 from dbce_solver.presenting import tables
-from dbce_solver.presenting.tables import MISSING, in_time
+from dbce_solver.presenting.tables import MISSING
 from dbce_solver.solution import Solution
 from dbce_solver.solving.methods import METHODS
 
@@ -33,29 +35,41 @@ def certificate_sheet(proof: Certificate) -> Sheet:
 @sheet_of.register
 def solution_sheet(solution: Solution, *more: Fact) -> Sheet:
     """With any `more` facts after the status."""
-    first = [("Status", f"{solution.status}. {solution.reason}"), *more, *estimate_facts(solution.game, solution.reason)]
-    sheet, colour = _sheet(solution.certificate, first, _origin(solution)), COLOURS[solution.status]
-    if in_time(lambda: missed_limits(solution.certificate)):
-        sheet = sheet._replace(alert=f"{IMPOSSIBLE if IMPOSSIBLE in solution.reason else NOT_MET}.")
-        colour = "bold yellow" if solution.solved else colour
+    first = [
+        ("Status", f"{solution.status}. {solution.reason}"),
+        *more,
+        *estimate_facts(solution.game, solution.reason),
+    ]
+    sheet = _sheet(solution.certificate, first, [*_origin(solution)])._replace(alert=alert(solution))
+    colour = "bold yellow" if sheet.alert and solution.solved else COLOURS[solution.status]
     return sheet._replace(accent=(solution.status, colour))
+
+
+def alert(solution: Solution) -> str:
+    """What must be read before the status, which says nothing of whether limits are met."""
+    if not in_time(lambda: missed_limits(solution.certificate)):
+        return ""
+    return f"{IMPOSSIBLE if IMPOSSIBLE in solution.reason else NOT_MET}."
 
 
 def title(proof: Certificate) -> str:
     return f"{proof.game.name}: {proof.requirement or 'any equilibrium'}"
 
 
-def figure(error: float, proof: Certificate) -> str:
+def figure(error: float, proof: Certificate, digits: int = 6) -> str:
     """An error, without its rounding noise."""
-    return f"{error if abs(error) > proof.error_precision else 0:.6g}"
+    return f"{error if abs(error) > proof.error_precision else 0:.{digits}g}"
 
 
-def _sheet(proof: Certificate, first: list[Fact], last: Iterable[Fact]) -> Sheet:
+def _sheet(proof: Certificate, first: list[Fact], last: list[Fact]) -> Sheet:
     """The cheap figures are found first, in case time runs out."""
     if in_time(lambda: proof.density) is None:
         return Sheet(title(proof), [Table([*first, ("Figures", NO_TIME), *last])])
+    for name in ("error", "values", "worst", "recurrent_classes", "deviation_gains"):
+        in_time(partial(getattr, proof, name))
     facts = {"Error": _error} if proof.requirement is not None else {}
-    figures = [(name, in_time(lambda: words(proof)) or NO_TIME) for name, words in (facts | _FACTS).items()]  # noqa: B023
+    facts |= {"Welfare": welfare, "Values": _values, "Regret": _regret}
+    figures = [(name, in_time(partial(words, proof)) or NO_TIME) for name, words in facts.items()]
     if (long_run := in_time(lambda: proof.long_run_shares)) is None:
         long_run = np.full(proof.game.n_states, np.nan)
     else:
@@ -89,21 +103,14 @@ def _values(proof: Certificate) -> str:
     return "\n".join(f"{agent} {value:.6g} ({remark})" for agent, value, remark in lines)
 
 
-def _welfare(proof: Certificate) -> str:
-    return f"{proof.welfare if abs(proof.welfare) > _noise(proof).sum() else 0:.6g}"
+def welfare(proof: Certificate) -> str:
+    return f"{proof.welfare if abs(proof.welfare) > proof.value_precision.sum() else 0:.6g}"
 
 
 def _denoised(proof: Certificate, sums: Floats) -> list[float]:
-    return [float(value) if abs(value) > noise else 0.0 for value, noise in zip(sums, _noise(proof), strict=True)]
-
-
-def _noise(proof: Certificate) -> Floats:
-    """`(N,)`: the rounding in each agent's value. It comes from the rewards that play meets, and from no other."""
-    played = proof.policy.nonzero()
-    return np.asarray(1e-13 * (proof.density[played[0]] * proof.policy[played]) @ np.abs(proof.game.rewards[played]))
-
-
-_FACTS = {"Welfare": _welfare, "Values": _values, "Regret": _regret}
+    return [
+        float(value) if abs(value) > noise else 0.0 for value, noise in zip(sums, proof.value_precision, strict=True)
+    ]
 
 
 def _endings(proof: Certificate) -> Iterator[Fact]:

@@ -1,8 +1,6 @@
 """The tables of one policy: its labels, the parts of its requirement, and its play."""
 
 import math
-from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 
@@ -11,21 +9,10 @@ from dbce_envs.model.checks import Floats
 from dbce_envs.model.sheet import Table, percent
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.by_name import label_shares, play_in
-from dbce_solver.core.clock import OutOfTime
 from dbce_solver.requirements.limits import Limit
-
-Figure = TypeVar("Figure")
 
 MOST_LABELS, MOST_STATES, MOST_ACTIONS, MOST_COLUMNS = 12, 16, 6, 4
 MISSING = "missing"
-
-
-def in_time(figure: Callable[[], Figure]) -> Figure | None:
-    """The figure, or None if the deadline passes first."""
-    try:
-        return figure()
-    except OutOfTime:
-        return None
 
 
 def label_words(game: MarkovGame, label: str, share: float) -> str:

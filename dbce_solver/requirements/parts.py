@@ -14,6 +14,10 @@ from dbce_solver.requirements.limits import Limit
 from dbce_solver.requirements.states import state_weights
 
 
+class IdleRequirementWarning(UserWarning):
+    """A part of the requirement asks nothing."""
+
+
 class Score(NamedTuple):
     """How a policy does on one part of a requirement.
 

@@ -15,6 +15,8 @@ from dbce_envs.model import names
 from dbce_envs.model.checks import real_number, whole_number
 from dbce_envs.model.coverage import CAVEAT
 from dbce_solver.certificate import certify
+from dbce_solver.certificate.figures import Temptation
+from dbce_solver.certificate.remarks import on_limits
 from dbce_solver.certificate.verdict import Status, verdict
 from dbce_solver.saving import archive
 from dbce_solver.saving.encoding import decode_game, decode_requirement, encode_game, encode_requirement
@@ -81,6 +83,7 @@ def load_unchecked(path: FilePath) -> MarkovGame | Solution:
             env_steps=whole_number("env_steps", data["env_steps"], 0),
             seconds=real_number("seconds", data["seconds"]),
             history=tuple(map(_iteration, data["history"])),
+            obstacle=_obstacle(data.get("obstacle")),
             **{key: _optional(key, data[key]) for key in _OPTIONAL},
             **{key: _text(data[key]) for key in _WORDS},
         )
@@ -94,13 +97,15 @@ def rechecked(stored: Solution) -> Solution:
     status, reason = verdict(stored.certificate, stored.settings.tolerance, stored.bound)
     if stored.status == status or (stored.status, status) == ("equilibrium", "optimal"):
         return stored
-    return replace(stored, status=status, reason=f"The stored status, {stored.status!r}, is not true. {reason}")
+    words = [f"The stored status, {stored.status!r}, is not true.", *on_limits(stored.certificate), reason]
+    return replace(stored, status=status, reason=" ".join(words))
 
 
 def _encode(solution: Solution) -> dict[str, Any]:
     return {
         **{key: getattr(solution, key) for key in (*_WORDS, *_OPTIONAL, "env_steps", "seconds")},
         "requirement": encode_requirement(solution.requirement),
+        "obstacle": solution.obstacle and solution.obstacle._asdict(),
         "settings": vars(solution.settings),
         "history": [iteration._asdict() for iteration in solution.history],
     }
@@ -115,12 +120,19 @@ def _without_requirement(solution: Solution) -> Solution:
         f"for which the status was {solution.status!r} and the error {solution.error:.6g}."
     )
     status: Status = "equilibrium" if proof.is_equilibrium(solution.settings.tolerance) else "unconverged"
-    return replace(solution, certificate=proof, status=status, reason=reason, bound=None)
+    return replace(solution, certificate=proof, status=status, reason=reason, bound=None, obstacle=None)
 
 
 def _iteration(entry: dict[str, Any]) -> Iteration:
     figures = {key: float(entry[key]) for key in ("error", "max_regret", "seconds")}
     return Iteration(stage=_text(entry["stage"]), env_steps=int(entry["env_steps"]), **figures)
+
+
+def _obstacle(entry: dict[str, Any] | None) -> Temptation | None:
+    if entry is None:
+        return None
+    words = {key: _text(entry[key]) for key in ("state", "agent", "told", "prefers")}
+    return Temptation(**words, regret=real_number("regret", entry["regret"]))
 
 
 def _optional(what: str, value: Any) -> Any:

@@ -14,6 +14,8 @@ from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Floats
 from dbce_envs.model.coverage import CAVEAT
 from dbce_solver.certificate import Certificate
+from dbce_solver.certificate.obstacle import in_words, obstacle
+from dbce_solver.certificate.remarks import on_limits
 from dbce_solver.certificate.verdict import Status, verdict
 from dbce_solver.core.clock import Clock, OutOfTime, within
 from dbce_solver.core.dynamics import Dynamics
@@ -24,11 +26,12 @@ from dbce_solver.core.model import Model
 from dbce_solver.core.search import Progress, Run
 from dbce_solver.core.stage import lower_bound
 from dbce_solver.requirements import Asked, as_requirement, error_of
+from dbce_solver.requirements.parts import IdleRequirementWarning, slips
 from dbce_solver.sampling.player import with_bonus
 from dbce_solver.solution import ConvergenceWarning, Iteration, Settings, Solution, Stop
 from dbce_solver.solving.methods import METHODS
 from dbce_solver.solving.settings import settings_from
-from dbce_solver.sources import Source, game_of
+from dbce_solver.sources import Source, game_of, resolved
 
 GRACE = 2.0
 """The seconds for certifying a run that was cut short; or a quarter of the time limit, if that is more."""
@@ -55,7 +58,8 @@ def solve(
     On a time limit or Ctrl-C, the best policy so far is returned with its true status.
 
     Args:
-        source: a `MarkovGame`, or an env that plays one. Wrappers are honoured, and the env is reset and stepped.
+        source: a `MarkovGame`, a registered game's name, or an env that plays a game. Wrappers are honoured, and the
+            env is reset and stepped.
         requirement: what is asked of the density. With None, any equilibrium will do.
         method: where Q comes from: `"sampled"` (rollouts; the default for an env), `"exact"` (the model; the
             default for a game) or `"td"` (the paper's online update).
@@ -91,9 +95,11 @@ class Algorithm:
 def run(
     source: Source, asked: Asked, algorithm: Algorithm, progress: Progress | None = None, **options: Any
 ) -> Solution:
-    game, requirement = game_of(source), as_requirement(asked)
+    game, requirement = game_of(source := resolved(source)), as_requirement(asked)
     settings = settings_from("exact" if source is game else "sampled", options)
     clock, error = Clock(settings.time_limit), error_of(game, requirement)
+    for words in (idle := slips(game, requirement)):
+        warnings.warn(words, IdleRequirementWarning, stacklevel=3)
     dynamics, method, floor = Dynamics.of(game), METHODS[settings.method], error.least
     record = Run(clock, progress, q_is_true=not method.samples and algorithm.bonus is None)
     stopped: Stop = "finished"
@@ -114,6 +120,7 @@ def run(
 
         policy = dynamics.uniform_policy() if record.policy is None else record.policy
         certificate, modified_regret, history = Certificate(game, policy, requirement, floor), None, list[Iteration]()
+        in_the_way = None
         status: Status = "unconverged"
         reason = "There was no time to check whether the best policy found is an equilibrium."
         left = (
@@ -121,11 +128,15 @@ def run(
         )
         with within(left), suppress(OutOfTime):
             status, reason = verdict(certificate, settings.tolerance, algorithm.cap)
+            reason = " ".join([*on_limits(certificate), reason])
             if algorithm.bonus is not None:
                 modified = Model.from_tables(dynamics, with_bonus(game.rewards, algorithm.bonus), game.action_counts)
                 modified_regret = float(Incentives(modified, policy).regrets.max())
             history.extend(_history(record, Model.of(game)))
-        reason = " ".join([reason, *_remarks(status, stopped, game, settings, algorithm)])
+            if status != "unconverged" and algorithm.enough == -math.inf and stopped != "interrupted":
+                in_the_way = obstacle(certificate, settings.tolerance)
+        reason += f" {in_words(in_the_way)}" if in_the_way else ""
+        reason = " ".join([reason, *idle, *_remarks(status, stopped, game, settings, algorithm)])
     if status == "unconverged":
         warnings.warn(reason, ConvergenceWarning, stacklevel=3)
     return Solution(
@@ -141,6 +152,7 @@ def run(
         history=tuple(history),
         bound=algorithm.cap,
         modified_regret=modified_regret,
+        obstacle=in_the_way,
     )
 
 

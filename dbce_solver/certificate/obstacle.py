@@ -1,0 +1,79 @@
+"""What keeps the error above its lower bound: a temptation in a policy that reaches the bound.
+
+Many policies reach it, and most tempt somebody for no good reason. So the one of highest welfare is taken, and in it
+the temptation that counts most from the start, among those whose deviation would raise the error again.
+"""
+
+import numpy as np
+
+from dbce_envs.model.checks import Floats
+from dbce_solver.certificate.figures import Certificate, Temptation
+from dbce_solver.core.clock import Clock
+from dbce_solver.core.dynamics import Chain
+from dbce_solver.core.incentives import Incentives
+from dbce_solver.core.lp import Solver
+from dbce_solver.core.model import OUTLYING, Model
+from dbce_solver.core.polytopes import Simplices
+from dbce_solver.core.stage import BOUND_WORK, Master
+from dbce_solver.core.terms import Error
+from dbce_solver.requirements import error_of
+
+MOST_TRIED = 200
+
+
+def obstacle(proof: Certificate, tolerance: float) -> Temptation | None:
+    """None if the error meets the bound, if no policy is known to, or if the one found tempts nobody."""
+    game, error = proof.game, error_of(proof.game, proof.requirement)
+    if proof.meets_bound or not error.convex:
+        return None
+    model = Model.of(game)
+    chain = _richest_at_bound(rescaled := model.rescaled(), error, proof)
+    if error(chain.density) > proof.lower_bound + (proof.error - proof.lower_bound) / 10:
+        return None
+    incentives = Incentives(model, chain.policy, chain)
+    if incentives.breach(tolerance) is None:
+        return None
+    tempted = []
+    for agent, reply in enumerate(incentives.replies):
+        states, rows = np.nonzero((reply.regret > incentives.rounding[:, [agent]]) & model.dynamics.reachable[:, None])
+        # A state that play never visits still counts, after all those that it does.
+        weights = reply.regret[states, rows] * (chain.density[states] + 1e-30) / rescaled.units.scale[agent]
+        tempted += [(weights[k], int(states[k]), agent, int(rows[k])) for k in np.argsort(-weights)[:MOST_TRIED]]
+    if not (tempted := sorted(tempted, reverse=True)[:MOST_TRIED]):
+        return None
+
+    local = error.near(chain.density)
+    slopes, offsets, term = local.pieces(chain.density)
+    levels, ahead = slopes @ chain.density + offsets, chain.solve(np.ascontiguousarray(slopes.T), False)
+
+    def raises_error(state: int, agent: int, told: int) -> bool:
+        """To first order, if the agent always made this swap."""
+        actions, obeyed = np.arange(game.action_counts[agent]), chain.policy[[state]]
+        actions[told] = incentives.replies[agent].action[state, told]
+        change = (model.deviations.disobeyed(obeyed, actions[None], agent) - obeyed)[0]
+        moves = game.transitions[state * len(change) : (state + 1) * len(change)]
+        after = levels + game.discount * chain.density[state] * (change @ (moves @ ahead))
+        rise = sum(after[term == k].max() - levels[term == k].max() for k in range(len(error.terms)))
+        return bool(rise * local.unit > local.precision)
+
+    _, state, agent, told = next((entry for entry in tempted if raises_error(*entry[1:])), tempted[0])
+    reply, menu = incentives.replies[agent], game.actions_in(state)[agent]
+    words = game.state_names[state], game.agent_names[agent], str(menu[told]), str(menu[reply.action[state, told]])
+    return Temptation(*words, float(reply.regret[state, told]))
+
+
+def in_words(found: Temptation) -> str:
+    return (
+        f"What stands in the way: a policy that reaches the lower bound tells {found.agent} to play {found.told} "
+        f"in {found.state}, where it gains {found.regret:.3g} by playing {found.prefers} instead."
+    )
+
+
+def _richest_at_bound(rescaled: Model, error: Error, proof: Certificate) -> Chain:
+    dynamics = rescaled.dynamics
+    master = Master(dynamics, error, Simplices(dynamics.allowed), proof.policy, Solver(Clock()))
+    master.reduce_error(proof.lower_bound, BOUND_WORK)
+    weights = rescaled.units.scale / rescaled.units.scale.max()
+    welfare: Floats = np.clip(rescaled.rewards, -OUTLYING, OUTLYING) @ weights  # a huge reward would ruin the LP
+    master.reduce_loss(-welfare[..., None] / dynamics.mass, error(master.best.density))
+    return master.best

@@ -1,0 +1,177 @@
+"""The price of a requirement: equilibria from the least error to the highest welfare.
+
+Each end gets a full search. Between them, the widest gap is halved again and again: welfare is raised under a cap on
+the error, by a short search from the neighbour on either side. A point that another beats on both counts is dropped.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, overload
+
+import numpy as np
+
+from dbce_envs.model.checks import whole_number
+from dbce_envs.model.sheet import Shown
+from dbce_solver.certificate.by_name import data_frame
+from dbce_solver.core.clock import Clock, OutOfTime
+from dbce_solver.core.search import Progress
+from dbce_solver.requirements import Asked, Requirement, as_requirement
+from dbce_solver.requirements.parts import IdleRequirementWarning
+from dbce_solver.solution import ConvergenceWarning, Solution, Stop
+from dbce_solver.solving.run import Algorithm, run
+from dbce_solver.solving.settings import settings_from
+from dbce_solver.sources import Source, game_of, resolved
+
+WARM_EFFORT = 0.02
+"""The effort of a search from a neighbour, as a share of that at the ends."""
+
+TRIES_PER_POINT, LEAST_AREA = 2, 1e-4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Frontier(Shown, Sequence[Solution]):
+    """Solutions whose error and welfare both rise. It is empty if no equilibrium was found.
+
+    Attributes:
+        stopped: `"finished"`, `"time_limit"` or `"interrupted"`.
+    """
+
+    points: tuple[Solution, ...]
+    requirement: Requirement
+    stopped: Stop
+    seconds: float
+
+    @overload
+    def __getitem__(self, index: int) -> Solution: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Solution]: ...
+    def __getitem__(self, index: int | slice) -> Solution | Sequence[Solution]:
+        return self.points[index]
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __repr__(self) -> str:
+        return f"<Frontier of {str(self.requirement)!r}: {len(self)} points>"
+
+    def to_pandas(self) -> Any:
+        """A row for each point: its error, welfare and status, and the discounted share of each label."""
+        labels = list(self[0].game.labels) if self else []
+        rows = [
+            (point.error, point.welfare, point.status, *(own.discounted for own in point.label_shares.values()))
+            for point in self
+        ]
+        return data_frame(rows, ["error", "welfare", "status", *labels])
+
+
+def frontier(
+    source: Source, requirement: Asked, *, points: int = 9, progress: Progress | None = None, **options: Any
+) -> Frontier:
+    """Certified equilibria from the least error to the highest welfare, none of which beats another on both.
+
+    Like `solve`, the search is local: a better equilibrium than a point is not ruled out.
+
+    Args:
+        points: the most to return. There are fewer where the equilibria are few, or the requirement costs nothing.
+        options: those of `solve`, but for `prefer`. A `time_limit` is for the whole frontier.
+    """
+    if (asked := as_requirement(requirement)) is None:
+        raise ValueError("A frontier needs a requirement, whose error it trades against welfare.")
+    if "prefer" in options:
+        raise TypeError("A frontier always prefers welfare, so it takes no `prefer`.")
+    whole_number("points", points, 2)
+    game_of(source := resolved(source))
+    settings = settings_from("exact", options)
+    search = _Search(source, asked, options | {"seed": settings.seed}, Clock(settings.time_limit), progress)
+    stopped: Stop = "finished"
+    try:
+        search.attempt(Algorithm("dbce"), settings.effort, 1 / 3)
+        with warnings.catch_warnings(action="ignore", category=IdleRequirementWarning):  # the first run has said it
+            search.attempt(Algorithm("utilitarian", math.inf), settings.effort, 1 / 2)
+            search.fill(points, WARM_EFFORT * settings.effort)
+    except OutOfTime:
+        stopped = "time_limit"
+    except KeyboardInterrupt:
+        stopped = "interrupted"
+    if stopped == "finished" and search.hurried:
+        stopped = "time_limit"
+    if not search.front:
+        warnings.warn("No equilibrium was found, so the frontier is empty.", ConvergenceWarning, stacklevel=2)
+    return Frontier(tuple(_thinned(search.front, points)), asked, stopped, search.clock.elapsed())
+
+
+class _Search:
+    def __init__(
+        self, source: Source, requirement: Requirement, options: dict[str, Any], clock: Clock, progress: Progress | None
+    ) -> None:
+        self._source, self._requirement, self._options, self._progress = source, requirement, options, progress
+        self.clock, self.hurried = clock, False
+        self.front: list[Solution] = []
+        self._caps: list[float] = []
+
+    def attempt(self, algorithm: Algorithm, effort: float, share: float) -> None:
+        """One run, which may take a `share` of the time that is left."""
+        seconds = share * self.clock.remaining()
+        options = self._options | {"effort": effort, "time_limit": seconds if math.isfinite(seconds) else None}
+        progress = self._progress if algorithm.start is None else None
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            found = run(self._source, self._requirement, algorithm, progress, prefer="welfare", **options)
+        if found.solved:
+            self.front = _undominated([*self.front, found])
+        self.hurried |= found.stopped == "time_limit"
+        if found.stopped == "interrupted":
+            raise KeyboardInterrupt
+
+    def fill(self, points: int, effort: float) -> None:
+        for _ in range(TRIES_PER_POINT * points):
+            if len(self.front) >= points or (gap := max(self._gaps(), default=None)) is None:
+                break
+            if self._progress is not None:
+                self._progress("Filling in the frontier", len(self.front) / points)
+            _, cap, left = gap
+            self._caps.append(cap)
+            for neighbour in self.front[left : left + 2]:
+                self.attempt(Algorithm(f"frontier({cap:g})", cap, start=neighbour.policy), effort, 1 / 4)
+
+    def _gaps(self) -> Iterator[tuple[float, float, int]]:
+        """For each stretch of errors not yet tried: the area that a point there could add, its middle, and its left."""
+        for k, (left, right) in enumerate(pairwise(self.front)):
+            first, last = self.front[0], self.front[-1]
+            height = (right.welfare - left.welfare) / (last.welfare - first.welfare)
+            low = max([left.error, *(cap for cap in self._caps if cap < right.error - _error_tie(right))])
+            if (area := height * (right.error - low) / (last.error - first.error)) > LEAST_AREA:
+                yield area, (low + right.error) / 2, k
+
+
+def _undominated(solutions: list[Solution]) -> list[Solution]:
+    kept: list[Solution] = []
+    for point in sorted(solutions, key=lambda point: point.error):
+        if kept and point.welfare <= kept[-1].welfare + _welfare_tie(point):
+            continue
+        if kept and point.error <= kept[-1].error + _error_tie(point):
+            kept.pop()
+        kept.append(point)
+    return kept
+
+
+def _thinned(front: list[Solution], most: int) -> list[Solution]:
+    """Without the inner points that add the least area."""
+    while len(front) > most:
+        areas = [(c.error - b.error) * (b.welfare - a.welfare) for a, b, c in zip(front, front[1:], front[2:])]  # noqa: B905
+        del front[1 + int(np.argmin(areas))]
+    return front
+
+
+def _error_tie(point: Solution) -> float:
+    return point.certificate.error_precision
+
+
+def _welfare_tie(point: Solution) -> float:
+    """A millionth of how much the rewards that play meets vary, and their rounding."""
+    played = point.policy.nonzero()
+    visits, rewards = point.density[played[0]] * point.policy[played], point.game.rewards[played]
+    varying = visits @ np.abs(rewards - visits @ rewards / visits.sum())
+    return float(1e-6 * varying.sum() + point.certificate.value_precision.sum())
