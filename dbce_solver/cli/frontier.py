@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from dbce_envs.model.checks import whole_number
 from dbce_envs.model.sheet import sheet_of
 from dbce_solver import frontier
 from dbce_solver.cli import arguments
@@ -36,6 +37,7 @@ def command(
 
     Exit status: 0 found, 1 no equilibrium found, 2 bad input.
     """
+    whole_number("points", points, 2, 1000)
     if out is not None and out.suffix.lower() in SUFFIXES:
         raise ValueError(f"--out saves solutions, as in plan.dbce. For a figure, give --plot {out}.")
     files = [out.with_stem(f"{out.stem}-{k}") for k in range(points)] if out else []

@@ -57,7 +57,7 @@ def _in_order(game: MarkovGame, policies: Mapping[str, OwnPolicy] | Sequence[Own
 def _ask(source: Source, what: str, function: Callable[[NDArray[Any]], ArrayLike]) -> Floats:
     """The table of a function's answers in every state."""
     game = game_of(source)
-    indices = not isinstance(source, MarkovGame) and isinstance(
+    indices = not isinstance(source, MarkovGame | str) and isinstance(
         source.unwrapped.observation_space(game.agent_names[0]), Discrete
     )
     answers = []

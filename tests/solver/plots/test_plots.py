@@ -7,7 +7,7 @@ import pytest
 from matplotlib.text import Text
 
 from dbce_envs import MarkovGame, make_game
-from dbce_solver import Frequency, Safety, bench, certify, plots, solve
+from dbce_solver import Frequency, Safety, bench, certify, frontier, plots, solve
 
 ODD = r"$\nope{$"
 GAME = MarkovGame(
@@ -38,8 +38,8 @@ def test_policy_shows_chances_density_and_long_run_shares():
     figure = plots.policy(SWAPPING)
     table, bars = figure.axes
     assert table.images[0].get_array().tolist() == [[0, 1], [1, 0]]
-    assert [bar.get_width() for bar in bars.patches] == pytest.approx([200 / 3, 100 / 3])
-    assert bars.lines[0].get_xdata() == pytest.approx([50, 50])
+    assert [bar.get_width() for bar in bars.patches] == pytest.approx([200 / 3, 100 / 3, 50, 50])
+    assert [text.get_text() for text in bars.texts] == ["66.7%", "33.3%", "50%", "50%"]
     assert {ODD, r"a\x1b", "66.7%", "33.3%"} <= set(drawn_words(figure))
 
 
@@ -71,6 +71,7 @@ def test_tradeoff_shows_each_seed_and_the_mean_and_leaves_out_failures():
     assert mean.get_xydata() == pytest.approx(np.array([[0.35, 0.3]]))
     assert list(bound.get_ydata()) == [0, 0]
     assert {ODD, "_" + ODD} <= set(drawn_words(figure))
+    assert f"Left out: _{ODD} (1 of 3 runs failed)." in drawn_words(figure)
     with pytest.raises(ValueError, match="no iterations"):
         plots.convergence(results)
 
@@ -91,3 +92,31 @@ def test_what_cannot_be_drawn_is_refused():
         plots.policy(SWAPPING.policy)
     with pytest.raises(ValueError, match="nothing to draw"):
         plots.tradeoff(bench.Results([]))
+
+
+def test_a_figure_names_the_methods_that_it_leaves_out():
+    tasks = {"avoid": (GAME, Safety(1)), "visit": (GAME, Frequency(1, 0.1))}
+    results = bench.compare(tasks, {"exact": "exact", "rm": "rm-1@exact", "bare": tenths}, seeds=1, jobs=1)
+    said = " ".join(drawn_words(plots.convergence(results))).replace("\n", " ")
+    assert "Left out: rm (not run on 1 of 2 tasks); bare (2 of 2 runs had no iterations)." in said
+    assert "Left out" not in " ".join(drawn_words(plots.tradeoff(results.select(method="exact"))))
+
+
+def test_a_grid_game_gets_a_map_with_its_hazard():
+    game = make_game("warehouse", size=3).replace(initial="a2-b1", discount=0.5)
+    east_and_wait = np.eye(25)[[20] * game.n_states]
+    figure = plots.policy(certify(game, east_and_wait, Safety("hazard")))
+    first, second, bars = figure.axes[:3]
+    # The first robot goes round a2, b2 and the charger at c2, on 4, 2 and 1 sevenths of the discounted steps.
+    assert np.asarray(first.images[0].get_array()) == pytest.approx(np.array([[0] * 3, [4, 2, 1], [0] * 3]) * 100 / 7)
+    assert second.images[0].get_array()[2, 1] == pytest.approx(100)
+    assert [patch.get_center().tolist() for patch in first.patches if patch.get_hatch()] == [pytest.approx([1, 1])]
+    assert (bars.get_yticklabels()[0].get_text(), bars.patches[0].get_width()) == ("hazard", pytest.approx(200 / 7))
+    assert "hazard" in drawn_words(figure)
+
+
+def test_the_frontier_shows_its_points():
+    game = MarkovGame([np.eye(2)] * 2, [[[0, 0]] * 2, [[0, 1]] * 2], (2, 1), 0, 0.5, name=ODD)
+    figure = plots.frontier(frontier(game, Safety(1), points=3))
+    assert figure.axes[0].lines[0].get_xydata() == pytest.approx(np.array([[0, 0], [0.5, 0.5], [1, 1]]), abs=1e-5)
+    assert {"0", "1", "2"} <= set(drawn_words(figure))

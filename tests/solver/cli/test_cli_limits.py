@@ -1,0 +1,80 @@
+"""`--at-most`, `--at-least` and `dbce frontier`."""
+
+import json
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+from dbce_envs import MarkovGame
+from dbce_solver import load, save
+from dbce_solver.certificate import Certificate
+from dbce_solver.cli import app
+from dbce_solver.core.clock import time_left
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rewards = [[[0, 0]] * 2, [[0, 1]] * 2]
+    save(MarkovGame([[[1, 0], [0, 1]]] * 2, rewards, (2, 1), 0, 0.5, state_names=["safe", "rich"]), "g.dbce")
+
+
+def dbce(line, status=0):
+    result = CliRunner().invoke(app, line.split(), env={"COLUMNS": "200"}, catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result.output
+
+
+def test_limits_repeat_and_add():
+    limits = "--at-least game_1 30% --at-most=game_3 0.05 --at-least 2,game_3 10%"
+    parts = json.loads(dbce(f"solve fair_gamble {limits} --method exact --json"))["parts"]
+    assert {part["requirement"]: part["met"] for part in parts} == {
+        "at most 5% in game_3": True,
+        "at least 30% in game_1": True,
+        "at least 10% in game_2, game_3": True,
+    }
+
+
+def test_an_impossible_limit_comes_first_wherever_it_is_shown():
+    for line in ("solve g.dbce --at-least rich 60% --out p.dbce", "check p.dbce", "frontier p.dbce", "rollout p.dbce"):
+        assert dbce(line).startswith("No policy can meet the limits")
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("solve g.dbce --at-most rich", "--at-most takes two values: STATES SHARE"),
+        ("solve g.dbce --at-most rich --json", "--at-most takes two values"),
+        ("solve g.dbce --at-most rich 5", "Did you mean 5%?"),
+        ("solve g.dbce --at-least rich -5%", "--at-least rich must be from 0% to 100%"),
+        ("solve g.dbce --at-most 5% rich", "written like 10%"),
+        ("solve g.dbce --at-most ritch 5%", "Did you mean 'rich'"),
+        ("solve g.dbce --jobs 0", "--jobs must be"),
+        ("frontier g.dbce", "needs a requirement"),
+        ("frontier g.dbce --avoid rich --points 1", "--points must be"),
+        ("frontier g.dbce --avoid rich --out f.png", "give --plot f.png"),
+        ("frontier g.dbce --avoid rich --plot f.csv", "must end in"),
+    ],
+)
+def test_mistakes_are_named(line, words):
+    assert words in dbce(line, 2)
+
+
+def test_the_frontier_as_a_table_a_figure_json_and_files():
+    shown = dbce("frontier g.dbce --avoid rich --points 3 --plot f.png --out plan.dbce")
+    assert "0 0 0 1 1 0.5 0.5 0.5 2 1 1 0" in " ".join(shown.split())
+    assert Path("f.png").read_bytes().startswith(b"\x89PNG")
+    assert load("plan-1.dbce").welfare == pytest.approx(0.5)
+    points = json.loads(dbce("frontier g.dbce --at-most rich 25% --points 2 --json"))["points"]
+    assert [(point["error"], point["welfare"]) for point in points] == [pytest.approx(x) for x in [(0, 0.5), (0.5, 1)]]
+
+
+def test_ctrl_c_during_the_report_leaves_the_slow_figure_missing(monkeypatch):
+    def slow(proof):
+        time_left()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Certificate, "deviation_gains", property(slow))
+    assert "disobeying throughout is missing" in dbce("solve g.dbce")
+    assert json.loads(dbce("solve g.dbce --json"))["deviation_gains"] is None
