@@ -33,7 +33,7 @@ def command(
 ) -> None:
     """Show what a requirement costs in welfare.
 
-    It lists certified equilibria from the least error to the highest welfare. None beats another on both.
+    It lists certified equilibria from the least error to the highest welfare. No point beats another on both.
 
     Exit status: 0 found, 1 no equilibrium found, 2 bad input.
     """

@@ -1,5 +1,7 @@
 """A policy of a game that is played on a grid, as a map of the floor for each agent."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -51,7 +53,8 @@ def _marks(axes: Axes, floor: FloorMap) -> list[tuple[str, Artist]]:
     looks = iter(_MARKS * len(floor.marks))
     for kind, cells in floor.marks.items():
         colour, dashes = (style.COLOURS[1], "-") if kind == "hazard" else next(looks)
-        look = {"edgecolor": colour, "linestyle": dashes, "hatch": "//" * (kind == "hazard"), "fill": False}
+        look: dict[str, Any] = {"edgecolor": colour, "linestyle": dashes, "fill": False}
+        look["hatch"] = "//" if kind == "hazard" else None
         for row, column in zip(*np.divmod(cells, floor.shape[1]), strict=True):
             axes.add_patch(Rectangle((column - 0.47, row - 0.47), 0.94, 0.94, linewidth=1.6, **look))
         legend.append((kind, Patch(linewidth=1.6, **look)))

@@ -62,7 +62,7 @@ def test_the_least_miss_and_then_the_best_welfare(seed, limits):
 @pytest.mark.parametrize("method", ["exact", "sampled"])
 @pytest.mark.parametrize("prefer", [None, "welfare", "egalitarian"])
 def test_three_limits_hold_at_once(method, prefer):
-    solution = solve("fair_gamble", THREE, method=method, prefer=prefer)
+    solution = solve("fair_gamble", THREE, method=method, prefer=prefer, max_steps=20_000)
     first, second, third = solution.density[1:]
     assert min(first - 30, second - 10, 5 - third) > -1e-5
     assert [part.share for part in solution.parts] == pytest.approx([third / 100, first / 100, second / 100])

@@ -101,7 +101,8 @@ def test_a_stored_status_is_not_trusted(tmp_path, bank, status):
 
 
 def test_a_function_is_left_out_only_on_request(tmp_path):
-    solution = solve(make_game("chicken"), Safety("road") + DensityFunction(np.sum, convex=True))
+    with pytest.warns(UserWarning, match="asks nothing"):
+        solution = solve(make_game("chicken"), Safety("road") + DensityFunction(np.sum, convex=True))
     with pytest.raises(ValueError, match=r"Python code.*without_requirement=True"):
         save(solution, tmp_path / "plan.dbce")
     assert not list(tmp_path.iterdir())
