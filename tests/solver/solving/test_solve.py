@@ -98,6 +98,7 @@ def test_a_threat_in_a_state_that_is_never_reached_must_be_credible():
 
 @settings(max_examples=40)
 @given(oracle.games(discounts=(0.9, 0, 0.5, 0.99, 0.9999)), seeds, st.sampled_from([None, "welfare", "egalitarian"]))
+@pytest.mark.filterwarnings("ignore:.*asks nothing")
 def test_any_game_gets_an_equilibrium_and_a_true_status(game, seed, prefer):
     weights = np.random.default_rng(seed).integers(-1, 3, game.n_states)
     solution = solve(game, DensityTarget(weights, 0.3), prefer=prefer, effort=0.1, seed=seed)
@@ -117,6 +118,7 @@ def test_any_game_gets_an_equilibrium_and_a_true_status(game, seed, prefer):
 def test_the_status_of_a_run_that_is_cut_short_is_true(game, seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", ".*asks nothing")  # in a game of one state
         solution = solve(game, Safety(0), max_iterations=1, refine=False, seed=seed)
     assert solution.solved == oracle.is_equilibrium(game, solution.policy) == (not caught)
 
