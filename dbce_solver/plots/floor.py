@@ -19,7 +19,7 @@ MOST_AGENTS, MOST_NUMBERED = 3, 10
 RARE = 0.002
 """A move that is made on a smaller share of steps gets no arrow."""
 
-_MARKS = ((style.COLOURS[2], "-"), ("0.1", ":"), (style.COLOURS[3], "--"), (style.COLOURS[4], "-."))
+_MARKS = ((style.COLOURS[2], "-"), (style.COLOURS[3], "--"), ("0.5", ":"), (style.COLOURS[4], "-."))
 _ARROW = "#E69F00"
 
 
