@@ -28,7 +28,8 @@ from dbce_solver.sources import Source, game_of, resolved
 WARM_EFFORT = 0.02
 """The effort of a search from a neighbour, as a share of that at the ends."""
 
-TRIES_PER_POINT, LEAST_AREA = 2, 1e-4
+LEAST_AREA = 1e-4
+"""A gap is left alone if a point in it could add no more than this share of the frontier's rectangle."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,15 +127,22 @@ class _Search:
             raise KeyboardInterrupt
 
     def fill(self, points: int, effort: float) -> None:
-        for _ in range(TRIES_PER_POINT * points):
-            if len(self.front) >= points or (gap := max(self._gaps(), default=None)) is None:
+        """Halve gaps until there are enough points and none leaves a wide one. Then try to better the two ends."""
+        for done in range(tries := (points - 2) * 3 // 2):
+            area, cap, left = max(self._gaps(), default=(0.0, 0.0, 0))
+            if area < (LEAST_AREA if len(self.front) < points else 1.5 / (points - 1) ** 2):
                 break
             if self._progress is not None:
-                self._progress("Filling in the frontier", len(self.front) / points)
-            _, cap, left = gap
+                self._progress("Filling in the frontier", done / tries)
             self._caps.append(cap)
             for neighbour in self.front[left : left + 2]:
-                self.attempt(Algorithm(f"frontier({cap:g})", cap, start=neighbour.policy), effort, 1 / 4)
+                self._continue(neighbour, cap, effort)
+        if len(self.front) > 2:
+            self._continue(self.front[1], self.front[0].error, effort)
+            self._continue(self.front[-1], math.inf, effort)
+
+    def _continue(self, neighbour: Solution, cap: float, effort: float) -> None:
+        self.attempt(Algorithm(f"frontier({cap:g})", cap, start=neighbour.policy), effort, 1 / 4)
 
     def _gaps(self) -> Iterator[tuple[float, float, int]]:
         """For each stretch of errors not yet tried: the area that a point there could add, its middle, and its left."""
@@ -142,8 +150,7 @@ class _Search:
             first, last = self.front[0], self.front[-1]
             height = (right.welfare - left.welfare) / (last.welfare - first.welfare)
             low = max([left.error, *(cap for cap in self._caps if cap < right.error - _error_tie(right))])
-            if (area := height * (right.error - low) / (last.error - first.error)) > LEAST_AREA:
-                yield area, (low + right.error) / 2, k
+            yield height * (right.error - low) / (last.error - first.error), (low + right.error) / 2, k
 
 
 def _undominated(solutions: list[Solution]) -> list[Solution]:
@@ -160,7 +167,7 @@ def _undominated(solutions: list[Solution]) -> list[Solution]:
 def _thinned(front: list[Solution], most: int) -> list[Solution]:
     """Without the inner points that add the least area."""
     while len(front) > most:
-        areas = [(c.error - b.error) * (b.welfare - a.welfare) for a, b, c in zip(front, front[1:], front[2:])]  # noqa: B905
+        areas = [(c.error - b.error) * (b.welfare - a.welfare) for (a, b), (_, c) in pairwise(pairwise(front))]
         del front[1 + int(np.argmin(areas))]
     return front
 
