@@ -1,7 +1,8 @@
 """The price of a requirement: equilibria from the least error to the highest welfare.
 
 Each end gets a full search. Between them, the widest gap is halved again and again: welfare is raised under a cap on
-the error, by a short search from the neighbour on either side. A point that another beats on both counts is dropped.
+the error, by a short search from the safer neighbour, and from the richer one if that gains little. A point that
+another beats on both counts is dropped.
 """
 
 import math
@@ -135,8 +136,12 @@ class _Search:
             if self._progress is not None:
                 self._progress("Filling in the frontier", done / tries)
             self._caps.append(cap)
-            for neighbour in self.front[left : left + 2]:
-                self._continue(neighbour, cap, effort)
+            safer, richer = self.front[left : left + 2]
+            self._continue(safer, cap, effort)
+            reached = max(point.welfare for point in self.front if point.error <= cap + 2 * _error_tie(point))
+            way = (cap - safer.error) / (richer.error - safer.error)
+            if reached < safer.welfare + 0.95 * way * (richer.welfare - safer.welfare):  # well below the chord
+                self._continue(richer, cap, effort)
         if len(self.front) > 2:
             self._continue(self.front[1], self.front[0].error, effort)
             self._continue(self.front[-1], math.inf, effort)
