@@ -1,17 +1,21 @@
-"""Train Hunters with independent PPO in TorchRL, then certify what it learned.
+"""Train a game with independent PPO in TorchRL, then certify what it learned.
+
+    python examples/train_torchrl.py [GAME [STEPS]]    # by default hunters, for 4,000 steps
 
 Needs the extra `integration`: pip install ".[integration]"
 """
+
+import sys
 
 import torch
 from tensordict.nn import TensorDictModule
 from torchrl.collectors import Collector
 from torchrl.envs import PettingZooWrapper
-from torchrl.modules import MultiAgentMLP, ProbabilisticActor
+from torchrl.modules import MaskedCategorical, MultiAgentMLP, ProbabilisticActor
 from torchrl.objectives import ClipPPOLoss, ValueEstimators
 
 import dbce_envs
-from dbce_solver import Safety, certify, joint_policy
+from dbce_solver import certify, joint_policy, task
 
 
 def train(env, steps=4_000, seed=0):
@@ -26,11 +30,12 @@ def train(env, steps=4_000, seed=0):
         return TensorDictModule(mlp, [("agents", "observation")], [("agents", key)])
 
     actor, critic = network(game.action_counts[0], "logits"), network(1, "state_value")
+    masked = not game.allowed.all()
     policy = ProbabilisticActor(
         actor,
-        in_keys=[("agents", "logits")],
+        in_keys={"logits": ("agents", "logits")} | ({"mask": ("agents", "action_mask")} if masked else {}),
         out_keys=[wrapped.action_key],
-        distribution_class=torch.distributions.Categorical,
+        distribution_class=MaskedCategorical if masked else torch.distributions.Categorical,
         return_log_prob=True,
     )
     ppo = ClipPPOLoss(
@@ -65,15 +70,19 @@ def train(env, steps=4_000, seed=0):
 @torch.no_grad()
 def learned_policy(env, networks):
     actor, _ = networks
-    states = torch.eye(env.unwrapped.model.n_states)
-    probabilities = actor(states[:, None].expand(-1, env.max_num_agents, -1)).softmax(-1)
+    game = env.unwrapped.model
+    logits = actor(torch.eye(game.n_states)[:, None].expand(-1, game.n_agents, -1))
+    missing = [[[name is None for name in menu] for menu in game.actions_in(state)] for state in game.state_names]
+    probabilities = logits.masked_fill(torch.tensor(missing), -torch.inf).softmax(-1)
     return joint_policy(env, [own.numpy() for own in probabilities.unbind(1)])
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    env = dbce_envs.parallel_env("hunters")
-    certificate = certify(env, learned_policy(env, train(env)), Safety("unguarded"))
+    env = dbce_envs.parallel_env(sys.argv[1] if len(sys.argv) > 1 else "hunters")
+    networks = train(env, *map(int, sys.argv[2:3]))
+    first_task = next((task(env.model, name) for name in env.model.tasks), None)
+    certificate = certify(env, learned_policy(env, networks), first_task)
     print("Returns:", certificate.start_values.round(1))
     print("Gains from deviating:", certificate.deviation_gains.round(2))
     print(certificate)

@@ -6,6 +6,7 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 import pytest
+import supersuit
 import torch
 from stable_baselines3.common.env_checker import check_env
 from torchrl.envs import PettingZooWrapper, check_env_specs
@@ -27,13 +28,31 @@ def example(name, run_name=None):
 
 
 @pytest.mark.parametrize("library", LIBRARIES)
-def test_the_example_lifts_every_agent_far_above_random_play(library, capsys):
+def test_the_example_lifts_every_agent_far_above_random_play(library, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["example"])
     learned = example(f"train_{library}", "__main__")["certificate"]
     random = certify(learned.game, np.full((8, 8), 1 / 8), learned.requirement)
     assert random.start_values == pytest.approx([-57.5] * 3)
     assert (learned.start_values > random.start_values + 100).all()
     assert learned.error < random.error / 2
-    assert repr(learned) in capsys.readouterr().out
+    assert str(learned) in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("price_competition", {}), ("commons", {}), ("soccer", {"rows": 2, "columns": 4})], ids=str
+)
+def test_torchrl_trains_with_masks_and_terminal_states(name, options):
+    """The env would refuse a masked action. Rivals need not earn more than at random, but leave less to exploit."""
+    script, env = example("train_torchrl"), dbce_envs.parallel_env(name, **options)
+    learned = certify(env, script["learned_policy"](env, script["train"](env, steps=2_500)))
+    assert (learned.deviation_gains < 0.75 * certify(env, "random").deviation_gains).all()
+
+
+def test_torchrl_does_not_bootstrap_past_an_end():
+    """One step pays 1 and ends the game. Looking ahead into the next episode would make it worth 5."""
+    game = dbce_envs.MarkovGame([[[0, 1]], [[0, 1]]], [[[1, 1]], [[0, 0]]], (1, 1), discount=0.8, terminal=[1])
+    _, critic = example("train_torchrl")["train"](dbce_envs.parallel_env(game), steps=1_000)
+    assert critic(torch.tensor([[1.0, 0], [1, 0]])).detach().numpy().ravel() == pytest.approx([1, 1], abs=0.1)
 
 
 def chores():
@@ -80,3 +99,13 @@ def test_the_libraries_own_checkers_pass(name):
     assert wrapped.rollout(3)["next", "state"].sum(-1).tolist() == [1, 1, 1]
     for view in ("Joint", "Agent"):
         check_env(gymnasium.make(f"dbce/{view}-v0", game=name))
+
+
+def test_frame_skip_repeats_a_seeded_number_of_steps():
+    def skips(seed):
+        env = supersuit.frame_skip_v0(dbce_envs.parallel_env("chicken"), (2, 4))
+        env.reset(seed=seed)
+        return [env.step({"driver_0": 0, "driver_1": 0})[1]["driver_0"] / 6 for _ in range(30)]
+
+    assert set(skips(0)) == {2, 3, 4}
+    assert skips(0) == skips(0) != skips(1)

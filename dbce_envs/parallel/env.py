@@ -20,12 +20,22 @@ from dbce_envs.rendering.scene import Moment, Move
 Observation = Literal["one_hot", "discrete"]
 
 
+class MaskedActions(spaces.Discrete):
+    """Actions of which `sample()` draws only those that exist now, since many callers pass it no mask."""
+
+    existing: NDArray[np.int8] | None = None
+
+    def sample(self, mask: NDArray[np.int8] | None = None, probability: Any = None) -> Any:
+        return super().sample(self.existing if mask is None and probability is None else mask, probability)
+
+
 class MarkovGameEnv(ParallelEnv[str, Any, Any]):
     """Plays a `MarkovGame`, which it keeps as `model`. Play is in `state_index`, after `cycles` steps.
 
     Spaces:
         Every agent sees the state, as a one-hot float32 `Box` or, with `observation="discrete"`, as its index.
-        Actions are `Discrete`. If some do not exist in some states, infos hold each agent's `"action_mask"`.
+        Actions are `Discrete`. If some do not exist in some states, infos hold each agent's `"action_mask"`,
+        and a space's `sample()` keeps to it.
 
     Rewards:
         Those of the outcome drawn if the model has `outcomes`, else the model's expected rewards.
@@ -66,12 +76,14 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
         self._one_hot, self._blank = observation == "one_hot", np.zeros(game.n_states, np.float32)
         self._counts = dict(zip(game.agent_names, game.action_counts, strict=True))
         self.state_space = spaces.Box(0, 1, (game.n_states,), np.float32)
-        self.action_spaces = {agent: spaces.Discrete(count) for agent, count in self._counts.items()}
+        space: Any = spaces.Discrete if game.allowed.all() else MaskedActions
+        self.action_spaces: dict[str, Any] = {agent: space(count) for agent, count in self._counts.items()}
         self.observation_spaces = {agent: seen_space(observation, [game.n_states]) for agent in self._counts}
 
         self._terminal, self._masked = frozenset(game.terminal), not game.allowed.all()
         self._stepper, self._renderer = Stepper(game), Renderer(game)
         self._nobody = dict.fromkeys(self._counts, False)
+        self._masks: dict[int, list[NDArray[np.int8]]] = {}
         self._draws: list[float] = []
         self._state, self.cycles = -1, 0
         self._last: tuple[int, dict[str, float]] | None = None  # the pair and rewards of the last step
@@ -101,7 +113,8 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> spaces.Space[Any]:
-        return self.action_spaces[agent]
+        space: spaces.Space[Any] = self.action_spaces[agent]
+        return space
 
     def state(self) -> NDArray[np.float32]:
         """The current state, one-hot."""
@@ -130,10 +143,13 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
             action = actions.get(agent)
             if type(action) is np.int64:
                 action = int(action)
-            if type(action) is not int or not 0 <= action < count or self._masked:
+            if type(action) is not int or not 0 <= action < count:
                 self._check_agents(actions)
                 action = checked_action(self.model, self._state, agent, action)
             pair = pair * count + action
+        if self._masked and not self.model.allowed.item(pair):
+            for agent in counts:
+                checked_action(self.model, self._state, agent, actions[agent])
 
         self._state, rewards = self._stepper.moves.draw_one(pair, self._draw, True)
         self.cycles += 1
@@ -187,8 +203,11 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
 
     def _with_masks(self, infos: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
         if self._masked:
-            for info, menu in zip(infos.values(), self.model.actions_in(self._state), strict=True):
-                info["action_mask"] = np.array([action is not None for action in menu], np.int8)
+            if self._state not in self._masks:
+                menus = self.model.actions_in(self.model.state_names[self._state])
+                self._masks[self._state] = [np.array([name is not None for name in menu], np.int8) for menu in menus]
+            for agent, mask in zip(self._counts, self._masks[self._state], strict=True):
+                infos[agent]["action_mask"], self.action_spaces[agent].existing = mask.copy(), mask
         return infos
 
 

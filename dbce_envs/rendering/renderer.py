@@ -66,7 +66,7 @@ class Renderer:
     def picture(self, moment: Moment) -> Pixels:
         """`(height, width, 3)` RGB."""
         heading, scene = Canvas(WIDTH, HEADING), Canvas(WIDTH, HEIGHT, colours.SAND)
-        left = heading.text(10, 16, self._game.name, size=13, align="l", room=130, bold=True)
+        left = heading.text(10, 16, self._game.name, size=13, align="l", room=140, bold=True)
         right = heading.text(WIDTH - 10, 16, f"step {moment.step}", colours.MUTED, align="r")
         state = self._game.state_names[moment.state]
         heading.text(left + 20, 16, state, size=13, align="l", room=WIDTH - left - right - 40)

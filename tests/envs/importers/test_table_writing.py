@@ -22,7 +22,8 @@ def round_trip(game, path):
 @pytest.mark.parametrize("suffix", [".csv", ".tsv", ".xlsx"])
 @pytest.mark.parametrize("name", GAMES)
 def test_every_built_in_game_comes_back_bit_for_bit(tmp_path, name, suffix):
-    game = make_game(name, **({"size": 3} if name == "warehouse" and suffix != ".csv" else {}))
+    small = {"warehouse": {"size": 3}, "soccer": {"rows": 2, "columns": 4}}
+    game = make_game(name, **(small.get(name, {}) if suffix != ".csv" else {}))
     assert_same_game(round_trip(game, tmp_path / f"game{suffix}"), game)
 
 

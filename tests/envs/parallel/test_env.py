@@ -28,7 +28,9 @@ def test_pettingzoo_tests_pass(name):
         official.seed_test(aec, num_cycles=50)
         official.parallel_seed_test(parallel, num_cycles=50)
         official.state_test(aec(), parallel())
-        official.max_cycles_test(SimpleNamespace(env=aec, parallel_env=parallel))
+        endless = dbce_envs.make_game(name).replace(terminal=())  # this test takes an early end for a fault
+        makers = {"env": partial(dbce_envs.env, endless), "parallel_env": partial(parallel_env, endless)}
+        official.max_cycles_test(SimpleNamespace(**makers))
 
 
 @pytest.mark.skipif(not hasattr(pettingzoo, "make"), reason="the registry came with PettingZoo 1.27")
@@ -122,6 +124,8 @@ def test_terminal_states_and_missing_actions():
     )
     env = MarkovGameEnv(game, max_cycles=1)
     assert env.reset()[1]["agent_0"]["action_mask"].tolist() == [1, 0]
+    space = env.action_space("agent_0")
+    assert ({space.sample() for _ in range(30)}, space.sample(np.int8([0, 1]))) == ({0}, 1)
     with pytest.raises(ValueError, match="agent_0 has no action 1"):
         env.step({"agent_0": 1})
     assert env.step({"agent_0": 0})[1:4] == ({"agent_0": 3}, {"agent_0": True}, {"agent_0": False})

@@ -20,6 +20,9 @@ VARIANTS = [
     *(("hunters", options) for options in ({"n_agents": 2}, {"n_agents": 7}, {"payoffs": "released"})),
     *(("collect_explore", {"n_agents": n}) for n in (2, 11)),
     *(("warehouse", {"size": size}) for size in (3, 4, 7)),
+    *(("soccer", {"rows": rows, "columns": columns}) for rows, columns in ((2, 4), (7, 4), (3, 9))),
+    *(("price_competition", {"prices": n}) for n in (2, 25)),
+    *(("commons", {"n_agents": n, "levels": levels}) for n, levels in ((2, 2), (5, 20))),
 ]
 
 
