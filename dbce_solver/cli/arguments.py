@@ -23,6 +23,8 @@ from dbce_solver.requirements import Asked
 from dbce_solver.saving import archive, storage
 from dbce_solver.solving.methods import METHODS
 
+REQUIRED = "required"
+
 _NUMBER = re.compile(r"[+-]?\d*\.?\d+")
 _GAME = "A built-in game (see `dbce list`), a table (.csv or .xlsx), a Gambit .nfg file or a saved file."
 _METHOD = "Where Q comes from: " + ", ".join(f"{name} ({method.about})" for name, method in METHODS.items())
@@ -63,13 +65,20 @@ def _frontier_flags() -> dict[str, Any]:
     return {name: entry for name, entry in _SOLVER.items() if name != "prefer"} | {"method": (str, method)}
 
 
+def options_of(game: str) -> dict[str, Any]:
+    """The default of each of a registered game's options. One that has none is `REQUIRED`."""
+    every = inspect.signature(GAMES[game]).parameters.values()
+    named = (p for p in every if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY))
+    return {p.name: REQUIRED if p.default is p.empty else p.default for p in named}
+
+
 def _game_flags() -> dict[str, Any]:
     """A flag for each parameter of a registered game, with the sentence that its docstring has after `parameter:`."""
     helps: dict[str, list[str]] = {}
     for game, build in GAMES.items():
-        for name, parameter in inspect.signature(build).parameters.items():
+        for name, default in options_of(game).items():
             words = re.search(rf"^\W*{name}\W*: ((?s:.*?))\.(\s|$)", inspect.getdoc(build) or "", re.MULTILINE)
-            helps.setdefault(name, []).append(f"In {game}{f': {words[1]}' if words else ''} ({parameter.default}).")
+            helps.setdefault(name, []).append(f"In {game}{f': {words[1]}' if words else ''} ({default}).")
     return {name: (str, option("Game", " ".join(words), "VALUE")) for name, words in helps.items()} | _CHANGES
 
 
@@ -89,16 +98,18 @@ def chosen_game(
 ) -> tuple[MarkovGame, Solution | None]:
     """A registered game or a file's game, with the changes asked for, and the solution if the file holds one."""
     options, saved = {key: value for key, value in flags.items() if key not in _CHANGES}, is_saved(name)
-    known = inspect.signature(GAMES[name]).parameters if name in GAMES else {}
+    known = options_of(name) if name in GAMES else {}
     if "encoding" in flags and (name in GAMES or saved):
         raise ValueError(f"--encoding is for tables and .nfg files, and {name} is neither.")
     if wrong := names.listing(flag(key) for key in options if key not in known):
         if name not in GAMES:
             raise ValueError(f"Only built-in games take {wrong}, and {name} is a file.")
         raise ValueError(f"{name} does not take {wrong}. Its own options: {names.listing(map(flag, known)) or 'none'}.")
+    if lacking := names.listing(flag(key) for key in known if known[key] is REQUIRED and key not in options):
+        raise ValueError(f"{name} needs {lacking}.")
     found: MarkovGame | Solution
     if name in GAMES:
-        found = make_game(name, **{key: _value(words, known[key].default) for key, words in options.items()})
+        found = make_game(name, **{key: _value(words, known[key]) for key, words in options.items()})
     else:
         read = read_nfg if is_nfg(Path(name)) else read_table
         found = load(name) if saved else read(name, encoding=flags.get("encoding"))
@@ -170,7 +181,7 @@ def chosen_requirement(
 
 def _value(words: str, default: object) -> Any:
     """A game's option: a number, `true` or a list as JSON writes them, or else text. The game checks it."""
-    for read in () if isinstance(default, str) else (int, float, json.loads):
+    for read in () if isinstance(default, str) and default is not REQUIRED else (int, float, json.loads):
         with suppress(ValueError):
             return read(words.lower() if isinstance(default, bool) else words)
     return words

@@ -21,7 +21,7 @@ from dbce_solver.saving.suffixes import check_suffix
 from dbce_solver.solving.methods import METHODS
 
 MOST_FAILURES = 5
-_GAMES = "Built-in games, tables or saved files. A results file alone shows its table."
+_GAMES = "Built-in games, tables, .nfg files or saved files. A results file alone shows its table."
 _METHODS = (
     f"{', '.join([*METHODS, *BASELINES])}, or your own as FILE.py:FUNCTION. A baseline may end in @ and a method, as "
     "in cm-5@exact. Repeat for several. By default sampled, exact and utilitarian."

@@ -16,7 +16,9 @@ from dbce_solver.solving.settings import settings_from
 
 
 def command(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="A saved solution, a saved game or a table.")],
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="A saved solution, a saved game, a table or a .nfg file.")
+    ],
     tolerance: Annotated[
         float | None, option("Options", f"{arguments.TOLERANCE} By default the solution's own.", "SHARE")
     ] = None,

@@ -8,8 +8,8 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from dbce_envs import GAMES, make_game
-from dbce_solver.cli import app
+from dbce_envs import GAMES, MarkovGame, make_game, register_game
+from dbce_solver.cli import app, main
 
 
 def dbce(line, status=0):
@@ -32,8 +32,8 @@ def test_the_result_is_in_the_games_own_words():
 
 def test_json_is_all_that_is_printed():
     line = "solve hunters --visit unguarded --share 10% --method exact --json"
-    main = "from dbce_solver.cli import main; main()"
-    done = subprocess.run([sys.executable, "-c", main, *line.split()], capture_output=True, check=True)
+    program = "from dbce_solver.cli import main; main()"
+    done = subprocess.run([sys.executable, "-c", program, *line.split()], capture_output=True, check=True)
     answer, game = json.loads(done.stdout), make_game("hunters")
     density = oracle.evaluate(game, np.array(answer["policy"]))[0]
     assert density @ game.labels["unguarded"] == pytest.approx(10)
@@ -105,3 +105,26 @@ def test_help_fits_80_columns_and_leaves_the_words_room(command):
     assert "None" not in shown
     assert max(map(len, shown.splitlines())) <= 80
     assert max(len(line) - len(line.lstrip()) for line in shown.splitlines()) <= 28
+
+
+def test_a_registered_games_options_are_flags(monkeypatch, capsys):
+    def wage(pay, doubled=False, seed=1, **others):
+        """One worker.
+
+        Args:
+            pay: what a step earns.
+        """
+        return MarkovGame([[[1]]], [[[pay * seed * (1 + doubled)]]], (1,), discount=0.5)
+
+    def run(line, status=0):
+        monkeypatch.setattr(sys, "argv", ["dbce", *line.split()])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        assert ended.value.code == status
+        return "".join(capsys.readouterr())
+
+    register_game("wage", wage)
+    assert json.loads(run("solve wage --pay 1.5 --doubled True --game-seed 3 --method exact --json"))["welfare"] == 18
+    assert "wage needs --pay" in run("solve wage", 2)
+    assert "In wage: what a step earns (required)." in run("rollout --help")
+    assert "--pay required --doubled False" in run("list")
