@@ -6,11 +6,13 @@ All maximise welfare, unless `prefer` says otherwise, and all are certified on t
 import math
 from typing import Any
 
-from dbce_envs.model.checks import real_number
+from dbce_envs import MarkovGame
+from dbce_envs.model.checks import Floats, real_number
 from dbce_solver.requirements import Asked, Requirement, avoided_weights
 from dbce_solver.solution import Solution
-from dbce_solver.solving.run import Algorithm, run
-from dbce_solver.sources import Source, game_of
+from dbce_solver.solving.problem import Algorithm
+from dbce_solver.solving.run import run
+from dbce_solver.sources import Source
 
 __all__ = ["constrained", "reward_modified", "utilitarian"]
 
@@ -37,10 +39,13 @@ def reward_modified(source: Source, requirement: Requirement, penalty: float, **
     regret in the modified game.
     """
     penalty = abs(real_number("penalty", penalty))
-    weights = avoided_weights(game_of(source), requirement)
-    if weights is None:
-        raise ValueError(f"Reward modification needs states to avoid, as in Safety(states), not: {requirement}.")
-    algorithm = Algorithm(f"reward_modified({penalty:g})", math.inf, bonus=-penalty * weights)
+
+    def bonus(game: MarkovGame) -> Floats:
+        if (weights := avoided_weights(game, requirement)) is None:
+            raise ValueError(f"Reward modification needs states to avoid, as in Safety(states), not: {requirement}.")
+        return -penalty * weights
+
+    algorithm = Algorithm(f"reward_modified({penalty:g})", math.inf, bonus=bonus)
     return run(source, requirement, algorithm, **_preferring(options))
 
 

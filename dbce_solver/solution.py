@@ -14,6 +14,7 @@ from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.by_name import Play, Shares
 from dbce_solver.certificate.figures import Temptation
 from dbce_solver.certificate.timely import in_time
+from dbce_solver.certificate.evidence import Evidence
 from dbce_solver.certificate.verdict import Status
 from dbce_solver.core.goal import Preference
 from dbce_solver.requirements import Requirement
@@ -41,7 +42,7 @@ class Settings:
     seed: int
     time_limit: float | None
     tolerance: float
-    max_steps: int
+    max_steps: int | None
     max_iterations: int
     refine: bool
     effort: float
@@ -74,6 +75,8 @@ class Solution(Shown):
         bound: for the constrained method, its limit on the error.
         modified_regret: for reward modification, `max_regret` in the modified game.
         obstacle: if the error is above the lower bound, who would leave a policy that reaches it, where, and for what.
+        evidence: what the steps show, if the game was *learned*: from a `Simulator`, or from a wrapped env that is not
+            its table. The certificate is then that of the estimate.
     """
 
     certificate: Certificate
@@ -89,6 +92,7 @@ class Solution(Shown):
     bound: float | None = None
     modified_regret: float | None = None
     obstacle: Temptation | None = None
+    evidence: Evidence | None = None
 
     @property
     def solved(self) -> bool:
@@ -127,6 +131,16 @@ class Solution(Shown):
     @property
     def max_regret(self) -> float:
         return self.certificate.max_regret
+
+    @property
+    def error_interval(self) -> tuple[float, float] | None:
+        """If the game was learned: a range that holds the policy's true error, with 95% confidence."""
+        return None if self.evidence is None else self.evidence.error_interval
+
+    @property
+    def regret_bound(self) -> float | None:
+        """If the game was learned: the most that the true `max_regret` is, with 95% confidence."""
+        return None if self.evidence is None else self.evidence.regret_bound
 
     @property
     def max_reg(self) -> float:

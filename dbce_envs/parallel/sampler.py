@@ -47,6 +47,22 @@ class Lotteries:
             columns[shared] = self._columns[ends.searchsorted(tickets[shared], side="right")]
         return columns
 
+    def count(self, times: Ints, rng: np.random.Generator) -> tuple[Ints, Ints, Ints]:
+        """Draw `times[r]` from each row `r`. Returns each row and column that came up, and how often it did."""
+        matrix, lengths = self._matrix, np.diff(self._matrix.indptr)
+        counts, left, odds_left = np.zeros(matrix.nnz, np.int64), times.astype(np.int64), np.ones(len(times))
+        rows, place = np.flatnonzero(left), 0
+        while len(rows):  # an entry's count is binomial in what the row's earlier entries left
+            entries, place = matrix.indptr[rows] + place, place + 1
+            odds = matrix.data[entries]
+            share = np.where(lengths[rows] == place, 1.0, odds / np.maximum(odds_left[rows], np.maximum(odds, 1e-300)))
+            counts[entries] = rng.binomial(left[rows], share)
+            left[rows] -= counts[entries]
+            odds_left[rows] -= odds
+            rows = rows[left[rows] > 0]
+        drawn = np.flatnonzero(counts)
+        return np.repeat(np.arange(len(times)), lengths)[drawn], self._columns[drawn], counts[drawn]
+
     def _open(self, row: int) -> tuple[list[float], list[Any]]:
         span = slice(*self._matrix.indptr[row : row + 2])
         prizes = [self._prize(row, column) if self._prize else column for column in self._columns[span].tolist()]
@@ -101,6 +117,13 @@ class Stepper:
         if self._after is None:
             return drawn, self._paid.take(pairs, axis=0)
         return self._after.take(drawn), self._paid.take(drawn, axis=0)
+
+    def count(self, times: Ints, rng: np.random.Generator) -> tuple[Ints, Ints, Ints, Floats]:
+        """Step `times[p]` from each pair `p`. Returns the pair, next state, count and rewards of what came up."""
+        pairs, drawn, counts = self.moves.count(times, rng)
+        if self._after is None:
+            return pairs, drawn, counts, self._paid[pairs]
+        return pairs, self._after[drawn], counts, self._paid[drawn]
 
 
 def _outcome(agents: tuple[str, ...], after: Ints | None, paid: Floats, pair: int, drawn: int) -> tuple[int, Any]:

@@ -22,7 +22,8 @@ from dbce_solver.core.reduction import Part
 from dbce_solver.core.stage import lower_bound
 from dbce_solver.requirements import Asked, Requirement, as_requirement, error_of
 from dbce_solver.requirements.parts import Score, scores
-from dbce_solver.sources import Source, game_of
+from dbce_solver.sources import Source, game_of, warn_of_unseen
+from dbce_solver.sources import Source, game_of, warn_of_unseen
 
 
 class Temptation(NamedTuple):
@@ -216,4 +217,5 @@ class Certificate(Shown):
 def certify(source: Source, policy: ArrayLike, requirement: Asked = None) -> Certificate:
     """Score any joint policy `(S, A)` in a game, or in the game that an env plays."""
     game = game_of(source)
+    warn_of_unseen(source, "certify reads the table, and cannot see a wrapper.", 2)
     return Certificate(game, policy_of(game, policy), as_requirement(requirement))

@@ -1,1 +1,1 @@
-"""The two ways to get Q from the steps of an env."""
+"""Q from the steps of an env, and how far it can be trusted."""

@@ -1,109 +1,161 @@
-"""The `"sampled"` way to get Q: replay every step so far through the TD update, to its fixed point.
+"""What the steps so far show of a game, and the games that they leave possible.
 
-That fixed point is the exact Q of the game whose rewards and transitions are the averages of the steps, so one
-linear solve finds it. The update bootstraps on the policy's own V, so the steps may come from any behaviour.
+Replaying every step through the TD update has a fixed point: the exact Q of the game whose rewards and transitions
+are the averages of the steps. The update bootstraps on the policy's own V, so the steps may come from any behaviour.
 """
 
-from array import array
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import chdtrc
 
-from dbce_envs.model.checks import Floats, Ints
-from dbce_solver.core.dynamics import Dynamics
+from dbce_envs import MarkovGame
+from dbce_envs.importers.tally import Tally, sums
+from dbce_envs.model.checks import Bools, Floats, Ints
+from dbce_solver.core.dynamics import Chain, Dynamics
 from dbce_solver.core.model import Model
-from dbce_solver.core.search import Run
-from dbce_solver.sampling.player import Player, with_bonus
+from dbce_solver.sampling.player import playable, with_bonus
 
-FREE_EPISODE = 100
-"""The length of an episode when the env does not start where it is asked to."""
-
-
-class Explorer:
-    """Takes the steps: each state's joint actions in turn, and episodes that start where steps are lacking."""
-
-    def __init__(self, player: Player, dynamics: Dynamics, search: Run) -> None:
-        self._player, self._dynamics, self._search = player, dynamics, search
-        self._menus = [np.flatnonzero(row).tolist() for row in dynamics.allowed]
-        self._visits = [0] * dynamics.n_states
-        self.n_pairs = sum(len(self._menus[s]) for s in player.states)
-        self.terminal = sorted(set(range(dynamics.n_states)) - set(player.states))
-        self.pairs, self.next_states, self.rewards = array("q"), array("q"), array("d")
-
-    def explore(self, total: int) -> None:
-        """Take steps until there are `total`, spread evenly over the state-action pairs."""
-        level = len(self.pairs) // self.n_pairs
-        while len(self.pairs) < total:
-            level = min(level + 50, max(level + 1, total // self.n_pairs))
-            for state in self._player.states:
-                while self._visits[state] < level * len(self._menus[state]) and len(self.pairs) < total:
-                    if not self._episode(state, level, total):
-                        break
-
-    def _episode(self, wanted: int, level: int, total: int) -> bool:
-        """Play until a state has had each action `level` times. Returns whether the start was the `wanted` one."""
-        player, search, visits = self._player, self._search, self._visits
-        state: int | None = player.reset(wanted)
-        obeyed = state == wanted
-        end = total if obeyed else min(total, search.env_steps + FREE_EPISODE)
-        while state is not None and search.env_steps < end:
-            menu = self._menus[state]
-            if obeyed and visits[state] >= level * len(menu):
-                break
-            action = menu[visits[state] % len(menu)]
-            after, rewards = player.step(action)
-            visits[state] += 1
-            self.pairs.append(state * self._dynamics.n_actions + action)
-            self.next_states.append(after)
-            self.rewards.extend(rewards)
-            search.env_steps += 1
-            if search.env_steps % 1000 == 0:
-                search.tell("Sampling", search.env_steps / total)
-            state = player.state
-        return obeyed
+ALIKE = 1e-4
+"""Rewards count as alike unless chance would spread their means so widely less often than this."""
 
 
+@dataclass(frozen=True)
 class Experience:
-    """What the steps showed: a `model`, and how far its Q can be trusted.
+    """Counts of steps, in the numbering of a game.
 
-    A pair that was never tried is taken to stay where it is, for the lowest reward seen.
+    Attributes:
+        game: the env's table, of which only the shape is read here; or the estimate, if the env is *learned*.
+        starts: for a learned env, `(S,)`: how many episodes began in each state.
+        bonus: `(S,)`, added to every agent's reward.
     """
 
-    def __init__(self, explorer: Explorer, dynamics: Dynamics, counts: tuple[int, ...], bonus: Floats | None) -> None:
-        size, states = dynamics.allowed.size, dynamics.n_states
-        rewards = np.array(explorer.rewards).reshape(len(explorer.pairs), -1)
-        keys, first, kind, times = np.unique(
-            np.array(explorer.pairs) * states + np.array(explorer.next_states),
-            return_index=True,
-            return_inverse=True,
-            return_counts=True,
-        )
-        # A *kind* of step is a pair and a next state. Sums start from its first reward, to keep a constant one exact.
-        self._pair, self._after = np.divmod(keys, states)
-        mean = rewards[first] + _sums(kind, rewards - rewards[first][kind], len(keys)) / times[:, None]
-        self.counts = np.bincount(self._pair, times, size)
-        self._share = (times / self.counts[self._pair])[:, None]
+    game: MarkovGame
+    tally: Tally
+    starts: Ints | None = None
+    bonus: Floats | None = None
 
-        table = np.tile(mean.min(axis=0), (size, 1))
-        table[self._pair] = mean
-        table += _sums(self._pair, self._share * (mean - table[self._pair]), size)
-        over = np.isin(np.arange(size) // dynamics.n_actions, explorer.terminal)
-        table[over] = 0.0
-        self.fewest = int(self.counts[dynamics.allowed.ravel() & ~over].min())
-        self.untried = int((self.counts[dynamics.allowed.ravel() & ~over] == 0).sum())
-        idle = np.flatnonzero(self.counts == 0)
-        where = (np.concatenate([self._pair, idle]), np.concatenate([self._after, idle // dynamics.n_actions]))
-        transitions = sp.csr_array((np.concatenate([self._share[:, 0], np.ones(len(idle))]), where), (size, states))
-        scatter = _sums(np.array(explorer.pairs), (rewards - table[np.array(explorer.pairs)]) ** 2, size)
-        usual, noise = np.median(table, axis=0), np.sqrt(scatter) / np.maximum(self.counts, 1)[:, None]
-        table = np.where(np.abs(table - usual) < 4.5 * noise, usual, table)
-        self.is_random = bool(noise.any() or len(keys) > np.count_nonzero(self.counts))
-        estimated = Dynamics(transitions, dynamics.discount, dynamics.initial, dynamics.allowed)
-        self.model = Model.from_tables(
-            estimated, with_bonus(table.reshape(states, dynamics.n_actions, -1), bonus), counts
-        )
+    @cached_property
+    def tries(self) -> Ints:
+        """`(S, A)`."""
+        return self.tally.tries(self.game.allowed.size).reshape(self.game.allowed.shape)
 
+    @cached_property
+    def known(self) -> Bools:
+        """`(S, A)`: the playable pairs of the states that the steps have been in."""
+        visited = self.tries.sum(axis=1) + (0 if self.starts is None else self.starts) > 0
+        visited[self.tally.after] = True
+        return np.asarray(playable(self.game) & visited[:, None])
 
-def _sums(groups: Ints, table: Floats, count: int) -> Floats:
-    """`(count, N)`: the sum of the rows of `table` in each group."""
-    return np.stack([np.bincount(groups, column, count) for column in table.T], axis=1).astype(float)
+    @cached_property
+    def model(self) -> Model:
+        """The averages of the steps."""
+        return self._model(*self.tally.tables(playable(self.game)), self.game.initial)
+
+    @cached_property
+    def pooled(self) -> Model:
+        """The same, with one reward for an agent wherever the steps cannot tell its rewards apart.
+
+        Noise would otherwise invent incentives, and rule out policies that are equilibria.
+        """
+        if not self.tally.scatter.any() and not self._paid[2].any():
+            return self.model
+        rewards = self._paid[1].reshape(self.model.rewards.shape)
+        for groups in self._groupings:
+            alike, means = self._alike(groups)
+            rewards = np.where(alike, means, rewards)
+        rewards = np.where(self.tries[..., None] > 0, with_bonus(rewards, self.bonus), self.model.rewards)
+        return Model.from_tables(self.model.dynamics, rewards, self.game.action_counts)
+
+    @cached_property
+    def indifferent(self) -> Bools:
+        """`(N,)`: the agents whose rewards are random, and alike in the whole game."""
+        return np.asarray(self._alike(self._groupings[-1])[0].any(axis=(0, 1)))
+
+    @cached_property
+    def novelty(self) -> float:
+        """The weight, in steps, of the outcomes that a pair has not shown yet.
+
+        At weight `w`, `n` tries turn up about `w log n` outcomes after the first. That gives `w`, up to 1.
+        """
+        tried = self.tries[self.tries > 0]
+        extra = len(self.tally.pair) - len(tried) + np.count_nonzero(self.tally.scatter.any(axis=1))
+        return min(1.0, float(extra / max(np.log(tried).sum(), 1.0)))
+
+    def standard_errors(self, chain: Chain, values: Floats) -> Floats:
+        """`(S, A, N)`: of each pair's mean TD target, for a policy with these `values`."""
+        tally, (tries, paid, _), odds = self.tally, self._paid, self._odds(chain)
+        targets = tally.mean + self.game.discount * values[tally.after]
+        _, means, scatter = tally._replace(mean=targets).pooled(tally.pair, len(tries))
+        novel, own = (targets, means) if self._paid[2].any() else (targets - tally.mean, means - paid)
+        centre = odds @ novel
+        scatter += self.novelty * (odds @ (novel - centre) ** 2 + (own - centre) ** 2) * (tries > 0)[:, None]
+        return np.sqrt(scatter / np.maximum(tries * (tries - 1.0), 1)[:, None]).reshape(self.model.rewards.shape)
+
+    def draws(self, chain: Chain, rng: np.random.Generator) -> Iterator[Model]:
+        """Games that could have given these steps, for ever: a Bayesian bootstrap.
+
+        Each pair also gets an outcome that it has not shown. It is taken from the play of `chain`, so that a ruinous
+        action that nobody plays lends no doubt to the others.
+        """
+        tally, (tries, paid, scatter), odds, width = self.tally, self._paid, self._odds(chain), self.tries.shape[1]
+        tried, idle = np.flatnonzero(tries), np.flatnonzero(tries == 0)
+        pairs = np.concatenate([tally.pair, tried, idle])
+        ends, order = np.cumsum(np.bincount(pairs)), np.argsort(pairs, kind="stable")
+        weights = np.concatenate([tally.times, np.full(len(tried), self.novelty), np.ones(len(idle))])
+        errors = np.sqrt(tally.scatter / np.maximum(tally.times * (tally.times - 1.0), 1)[:, None])
+        guessed = self.tally.tables(playable(self.game))[1].reshape(paid.shape)
+        while True:
+            lent, shares = rng.choice(len(odds), len(tried), p=odds), rng.gamma(weights)
+            shares /= np.bincount(pairs, shares)[pairs]
+            after = np.concatenate([tally.after, tally.after[lent], idle // width])
+            rewards = guessed
+            if scatter.any():
+                means = tally.mean + errors * rng.standard_normal(errors.shape)
+                apart = np.concatenate([means, tally.mean[lent], guessed[idle]]) - guessed[pairs]
+                rewards = guessed + sums(pairs, shares[:, None] * apart * scatter.any(axis=0), len(tries))
+            moves = sp.csr_array((shares[order], after[order], np.append(0, ends)), (len(tries), len(self.tries)))
+            moves.data[moves.data < 1e-12] = 0.0
+            moves.eliminate_zeros()
+            initial = self.game.initial if self.starts is None else rng.gamma(self.starts)
+            yield self._model(moves, rewards.reshape(self.model.rewards.shape), initial / initial.sum())
+
+    def _model(self, transitions: sp.csr_array, rewards: Floats, initial: Floats) -> Model:
+        dynamics = Dynamics(transitions, self.game.discount, initial, self.game.allowed)
+        return Model.from_tables(dynamics, with_bonus(rewards, self.bonus), self.game.action_counts)
+
+    def _odds(self, chain: Chain) -> Floats:
+        """How often each kind of step comes up in play."""
+        tally, occupancy = self.tally, (chain.density[:, None] * chain.policy).ravel()
+        odds = occupancy[tally.pair] * tally.times / self.tries.ravel()[tally.pair]
+        return np.asarray(odds / odds.sum() if odds.any() else tally.times / tally.times.sum())
+
+    @cached_property
+    def _paid(self) -> tuple[Ints, Floats, Floats]:
+        """Each pair's tries, mean rewards and scatter."""
+        return self.tally.pooled(self.tally.pair, self.game.allowed.size)
+
+    @property
+    def _groupings(self) -> tuple[Ints, Ints]:
+        """The pairs by state, and all as one."""
+        states = np.arange(self.tries.size) // self.tries.shape[1]
+        return states, 0 * states
+
+    def _alike(self, groups: Ints) -> tuple[Bools, Floats]:
+        """`(S, A, N)`: whether a pair's group has random rewards that pass a chi-square test, and its mean reward."""
+        tries, means, scatter = self._paid
+        tried, count = np.flatnonzero(tries), groups[-1] + 1
+        group, tries, means, scatter = groups[tried], tries[tried, None], means[tried], scatter[tried]
+        noisy = scatter > 0
+        precision = np.divide(tries * (tries - 1.0), scatter, out=np.zeros(means.shape), where=noisy)
+        centre = sums(group, precision * means, count) / np.maximum(sums(group, precision, count), 1e-300)
+        low, high = np.full(centre.shape, np.inf), np.full(centre.shape, -np.inf)
+        np.minimum.at(low, group, np.where(noisy, np.inf, means))
+        np.maximum.at(high, group, np.where(noisy, -np.inf, means))
+        centre = np.where(np.isfinite(low), low, centre)  # a certain reward is known exactly
+        misfit, freedom = sums(group, precision * (means - centre[group]) ** 2, count), sums(group, noisy.astype(float), count)
+        alike = (freedom > 0) & (high <= low) & (chdtrc(np.maximum(freedom, 1), misfit) > ALIKE)
+        return alike[groups].reshape(self.model.rewards.shape), centre[groups].reshape(self.model.rewards.shape)

@@ -1,54 +1,63 @@
-"""Steps of an env, wrappers included, as indices and numbers."""
+"""Steps of an env that has a table, wrappers included, as indices and numbers."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from dbce_envs import MarkovGameEnv
-from dbce_envs.model.checks import Floats
+from dbce_envs import MarkovGame, MarkovGameEnv
+from dbce_envs.model.checks import Bools, Floats
 from dbce_envs.parallel.env import state_after_step
 
 
 class Player:
     """Actions and rewards pass through the wrappers. The state is read beneath them, whatever they show.
 
-    Attributes:
-        state: the current state, or None between episodes.
-        states: those in which play goes on, which are the ones to sample.
+    It has the members that an `Explorer` needs.
     """
 
-    def __init__(self, env: ParallelEnv[str, Any, Any], rng: np.random.Generator) -> None:
+    episode_steps = 1000
+
+    def __init__(self, env: ParallelEnv[str, Any, Any]) -> None:
         base = env.unwrapped
         assert isinstance(base, MarkovGameEnv)
-        self._env, self._base, self._game = env, base, base.model
+        self._env, self._base, self.game = env, base, base.model
         self._parts = base.model.joint_actions.tolist()
         self._terminal = frozenset(base.model.terminal)
-        self._seed: int | None = int(rng.integers(2**31))
-        self.states = [s for s in range(base.model.n_states) if s not in self._terminal]
-        self.state: int | None = None
+        self.counts, self.can_start_anywhere = base.model.action_counts, True
+        self.menus = [np.flatnonzero(row) for row in playable(base.model)]
 
-    def reset(self, wanted: int) -> int:
+    def reset(self, seed: int | None, wanted: int | None = None) -> int:
         """Start an episode. Returns its first state, which is `wanted` unless a wrapper drops the option."""
-        self._env.reset(seed=self._seed, options={"state": wanted})
-        self._seed, self.state = None, self._base.state_index
-        return self.state
+        if wanted is None:
+            self._env.reset(seed=seed)
+        else:
+            self._env.reset(seed=seed, options={"state": self.game.state_names[wanted]})
+            self.can_start_anywhere &= self._base.state_index == wanted
+        return self._base.state_index
 
-    def step(self, joint_action: int) -> tuple[int, list[float]]:
-        """Returns the next state and each agent's reward."""
-        agents = self._game.agent_names
+    def step(self, state: int, joint_action: int) -> tuple[int, Sequence[float], bool]:
+        """Returns the next state, each agent's reward, and whether the episode can go on."""
+        agents = self.game.agent_names
         _, paid, ended, cut_short, _ = self._env.step(dict(zip(agents, self._parts[joint_action], strict=True)))
-        after, rewards = state_after_step(self._base), [paid[agent] for agent in agents]
+        after, rewards = state_after_step(self._base), [float(paid[agent]) for agent in agents]
         if not math.isfinite(sum(rewards)):
             raise ValueError(f"The env paid a reward that is not finite: {paid}.")
         if any(ended.values()) and after not in self._terminal:
             raise ValueError(
-                f"The env terminated in state {self._game.state_names[after]!r}, where its model goes on. "
-                "A wrapper that only cuts episodes short should truncate them."
+                f"The env terminated in state {self.game.state_names[after]!r}, where its model goes on. "
+                "A wrapper that only cuts episodes short should truncate them. To learn this env, use a Simulator."
             )
-        self.state = None if after in self._terminal or any(cut_short.values()) else after
-        return after, rewards
+        return after, rewards, not (after in self._terminal or any(cut_short.values()))
+
+
+def playable(game: MarkovGame) -> Bools:
+    """`(S, A)`: the pairs that exist, where the game is not over."""
+    pairs = game.allowed.copy()
+    pairs[list(game.terminal)] = False
+    return pairs
 
 
 def with_bonus(rewards: Floats, bonus: Floats | None) -> Floats:

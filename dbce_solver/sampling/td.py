@@ -3,8 +3,11 @@
 Q(s, a) <- (1 - alpha) Q(s, a) + alpha (r + discount * sum over a' of policy(s', a') Q(s', a')).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
+from dbce_envs.importers.tally import Steps
 from dbce_envs.model.checks import Floats
 from dbce_envs.parallel.sampler import Lotteries
 from dbce_solver.core.deviations import Deviations
@@ -23,7 +26,10 @@ EPISODE = 25
 
 
 class TemporalDifference:
-    """Each call of `evaluate` takes one iteration's steps and moves on to the next learning rate."""
+    """Each call of `evaluate` takes one iteration's steps and moves on to the next learning rate.
+
+    `count` is given each iteration's steps.
+    """
 
     def __init__(
         self,
@@ -33,14 +39,17 @@ class TemporalDifference:
         bonus: Floats | None,
         schedule: tuple[int, int],
         rng: np.random.Generator,
+        count: Callable[[Steps], None] | None,
     ) -> None:
+        self._seed: int | None = int(rng.integers(2**31))
+        self._states, self._count = [s for s, menu in enumerate(player.menus) if len(menu)], count
         iterations, self._steps = schedule
         self._player, self._search, self._deviations, self._rng = player, search, deviations, rng
         self._dynamics, agents = search.goal.dynamics, len(deviations.counts)
         self._rates = iter(np.geomspace(FIRST_RATE, LAST_RATE, iterations).tolist())
         self._bonus = np.zeros(self._dynamics.n_states) if bonus is None else bonus
         self._q = np.zeros((*self._dynamics.allowed.shape, agents))
-        over = np.setdiff1d(np.arange(self._dynamics.n_states), player.states)
+        over = np.setdiff1d(np.arange(self._dynamics.n_states), self._states)
         self._q[over] = self._bonus[over, None, None] * self._dynamics.mass
         self._low, self._high = np.full(agents, np.inf), np.full(agents, -np.inf)
 
@@ -54,21 +63,25 @@ class TemporalDifference:
         player, discount, rate = self._player, self._dynamics.discount, next(self._rates)
         behaviour = Lotteries((1 - EXPLORATION) * policy + EXPLORATION * self._dynamics.uniform_policy())
         odds, bonus, draws = policy.tolist(), self._bonus.tolist(), iter(self._rng.random(self._steps).tolist())
-        q, values, paid = self._q.tolist(), expectation(policy, self._q).tolist(), []
+        q, values, rows = self._q.tolist(), expectation(policy, self._q).tolist(), []
+        state, age = None, 0
         for step in range(self._steps):
-            state = player.state
             if state is None or step % EPISODE == 0:
                 self._search.clock.remaining()
-                state = player.reset(player.states[self._rng.integers(len(player.states))])
+                state = player.reset(self._seed, self._states[self._rng.integers(len(self._states))])
+                self._seed, age = None, 0
             action = behaviour.draw_one(state, draws.__next__)
-            after, rewards = player.step(action)
+            after, rewards, goes_on = player.step(state, action)
             self._search.run.env_steps += 1
-            paid.append(rewards)
+            rows.append((state * len(odds[state]) + action, after, rewards, age))
             for i, reward in enumerate(rewards):
                 change = rate * (reward + bonus[state] + discount * values[after][i] - q[state][action][i])
                 q[state][action][i] += change
                 values[state][i] += odds[state][action] * change
-        self._q = np.array(q)
-        self._low = np.minimum(self._low, np.min(paid, axis=0) + self._bonus.min())
-        self._high = np.maximum(self._high, np.max(paid, axis=0) + self._bonus.max())
+            state, age = after if goes_on else None, age + 1
+        self._q, steps = np.array(q), Steps._make(map(np.array, zip(*rows, strict=True)))
+        if self._count is not None:
+            self._count(steps)
+        self._low = np.minimum(self._low, steps.rewards.min(axis=0) + self._bonus.min())
+        self._high = np.maximum(self._high, steps.rewards.max(axis=0) + self._bonus.max())
         return self.estimate(policy)

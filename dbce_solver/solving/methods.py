@@ -1,78 +1,125 @@
 """The table of methods: each plugs its way of getting Q into the DBCPI loop."""
 
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from dbce_envs.model.checks import Floats
+from dbce_envs import Simulator
+from dbce_envs.importers.probe import Probe
+from dbce_solver.core.clock import OutOfTime, within
 from dbce_solver.core.dbcpi import dbcpi
 from dbce_solver.core.deviations import Deviations
-from dbce_solver.core.goal import Goal
 from dbce_solver.core.model import Model
 from dbce_solver.core.search import Run, Search
-from dbce_solver.refining.optimise import Plan, optimise
-from dbce_solver.sampling.experience import Experience, Explorer
+from dbce_solver.pools import cluster, cores
+from dbce_solver.refining.optimise import optimise
 from dbce_solver.sampling.player import Player, with_bonus
+from dbce_solver.sampling.samplers import Batches, Walks
 from dbce_solver.sampling.td import TemporalDifference
-from dbce_solver.solution import Settings
-from dbce_solver.sources import Source, env_of, game_of
+from dbce_solver.solving.learning import TRIAL, Learner
+from dbce_solver.solving.problem import Problem
+from dbce_solver.sources import Source, env_of, game_of, is_bare, may_differ, warn_of_unseen
 
-ROUNDS = (0.1, 0.2, 0.4, 1.0)
-"""The shares of `max_steps` at which `"sampled"` solves the game as it looks so far, and may stop."""
-
-FEWEST_VISITS = 30
-"""Standard errors mean little until every pair has been tried this often."""
+TD_STEPS = 250_000
 
 
-def exact(run: Run, goal: Goal, source: Source, bonus: Floats | None, settings: Settings, start: Floats | None) -> None:
-    game = game_of(source)
-    model = Model.from_tables(goal.dynamics, with_bonus(game.rewards, bonus), game.action_counts)
-    optimise(run, model, goal, _plan(settings), start)
+def exact(run: Run, problem: Problem, source: Source) -> None:
+    warn_of_unseen(source, "The method 'exact' reads the table and cannot see a wrapper; 'sampled' can.", 4)
+    goal = problem.pose(game := game_of(source))
+    model = Model.from_tables(goal.dynamics, with_bonus(game.rewards, problem.bonus(game)), game.action_counts)
+    with within(run.clock.remaining()):
+        optimise(run, model, goal, problem.plan, problem.algorithm.start)
 
 
-def sampled(
-    run: Run, goal: Goal, source: Source, bonus: Floats | None, settings: Settings, start: Floats | None
-) -> None:
-    player = Player(env_of(source, observation="discrete"), np.random.default_rng(settings.seed))
-    explorer = Explorer(player, goal.dynamics, run)
-    if explorer.n_pairs > settings.max_steps:
-        raise ValueError(
-            f"{settings.max_steps:,} steps cannot try each of this game's {explorer.n_pairs:,} state-action pairs. "
-            "Raise max_steps, or use the method 'exact'."
+def sampled(run: Run, problem: Problem, source: Source) -> None:
+    cap = problem.settings.max_steps
+    with _sampler(run, problem, source) as sampler:
+        if not isinstance(source, Simulator) and sampler.pairs > (cap or math.inf):
+            raise ValueError(
+                f"{cap:,} steps cannot try each of this game's {sampler.pairs:,} state-action pairs. "
+                "Raise max_steps, or use the method 'exact'."
+            )
+        with _learning(run, problem, sampler) as learner:
+            learner.learn()
+
+
+def td(run: Run, problem: Problem, source: Source) -> None:
+    """Through wrappers, some of the steps are kept to try the policy out."""
+    settings, goal = problem.settings, problem.pose(game := game_of(source))
+    rng, player = np.random.default_rng(settings.seed), Player(env_of(source, observation="discrete"))
+    steps, walks = settings.max_steps or TD_STEPS, None
+    with ExitStack() as stack:
+        if may_differ(source):
+            walks, steps = Walks(player, True, settings.seed, _teller(run, steps)), steps - int(TRIAL * steps)
+            learner = stack.enter_context(_learning(run, problem, walks))
+            learner.budget = settings.max_steps or TD_STEPS
+        iterations, search = min(settings.max_iterations, steps), Search(run, goal)
+        deviations, schedule = Deviations(game.action_counts, game.allowed), (iterations, steps // iterations)
+        online = TemporalDifference(
+            player, search, deviations, problem.bonus(game), schedule, rng, walks.count if walks else None
         )
-    for share in ROUNDS:
-        explorer.explore(max(1, round(share * settings.max_steps)))
-        experience = Experience(explorer, goal.dynamics, game_of(source).action_counts, bonus)
-        if experience.fewest >= FEWEST_VISITS and not experience.is_random:
-            break
-    if experience.untried:
-        message = f"The steps never reached {experience.untried:,} state-action pairs, so their Q is a guess."
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
-    optimise(run, experience.model, goal, _plan(settings), start)
+        start = problem.algorithm.start
+        try:
+            with within(run.clock.remaining()):
+                first = online.estimate(goal.dynamics.uniform_policy() if start is None else start)
+                dbcpi(search, first, online.evaluate, iterations, online=True)
+        finally:
+            search.publish()
+        if walks:
+            learner.test()
+    problem.advice = ("TD updates leave noise in Q: more steps, or the method 'sampled' or 'exact', may help.",)
 
 
-def td(run: Run, goal: Goal, source: Source, bonus: Floats | None, settings: Settings, start: Floats | None) -> None:
-    rng, iterations = np.random.default_rng(settings.seed), min(settings.max_iterations, settings.max_steps)
-    player, search = Player(env_of(source, observation="discrete"), rng), Search(run, goal)
-    deviations = Deviations(game_of(source).action_counts, goal.dynamics.allowed)
-    learner = TemporalDifference(player, search, deviations, bonus, (iterations, settings.max_steps // iterations), rng)
-    first = learner.estimate(goal.dynamics.uniform_policy() if start is None else start)
+@contextmanager
+def _sampler(run: Run, problem: Problem, source: Source) -> Iterator[Batches | Walks]:
+    seed, jobs, cap = problem.settings.seed, problem.settings.jobs, problem.settings.max_steps
+    if is_bare(source):
+        yield Batches(game_of(source), seed, _teller(run, cap or Batches.budget))
+    elif not isinstance(source, Simulator):
+        yield Walks(Player(env_of(source)), may_differ(source), seed, _teller(run, cap or Walks.budget))
+    else:
+        with ExitStack() as stack:
+            stack.callback((probe := Probe(source)).close)
+            pool = None
+            if problem.scheduler is not None or (jobs > 1 and source.makes_envs):
+                pool = stack.enter_context(cores(jobs) if problem.scheduler is None else cluster(problem.scheduler))
+            elif jobs > 1:
+                warnings.warn(
+                    "One process takes the steps. For more, give a function that makes the env.", stacklevel=6
+                )
+            yield Walks(probe, True, seed, _teller(run, cap or Walks.budget), pool)
+
+
+@contextmanager
+def _learning(run: Run, problem: Problem, sampler: Batches | Walks) -> Iterator[Learner]:
+    """A learner that works within the time limit, and has a little time after it to weigh its steps."""
+    learner = Learner(run, problem, sampler)
+
+    def conclude(seconds: float) -> None:
+        with within(seconds), suppress(OutOfTime):
+            learner.conclude()
+
     try:
-        dbcpi(search, first, learner.evaluate, iterations, online=True)
-    finally:
-        search.publish()
+        with within(run.clock.remaining()):
+            yield learner
+    except (OutOfTime, KeyboardInterrupt):
+        conclude(1.0)
+        raise
+    conclude(max(run.clock.limit - run.clock.elapsed(), 1.0))
 
 
-def _plan(settings: Settings) -> Plan:
-    return Plan(settings.max_iterations, settings.refine, settings.effort, settings.seed, settings.jobs)
+def _teller(run: Run, budget: int) -> Callable[[int], None]:
+    return lambda steps: run.tell("Sampling", steps / budget)
 
 
 class Method(NamedTuple):
     """A way to get Q, and the defaults that go with it."""
 
-    run: Callable[[Run, Goal, Source, Floats | None, Settings, Floats | None], None]  # with a bonus and a start
+    run: Callable[[Run, Problem, Source], None]
     about: str  # where Q comes from, for the command's help
     samples: bool  # whether Q comes from steps
     tolerance: float

@@ -10,13 +10,14 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from dbce_envs import MarkovGame
+from dbce_envs import MarkovGame, Simulator
 from dbce_envs.model.checks import Floats
 from dbce_envs.model.coverage import CAVEAT
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.obstacle import in_words, obstacle
 from dbce_solver.certificate.remarks import on_limits
-from dbce_solver.certificate.verdict import Status, verdict
+from dbce_solver.certificate.evidence import judged
+from dbce_solver.certificate.verdict import Status
 from dbce_solver.core.clock import Clock, OutOfTime, within
 from dbce_solver.core.dynamics import Dynamics
 from dbce_solver.core.goal import Goal, Preference
@@ -25,8 +26,10 @@ from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import Model
 from dbce_solver.core.search import Progress, Run
 from dbce_solver.core.stage import lower_bound
-from dbce_solver.requirements import Asked, as_requirement, error_of
 from dbce_solver.requirements.parts import IdleRequirementWarning, slips
+from dbce_solver.pools import check_workers
+from dbce_solver.solving.problem import Algorithm, Problem
+from dbce_solver.requirements import Asked, Requirement, as_requirement, error_of
 from dbce_solver.sampling.player import with_bonus
 from dbce_solver.solution import ConvergenceWarning, Iteration, Settings, Solution, Stop
 from dbce_solver.solving.methods import METHODS
@@ -35,6 +38,9 @@ from dbce_solver.sources import Source, game_of, resolved
 
 GRACE = 2.0
 """The seconds for certifying a run that was cut short; or a quarter of the time limit, if that is more."""
+
+LEARNED_TOLERANCE = 0.02
+"""What a million steps can show in a game of some hundred state-action pairs."""
 
 
 def solve(
@@ -46,11 +52,12 @@ def solve(
     seed: int | None = 0,
     time_limit: float | None = None,
     tolerance: float | None = None,
-    max_steps: int = 250_000,
+    max_steps: int | None = None,
     max_iterations: int | None = None,
     refine: bool = True,
     effort: float = 1.0,
     jobs: int = 1,
+    scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Solution:
     """Find a correlated equilibrium whose density best meets the requirement.
@@ -68,56 +75,44 @@ def solve(
         seed: the same seed gives the same answer, unless the time limit cuts in. None draws one.
         time_limit: in seconds.
         tolerance: the gain from disobeying that counts as none, as a share of what the agent has at stake.
-            By default 1e-6 for `"exact"`, else 1e-3.
-        max_steps: the most env steps to take.
+            By default 1e-6 for `"exact"`, 0.02 where the game is learned, else 1e-3.
+        max_steps: the most env steps to take. By default a billion in batches, a million one by one, and 250,000 for
+            `"td"`. `"sampled"` stops as soon as the steps show an equilibrium.
         max_iterations: of one DBCPI loop. By default 250 for `"td"`, else 40.
         refine: False stops after plain DBCPI. `"td"` always does.
         effort: scales the work that the stages after DBCPI may do.
-        jobs: how many processes share the later stages' attempts. The answer is the same for any number.
+        jobs: how many processes share the later stages' attempts. The answer is the same for any number, unless
+            they also take the steps, as they do for a `Simulator` that has a function to make its env.
+        scheduler: the address of a Dask scheduler, whose workers then take such a simulator's steps.
         progress: is called with the name of the present activity and the share of it that is done.
     """
     options = {"method": method, "prefer": prefer, "seed": seed, "time_limit": time_limit, "tolerance": tolerance}
     options |= {"max_steps": max_steps, "max_iterations": max_iterations, "refine": refine, "effort": effort}
-    return run(source, requirement, Algorithm("dbce"), jobs=jobs, progress=progress, **options)
-
-
-@dataclass(frozen=True)
-class Algorithm:
-    """How a baseline differs from DBCE."""
-
-    name: str
-    enough: float = -math.inf  # an error that needs no lowering
-    cap: float | None = None  # an error that the answer must not exceed
-    bonus: Floats | None = None  # (S,): added to every agent's reward
-    start: Floats | None = None  # (S, A): a policy near which to look first
+    return run(source, requirement, Algorithm("dbce"), jobs=jobs, scheduler=scheduler, progress=progress, **options)
 
 
 def run(
     source: Source, asked: Asked, algorithm: Algorithm, progress: Progress | None = None, **options: Any
 ) -> Solution:
-    game, requirement = game_of(source := resolved(source)), as_requirement(asked)
-    settings = settings_from("exact" if source is game else "sampled", options)
-    clock, error = Clock(settings.time_limit), error_of(game, requirement)
-    for words in (idle := slips(game, requirement)):
-        warnings.warn(words, IdleRequirementWarning, stacklevel=3)
-    dynamics, method, floor = Dynamics.of(game), METHODS[settings.method], error.least
+    problem = _problem(source := resolved(source), as_requirement(asked), algorithm, options)
+    clock, method, requirement = Clock(problem.settings.time_limit), METHODS[problem.settings.method], problem.requirement
+    idle = [] if problem.game is None else _warned_of_slips(problem.game, requirement)
     record = Run(clock, progress, q_is_true=not method.samples and algorithm.bonus is None)
     stopped: Stop = "finished"
     # The matrices are small, so more BLAS threads only cost time, and their number would change the rounding.
     with _thread_pools().limit(limits=1, user_api="blas"):
         try:
-            # The bound is part of the certificate, so it gets a quarter of the time limit and at least a second.
-            with within(max(1.0, clock.limit / 4)):
-                floor = lower_bound(dynamics, error, Solver(Clock()))
-            tolerance = settings.tolerance * method.tolerance_share
-            goal = Goal(dynamics, error, max(floor, algorithm.enough), settings.prefer, tolerance)
-            with within(clock.remaining()):
-                method.run(record, goal, source, algorithm.bonus, settings, algorithm.start)
+            method.run(record, problem, source)
+            stopped = "time_limit" if problem.hurried else stopped
         except OutOfTime:
             stopped = "time_limit"
         except KeyboardInterrupt:
             stopped = "interrupted"
 
+        if (game := problem.game) is None:
+            raise KeyboardInterrupt if stopped == "interrupted" else TimeoutError("The env took too long to start.")
+        idle = _warned_of_slips(game, requirement) if isinstance(source, Simulator) else idle
+        dynamics, settings, floor = Dynamics.of(game), problem.settings, problem.floor
         policy = dynamics.uniform_policy() if record.policy is None else record.policy
         certificate, modified_regret, history = Certificate(game, policy, requirement, floor), None, list[Iteration]()
         in_the_way = None
@@ -127,16 +122,16 @@ def run(
             GRACE if stopped == "interrupted" else max(clock.limit - clock.elapsed(), 0) + max(GRACE, clock.limit / 4)
         )
         with within(left), suppress(OutOfTime):
-            status, reason = verdict(certificate, settings.tolerance, algorithm.cap)
+            status, reason = judged(certificate, settings.tolerance, algorithm.cap, problem.evidence)
             reason = " ".join([*on_limits(certificate), reason])
             if algorithm.bonus is not None:
-                modified = Model.from_tables(dynamics, with_bonus(game.rewards, algorithm.bonus), game.action_counts)
+                modified = Model.from_tables(dynamics, with_bonus(game.rewards, algorithm.bonus(game)), game.action_counts)
                 modified_regret = float(Incentives(modified, policy).regrets.max())
             history.extend(_history(record, Model.of(game)))
             if status != "unconverged" and algorithm.enough == -math.inf and stopped != "interrupted":
                 in_the_way = obstacle(certificate, settings.tolerance)
         reason += f" {in_words(in_the_way)}" if in_the_way else ""
-        reason = " ".join([reason, *idle, *_remarks(status, stopped, game, settings, algorithm)])
+        reason = " ".join([reason, *idle, *_remarks(status, stopped, game, problem)])
     if status == "unconverged":
         warnings.warn(reason, ConvergenceWarning, stacklevel=3)
     return Solution(
@@ -153,7 +148,27 @@ def run(
         bound=algorithm.cap,
         modified_regret=modified_regret,
         obstacle=in_the_way,
+        evidence=problem.evidence,
     )
+
+
+def _problem(source: Source, requirement: Requirement | None, algorithm: Algorithm, options: dict[str, Any]) -> Problem:
+    scheduler, game = options.pop("scheduler", None), None if isinstance(source, Simulator) else game_of(source)
+    settings = settings_from("exact" if source is game else "sampled", options)
+    check_workers(None if settings.jobs == 1 else settings.jobs, scheduler)
+    if game is None and settings.method != "sampled":
+        raise ValueError(f"The method {settings.method!r} needs a table. A Simulator is solved by 'sampled'.")
+    if scheduler is not None and not (isinstance(source, Simulator) and source.makes_envs):
+        raise ValueError("A scheduler takes the steps of a Simulator that was given a function to make its env.")
+    learned = LEARNED_TOLERANCE if options.get("tolerance") is None else settings.tolerance
+    tolerance = settings.tolerance * METHODS[settings.method].tolerance_share
+    return Problem(requirement, algorithm, settings, tolerance, learned, scheduler, game)
+
+
+def _warned_of_slips(game: MarkovGame, requirement: Requirement | None) -> list[str]:
+    for words in (found := slips(game, requirement)):
+        warnings.warn(words, IdleRequirementWarning, stacklevel=4)
+    return list(found)
 
 
 @cache
@@ -167,15 +182,12 @@ def _history(record: Run, truth: Model) -> Iterator[Iteration]:
         yield Iteration(stage, error, regret, env_steps, seconds)
 
 
-def _remarks(status: Status, stopped: Stop, game: MarkovGame, settings: Settings, algorithm: Algorithm) -> list[str]:
+def _remarks(status: Status, stopped: Stop, game: MarkovGame, problem: Problem) -> list[str]:
     remarks = {
         "The time limit ended the run.": stopped == "time_limit",
         "The run was interrupted.": stopped == "interrupted",
-        "Sampling leaves noise in Q: more steps, or the method 'exact', may help.": (
-            (status, stopped) == ("unconverged", "finished")
-            and METHODS[settings.method].samples
-            and algorithm.bonus is None
-        ),
-        CAVEAT: game.visits is not None,
+        **dict.fromkeys(problem.remarks, True),
+        **dict.fromkeys(problem.advice, status == "unconverged" and problem.algorithm.bonus is None),
+        CAVEAT: game.visits is not None and problem.evidence is None,
     }
     return [remark for remark, applies in remarks.items() if applies]

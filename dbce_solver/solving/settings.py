@@ -16,7 +16,7 @@ def settings_from(default_method: str, options: dict[str, Any]) -> Settings:
     known = [field.name for field in fields(Settings)]
     for option in options:
         if option not in known:
-            raise TypeError(names.unknown("option", option, [*known, "progress"]))
+            raise TypeError(names.unknown("option", option, [*known, "scheduler", "progress"]))
     given = {option: value for option, value in options.items() if value is not None}
     for option, choices in (("method", tuple(METHODS)), ("prefer", get_args(Preference))):
         if given.get(option, choices[0]) not in choices:
@@ -31,7 +31,7 @@ def settings_from(default_method: str, options: dict[str, Any]) -> Settings:
         seed=whole_number("seed", given.get("seed", secrets.randbits(32) if "seed" in options else 0), 0),
         time_limit=_positive("time_limit", given["time_limit"]) if "time_limit" in given else None,
         tolerance=tolerance,
-        max_steps=whole_number("max_steps", given.get("max_steps", 250_000), 1),
+        max_steps=whole_number("max_steps", given["max_steps"], 1) if "max_steps" in given else None,
         max_iterations=whole_number("max_iterations", given.get("max_iterations", method.iterations), 1),
         refine=refine and method.refines,
         effort=_positive("effort", given.get("effort", 1.0)),

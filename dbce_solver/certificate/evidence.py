@@ -1,0 +1,106 @@
+"""What the steps show of a policy in an env that has no true table, and the status that this bears out."""
+
+import math
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from dbce_envs.model.checks import Floats
+from dbce_solver.certificate.figures import Certificate
+from dbce_solver.certificate.verdict import Status, verdict
+from dbce_solver.core.clock import Clock, time_left
+from dbce_solver.core.dynamics import Chain
+from dbce_solver.core.incentives import Incentives
+from dbce_solver.core.lp import Solver
+from dbce_solver.core.stage import lower_bound
+from dbce_solver.core.terms import Error
+from dbce_solver.sampling.experience import Experience
+
+DRAWS, BEYOND = 119, 3
+"""The truth is as likely as any draw to be the largest, so it passes the third largest of 119 with odds of 2.5%."""
+
+
+class Evidence(NamedTuple):
+    """The figures of a learned solution that allow for the noise of its steps. See `Solution`.
+
+    Attributes:
+        doubt: why the steps do not show an equilibrium, as a sentence; None if they do.
+        least: whether they show that no policy has a lower error.
+    """
+
+    error_interval: tuple[float, float] = (-math.inf, math.inf)
+    regret_bound: float = math.inf
+    doubt: str | None = "The run ended before the steps could test the policy."
+    least: bool = False
+
+
+def holds(experience: Experience, policy: Floats, tolerance: float, rng: np.random.Generator) -> bool:
+    """A quick look at whether the policy is an equilibrium of the games that the steps leave possible."""
+    draws = experience.draws(Chain(experience.model.dynamics, policy), rng)
+    return all(Incentives(model, policy).breach(tolerance) is None for model in islice(draws, 12))
+
+
+def regret_bound(
+    experience: Experience, policy: Floats, tolerance: float, rng: np.random.Generator
+) -> tuple[float, bool]:
+    """A bound on `max_regret`, and whether the policy is an equilibrium, in nearly all games that the steps leave.
+
+    The bound holds for all states and swaps at once. A policy that was chosen on these steps plays the lucky pairs,
+    so it is taken at 97.5% to hold at 95%.
+    """
+    if not experience.tally.is_random:
+        incentives = Incentives(experience.model, policy)
+        return float(incentives.regrets.max()), incentives.breach(tolerance) is None
+    regrets, breaches = [], 0
+    for model in islice(experience.draws(Chain(experience.model.dynamics, policy), rng), DRAWS):
+        time_left()
+        regrets.append((incentives := Incentives(model, policy)).regrets.max())
+        breaches += breaches < BEYOND and incentives.breach(tolerance) is not None
+    return float(sorted(regrets)[-BEYOND]), breaches < BEYOND
+
+
+def error_interval(
+    experience: Experience, policy: Floats, error: Error, rng: np.random.Generator
+) -> tuple[float, float]:
+    """The middle 95% of the error over the games that the steps leave. They must not have chosen the policy."""
+    chain, errors = Chain(experience.model.dynamics, policy), []
+    for model in islice(experience.draws(chain, rng), 2 * DRAWS + 1):
+        time_left()
+        errors.append(error(Chain(model.dynamics, policy).density))
+    errors.sort()
+    centre, rounding = error(chain.density), error.near(chain.density).precision
+    # One draw further out than 2.5%, since the bootstrap is itself only an approximation.
+    low, high = min(errors[2 * BEYOND - 2], centre), max(errors[1 - 2 * BEYOND], centre)
+    return max(low - rounding, error.least), high + rounding
+
+
+def is_least(experience: Experience, policy: Floats, error: Error, rng: np.random.Generator) -> bool:
+    """Whether the policy meets the lower bound in each of 19 games that the steps leave."""
+    for model in islice(experience.draws(Chain(experience.model.dynamics, policy), rng), 19):
+        density = Chain(model.dynamics, policy).density
+        if error(density) > lower_bound(model.dynamics, error, Solver(Clock())) + error.near(density).precision:
+            return False
+    return True
+
+
+def judged(proof: Certificate, tolerance: float, cap: float | None, evidence: Evidence | None) -> tuple[Status, str]:
+    """The `verdict`, held to what the `evidence` shows if the certificate's game is only an estimate."""
+    status, reason = verdict(proof, tolerance, cap)
+    if evidence is None:
+        return status, reason
+    (low, high), slack = evidence.error_interval, 2 * proof.error_precision
+    if status == "infeasible" and (evidence.doubt or low <= (cap or 0) or not evidence.least):
+        return "unconverged", f"No policy of the estimate meets the bound of {cap:g}, though one of the env may."
+    if status in ("infeasible", "unconverged"):
+        return status, " ".join(filter(None, [reason, evidence.doubt]))
+    if evidence.doubt:
+        return "unconverged", evidence.doubt
+    if cap is not None and high > cap + slack:
+        return "unconverged", f"The steps show an equilibrium, but its error may be {high:.3g}, above the bound."
+    shown = f"The steps show an equilibrium at a tolerance of {tolerance:g}, with 95% confidence"
+    if proof.requirement is None:
+        return "optimal", f"{shown}."
+    if status == "optimal" and evidence.least:
+        return "optimal", f"{shown}, and that no policy has a lower error."
+    return "equilibrium", f"{shown}. One with a lower error is not ruled out."

@@ -1,0 +1,120 @@
+"""Two tests of the steps: whether they agree with a table, and whether the state hides something."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import chdtrc, rel_entr
+
+from dbce_envs import MarkovGame
+from dbce_envs.importers.tally import Steps, Tally, sums
+from dbce_envs.model.checks import Bools, Floats, Ints
+
+ALARM = 1e-6
+"""The chance of a false alarm, of each test."""
+
+SHUFFLES = 40
+
+
+def disagreement(game: MarkovGame, tally: Tally, starts: Ints) -> str | None:
+    """What the steps show to be other than the game's table has it; None if nothing."""
+    size = game.allowed.size
+    tries, paid, _ = tally.pooled(tally.pair, size)
+    if _differs(sp.csr_array((tally.times, (tally.pair, tally.after)), (size, game.n_states)), game.transitions):
+        return "moves"
+    expected, variance, reach = game.rewards.reshape(paid.shape), np.zeros(paid.shape), np.zeros(paid.shape)
+    if game.outcomes is not None:
+        pair, odds, _, rewards = game.outcomes
+        variance = sums(pair, odds[:, None] * (rewards - expected[pair]) ** 2, size)
+        np.maximum.at(reach, pair, np.abs(rewards - expected[pair]))
+    # Bernstein's inequality, with room for a wrapper that only rounds to single precision.
+    level = math.log(2 * paid.size / ALARM) / np.maximum(tries, 1)[:, None]
+    room = np.sqrt(2 * variance * level) + reach * level + 2e-7 * (np.abs(expected) + reach)
+    if (np.abs(paid - expected) > room)[tries > 0].any():
+        return "rewards"
+    return "starts" if _differs(sp.csr_array(starts[None]), sp.csr_array(game.initial[None])) else None
+
+
+def _differs(counts: sp.csr_array, odds: sp.csr_array) -> bool:
+    """Chernoff's bound finds one count that is far out, and Pearson's test many that are a little."""
+    totals = counts.sum(axis=1)
+    cells = sp.coo_array(odds.astype(complex) + 1j * counts)
+    tries, chance, seen = totals[cells.row], cells.data.real.clip(0, 1), cells.data.imag
+    surprise = rel_entr(seen, tries * chance) + rel_entr(tries - seen, tries * (1 - chance))
+    if (surprise > math.log(2 * max(len(seen), 1) / ALARM)).any():
+        return True
+    large = (tries * chance >= 20) & (chance < 1)
+    misfit = ((seen - tries * chance)[large] ** 2 / (tries * chance)[large]).sum()
+    return bool(large.any() and chdtrc(large.sum(), misfit) < ALARM)
+
+
+def hidden(steps: Steps, on_policy: Bools, over: Bools, width: int, rng: np.random.Generator) -> str | None:
+    """What the outcome of a step depends on besides its state and joint action; None if nothing is seen to.
+
+    In a Markov game the outcomes of one pair can be shuffled without a trace. So steps are grouped by something from
+    their past, and the outcomes' spread between the groups is compared with that after shuffles.
+
+    Args:
+        on_policy: for each step, whether it is from the trial of a policy.
+        over: `(S,)`, the states where the game is over.
+    """
+    pair = np.unique(steps.pair, return_inverse=True)[1]
+    marks = np.column_stack([rng.standard_normal((len(over), 3)), over])
+    outcomes = np.column_stack([marks[steps.after], steps.rewards])
+    _, means, scatter = Tally(pair, pair, 0 * pair + 1, outcomes, 0 * outcomes).pooled(pair, pair.max(initial=0) + 1)
+    deviations = np.sqrt(scatter / np.bincount(pair, minlength=1).clip(1)[:, None])[pair]
+    surprises = np.divide(outcomes - means[pair], deviations, out=np.zeros(outcomes.shape), where=deviations > 0)
+    kept = np.flatnonzero(surprises.any(axis=1))
+    if not len(kept):
+        return None
+    kept = kept[np.argsort(pair[kept], kind="stable")]
+    clues, groupings = zip(*_groupings(steps, surprises[:, 4:].sum(axis=1), on_policy, width), strict=True)
+    averages = [_averaging(groups[kept]) for groups in groupings]
+    surprises, pair = surprises[kept].clip(-5, 5), pair[kept]
+    surprises -= (sums(pair, surprises, pair[-1] + 1) / np.bincount(pair).clip(1)[:, None])[pair]
+
+    def spreads(order: Ints) -> Floats:
+        """`(groupings, 3)`: of the next states, of the ends, and of the rewards."""
+        shuffled = surprises[order]
+        return np.add.reduceat(np.array([((each @ shuffled) ** 2).sum(axis=0) for each in averages]), [0, 3, 4], 1)
+
+    seen, null = spreads(np.arange(len(kept))), []
+    for _ in range(SHUFFLES):
+        null.append(spreads(np.argsort(pair + rng.random(len(pair)))))
+        if len(null) == 8 and _chances(seen, np.array(null)).min() > 1e-3:
+            return None
+    chances = _chances(seen, np.array(null))
+    if chances.min() > ALARM / chances.size:
+        return None
+    excess = (seen - np.mean(null, axis=0)) / (np.std(null, axis=0) + 1e-9)
+    return str(clues[int(np.where(chances <= ALARM / chances.size, excess, 0).max(axis=1).argmax())])
+
+
+def _groupings(steps: Steps, luck: Floats, on_policy: Bools, width: int) -> Iterator[tuple[str, Ints]]:
+    def before(column: Ints) -> Ints:
+        return np.where(steps.age > 0, np.roll(column, 1) + 1, 0)
+
+    state, everywhere = steps.pair // width, 0 * steps.pair
+    for clue, past, scopes in (
+        ("the state before", before(state), (steps.pair, state)),
+        ("the actions before", before(steps.pair % width), (steps.pair, state)),
+        ("the rewards before", before(1 + np.sign(luck).astype(np.intp)), (steps.pair, everywhere)),
+        ("how long the episode has lasted", steps.age, (everywhere,)),
+        ("how long the episode has lasted", np.log2(1 + steps.age).astype(np.intp), (steps.pair,)),
+        ("the policy that is played", on_policy.astype(np.intp), (steps.pair,)),
+    ):
+        for scope in scopes:
+            yield clue, scope * (past.max() + 1) + past
+
+
+def _averaging(groups: Ints) -> sp.csc_array:
+    """The matrix that sums each group, and divides by the root of its size."""
+    _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    return sp.csc_array((sizes[group] ** -0.5, group, np.arange(len(group) + 1)))
+
+
+def _chances(seen: Floats, null: Floats) -> Floats:
+    """Of so large a spread, by a chi-square law with the shuffles' mean and, to be safe, twice their variance."""
+    mean, variance = null.mean(axis=0) + 1e-9, 2 * null.var(axis=0, ddof=1) + 1.0
+    return np.asarray(chdtrc(2 * mean**2 / variance + 1e-9, 2 * mean * seen / variance) + (seen <= mean))

@@ -1,0 +1,71 @@
+"""What a run is asked, posed on a game. A run that learns its game poses it anew as the steps come in."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dbce_envs import MarkovGame
+from dbce_envs.model.checks import Floats
+from dbce_solver.certificate.evidence import Evidence
+from dbce_solver.core.clock import Clock, within
+from dbce_solver.core.dynamics import Dynamics
+from dbce_solver.core.goal import Goal
+from dbce_solver.core.lp import Solver
+from dbce_solver.core.stage import lower_bound
+from dbce_solver.refining.optimise import Plan
+from dbce_solver.requirements import Requirement, error_of
+from dbce_solver.solution import Settings
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    """How a baseline differs from DBCE."""
+
+    name: str
+    enough: float = -math.inf  # an error that needs no lowering
+    cap: float | None = None  # an error that the answer must not exceed
+    bonus: Callable[[MarkovGame], Floats] | None = None  # (S,): added to every agent's reward
+    start: Floats | None = None  # (S, A): a policy near which to look first
+
+
+@dataclass
+class Problem:
+    """A method reads what is asked here, and leaves what the answer is to be judged by.
+
+    Attributes:
+        tolerance: of the search, which leaves the rest of the settings' for rounding or noise.
+        learned_tolerance: takes the place of the settings' if the game is learned.
+        game, floor: the game that was posed last, and the lower bound on its error.
+        evidence: if that game is learned, what the steps show.
+        remarks: sentences for the reason. Those of `advice` are for a run that ends `unconverged`.
+        hurried: whether a part of the work was cut short to keep the time limit.
+    """
+
+    requirement: Requirement | None
+    algorithm: Algorithm
+    settings: Settings
+    tolerance: float
+    learned_tolerance: float
+    scheduler: str | None = None
+    game: MarkovGame | None = None
+    floor: float = -math.inf
+    evidence: Evidence | None = None
+    remarks: tuple[str, ...] = ()
+    advice: tuple[str, ...] = ()
+    hurried: bool = False
+
+    @property
+    def plan(self) -> Plan:
+        given = self.settings
+        return Plan(given.max_iterations, given.refine, given.effort, given.seed, given.jobs)
+
+    def bonus(self, game: MarkovGame) -> Floats | None:
+        return None if self.algorithm.bonus is None else self.algorithm.bonus(game)
+
+    def pose(self, game: MarkovGame) -> Goal:
+        error, dynamics = error_of(game, self.requirement), Dynamics.of(game)
+        self.game, self.floor = game, error.least
+        # The bound is part of the certificate, so it gets a quarter of the time limit and at least a second.
+        with within(max(1.0, (self.settings.time_limit or math.inf) / 4)):
+            self.floor = lower_bound(dynamics, error, Solver(Clock()))
+        return Goal(dynamics, error, max(self.floor, self.algorithm.enough), self.settings.prefer, self.tolerance)
