@@ -12,9 +12,9 @@ from dbce_envs.model.checks import Floats
 from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.by_name import Play, Shares
+from dbce_solver.certificate.evidence import Evidence
 from dbce_solver.certificate.figures import Temptation
 from dbce_solver.certificate.timely import in_time
-from dbce_solver.certificate.evidence import Evidence
 from dbce_solver.certificate.verdict import Status
 from dbce_solver.core.goal import Preference
 from dbce_solver.requirements import Requirement
@@ -178,7 +178,7 @@ class Solution(Shown):
             "requirement": None if self.requirement is None else str(self.requirement),
             **{key: getattr(self, key) for key in own.split()},
             **{key: _plain(in_time(partial(getattr, proof, key))) for key in _FIGURES.split()},
-            "obstacle": _plain(self.obstacle),
+            **{key: _plain(getattr(self, key)) for key in ("obstacle", "error_interval", "regret_bound")},
             "settings": dict(vars(self.settings)),
             "agent_names": list(game.agent_names),
             "state_names": list(game.state_names),

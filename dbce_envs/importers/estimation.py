@@ -10,11 +10,12 @@ import numpy as np
 from pettingzoo import AECEnv, ParallelEnv
 
 from dbce_envs.importers.exploration import Explorer
-from dbce_envs.importers.probe import Probe, Seen
+from dbce_envs.importers.probe import Options, Probe, Seen
 from dbce_envs.importers.rules import Labels, label_weights
 from dbce_envs.importers.simulator import Simulator, StateOf
 from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.model import MarkovGame, names
+from dbce_envs.model.actions import Menu
 from dbce_envs.model.checks import Ints, whole_number
 from dbce_envs.outcomes import Outcomes
 
@@ -64,7 +65,7 @@ def from_rollouts(
     else:
         weights = {label: _either(label, weigh, probe.seen) for label, weigh in (labels or {}).items()}
     game = estimated(
-        probe, explorer.tally, explorer.starts, np.arange(len(probe.seen)), labels=weights, state_keys=None
+        probe, explorer.tally, explorer.starts, np.arange(len(probe.seen)), weights
     )
     game = _with_outcomes(game, explorer.tally, Steps.joined(explorer.log))
     if (coverage := game.coverage) is not None and coverage.untried:
@@ -72,21 +73,21 @@ def from_rollouts(
     return game
 
 
-def estimated(probe: Probe, tally: Tally, starts: Counter[int], order: Ints, **details: Any) -> MarkovGame:
-    """The game of the frequencies seen. It has the probe's states in this `order`, and so must the `tally`."""
+def estimated(probe: Probe, tally: Tally, starts: Counter[int], order: Ints, labels: dict[str, list[float]] | None = None) -> MarkovGame:
+    """The game of the frequencies seen. It has the probe's states in this `order`, and so must the `tally`.
+
+    Without the weights of `labels` it is a simulator's game: it has those labels, and knows the env's own states.
+    """
     seen, slots = [probe.seen[s] for s in order], [list(map(str, own)) for own in probe.actions]
     playable = np.zeros((len(order), math.prod(probe.counts)), bool)
     for row, state in zip(playable, order, strict=True):
         row[probe.menus[state]] = True
-    menus = {
-        options: [[name if k in own else None for k, name in enumerate(row)] if own else [ABSENT]
-                  for row, own in zip(slots, options, strict=True)]
-        for options in {each.options for each in seen}
-    }  # fmt: skip
-    if "labels" not in details:
-        details["labels"] = label_weights(probe.simulator.labels, [each.shown for each in seen])
-    if "state_keys" not in details:
-        details["state_keys"] = _keys(seen)
+    menus = {options: menu_of(probe, options) for options in {each.options for each in seen}}
+    wanted, keys = [each.name for each in seen], None
+    if labels is None:
+        labels, keys = label_weights(probe.simulator.labels, [each.shown for each in seen]), _keys(seen)
+        live = {each.name for each in seen if any(each.options)}
+        wanted = [each.name + "_end" * (each.name in live and not any(each.options)) for each in seen]
     return MarkovGame(
         *tally.tables(playable),
         probe.counts,
@@ -94,12 +95,21 @@ def estimated(probe: Probe, tally: Tally, starts: Counter[int], order: Ints, **d
         probe.simulator.discount,
         name=f"{probe.name} (estimate)",
         agent_names=list(map(str, probe.agents)),
-        state_names=names.unique(each.name for each in seen),
+        state_names=names.unique(wanted),
         action_names=slots,
         state_actions={s: menus[each.options] for s, each in enumerate(seen) if any(each.options)},
         terminal=np.flatnonzero(~playable.any(axis=1)).tolist(),
         visits=tally.tries(playable.size).reshape(playable.shape),
-        **details,
+        labels=labels,
+        state_keys=keys,
+    )
+
+
+def menu_of(probe: Probe, options: Options) -> Menu:
+    """An action is named by the env's own number for it."""
+    return tuple(
+        tuple(str(action) if k in own else None for k, action in enumerate(every)) if own else (ABSENT,)
+        for every, own in zip(probe.actions, options, strict=True)
     )
 
 

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from dbce_envs import MarkovGame, make_game
+from dbce_envs import MarkovGame, Simulator, make_game
 from dbce_envs.model import names
 from dbce_envs.model.checks import whole_number
 from dbce_solver import baselines
-from dbce_solver.requirements import Asked, as_requirement, avoided_weights, error_of, task
+from dbce_solver.requirements import Asked, Safety, as_requirement, avoided_weights, error_of, task
+from dbce_solver.requirements.parts import parts_of
 from dbce_solver.solution import Solution
 from dbce_solver.solving import solve
 from dbce_solver.solving.methods import METHODS
@@ -32,9 +33,9 @@ BASELINES: dict[str, Contender] = {
 
 
 class Task(NamedTuple):
-    """A game and what is required of it. A plain pair will do wherever a task is asked for."""
+    """A game or a `Simulator`, and what is required of it. A plain pair will do wherever a task is asked for."""
 
-    game: MarkovGame
+    game: MarkovGame | Simulator
     requirement: Asked
 
 
@@ -73,10 +74,16 @@ def _checked(function: Contender, options: dict[str, Any]) -> Contender:
 
 def applies(function: Contender, given: Task) -> bool:
     """False only for reward modification on a task that has no states to avoid."""
-    return getattr(function, "func", None) is not baselines.reward_modified or avoided_weights(*given) is not None
+    if getattr(function, "func", None) is not baselines.reward_modified:
+        return True
+    if isinstance(given.game, Simulator):
+        return all(isinstance(part, Safety) for _, part in parts_of(as_requirement(given.requirement))) and bool(
+            given.requirement
+        )
+    return avoided_weights(given.game, given.requirement) is not None
 
 
-def checked_tasks(given: Mapping[str, tuple[MarkovGame, Asked]]) -> dict[str, Task]:
+def checked_tasks(given: Mapping[str, tuple[MarkovGame | Simulator, Asked]]) -> dict[str, Task]:
     if not isinstance(given, Mapping):
         raise TypeError(f"tasks must map names to (game, requirement), as tasks_of('hunters') does, not {given!r}.")
     _check_names("task", list(given))
@@ -84,8 +91,9 @@ def checked_tasks(given: Mapping[str, tuple[MarkovGame, Asked]]) -> dict[str, Ta
     for name, pair in given.items():
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise TypeError(f"The task {name!r} must be a pair (game, requirement), not {pair!r}.")
-        game, requirement = _game(pair[0]), as_requirement(pair[1])
-        error_of(game, requirement)  # refuses states that the game does not have
+        game, requirement = pair[0], as_requirement(pair[1])
+        if not isinstance(game, Simulator):
+            error_of(_game(game), requirement)  # refuses states that the game does not have
         tasks[name] = Task(game, requirement)
     return tasks
 
@@ -115,7 +123,9 @@ def _check_names(kind: str, given: list[str]) -> None:
 
 def _game(given: object) -> MarkovGame:
     if not isinstance(given, MarkovGame):
-        raise TypeError(f"A task needs a MarkovGame, such as make_game('hunters') or env.unwrapped.model: {given!r}.")
+        raise TypeError(
+            f"A task needs a Simulator or a MarkovGame, such as make_game('hunters') or env.unwrapped.model: {given!r}."
+        )
     return given
 
 

@@ -45,7 +45,7 @@ def versions() -> dict[str, str]:
 
 def task_settings(task: Task) -> dict[str, Any]:
     return {
-        "game": task.game.name,
+        "game": task.game.name if isinstance(task.game, MarkovGame) else repr(task.game),
         "discount": task.game.discount,
         "game_digest": _digest(_described(task.game, ())),
         "requirement": None if task.requirement is None else str(task.requirement),

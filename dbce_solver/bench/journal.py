@@ -19,9 +19,10 @@ from dbce_solver.solution import Iteration
 FORMAT, VERSION = "dbce-results", 1
 _OPENING = json.dumps({"format": FORMAT}).removesuffix("}").encode()
 
+_BOUNDS = ("error_low", "error_high", "regret_bound")
 _KINDS: dict[str, Any] = {
     **dict.fromkeys(("task", "method", "status", "reason", "traceback"), str),
-    **dict.fromkeys(FIGURES, int | float | None),
+    **dict.fromkeys((*FIGURES, *_BOUNDS), int | float | None),
     **{"seed": int, "warnings": list, "settings": dict, "versions": dict, "policy": list | None, "history": list},
 }
 
@@ -106,6 +107,7 @@ def _run(row: Any, where: str) -> Run:
         raise ValueError(
             f"{where} has format version {row.get('version')!r}, and this release reads {VERSION}. Upgrade dbce."
         )
+    row = dict.fromkeys(_BOUNDS) | row  # the first release had none
     for key, kind in _KINDS.items():
         absent = key in ("error", "max_regret") and row.get(key) is None and row.get("status") != "failed"
         if key not in row or absent or not isinstance(row[key], kind):

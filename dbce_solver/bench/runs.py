@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
 
+from dbce_envs import Simulator
 from dbce_solver.bench.entries import Contender, Task
 from dbce_solver.bench.identity import versions
 from dbce_solver.certificate import certify
@@ -36,6 +37,7 @@ class Run:
         traceback: of the error, if the run failed. It and all times play no part in `==`.
         settings: what identifies the `"task"` and the `"method"`, and the options that the `"solver"` used.
         versions: of Python and the packages.
+        error_low, error_high, regret_bound: on a `Simulator`, the solution's bounds. Its other figures are estimates.
     """
 
     task: str
@@ -59,6 +61,9 @@ class Run:
     versions: dict[str, str] = field(default_factory=dict)
     policy: list[list[float]] | None = None
     history: tuple[Iteration, ...] = ()
+    error_low: float | None = None
+    error_high: float | None = None
+    regret_bound: float | None = None
 
     @property
     def key(self) -> tuple[str, str, int]:
@@ -116,6 +121,10 @@ def _scored(job: Job, answer: Any) -> dict[str, Any]:
         raise KeyboardInterrupt  # `solve` caught it, but half a run is no result
     if answer is None:
         raise TypeError("The method returned None, and must return a Solution or a policy.")
+    if learned := isinstance(game, Simulator):
+        if solution is None or solution.evidence is None or solution.requirement != requirement:
+            raise TypeError("A Simulator has no table to score a policy by, so the method must return its Solution.")
+        game = solution.game
     proof = certify(game, answer if solution is None else solution.policy, requirement)
     figures = {key: getattr(proof, key) for key in ("error", "max_regret", "relative_regret", "max_reg", "max_bf")}
     status, reason = verdict(proof, METHODS["sampled"].tolerance, None)  # a bare policy may come from samples
@@ -132,4 +141,10 @@ def _scored(job: Job, answer: Any) -> dict[str, Any]:
         # What a solution says of another game or requirement does not hold for this task.
         if solution.game is game and solution.requirement == requirement:
             figures |= {key: getattr(solution, key) for key in ("status", "reason", "modified_regret", "history")}
+        if learned:
+            bounds = [
+                x if math.isfinite(x) else None
+                for x in (*(solution.error_interval or ()), solution.regret_bound or 0.0)
+            ]
+            figures |= dict(zip(("error_low", "error_high", "regret_bound"), bounds, strict=True))
     return figures

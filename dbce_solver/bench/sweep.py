@@ -10,7 +10,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
 
-from dbce_envs import MarkovGame
+from dbce_envs import MarkovGame, Simulator
 from dbce_envs.model import names
 from dbce_solver.bench import entries, identity, journal, workers
 from dbce_solver.bench.entries import Contender, Contenders, Task
@@ -24,7 +24,7 @@ _AS_BEFORE: dict[str, dict[str, Any]] = {}
 
 
 def compare(
-    tasks: Mapping[str, tuple[MarkovGame, Asked]],
+    tasks: Mapping[str, tuple[MarkovGame | Simulator, Asked]],
     methods: Contenders,
     seeds: int | Iterable[int] = 5,
     *,
@@ -40,7 +40,7 @@ def compare(
     have no states to avoid.
 
     Args:
-        tasks: a `(game, requirement)` for each name; see `tasks_of`.
+        tasks: a `(game, requirement)` for each name; see `tasks_of`. A `Simulator` may stand for the game.
         methods: built-in names (see `method`) and functions of `(game, requirement, seed)` that return a `Solution`
             or a policy. Give a dict to choose their names.
         seeds: the seeds, or how many from 0 up.

@@ -26,12 +26,14 @@ class Evidence(NamedTuple):
 
     Attributes:
         doubt: why the steps do not show an equilibrium, as a sentence; None if they do.
+        tolerance: at which they were judged.
         least: whether they show that no policy has a lower error.
     """
 
     error_interval: tuple[float, float] = (-math.inf, math.inf)
     regret_bound: float = math.inf
     doubt: str | None = "The run ended before the steps could test the policy."
+    tolerance: float = 0.0
     least: bool = False
 
 
@@ -93,9 +95,11 @@ def judged(proof: Certificate, tolerance: float, cap: float | None, evidence: Ev
     if status == "infeasible" and (evidence.doubt or low <= (cap or 0) or not evidence.least):
         return "unconverged", f"No policy of the estimate meets the bound of {cap:g}, though one of the env may."
     if status in ("infeasible", "unconverged"):
-        return status, " ".join(filter(None, [reason, evidence.doubt]))
+        return status, evidence.doubt or reason
     if evidence.doubt:
         return "unconverged", evidence.doubt
+    if tolerance < evidence.tolerance:
+        return "unconverged", f"The steps showed an equilibrium only at a tolerance of {evidence.tolerance:g}."
     if cap is not None and high > cap + slack:
         return "unconverged", f"The steps show an equilibrium, but its error may be {high:.3g}, above the bound."
     shown = f"The steps show an equilibrium at a tolerance of {tolerance:g}, with 95% confidence"

@@ -9,7 +9,7 @@ import typer
 from dbce_envs.model.checks import whole_number
 from dbce_envs.model.sheet import Sheet
 from dbce_solver import certify, sample, save_animation, save_trajectories
-from dbce_solver.certificate.verdict import verdict
+from dbce_solver.certificate.evidence import judged
 from dbce_solver.cli import arguments
 from dbce_solver.cli.flags import flag, option
 from dbce_solver.cli.report import print_json
@@ -65,7 +65,8 @@ def command(
             solution = arguments.solved(source, model, requirement, solver | {"seed": seed})
             holds, reason = solution.solved, solution.reason
         else:  # certified again, since another discount or start can undo a saved equilibrium
-            status, reason = verdict(certify(model, solution.policy), solution.settings.tolerance, None)
+            proof = certify(model, solution.policy)
+            status, reason = judged(proof, solution.settings.tolerance, None, solution.evidence)
             holds = status != "unconverged"
         if not holds or (solution.requirement == requirement and solution.game is model and alert(solution)):
             note(solution.reason if holds else reason)

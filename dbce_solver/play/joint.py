@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from numpy.typing import ArrayLike, NDArray
 
-from dbce_envs import MarkovGame
+from dbce_envs import MarkovGame, Simulator
 from dbce_envs.model import names
 from dbce_envs.model.checks import SUM_TOLERANCE, Floats, numbers, refuse_rows
 from dbce_solver.sources import Source, game_of
@@ -57,7 +57,7 @@ def _in_order(game: MarkovGame, policies: Mapping[str, OwnPolicy] | Sequence[Own
 def _ask(source: Source, what: str, function: Callable[[NDArray[Any]], ArrayLike]) -> Floats:
     """The table of a function's answers in every state."""
     game = game_of(source)
-    indices = not isinstance(source, MarkovGame | str) and isinstance(
+    indices = not isinstance(source, Simulator | MarkovGame | str) and isinstance(
         source.unwrapped.observation_space(game.agent_names[0]), Discrete
     )
     answers = []

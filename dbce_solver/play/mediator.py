@@ -1,11 +1,13 @@
 """The mediator of a correlated equilibrium: it draws a joint action and tells each agent only its own part."""
 
-from typing import Literal
+import warnings
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dbce_envs.model import State
+from dbce_envs import Simulator
+from dbce_envs.importers.estimation import ABSENT
 from dbce_envs.model.checks import whole_number
 from dbce_envs.model.policies import policy_of
 from dbce_envs.parallel.sampler import Lotteries
@@ -21,22 +23,38 @@ class Mediator:
     """Recommends actions from a joint policy.
 
     Args:
-        source: the game or an env that plays it. A `Solution` alone is enough, since it holds both game and policy.
+        source: the game, or an env or `Simulator` that plays it. A `Solution` alone is enough, since it holds both.
         policy: a `Solution`, an `(S, A)` array or `"random"`.
         seed: None draws one. The mediator's draws are independent of those of an env that has the same seed.
     """
 
     def __init__(self, source: Source | Solution, policy: Policy | None = None, *, seed: int | None = None) -> None:
+        source = policy if isinstance(source, Simulator) and isinstance(policy, Solution) else source
         self._game = source.game if isinstance(source, Solution) else game_of(source)
         if policy is None and not isinstance(source, Solution):
             raise TypeError("A Mediator needs a Solution, or a game and a policy.")
         self._choices = Lotteries(policy_of(self._game, source if policy is None else policy))
         self._rng, self._parts = generator(seed).spawn(1)[0], self._game.joint_actions.tolist()
 
-    def recommend(self, state: State) -> dict[str, int]:
-        """Draw a joint action for a state, given by name or index. An agent's entry is all that it should be told."""
-        drawn = self._choices.draw_one(self._game.state_index(state), self._rng.random)
-        return dict(zip(self._game.agent_names, self._parts[drawn], strict=True))
+    def recommend(self, state: Any) -> dict[str, int]:
+        """Draw a joint action for a state, given by name or index. An agent's entry is all that it should be told.
+
+        A solution of a `Simulator` takes the env's own states, and gives the env's own actions, of the agents who play.
+        In a state that learning never saw it warns, and draws among all the actions, whatever the env's masks say.
+        """
+        game = self._game
+        if not game.state_keys:
+            drawn = self._choices.draw_one(game.state_index(state), self._rng.random)
+            return dict(zip(game.agent_names, self._parts[drawn], strict=True))
+        try:
+            index = game.state_index(state)
+        except ValueError:
+            message = f"Learning never saw the state {state!r}, so the actions are drawn at random."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            actions = tuple(own[self._rng.integers(len(own))] for own in game.action_names)
+        else:
+            actions = game.joint_action_names(index, self._choices.draw_one(index, self._rng.random))
+        return {agent: int(action) for agent, action in zip(game.agent_names, actions, strict=True) if action != ABSENT}
 
 
 def generator(seed: int | None) -> np.random.Generator:

@@ -3,20 +3,22 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
 from typing import Any
 
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from dbce_envs import MarkovGame, MarkovGameEnv
+from dbce_envs import MarkovGame, MarkovGameEnv, Simulator
+from dbce_envs.importers.probe import Probe
 from dbce_envs.model import names
 from dbce_envs.model.checks import Floats, whole_number
 from dbce_envs.model.policies import policy_of
 from dbce_envs.parallel.env import state_after_step
 from dbce_envs.parallel.sampler import Lotteries, Stepper
-from dbce_solver.play.mediator import Mediator, Policy, generator
+from dbce_solver.play.mediator import Policy, generator
+from dbce_solver.play.simulated import played
 from dbce_solver.play.trajectories import Indices, Trajectories
 from dbce_solver.sources import Source, env_of, game_of
 
@@ -77,7 +79,8 @@ def rollout(
     beneath them, whatever they show. The actions recorded are those given to the outermost wrapper.
 
     Args:
-        source: a parallel or AEC env, wrapped or not, which is reset and stepped; or a game.
+        source: a parallel or AEC env, wrapped or not, which is reset and stepped; a game; or a `Simulator`. In a
+            state of a simulator that the policy's game lacks, play is at random, with a warning.
         policy: a `Solution`, an `(S, A)` array or `"random"`.
         episodes: how many.
         steps: the most in an episode, which the env may end sooner. By default its `max_cycles`, or 250 for a game.
@@ -85,8 +88,13 @@ def rollout(
         agents: for those who decide for themselves, a function `(observation, recommended action) -> action`.
             The others do as they are told.
     """
+    if isinstance(source, Simulator):
+        with closing(Probe(source)) as probe:
+            room = _arrays(episodes, source.episode_steps if steps is None else steps, len(probe.agents))
+            return played(probe, policy, room, _deciding(agents or {}, probe.agents), generator(seed))
     game, env, rng = game_of(source), _env(source, steps), generator(seed)
-    base, mediator = env.unwrapped, Mediator(game, policy, seed=seed)
+    base, choices = env.unwrapped, Lotteries(policy_of(game, policy))
+    draw, parts = generator(seed).spawn(1)[0].random, game.joint_actions.tolist()  # as a `Mediator` draws
     assert isinstance(base, MarkovGameEnv)
     deciding = _checked_agents(game, env, agents or {})
     states, actions, rewards = _room(env, episodes, steps)
@@ -95,7 +103,7 @@ def rollout(
         seen, _ = env.reset(seed=None if episode else int(rng.integers(2**31)))
         states[0, episode] = state = base.state_index
         for t in range(len(actions)):
-            chosen = mediator.recommend(state)
+            chosen = dict(zip(game.agent_names, parts[choices.draw_one(state, draw)], strict=True))
             for agent, decide in deciding.items():
                 chosen[agent] = decide(seen[agent], chosen[agent])
             seen, paid, ended, cut_short, _ = env.step(chosen.copy())
@@ -119,10 +127,14 @@ def _checked_agents(game: MarkovGame, env: ParallelEnv[str, Any, Any], agents: M
             f"The env's agents are {names.listing(env.possible_agents)}, "
             f"but its game's are {names.listing(game.agent_names)}."
         )
+    return _deciding(agents, game.agent_names)
+
+
+def _deciding(agents: Mapping[str, Agent], known: Sequence[str]) -> dict[str, Agent]:
     if not isinstance(agents, Mapping) or not all(map(callable, agents.values())):
         raise TypeError("agents must map names to functions of an observation and a recommended action.")
     for agent in agents:
-        names.check_known("agent", agent, game.agent_names)
+        names.check_known("agent", agent, known)
     return dict(agents)
 
 
@@ -132,9 +144,12 @@ def _room(env: ParallelEnv[str, Any, Any], episodes: int, steps: int | None) -> 
     assert isinstance(base, MarkovGameEnv)
     if steps is None and base.max_cycles is None:
         raise ValueError("This env has no max_cycles, so steps must say when an episode stops.")
-    steps = whole_number("steps", base.max_cycles if steps is None else steps, 1)
-    episodes = whole_number("episodes", episodes, 1)
-    shape = (steps, episodes, base.model.n_agents)
+    return _arrays(episodes, base.max_cycles if steps is None else steps, base.model.n_agents)
+
+
+def _arrays(episodes: int, most: int | None, agents: int) -> tuple[Indices, Indices, Floats]:
+    steps, episodes = whole_number("steps", most, 1), whole_number("episodes", episodes, 1)
+    shape = (steps, episodes, agents)
     size = steps * episodes * (4 + 12 * shape[2])
     # Most systems grant more memory than they have, and end the process once it is used.
     if size < (os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else sys.maxsize):

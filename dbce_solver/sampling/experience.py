@@ -22,6 +22,9 @@ from dbce_solver.sampling.player import playable, with_bonus
 ALIKE = 1e-4
 """Rewards count as alike unless chance would spread their means so widely less often than this."""
 
+FEWEST_ALIKE, FEWEST_TRIES = 3, 300
+"""Fewer random rewards may well be alike by chance, and so may those of one state that have fewer tries."""
+
 
 @dataclass(frozen=True)
 class Experience:
@@ -61,12 +64,13 @@ class Experience:
 
         Noise would otherwise invent incentives, and rule out policies that are equilibria.
         """
-        if not self.tally.scatter.any() and not self._paid[2].any():
+        if not self._paid[2].any():
             return self.model
         rewards = self._paid[1].reshape(self.model.rewards.shape)
-        for groups in self._groupings:
+        ample = ((self.tries >= FEWEST_TRIES) | ~self.known).all(axis=1)[:, None, None]
+        for groups, trusted in zip(self._groupings, (ample, True), strict=True):
             alike, means = self._alike(groups)
-            rewards = np.where(alike, means, rewards)
+            rewards = np.where(alike & trusted, means, rewards)
         rewards = np.where(self.tries[..., None] > 0, with_bonus(rewards, self.bonus), self.model.rewards)
         return Model.from_tables(self.model.dynamics, rewards, self.game.action_counts)
 
@@ -156,6 +160,9 @@ class Experience:
         np.minimum.at(low, group, np.where(noisy, np.inf, means))
         np.maximum.at(high, group, np.where(noisy, -np.inf, means))
         centre = np.where(np.isfinite(low), low, centre)  # a certain reward is known exactly
-        misfit, freedom = sums(group, precision * (means - centre[group]) ** 2, count), sums(group, noisy.astype(float), count)
-        alike = (freedom > 0) & (high <= low) & (chdtrc(np.maximum(freedom, 1), misfit) > ALIKE)
+        misfit, freedom = (
+            sums(group, precision * (means - centre[group]) ** 2, count),
+            sums(group, noisy.astype(float), count),
+        )
+        alike = (freedom >= FEWEST_ALIKE) & (high <= low) & (chdtrc(np.maximum(freedom, 1), misfit) > ALIKE)
         return alike[groups].reshape(self.model.rewards.shape), centre[groups].reshape(self.model.rewards.shape)

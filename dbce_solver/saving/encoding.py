@@ -27,6 +27,7 @@ _KINDS |= {"at_most": AtMost, "at_least": AtLeast}
 def encode_game(game: MarkovGame) -> tuple[dict[str, Any], Arrays]:
     data = {key: getattr(game, key) for key in _PLAIN}
     data |= {"labels": list(game.labels), "state_actions": list(game.state_actions.items())}
+    data["state_keys"] = dict(game.state_keys)
     arrays: dict[str, Any] = {"rewards": game.rewards, "initial": game.initial}
     arrays |= {"labels": np.array(list(game.labels.values())).reshape(-1, game.n_states)}
     arrays |= {f"transitions_{part}": getattr(game.transitions, part) for part in ("data", "indices", "indptr")}
@@ -55,6 +56,7 @@ def decode_game(data: dict[str, Any], arrays: Arrays) -> MarkovGame:
         state_actions=dict(data["state_actions"]),
         outcomes=Outcomes(*(arrays[f"outcomes_{part}"] for part in Outcomes._fields)) if data["has_outcomes"] else None,
         visits=arrays["visits"] if data["estimated"] else None,
+        state_keys=data.get("state_keys"),
         **{key: data[key] for key in _PLAIN},
     )
 

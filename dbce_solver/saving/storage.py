@@ -1,8 +1,10 @@
 """Saving and loading games and solutions.
 
 A file holds no figure of the certificate. Loading computes them from the policy and the game, and tests the status.
+Only what the steps showed of a learned game is taken on trust, since the steps are not kept.
 """
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,9 +17,10 @@ from dbce_envs.model import names
 from dbce_envs.model.checks import real_number, whole_number
 from dbce_envs.model.coverage import CAVEAT
 from dbce_solver.certificate import certify
+from dbce_solver.certificate.evidence import Evidence, judged
 from dbce_solver.certificate.figures import Temptation
 from dbce_solver.certificate.remarks import on_limits
-from dbce_solver.certificate.verdict import Status, verdict
+from dbce_solver.certificate.verdict import Status
 from dbce_solver.saving import archive
 from dbce_solver.saving.encoding import decode_game, decode_requirement, encode_game, encode_requirement
 from dbce_solver.saving.suffixes import check_suffix
@@ -83,6 +86,7 @@ def load_unchecked(path: FilePath) -> MarkovGame | Solution:
             env_steps=whole_number("env_steps", data["env_steps"], 0),
             seconds=real_number("seconds", data["seconds"]),
             history=tuple(map(_iteration, data["history"])),
+            evidence=_evidence(data.get("evidence")),
             obstacle=_obstacle(data.get("obstacle")),
             **{key: _optional(key, data[key]) for key in _OPTIONAL},
             **{key: _text(data[key]) for key in _WORDS},
@@ -94,7 +98,7 @@ def load_unchecked(path: FilePath) -> MarkovGame | Solution:
 
 def rechecked(stored: Solution) -> Solution:
     """`stored` if its certificate bears out its status; else a copy with the status that is true."""
-    status, reason = verdict(stored.certificate, stored.settings.tolerance, stored.bound)
+    status, reason = judged(stored.certificate, stored.settings.tolerance, stored.bound, stored.evidence)
     if stored.status == status or (stored.status, status) == ("equilibrium", "optimal"):
         return stored
     words = [f"The stored status, {stored.status!r}, is not true.", *on_limits(stored.certificate), reason]
@@ -106,6 +110,7 @@ def _encode(solution: Solution) -> dict[str, Any]:
         **{key: getattr(solution, key) for key in (*_WORDS, *_OPTIONAL, "env_steps", "seconds")},
         "requirement": encode_requirement(solution.requirement),
         "obstacle": solution.obstacle and solution.obstacle._asdict(),
+        "evidence": solution.evidence and _encode_evidence(solution.evidence),
         "settings": vars(solution.settings),
         "history": [iteration._asdict() for iteration in solution.history],
     }
@@ -119,13 +124,34 @@ def _without_requirement(solution: Solution) -> Solution:
         f"Saved without its requirement ({solution.requirement}), "
         f"for which the status was {solution.status!r} and the error {solution.error:.6g}."
     )
-    status: Status = "equilibrium" if proof.is_equilibrium(solution.settings.tolerance) else "unconverged"
-    return replace(solution, certificate=proof, status=status, reason=reason, bound=None, obstacle=None)
+    evidence = solution.evidence and solution.evidence._replace(error_interval=(0.0, 0.0))
+    failed = judged(proof, solution.settings.tolerance, None, evidence)[0] == "unconverged"
+    status: Status = "unconverged" if failed else "equilibrium"
+    return replace(
+        solution, certificate=proof, status=status, reason=reason, bound=None, obstacle=None, evidence=evidence
+    )
 
 
 def _iteration(entry: dict[str, Any]) -> Iteration:
     figures = {key: float(entry[key]) for key in ("error", "max_regret", "seconds")}
     return Iteration(stage=_text(entry["stage"]), env_steps=int(entry["env_steps"]), **figures)
+
+
+def _encode_evidence(evidence: Evidence) -> dict[str, Any]:
+    """JSON has no infinity, so a bound that is not known is null."""
+    low, high, regret = (x if math.isfinite(x) else None for x in (*evidence.error_interval, evidence.regret_bound))
+    return evidence._asdict() | {"error_interval": [low, high], "regret_bound": regret}
+
+
+def _evidence(entry: dict[str, Any] | None) -> Evidence | None:
+    if entry is None:
+        return None
+    given = zip((*entry["error_interval"], entry["regret_bound"]), (-math.inf, math.inf, math.inf), strict=True)
+    low, high, regret = (unknown if x is None else real_number("A bound", x) for x, unknown in given)
+    if low > high or regret < 0 or not isinstance(entry["least"], bool):
+        raise ValueError("its bounds are not in order.")
+    doubt = None if entry["doubt"] is None else _text(entry["doubt"])
+    return Evidence((low, high), regret, doubt, real_number("tolerance", entry["tolerance"]), entry["least"])
 
 
 def _obstacle(entry: dict[str, Any] | None) -> Temptation | None:

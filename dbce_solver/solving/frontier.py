@@ -22,7 +22,8 @@ from dbce_solver.core.search import Progress
 from dbce_solver.requirements import Asked, Requirement, as_requirement
 from dbce_solver.requirements.parts import IdleRequirementWarning
 from dbce_solver.solution import ConvergenceWarning, Solution, Stop
-from dbce_solver.solving.run import Algorithm, run
+from dbce_solver.solving.problem import Algorithm
+from dbce_solver.solving.run import run
 from dbce_solver.solving.settings import settings_from
 from dbce_solver.sources import Source, game_of, resolved
 

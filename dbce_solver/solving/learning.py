@@ -58,7 +58,7 @@ class Learner:
         self._order, self._seen = sampler.order, sampler.experience()
         self._goal: Goal | None = None
         self._doubt: Doubt | None = None
-        self._searched, self._leeway = False, 0.0
+        self._searched, self._leeway, self._trial_steps = False, 0.0, math.inf if problem.requirement else FIRST_TRIAL
         self._interval: tuple[float, float] | None = None
         self._hidden: str | None = None
 
@@ -76,8 +76,8 @@ class Learner:
             if (done := self._is_settled()) and not self._searched:
                 self._choose(True, False)
                 done = self._is_settled()
-            if done or last:
-                if self.test() or self._room() <= 0 or self._is_past(STEPS_BY):
+            if (hopeless := not done and self._is_hopeless()) or done or last:
+                if self.test() or hopeless or self._room() <= self._sampler.steps / 20 or self._is_past(STEPS_BY):
                     return
                 self._choose(not self._searched, False)
             steps, aim = self._more_steps(), self._doubts().aim
@@ -102,7 +102,7 @@ class Learner:
             steps = round(sampler.trial_steps * np.clip(1.2 * ((high - low) / wanted) ** 2 - 1, 0.5, 8))
         if not self._is_learned:
             return True
-        self._hidden = sampler.hidden()
+        self._hidden, self._trial_steps = sampler.hidden(), 1.2 * sampler.trial_steps
         if self._hidden:
             self._look()
         problem.evidence = evidence = self._evidence()
@@ -169,7 +169,7 @@ class Learner:
 
     def _room(self) -> int:
         """The steps that are left, less those that are kept for the trial."""
-        kept = int(TRIAL * self.budget) * self._sampler.in_doubt
+        kept = int(min(TRIAL * self.budget, self._trial_steps)) * self._sampler.in_doubt
         if not (self._is_learned and self._seen.tally.is_random):
             kept = min(kept, FIRST_TRIAL)
         return self.budget - kept - self._sampler.steps
@@ -272,6 +272,11 @@ class Learner:
             seen.indifferent.any() or holds(seen, self._policy, tolerance, self._rng)
         )
 
+    def _is_hopeless(self) -> bool:
+        """Whether a quarter of the default budget of dear steps shows that even ten times all of it would not do."""
+        steps, unasked = self._sampler.steps, self._dear and self._problem.settings.max_steps is None
+        return unasked and self._searched and steps >= self.budget / 4 and steps * self._doubts().shortfall > 10 * self.budget
+
     def _is_futile(self) -> bool:
         """Whether all that is in doubt is an agent's indifference, or the search has failed on the estimate itself."""
         if self._seen.indifferent.any():
@@ -295,7 +300,8 @@ class Learner:
         if shown and self._interval is None:
             return Evidence(interval, bound)
         meets = estimate <= self._problem.floor + error.tie
-        return Evidence(interval, bound, None if shown else doubt, meets and is_least(seen, policy, error, self._rng))
+        least = meets and is_least(seen, policy, error, self._rng)
+        return Evidence(interval, bound, None if shown else doubt, tolerance, least)
 
     def _advice(self) -> tuple[str, ...]:
         seen, steps = self._seen, self._sampler.steps

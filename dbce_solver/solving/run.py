@@ -4,35 +4,31 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 from dbce_envs import MarkovGame, Simulator
-from dbce_envs.model.checks import Floats
 from dbce_envs.model.coverage import CAVEAT
 from dbce_solver.certificate import Certificate
+from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.obstacle import in_words, obstacle
 from dbce_solver.certificate.remarks import on_limits
-from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.verdict import Status
 from dbce_solver.core.clock import Clock, OutOfTime, within
 from dbce_solver.core.dynamics import Dynamics
-from dbce_solver.core.goal import Goal, Preference
+from dbce_solver.core.goal import Preference
 from dbce_solver.core.incentives import Incentives
-from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import Model
 from dbce_solver.core.search import Progress, Run
-from dbce_solver.core.stage import lower_bound
-from dbce_solver.requirements.parts import IdleRequirementWarning, slips
 from dbce_solver.pools import check_workers
-from dbce_solver.solving.problem import Algorithm, Problem
-from dbce_solver.requirements import Asked, Requirement, as_requirement, error_of
+from dbce_solver.requirements import Asked, Requirement, as_requirement
+from dbce_solver.requirements.parts import IdleRequirementWarning, slips
 from dbce_solver.sampling.player import with_bonus
-from dbce_solver.solution import ConvergenceWarning, Iteration, Settings, Solution, Stop
+from dbce_solver.solution import ConvergenceWarning, Iteration, Solution, Stop
 from dbce_solver.solving.methods import METHODS
+from dbce_solver.solving.problem import Algorithm, Problem
 from dbce_solver.solving.settings import settings_from
 from dbce_solver.sources import Source, game_of, resolved
 
@@ -95,7 +91,11 @@ def run(
     source: Source, asked: Asked, algorithm: Algorithm, progress: Progress | None = None, **options: Any
 ) -> Solution:
     problem = _problem(source := resolved(source), as_requirement(asked), algorithm, options)
-    clock, method, requirement = Clock(problem.settings.time_limit), METHODS[problem.settings.method], problem.requirement
+    clock, method, requirement = (
+        Clock(problem.settings.time_limit),
+        METHODS[problem.settings.method],
+        problem.requirement,
+    )
     idle = [] if problem.game is None else _warned_of_slips(problem.game, requirement)
     record = Run(clock, progress, q_is_true=not method.samples and algorithm.bonus is None)
     stopped: Stop = "finished"
@@ -123,9 +123,12 @@ def run(
         )
         with within(left), suppress(OutOfTime):
             status, reason = judged(certificate, settings.tolerance, algorithm.cap, problem.evidence)
-            reason = " ".join([*on_limits(certificate), reason])
+            limits = [f"{'In the estimate: ' * bool(problem.evidence)}{words}" for words in on_limits(certificate)]
+            reason = " ".join([*limits, reason])
             if algorithm.bonus is not None:
-                modified = Model.from_tables(dynamics, with_bonus(game.rewards, algorithm.bonus(game)), game.action_counts)
+                modified = Model.from_tables(
+                    dynamics, with_bonus(game.rewards, algorithm.bonus(game)), game.action_counts
+                )
                 modified_regret = float(Incentives(modified, policy).regrets.max())
             history.extend(_history(record, Model.of(game)))
             if status != "unconverged" and algorithm.enough == -math.inf and stopped != "interrupted":

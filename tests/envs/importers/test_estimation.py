@@ -118,3 +118,22 @@ def test_what_cannot_be_estimated_is_refused():
         from_rollouts(Relay(), state=lambda *_: object(), max_states=20)
     with pytest.raises(TypeError, match="hashable"):
         from_rollouts(Relay(), state=lambda _, observations: observations)
+
+
+def test_labels_get_the_observations_and_those_written_for_names_still_work():
+    labels = {
+        "by place": lambda s: s[0] == 0,
+        "unpacked": lambda s: min(s[:1]) < 1,
+        "by agent": lambda s: s["player_0"] == 0,
+        "prefix": lambda s: s.startswith("0_"),
+        "letter": lambda s: s[0] == "0",
+        "listed": lambda s: s in {"0_0", "0_1", "0_2"},
+        "either": lambda s: int(s[0]) == 0,
+    }
+    game = from_rollouts(rock_paper_scissors(), 500, labels=labels)
+    for weights in game.labels.values():
+        assert {game.state_names[s] for s in np.flatnonzero(weights)} == {"0_0", "0_1", "0_2"}
+    with pytest.warns(UserWarning, match="The names were used"):
+        from_rollouts(rock_paper_scissors(), 500, labels={"unclear": lambda s: s[0] == s[-1] or s[1] == 0})
+    with pytest.raises(ZeroDivisionError):
+        from_rollouts(rock_paper_scissors(), 500, labels={"broken": lambda s: 1 / 0})

@@ -1,0 +1,110 @@
+"""Playing a solution in a `Simulator`, whose env may reach states that learning never saw."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dbce_envs import MarkovGame
+from dbce_envs.importers.estimation import estimated, menu_of
+from dbce_envs.importers.probe import Probe, Seen
+from dbce_envs.importers.rules import label_weights
+from dbce_envs.importers.tally import Tally
+from dbce_envs.model import names
+from dbce_envs.model.checks import Floats
+from dbce_envs.model.policies import policy_of
+from dbce_envs.parallel.sampler import Lotteries
+from dbce_solver.play.trajectories import Indices, Trajectories
+
+
+def played(
+    probe: Probe,
+    policy: Any,
+    room: tuple[Indices, Indices, Floats],
+    agents: Mapping[Any, Callable[[Any, int], int]],
+    rng: np.random.Generator,
+) -> Trajectories:
+    """Fill the arrays of `room` with episodes. The result's game is the policy's, with any new states at its end."""
+    (states, actions, rewards), game = room, _game(probe, policy)
+    choices = None if game is None else Lotteries(policy_of(game, policy))
+    places: list[int | None] = []
+    lengths, terminated = np.zeros(states.shape[1], np.intp), np.zeros(states.shape[1], bool)
+    seed, seats = int(rng.integers(2**31)), {agent: k for k, agent in enumerate(probe.agents)}
+    for episode in range(len(lengths)):
+        states[0, episode] = state = probe.reset(None if episode else seed)
+        for t in range(len(actions)):
+            places += [_place(game, seen) for seen in probe.seen[len(places) :]]
+            place = places[state]
+            joint = (
+                rng.choice(probe.menus[state])
+                if choices is None or place is None
+                else choices.draw_one(place, rng.random)
+            )
+            chosen = probe.spelled_out(state, joint)
+            for agent in filter(chosen.__contains__, agents):
+                chosen[agent] = agents[agent](probe.adapter.own(probe.sight.observations, seats[agent]), chosen[agent])
+            actions[t, episode] = [
+                chosen.get(agent, own[0]) - own[0] for agent, own in zip(seats, probe.actions, strict=True)
+            ]
+            state, rewards[t, episode], goes_on = probe.take(chosen)
+            states[t + 1, episode] = state
+            if not goes_on:
+                break
+        lengths[episode], terminated[episode] = t + 1, not len(probe.menus[state])
+        states[t + 1 :, episode], actions[t + 1 :, episode], rewards[t + 1 :, episode] = state, -1, 0
+
+    if game is None:
+        found = np.arange(len(probe.seen))
+        game = estimated(probe, Tally.empty(len(seats)), Counter(states[0].tolist()), found)
+    else:
+        places += [_place(game, seen) for seen in probe.seen[len(places) :]]
+        new = [state for state, place in enumerate(places) if place is None]
+        found = np.array([-1 if place is None else place for place in places])
+        found[new] = game.n_states + np.arange(len(new))
+        if guessed := np.count_nonzero(np.isin(states[:-1], new) & (actions[..., 0] >= 0)):
+            message = f"{guessed:,} steps were in states that learning never saw, so their actions were random."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        game = _extended(game, probe, [probe.seen[state] for state in new]) if new else game
+    visited = found[states.T].astype(np.int32)
+    return Trajectories(game, visited, actions.swapaxes(0, 1), rewards.swapaxes(0, 1), lengths, terminated)
+
+
+def _game(probe: Probe, policy: Any) -> MarkovGame | None:
+    if isinstance(policy, str):
+        names.check_known("policy", policy, ["random"])
+        return None
+    if not isinstance(game := getattr(policy, "game", None), MarkovGame):
+        raise TypeError("A Simulator does not number its states, so it needs a Solution, a Certificate or 'random'.")
+    if game.action_counts != probe.counts:
+        raise ValueError(f"This policy is for {game!r}, and the env's agents have {probe.counts} actions.")
+    return game
+
+
+def _place(game: MarkovGame | None, seen: Seen) -> int | None:
+    """A game that was not learned from a simulator knows its states by name."""
+    if game is None or game.state_keys:
+        return None if game is None else game.state_keys.get(seen.keys[0])
+    place = game.state_index(seen.name) if seen.name in game.state_names else None
+    return place if place is not None and (place in game.terminal) != any(seen.options) else None
+
+
+def _extended(game: MarkovGame, probe: Probe, new: list[Seen]) -> MarkovGame:
+    """With more states, which stay where they are for no reward."""
+    count, first, labels = len(new), game.n_states, label_weights(probe.simulator.labels, [seen.shown for seen in new])
+    staying = sp.kron(sp.eye_array(count), np.ones((game.n_joint_actions, 1)))
+    keys = {key: s for s, seen in enumerate(new, first) for key in seen.keys} if game.state_keys else {}
+    menus = {s: menu_of(probe, seen.options) for s, seen in enumerate(new, first) if any(seen.options)}
+    return game.replace(
+        transitions=sp.block_diag([game.transitions, staying], format="csr"),
+        rewards=np.pad(game.rewards, ((0, count), (0, 0), (0, 0))),
+        initial=np.pad(game.initial, (0, count)),
+        state_names=names.unique([*game.state_names, *(seen.name for seen in new)]),
+        labels={name: np.append(old, labels.get(name, np.zeros(count))) for name, old in game.labels.items()},
+        state_actions={**game.state_actions, **menus},
+        terminal=[*game.terminal, *(s for s in range(first, first + count) if s not in menus)],
+        visits=None if game.visits is None else np.pad(game.visits, ((0, count), (0, 0))),
+        state_keys={**keys, **game.state_keys},
+    )
