@@ -20,3 +20,24 @@ def forget_registered_games():
     for table, entries in zip(tables, before, strict=True):
         table.clear()
         table.update(entries)
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    distributed = pytest.importorskip("distributed")  # the floors leave it out
+    # Dask serves HTTP even with the dashboard off, and asks the network for its own address unless it is given one.
+    local = "127.0.0.1:0"
+    with distributed.LocalCluster(
+        host="127.0.0.1",
+        protocol="tcp://",
+        n_workers=2,
+        threads_per_worker=2,
+        processes=False,
+        dashboard_address=None,
+        worker_dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": local},
+        local_directory=str(tmp_path),
+    ) as cluster:
+        servers = [cluster.scheduler, *cluster.workers.values()]
+        assert {server.http_server.address for server in servers} == {"127.0.0.1"}
+        yield cluster

@@ -64,16 +64,16 @@ def from_rollouts(
         weights = label_weights(labels, [seen.shown for seen in probe.seen])
     else:
         weights = {label: _either(label, weigh, probe.seen) for label, weigh in (labels or {}).items()}
-    game = estimated(
-        probe, explorer.tally, explorer.starts, np.arange(len(probe.seen)), weights
-    )
+    game = estimated(probe, explorer.tally, explorer.starts, np.arange(len(probe.seen)), weights)
     game = _with_outcomes(game, explorer.tally, Steps.joined(explorer.log))
     if (coverage := game.coverage) is not None and coverage.untried:
         warnings.warn(f"{coverage} See game.coverage, and take more steps.", RuntimeWarning, stacklevel=2)
     return game
 
 
-def estimated(probe: Probe, tally: Tally, starts: Counter[int], order: Ints, labels: dict[str, list[float]] | None = None) -> MarkovGame:
+def estimated(
+    probe: Probe, tally: Tally, starts: Counter[int], order: Ints, labels: dict[str, list[float]] | None = None
+) -> MarkovGame:
     """The game of the frequencies seen. It has the probe's states in this `order`, and so must the `tally`.
 
     Without the weights of `labels` it is a simulator's game: it has those labels, and knows the env's own states.

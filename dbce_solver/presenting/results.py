@@ -8,6 +8,7 @@ import numpy as np
 
 from dbce_envs.model import names
 from dbce_envs.model.checks import Floats
+from dbce_envs.model.coverage import CAVEAT
 from dbce_envs.model.description import estimate_facts
 from dbce_envs.model.sheet import Sheet, Table, percent, sheet_of
 from dbce_solver.certificate import Certificate
@@ -38,7 +39,8 @@ def solution_sheet(solution: Solution, *more: Fact) -> Sheet:
     first = [
         ("Status", f"{solution.status}. {solution.reason}"),
         *more,
-        *estimate_facts(solution.game, solution.reason),
+        *_bounds(solution),
+        *estimate_facts(solution.game, solution.reason if solution.evidence is None else CAVEAT),
     ]
     sheet = _sheet(solution.certificate, first, [*_origin(solution)])._replace(alert=alert(solution))
     colour = "bold yellow" if sheet.alert and solution.solved else COLOURS[solution.status]
@@ -79,6 +81,19 @@ def _sheet(proof: Certificate, first: list[Fact], last: list[Fact]) -> Sheet:
     if not any(table.rows for table in shares):
         blocks = [Table([*first, *figures, *last])]
     return Sheet(title(proof), [*blocks, tables.play(proof, long_run)])
+
+
+def _bounds(solution: Solution) -> Iterator[Fact]:
+    if solution.evidence is not None:
+        (low, high), regret, proof = *solution.evidence[:2], solution.certificate
+        error = (
+            f"is from {figure(low, proof, 4)} to {figure(high, proof, 4)}"
+            if math.isfinite(high - low)
+            else "is not known"
+        )
+        claims = [f"the error {error}"] * (solution.requirement is not None)
+        claims.append(f"the regret is at most {regret:.2g}" if math.isfinite(regret) else "the regret has no bound")
+        yield "In the env", f"{', and '.join(claims)} (95% confidence). The figures below are estimates."
 
 
 def _error(proof: Certificate) -> str:

@@ -11,8 +11,8 @@ from dbce_envs import MarkovGame
 from dbce_envs.importers.tally import Steps, Tally, sums
 from dbce_envs.model.checks import Bools, Floats, Ints
 
-ALARM = 1e-6
-"""The chance of a false alarm, of each test."""
+ALARM, HIDDEN_ALARM = 1e-6, 1e-3
+"""The chance of a false alarm at most: of a test against a table, of which a run makes many, and of the other."""
 
 SHUFFLES = 40
 
@@ -82,13 +82,13 @@ def hidden(steps: Steps, on_policy: Bools, over: Bools, width: int, rng: np.rand
     seen, null = spreads(np.arange(len(kept))), []
     for _ in range(SHUFFLES):
         null.append(spreads(np.argsort(pair + rng.random(len(pair)))))
-        if len(null) == 8 and _chances(seen, np.array(null)).min() > 1e-3:
+        if len(null) == 8 and _chances(seen, np.array(null)).min() > 0.01:
             return None
     chances = _chances(seen, np.array(null))
-    if chances.min() > ALARM / chances.size:
+    if chances.min() > HIDDEN_ALARM / chances.size:
         return None
     excess = (seen - np.mean(null, axis=0)) / (np.std(null, axis=0) + 1e-9)
-    return str(clues[int(np.where(chances <= ALARM / chances.size, excess, 0).max(axis=1).argmax())])
+    return str(clues[int(np.where(chances <= HIDDEN_ALARM / chances.size, excess, 0).max(axis=1).argmax())])
 
 
 def _groupings(steps: Steps, luck: Floats, on_policy: Bools, width: int) -> Iterator[tuple[str, Ints]]:

@@ -67,7 +67,7 @@ class Experience:
         if not self._paid[2].any():
             return self.model
         rewards = self._paid[1].reshape(self.model.rewards.shape)
-        ample = ((self.tries >= FEWEST_TRIES) | ~self.known).all(axis=1)[:, None, None]
+        ample = np.where(self.known, self.tries, FEWEST_TRIES).min(axis=1)[:, None, None] >= FEWEST_TRIES
         for groups, trusted in zip(self._groupings, (ample, True), strict=True):
             alike, means = self._alike(groups)
             rewards = np.where(alike & trusted, means, rewards)

@@ -27,7 +27,7 @@ from dbce_solver.sampling.samplers import Batches, Walks
 from dbce_solver.solving.problem import Problem
 
 FIRST_STEPS, FEWEST_TRIES, AMPLE_TRIES = 25_000, 3, 200
-"""The first round takes so many steps, but at least so few for each pair, and one by one at most so many."""
+"""The first round's steps; its fewest for each pair; and its most, if they are taken one by one and none is random."""
 
 FEWEST_REPEATS = 300
 """An env is plainly not random if it did the same again so many times, and in every pair."""
@@ -164,7 +164,8 @@ class Learner:
 
     def _first_steps(self) -> int:
         pairs = self._sampler.pairs
-        steps = min(FIRST_STEPS, AMPLE_TRIES * pairs) if isinstance(self._sampler, Walks) else FIRST_STEPS
+        brief = isinstance(self._sampler, Walks) and not self._seen.tally.is_random
+        steps = min(FIRST_STEPS, AMPLE_TRIES * pairs) if brief else FIRST_STEPS
         return max(steps, FEWEST_TRIES * pairs, self._scale)
 
     def _room(self) -> int:
@@ -275,7 +276,12 @@ class Learner:
     def _is_hopeless(self) -> bool:
         """Whether a quarter of the default budget of dear steps shows that even ten times all of it would not do."""
         steps, unasked = self._sampler.steps, self._dear and self._problem.settings.max_steps is None
-        return unasked and self._searched and steps >= self.budget / 4 and steps * self._doubts().shortfall > 10 * self.budget
+        return (
+            unasked
+            and self._searched
+            and steps >= self.budget / 4
+            and steps * self._doubts().shortfall > 10 * self.budget
+        )
 
     def _is_futile(self) -> bool:
         """Whether all that is in doubt is an agent's indifference, or the search has failed on the estimate itself."""

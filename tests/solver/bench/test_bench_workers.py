@@ -47,27 +47,6 @@ def test_two_processes_give_the_results_of_one(in_one_process, tmp_path):
     assert sweep(jobs=2, path=tmp_path / "r.jsonl") == in_one_process == bench.read(tmp_path / "r.jsonl")
 
 
-@pytest.fixture
-def cluster(tmp_path):
-    distributed = pytest.importorskip("distributed")  # the floors leave it out
-    # Dask serves HTTP even with the dashboard off, and asks the network for its own address unless it is given one.
-    local = "127.0.0.1:0"
-    with distributed.LocalCluster(
-        host="127.0.0.1",
-        protocol="tcp://",
-        n_workers=2,
-        threads_per_worker=2,
-        processes=False,
-        dashboard_address=None,
-        worker_dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": local},
-        local_directory=str(tmp_path),
-    ) as cluster:
-        servers = [cluster.scheduler, *cluster.workers.values()]
-        assert {server.http_server.address for server in servers} == {"127.0.0.1"}
-        yield cluster
-
-
 def test_a_dask_cluster_gives_the_results_of_one_process(in_one_process, cluster, tmp_path):
     results = sweep(scheduler=cluster.scheduler_address, path=tmp_path / "r.jsonl")
     assert sum(worker.state.executed_count for worker in cluster.workers.values()) >= len(results)

@@ -91,11 +91,15 @@ def test_aimed_steps_and_a_margin_each_lower_the_true_regret():
 
     def regret(aim, price, seed):
         seen = experience_of(game, 100_000, seed, aim)
-        policy = Margin(seen.model, goal, doubt_of(seen, best.policy), price, False).improved(best.policy, Solver(Clock()))
+        policy = Margin(seen.model, goal, doubt_of(seen, best.policy), price, False).improved(
+            best.policy, Solver(Clock())
+        )
         assert goal.error(Chain(dynamics, policy).density) < best.error + 0.2
         return oracle.relative_regret(game, policy)
 
-    even, spent, kept = (np.mean([regret(*how, seed) for seed in range(6)]) for how in ((None, 0), (aimed, 0), (aimed, 1)))
+    even, spent, kept = (
+        np.mean([regret(*how, seed) for seed in range(6)]) for how in ((None, 0), (aimed, 0), (aimed, 1))
+    )
     assert even > spent > kept
 
 

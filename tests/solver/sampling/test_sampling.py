@@ -9,7 +9,7 @@ import pytest
 from pettingzoo.utils import BaseParallelWrapper
 
 import dbce_envs
-from dbce_envs import MarkovGame, MarkovGameEnv, make_game, parallel_env
+from dbce_envs import MarkovGame, MarkovGameEnv, parallel_env
 from dbce_solver import ConvergenceWarning, Safety, certify, rollout, solve, task
 
 
@@ -57,7 +57,6 @@ def two_rooms():
 def test_noise_invents_no_incentive_in_fair_gamble(seed):
     env = parallel_env("fair_gamble")
     assert solve(env, task(env.model, "frequency"), seed=seed, max_steps=20_000, refine=False).status == "optimal"
-
 
 
 def test_by_default_sampling_goes_on_until_it_has_an_equilibrium():

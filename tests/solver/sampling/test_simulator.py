@@ -20,7 +20,6 @@ from dbce_solver import (
     baselines,
     bench,
     certify,
-    frontier,
     load,
     rollout,
     save,
@@ -102,7 +101,11 @@ def test_the_interval_allows_for_a_policy_that_was_chosen_by_luck():
 def test_the_bounds_are_printed_saved_and_loaded(learned, tmp_path):
     save(learned, tmp_path / "a.dbce")
     again = load(tmp_path / "a.dbce")
-    assert (again.status, again.evidence, again.game.state_keys) == (learned.status, learned.evidence, learned.game.state_keys)
+    assert (again.status, again.evidence, again.game.state_keys) == (
+        learned.status,
+        learned.evidence,
+        learned.game.state_keys,
+    )
     assert json.loads(json.dumps(again.to_dict()))["error_interval"] == list(learned.error_interval)
     assert f"{learned.error_interval[1]:.4g}" in str(again)
     assert f"{learned.regret_bound:.2g}" in str(again)
@@ -138,7 +141,10 @@ def test_a_turn_based_env():
     solution = solve(source)
     assert (solution.status, solution.regret_bound) == ("optimal", pytest.approx(0, abs=1e-3))
     assert solution.certificate.start_values == pytest.approx([0.9**4, -(0.9**4)], abs=1e-3)
-    assert [Mediator(source, solution).recommend(state) for state in [(7, "first"), (2, "second")]] == [{"first": 1}, {"second": 2}]
+    assert [Mediator(source, solution).recommend(state) for state in [(7, "first"), (2, "second")]] == [
+        {"first": 1},
+        {"second": 2},
+    ]
     assert rollout(source, solution, episodes=3).returns.tolist() == [[1, -1]] * 3
     assert rollout(source, solution, agents={"first": lambda seen, told: 1}).returns.tolist() == [[-1, 1]]
 
@@ -180,11 +186,10 @@ def test_a_time_limit_that_terminates_is_a_hidden_state():
         assert not solve(meeting(limit=5), max_steps=4000).solved
 
 
-def test_the_baselines_and_the_frontier():
+def test_the_baselines():
     assert baselines.reward_modified(meeting(), Safety("up"), 1).error == pytest.approx(0, abs=1e-6)
     assert baselines.constrained(meeting(), Safety("up"), 0.5).error_interval[1] <= 0.5 + 1e-5
     assert baselines.utilitarian(meeting()).welfare == pytest.approx(4)
-    assert [point.welfare for point in frontier(meeting(), Safety("up"))] == pytest.approx([4])
 
 
 def test_a_sweep(tmp_path):
