@@ -19,6 +19,10 @@ from dbce_envs.model.checks import Floats, Ints
 FORESIGHT, SWEEPS = 0.97, 60
 """The discount and the depth with which exploration plans."""
 
+JITTER = 0.02
+"""Worths this close are taken in random order. In a fixed one a pair would always have the same past, and a state
+that hides the past would not show it."""
+
 Go = Callable[[int], bool]
 """Is told the steps taken so far, some twenty times a second, and says whether to go on."""
 
@@ -128,7 +132,7 @@ class Explorer:
         worth, tries = self._plan(aim)
         best, menus = worth.max(axis=1), self.env.menus
         afresh = FORESIGHT * self._worth_of_starting(best)
-        rows = {}
+        rows, noise, random = {}, self._rng.uniform(1, 1 + JITTER, 1024 + self.width), self._rng.random
         while True:
             state = self._here
             if state is None or (state < len(best) and best[state] < afresh):
@@ -139,10 +143,11 @@ class Explorer:
                     state = self.reset()
             if state not in rows:
                 known = state < len(best)
-                own = worth[state, menus[state]] if known else 1 + 1e-3 * self._rng.random(len(menus[state]))
+                own = worth[state, menus[state]] if known else np.ones(len(menus[state]))
                 rows[state] = own, (tries[state, menus[state]] if known else 0 * own).tolist(), menus[state].tolist()
             own, tried, menu = rows[state]
-            k = int(own.argmax())
+            first = int(random() * 1024)
+            k = int((own * noise[first : first + len(own)]).argmax())
             tried[k] += 1
             own[k] *= tried[k] / (1 + tried[k])
             if state < len(best):
@@ -174,5 +179,5 @@ class Explorer:
                 if (worth <= 1.001 * last).all():
                     break
         table = np.zeros(shape)
-        table.ravel()[pairs] = worth * (1 + 1e-3 * self._rng.random(len(pairs)))  # ties are broken at random
+        table.ravel()[pairs] = worth
         return table, tries.reshape(shape)

@@ -56,18 +56,18 @@ class Learner:
         self._dear = cap is not None or isinstance(sampler, Walks)
         self._scale = cap // 10 if cap and isinstance(sampler, Batches) else 0
         self._order, self._seen = sampler.order, sampler.experience()
-        self._goal: Goal | None = None
+        self._goal = None if problem.game is None else problem.pose(problem.game)
         self._doubt: Doubt | None = None
         self._searched, self._leeway, self._trial_steps = False, 0.0, math.inf if problem.requirement else FIRST_TRIAL
         self._interval: tuple[float, float] | None = None
         self._hidden: str | None = None
 
     def learn(self) -> None:
-        steps, aim = self._first_steps(), None
+        steps, aim, by = self._first_steps(), None, FIRST_BY
         while True:
-            self._sampler.take(min(steps, self._room()), aim, self._until(STEPS_BY if self._goal else FIRST_BY))
+            self._sampler.take(min(steps, self._room()), aim, self._until(by))
             self._look()
-            last = self._room() <= 0 or self._is_past(STEPS_BY)
+            last, by = self._room() <= 0 or self._is_past(STEPS_BY), STEPS_BY
             if not last and (steps := self._lacking()):
                 aim = None
                 continue
@@ -135,8 +135,10 @@ class Learner:
         problem.remarks = tuple(remark for remark, applies in remarks.items() if applies)
         if self._hidden:
             warnings.warn(_hiding(self._hidden), RuntimeWarning, stacklevel=8)
-        elif not self._is_learned and (
-            untried := np.count_nonzero(playable(self._seen.game) & (self._seen.tries == 0))
+        elif (
+            self._run.policy is not None
+            and not self._is_learned
+            and (untried := np.count_nonzero(playable(self._seen.game) & (self._seen.tries == 0)))
         ):
             message = f"The steps never reached {untried:,} state-action pairs, so their Q is a guess."
             warnings.warn(message, RuntimeWarning, stacklevel=8)

@@ -112,7 +112,7 @@ def test_the_error_is_that_of_the_wrapped_env():
 
 def test_sticky_actions_hide_a_state():
     with pytest.warns(ConvergenceWarning), pytest.warns(RuntimeWarning, match="not Markov"):
-        solution = solve(Slipping(MarkovGameEnv(two_rooms()), sticky=True), Safety(1), max_steps=8000)
+        solution = solve(Slipping(parallel_env("chicken"), sticky=True), max_steps=8000)
     assert (solution.status, solution.regret_bound) == ("unconverged", np.inf)
 
 

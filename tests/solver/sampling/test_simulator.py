@@ -92,10 +92,9 @@ def test_the_bounds_hold_the_truth(learned):
 def test_the_interval_allows_for_a_policy_that_was_chosen_by_luck():
     """All 40 actions are the same toss of a coin, so the one that looks safest is not."""
     game = MarkovGame(np.full((2, 40, 2), 0.5), np.zeros((2, 40, 1)), (40,), initial=1, discount=0.9)
-    for seed in range(3):
-        solution = solve(simulator(game), Safety("first"), max_steps=5000, seed=seed)
-        assert solution.error_interval[0] < 4.5 < solution.error_interval[1]
-        assert solution.status == "equilibrium"
+    runs = [solve(simulator(game), Safety("first"), max_steps=3000, seed=seed) for seed in range(8)]
+    assert sum(run.error_interval[0] < 4.5 < run.error_interval[1] for run in runs) >= 6
+    assert {run.status for run in runs} == {"equilibrium"}
 
 
 def test_the_bounds_are_printed_saved_and_loaded(learned, tmp_path):

@@ -11,7 +11,18 @@ from same_game import assert_same_game
 
 from dbce_envs import GAMES, make_game
 from dbce_envs.files import as_text, from_text, replacing
-from dbce_solver import DensityFunction, DensityTarget, Fairness, Frequency, Safety, baselines, certify, solve
+from dbce_solver import (
+    AtLeast,
+    AtMost,
+    DensityFunction,
+    DensityTarget,
+    Fairness,
+    Frequency,
+    Safety,
+    baselines,
+    certify,
+    solve,
+)
 from dbce_solver.saving import archive
 from dbce_solver.saving.storage import load, save
 
@@ -69,6 +80,15 @@ def test_solutions_come_back(tmp_path, run):
 def test_a_file_of_every_version_is_kept():
     for version in range(1, archive.VERSION + 1):
         assert archive.read(DATA / f"format_{version}_solution.dbce")[0]["version"] == version
+
+
+def test_version_2_opens():
+    solution = load(DATA / "format_2_solution.dbce")
+    assert (solution.status, solution.settings.max_steps, solution.settings.jobs) == ("optimal", None, 1)
+    assert solution.requirement == AtMost("hole", 0.1) + AtLeast("goal", 0.95)
+    assert solution.error_interval[0] < solution.error < solution.error_interval[1]
+    assert 0 <= solution.max_regret <= solution.regret_bound < 0.02
+    assert solution.game.labels["hole"][solution.game.state_index(2)] == 1
 
 
 def test_version_1_opens():
