@@ -51,7 +51,8 @@ def alert(solution: Solution) -> str:
     """What must be read before the status, which says nothing of whether limits are met."""
     if not in_time(lambda: missed_limits(solution.certificate)):
         return ""
-    return f"{IMPOSSIBLE if IMPOSSIBLE in solution.reason else NOT_MET}."
+    where = " in the estimate of the game" * (solution.game.visits is not None)
+    return f"{IMPOSSIBLE if IMPOSSIBLE in solution.reason else NOT_MET}{where}."
 
 
 def title(proof: Certificate) -> str:

@@ -14,6 +14,7 @@ from typing import Any, overload
 
 import numpy as np
 
+from dbce_envs import Simulator
 from dbce_envs.model.checks import whole_number
 from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate.by_name import data_frame
@@ -25,7 +26,7 @@ from dbce_solver.solution import ConvergenceWarning, Solution, Stop
 from dbce_solver.solving.problem import Algorithm
 from dbce_solver.solving.run import run
 from dbce_solver.solving.settings import settings_from
-from dbce_solver.sources import Source, game_of, resolved
+from dbce_solver.sources import Source, resolved
 
 WARM_EFFORT = 0.02
 """The effort of a search from a neighbour, as a share of that at the ends."""
@@ -79,14 +80,16 @@ def frontier(
 
     Args:
         points: the most to return. There are fewer where the equilibria are few, or the requirement costs nothing.
-        options: those of `solve`, but for `prefer`. A `time_limit` is for the whole frontier.
+        options: those of `solve`, but for `prefer`. A `time_limit` is for the whole frontier. A method that
+            samples takes its steps anew for every run, so a game is much quicker than an env.
     """
     if (asked := as_requirement(requirement)) is None:
         raise ValueError("A frontier needs a requirement, whose error it trades against welfare.")
     if "prefer" in options:
         raise TypeError("A frontier always prefers welfare, so it takes no `prefer`.")
     whole_number("points", points, 2)
-    game_of(source := resolved(source))
+    if isinstance(source := resolved(source), Simulator):
+        raise TypeError("A frontier needs one table. Learn it first: frontier(solve(simulator).game, requirement).")
     settings = settings_from("exact", options)
     search = _Search(source, asked, options | {"seed": settings.seed}, Clock(settings.time_limit), progress)
     stopped: Stop = "finished"
@@ -119,7 +122,9 @@ class _Search:
         """One run, which may take a `share` of the time that is left."""
         seconds = share * self.clock.remaining()
         options = self._options | {"effort": effort, "time_limit": seconds if math.isfinite(seconds) else None}
-        progress = self._progress if algorithm.start is None else None
+        progress = self._progress
+        if algorithm.start is not None:  # too short to be worth starting processes, or a bar of its own
+            options, progress = options | {"jobs": 1}, None
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             found = run(self._source, self._requirement, algorithm, progress, prefer="welfare", **options)
         if found.solved:

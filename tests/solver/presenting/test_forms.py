@@ -61,6 +61,8 @@ def test_the_first_line_says_when_limits_cannot_be_met():
     solution = solve(GAME, AtLeast("away", 0.6))
     assert (solution.status, solution.parts[0].missed_by) == ("optimal", pytest.approx(0.1))
     assert str(solution).splitlines()[0] == "No policy can meet the limits."
+    estimated = solve(GAME.replace(visits=np.full((2, 2), 9)), AtLeast("away", 0.6))
+    assert str(estimated).startswith("No policy can meet the limits in the estimate")
     assert str(solve(GAME, AtLeast("away", 0.4))).splitlines()[0] == "game: at least 40% in away"
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import oracle
 import pytest
 
-from dbce_envs import MarkovGame, make_game
+from dbce_envs import MarkovGame, Simulator, make_game, parallel_env
 from dbce_solver import AtMost, ConvergenceWarning, Safety, frontier, load, save, solve
 
 
@@ -96,6 +96,11 @@ def test_ctrl_c_keeps_the_points_so_far():
 def test_bad_input_is_refused(asked, options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         frontier(steered(0), asked, **options)
+
+
+def test_a_simulator_is_pointed_to_its_learned_game():
+    with pytest.raises(TypeError, match="Learn it first"):
+        frontier(Simulator(parallel_env("chicken")), Safety(0))
 
 
 def commuters():
