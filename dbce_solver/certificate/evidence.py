@@ -37,10 +37,10 @@ class Evidence(NamedTuple):
     least: bool = False
 
 
-def holds(experience: Experience, policy: Floats, tolerance: float, rng: np.random.Generator) -> bool:
-    """A quick look at whether the policy is an equilibrium of the games that the steps leave possible."""
+def holds(experience: Experience, policy: Floats, tolerance: float, games: int, rng: np.random.Generator) -> bool:
+    """Whether the policy is an equilibrium of a few of the games that the steps leave possible."""
     draws = experience.draws(Chain(experience.model.dynamics, policy), rng)
-    return all(Incentives(model, policy).breach(tolerance) is None for model in islice(draws, 12))
+    return all(Incentives(model, policy).breach(tolerance) is None for model in islice(draws, games))
 
 
 def regret_bound(

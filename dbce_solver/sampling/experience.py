@@ -22,6 +22,9 @@ from dbce_solver.sampling.player import playable, with_bonus
 ALIKE = 1e-4
 """Rewards count as alike unless chance would spread their means so widely less often than this."""
 
+FEWEST_REPEATS = 300
+"""An env is plainly not random if it did the same again so many times, and in every pair."""
+
 FEWEST_ALIKE, FEWEST_TRIES = 3, 300
 """Fewer random rewards may well be alike by chance, and so may those of one state that have fewer tries."""
 
@@ -34,12 +37,29 @@ class Experience:
         game: the env's table, of which only the shape is read here; or the estimate, if the env is *learned*.
         starts: for a learned env, `(S,)`: how many episodes began in each state.
         bonus: `(S,)`, added to every agent's reward.
+        least_novelty: what other steps have shown of the `novelty`.
     """
 
     game: MarkovGame
     tally: Tally
     starts: Ints | None = None
     bonus: Floats | None = None
+    least_novelty: float = 0.0
+
+    @property
+    def is_learned(self) -> bool:
+        return self.starts is not None
+
+    @cached_property
+    def fewest(self) -> int:
+        """The tries of the known pair that has had least."""
+        return int(self.tries[self.known].min()) if self.known.any() else 0
+
+    @property
+    def is_sufficient(self) -> bool:
+        """Whether the steps are enough to measure their noise, or to show plainly that there is none."""
+        repeats = self.tries.sum() - np.count_nonzero(self.tries)
+        return self.fewest > 1 and bool(self.tally.is_random or repeats >= FEWEST_REPEATS)
 
     @cached_property
     def tries(self) -> Ints:
@@ -87,7 +107,7 @@ class Experience:
         """
         tried = self.tries[self.tries > 0]
         extra = len(self.tally.pair) - len(tried) + np.count_nonzero(self.tally.scatter.any(axis=1))
-        return min(1.0, float(extra / max(np.log(tried).sum(), 1.0)))
+        return float(np.clip(extra / max(np.log(tried).sum(), 1.0), self.least_novelty, 1.0))
 
     def standard_errors(self, chain: Chain, values: Floats) -> Floats:
         """`(S, A, N)`: of each pair's mean TD target, for a policy with these `values`."""

@@ -17,10 +17,11 @@ from dbce_solver.core.model import Model
 from dbce_solver.core.search import Run, Search
 from dbce_solver.pools import cluster, cores
 from dbce_solver.refining.optimise import optimise
+from dbce_solver.sampling.budget import TRIAL
 from dbce_solver.sampling.player import Player, with_bonus
 from dbce_solver.sampling.samplers import Batches, Walks
 from dbce_solver.sampling.td import TemporalDifference
-from dbce_solver.solving.learning import TRIAL, Learner
+from dbce_solver.solving.learning import Learner
 from dbce_solver.solving.problem import Problem
 from dbce_solver.sources import Source, env_of, game_of, is_bare, may_differ, warn_of_unseen
 
@@ -43,7 +44,7 @@ def sampled(run: Run, problem: Problem, source: Source) -> None:
                 f"{cap:,} steps cannot try each of this game's {sampler.pairs:,} state-action pairs. "
                 "Raise max_steps, or use the method 'exact'."
             )
-        with _learning(run, problem, sampler) as learner:
+        with _learning(run, problem, sampler, cap) as learner:
             learner.learn()
 
 
@@ -55,8 +56,7 @@ def td(run: Run, problem: Problem, source: Source) -> None:
     with ExitStack() as stack:
         if may_differ(source):
             walks, steps = Walks(player, True, settings.seed, _teller(run, steps)), steps - int(TRIAL * steps)
-            learner = stack.enter_context(_learning(run, problem, walks))
-            learner.budget = settings.max_steps or TD_STEPS
+            learner = stack.enter_context(_learning(run, problem, walks, settings.max_steps or TD_STEPS))
         iterations, search = min(settings.max_iterations, steps), Search(run, goal)
         deviations, schedule = Deviations(game.action_counts, game.allowed), (iterations, steps // iterations)
         online = TemporalDifference(
@@ -95,9 +95,9 @@ def _sampler(run: Run, problem: Problem, source: Source) -> Iterator[Batches | W
 
 
 @contextmanager
-def _learning(run: Run, problem: Problem, sampler: Batches | Walks) -> Iterator[Learner]:
+def _learning(run: Run, problem: Problem, sampler: Batches | Walks, cap: int | None) -> Iterator[Learner]:
     """A learner that works within the time limit, and has a little time after it to weigh its steps."""
-    learner = Learner(run, problem, sampler)
+    learner = Learner(run, problem, sampler, cap)
 
     def conclude(seconds: float) -> None:
         with within(seconds), suppress(OutOfTime):

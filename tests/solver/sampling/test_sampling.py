@@ -116,6 +116,15 @@ def test_sticky_actions_hide_a_state():
     assert (solution.status, solution.regret_bound) == ("unconverged", np.inf)
 
 
+def test_a_wrapper_that_only_acts_late_in_an_episode_is_noticed():
+    class Tiring(BaseParallelWrapper):
+        def step(self, actions):
+            return self.env.step({"agent_0": 1} if self.unwrapped.cycles >= 25 else actions)
+
+    with pytest.warns(ConvergenceWarning), pytest.warns(RuntimeWarning, match="not Markov"):
+        assert "moves are not those" in solve(Tiring(MarkovGameEnv(two_rooms())), Safety(1), max_steps=20_000).reason
+
+
 def test_a_wrapper_that_changes_only_the_start_is_noticed():
     class Elsewhere(BaseParallelWrapper):
         def reset(self, seed=None, options=None):

@@ -1,0 +1,82 @@
+"""What a sampled run has to say: what its steps show, and what would help if that is too little."""
+
+import math
+
+import numpy as np
+
+from dbce_envs.model.checks import Floats
+from dbce_solver.certificate.evidence import Evidence, is_least, regret_bound
+from dbce_solver.core.dynamics import Chain
+from dbce_solver.core.terms import Error
+from dbce_solver.sampling.experience import Experience
+from dbce_solver.sampling.player import playable
+from dbce_solver.sampling.samplers import Batches, Walks
+from dbce_solver.solving.problem import Problem
+
+
+def evidence_of(
+    seen: Experience,
+    policy: Floats,
+    error: Error,
+    problem: Problem,
+    interval: tuple[float, float] | None,
+    hidden: str | None,
+) -> Evidence:
+    """`interval` is that of the policy's trial, if it had one. `hidden` is what the state is seen to hide."""
+    tolerance, rng = problem.settings.tolerance, np.random.default_rng(problem.settings.seed)
+    estimate, (low, high) = error(Chain(seen.model.dynamics, policy).density), interval or (error.least, math.inf)
+    bounds = min(low, estimate), max(high, estimate)
+    if hidden:
+        return Evidence(bounds, math.inf, _hiding(hidden))
+    if not seen.is_sufficient:
+        rare = np.flatnonzero((seen.known & (seen.tries < 2)).any(axis=1))
+        where = f", as in the state {seen.game.state_names[rare[0]]}" if len(rare) else ""
+        return Evidence(bounds, math.inf, f"Too few steps tried some joint actions{where}. More steps may help.")
+    regret, shown = regret_bound(seen, policy, tolerance, rng)
+    if not shown:
+        doubt = f"The steps do not show an equilibrium at a tolerance of {tolerance:g}: the regret may be {regret:.2g}."
+        return Evidence(bounds, regret, doubt)
+    if interval is None:
+        return Evidence(bounds, regret)
+    least = estimate <= problem.floor + error.tie and is_least(seen, policy, error, rng)
+    return Evidence(bounds, regret, None, tolerance, least)
+
+
+def warning(seen: Experience, hidden: str | None) -> str | None:
+    if hidden:
+        return _hiding(hidden)
+    if not seen.is_learned and (untried := np.count_nonzero(playable(seen.game) & (seen.tries == 0))):
+        return f"The steps never reached {untried:,} state-action pairs, so their Q is a guess."
+    return None
+
+
+def remarks(seen: Experience, sampler: Batches | Walks) -> tuple[str, ...]:
+    differs = isinstance(sampler, Walks) and sampler.differs
+    sentences = {
+        f"The env's {differs} are not those of its table, so the figures are learned from its steps.": differs,
+        f"{sampler.steps:,} steps through the env's wrappers agree with its table.": (
+            sampler.in_doubt and not seen.is_learned
+        ),
+        f"No step was random, in {seen.fewest:,} or more tries of each state and joint action.": (
+            seen.is_learned and seen.is_sufficient and not seen.tally.is_random
+        ),
+    }
+    return tuple(sentence for sentence, applies in sentences.items() if applies)
+
+
+def advice(seen: Experience, shortfall: float) -> str:
+    """For a run whose steps leave an equilibrium in doubt."""
+    if seen.indifferent.any():
+        agent = seen.game.agent_names[seen.indifferent.argmax()]
+        return f"The steps cannot tell the rewards of {agent} apart, so it may have nothing at stake."
+    if (needed := seen.tries.sum() * max(2.0, shortfall)) > 1e14:
+        return "An agent may be tied between actions with nothing at stake, which no number of steps can show."
+    return f"About {float(f'{needed:.1g}'):,.0f} steps would be enough: raise max_steps, or the tolerance."
+
+
+def _hiding(clue: str) -> str:
+    timed = " If a time limit terminates the episodes, set episode_steps below it." * ("episode" in clue)
+    return (
+        f"The state is not Markov: what follows a state and joint action also depends on {clue}. So no equilibrium "
+        f"can be shown, and the error is that measured in play.{timed}"
+    )
