@@ -26,7 +26,7 @@ paper-quick: $(VENV)/.with-test
 	$(BIN)/python benchmarks/paper.py --quick
 
 test-integration: .venv-integration/.ready
-	.venv-integration/bin/pytest -q integration/test_training.py
+	.venv-integration/bin/pytest -q integration/test_training.py integration/test_foraging.py
 
 test-rllib: .venv-rllib/.ready
 	.venv-rllib/bin/pytest -q integration/test_rllib.py

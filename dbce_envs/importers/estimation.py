@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,7 +15,7 @@ from dbce_envs.importers.simulator import Simulator, StateOf
 from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.model import MarkovGame, names
 from dbce_envs.model.actions import Menu
-from dbce_envs.model.checks import Ints, whole_number
+from dbce_envs.model.checks import Floats, Ints, whole_number
 from dbce_envs.outcomes import Outcomes
 
 ABSENT = "absent"
@@ -64,7 +63,10 @@ def from_rollouts(
         weights = label_weights(labels, [seen.shown for seen in probe.seen])
     else:
         weights = {label: _either(label, weigh, probe.seen) for label, weigh in (labels or {}).items()}
-    game = estimated(probe, explorer.tally, explorer.starts, np.arange(len(probe.seen)), weights)
+    order = np.arange(len(probe.seen))
+    game = estimated(
+        probe, explorer.tally, np.array([explorer.starts[s] for s in order.tolist()], float), order, weights
+    )
     game = _with_outcomes(game, explorer.tally, Steps.joined(explorer.log))
     if (coverage := game.coverage) is not None and coverage.untried:
         warnings.warn(f"{coverage} See game.coverage, and take more steps.", RuntimeWarning, stacklevel=2)
@@ -72,9 +74,9 @@ def from_rollouts(
 
 
 def estimated(
-    probe: Probe, tally: Tally, starts: Counter[int], order: Ints, labels: dict[str, list[float]] | None = None
+    probe: Probe, tally: Tally, starts: Floats, order: Ints, labels: dict[str, list[float]] | None = None
 ) -> MarkovGame:
-    """The game of the frequencies seen. It has the probe's states in this `order`, and so must the `tally`.
+    """The game of the frequencies seen. It has the probe's states in this `order`, as `tally` and `starts` must.
 
     Without the weights of `labels` it is a simulator's game: it has those labels, and knows the env's own states.
     """
@@ -91,7 +93,7 @@ def estimated(
     return MarkovGame(
         *tally.tables(playable),
         probe.counts,
-        np.array([starts[state] for state in order.tolist()]) / starts.total(),
+        starts / starts.sum(),
         probe.simulator.discount,
         name=f"{probe.name} (estimate)",
         agent_names=list(map(str, probe.agents)),

@@ -1,7 +1,6 @@
 """Playing a solution in a `Simulator`, whose env may reach states that learning never saw."""
 
 import warnings
-from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -58,7 +57,9 @@ def played(
 
     if game is None:
         found = np.arange(len(probe.seen))
-        game = estimated(probe, Tally.empty(len(seats)), Counter(states[0].tolist()), found)
+        game = estimated(
+            probe, Tally.empty(len(seats)), np.bincount(states[0], minlength=len(found)).astype(float), found
+        )
     else:
         places += [_place(game, seen) for seen in probe.seen[len(places) :]]
         new = [state for state, place in enumerate(places) if place is None]

@@ -17,7 +17,7 @@ ALARM, HIDDEN_ALARM = 1e-6, 1e-3
 SHUFFLES = 40
 
 
-def disagreement(game: MarkovGame, tally: Tally, starts: Ints) -> str | None:
+def disagreement(game: MarkovGame, tally: Tally, starts: Floats) -> str | None:
     """What the steps show to be other than the game's table has it; None if nothing."""
     size = game.allowed.size
     tries, paid, _ = tally.pooled(tally.pair, size)

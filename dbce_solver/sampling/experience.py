@@ -42,7 +42,7 @@ class Experience:
 
     game: MarkovGame
     tally: Tally
-    starts: Ints | None = None
+    starts: Floats | None = None
     bonus: Floats | None = None
     least_novelty: float = 0.0
 

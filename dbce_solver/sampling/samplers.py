@@ -24,6 +24,9 @@ from dbce_solver.sampling.player import Player, playable
 RECENT = 150_000
 """The steps that are kept, to test for a hidden state. Of the others only counts are."""
 
+STARTS = 3000
+"""The episodes from which the start distribution is estimated, if there are steps enough."""
+
 CHUNK = 25_000
 """The most steps that are taken between two counts, by each process."""
 
@@ -70,7 +73,7 @@ class Walks:
         self._env, self._tell, self._pool, self._rng = env, tell, pool, np.random.default_rng(seed)
         self._explorer, self.in_doubt = Explorer(env, self._seed()), in_doubt
         self._recent: list[tuple[Steps, bool]] = []
-        self._trial = self._explorer.tally
+        self._trial, self._earlier_starts = self._explorer.tally, Counter[int]()
         self._explorer.restart(1)
         self.order = np.arange(len(env.menus))
         self.differs: str | None = None
@@ -91,7 +94,7 @@ class Walks:
         self._walk(partial(_explore, self._as_found(aim, 1.0), self.in_doubt), steps, seconds, False)
 
     def begin_trial(self) -> None:
-        self._trial = Tally.empty(len(self._env.counts))
+        self._trial, self._earlier_starts = Tally.empty(len(self._env.counts)), self._explorer.starts.copy()
 
     def try_out(self, steps: int, policy: Floats, discount: float, seconds: float) -> None:
         """Play a policy from where the env starts."""
@@ -103,19 +106,23 @@ class Walks:
         self._keep(False)
 
     def experience(self, as_played: bool = False) -> Experience:
-        """With `as_played`, a pair that came up in the trial has the trial's steps alone."""
-        explorer, tally = self._explorer, self._explorer.tally
+        """With `as_played`, the starts and each pair that came up in the trial have the trial's counts alone.
+
+        Where an episode starts may depend on how the last one ended, as it does in lbforaging. The earlier starts count
+        as one, so that none becomes impossible.
+        """
+        explorer, tally, starts = self._explorer, self._explorer.tally, self._counted(self._explorer.starts)
         if as_played:
             tally = tally.where(~np.isin(tally.pair, self._trial.pair)).merged(self._trial)
-        starts = np.bincount(list(explorer.starts), list(explorer.starts.values()), len(self._env.menus))
+            starts += starts / starts.sum() - self._counted(self._earlier_starts)
         if isinstance(self._env, Probe):
             self.order = in_order(self._env.seen)
             tally = tally.renumbered(np.argsort(self.order), explorer.width)
-            game = estimated(self._env, tally, explorer.starts, self.order)
-            return Experience(game, tally, starts[self.order].astype(np.intp))
+            game = estimated(self._env, tally, starts[self.order], self.order)
+            return Experience(game, tally, starts[self.order])
         table = self._env.game
         if self.in_doubt and self.differs is None:
-            self.differs = audit.disagreement(table, explorer.tally, starts.astype(np.intp))
+            self.differs = audit.disagreement(table, tally, starts)
         if self.differs is None:
             return Experience(table, tally)
         transitions, rewards = tally.tables(playable(table))
@@ -126,7 +133,7 @@ class Walks:
             visits=tally.tries(table.allowed.size).reshape(table.allowed.shape),
             name=f"{table.name} (estimate)",
         )
-        return Experience(game, tally, starts.astype(np.intp))
+        return Experience(game, tally, starts)
 
     def hidden(self) -> str | None:
         """What the state is seen to hide, if anything."""
@@ -136,6 +143,9 @@ class Walks:
         on_policy = np.concatenate([np.full(len(steps.pair), tried) for steps, tried in self._recent])
         over = np.array([not len(menu) for menu in self._env.menus])
         return audit.hidden(steps, on_policy, over, self._explorer.width, self._rng)
+
+    def _counted(self, starts: Counter[int]) -> Floats:
+        return np.bincount(np.array(list(starts), np.intp), list(starts.values()), len(self._env.menus)).astype(float)
 
     def _seed(self) -> int:
         return int(self._rng.integers(2**31))
@@ -189,15 +199,16 @@ class Walks:
 
 
 def _explore(aim: Floats | None, count_starts: bool, explorer: Explorer, steps: int, go: Go) -> None:
-    if count_starts and explorer.starts.total() < 1000:
-        explorer.restart(min(steps // 20 + 1, 1000), go)
+    """Long episodes say little about where play starts, so some resets are made for that alone."""
+    if count_starts and explorer.starts.total() < 100:
+        explorer.restart(min(steps // 50, 100), go)
     explorer.explore(steps, aim, go)
+    if count_starts and len(explorer.starts) > 1 and go(steps):
+        explorer.restart(min(steps // 4, STARTS - explorer.starts.total()), go)
 
 
 def _play(policy: Floats, discount: float, explorer: Explorer, steps: int, go: Go) -> None:
     explorer.play(steps, policy, discount, go)
-    if len(explorer.starts) > 1 or explorer.starts.total() < 200:
-        explorer.restart(min(steps, 2000), go)
 
 
 def _elsewhere(

@@ -97,6 +97,20 @@ def test_the_interval_allows_for_a_policy_that_was_chosen_by_luck():
     assert {run.status for run in runs} == {"equilibrium"}
 
 
+def test_the_interval_allows_for_starts_that_depend_on_the_last_episode():
+    class Resuming(Meeting):
+        """An episode of one step starts up if the last one ended down, and else by a toss."""
+
+        rng = np.random.default_rng(0)
+
+        def reset(self, seed=None, options=None):
+            self.start = 10 * (self.buffer[0] == 0 or self.rng.random() < 0.5)
+            return super().reset()
+
+    solution = solve(Simulator(Resuming(), labels=meeting().labels, discount=0.5, episode_steps=1), Safety("up"))
+    assert solution.error_interval[0] < 1 < solution.error_interval[1] + 1e-3  # safe play always ends down
+
+
 def test_the_bounds_are_printed_saved_and_loaded(learned, tmp_path):
     save(learned, tmp_path / "a.dbce")
     again = load(tmp_path / "a.dbce")
