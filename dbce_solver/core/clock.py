@@ -14,9 +14,9 @@ class OutOfTime(Exception):
 
 
 @contextmanager
-def within(seconds: float) -> Iterator[None]:
-    """Every long loop inside raises `OutOfTime` after so many seconds, or at an earlier deadline around this one."""
-    token = _DEADLINE.set(min(_DEADLINE.get(), time.monotonic() + seconds))
+def within(seconds: float, extending: bool = False) -> Iterator[None]:
+    """Every long loop inside raises `OutOfTime` after so many seconds, or at an earlier deadline unless `extending`."""
+    token = _DEADLINE.set(min(math.inf if extending else _DEADLINE.get(), time.monotonic() + seconds))
     try:
         yield
     finally:

@@ -20,19 +20,22 @@ def dbcpi(
 ) -> Candidate:
     """Iterate from `start` until the policy settles, and return the last one.
 
-    The loop gives up after `patience` iterations that bring no better policy than its earlier ones. With any
-    finite patience it also gives up when time is pressing and there is no equilibrium yet.
+    The loop gives up after `patience` iterations that bring no better policy than its earlier ones; slow ones
+    count up to three times. With any finite patience it also gives up
+    when time is pressing and there is no equilibrium yet.
     An `online` evaluation improves with every call, so the loop then runs to the end and trusts only its latest Q.
     """
-    here, best, waited = search.offer(Candidate(search.goal, start), stage), None, 0
+    here, best, waited = search.offer(Candidate(search.goal, start), stage), None, 0.0
     for iteration in range(iterations):
         if stage == "dbcpi":
             search.run.tell("DBCPI", iteration / iterations)
+        began = search.clock.work
         last, here = here, Candidate(search.goal, evaluate(solve_stage(search.goal, here.estimate, search.solver)))
         if online:
             search.best = None
         search.record(search.offer(here, stage), stage)
-        best, waited = (here, 0) if best is None or here.beats(best) else (best, waited + 1)
+        slowness = min(2.0, 10 * (search.clock.work - began))
+        best, waited = (here, 0) if best is None or here.beats(best) else (best, waited + 1 + slowness)
         hurry = patience < math.inf and search.clock.is_pressing() and not search.leader.is_equilibrium
         if not online and (_settled(last, here) or waited >= patience or hurry):
             break

@@ -68,6 +68,13 @@ class Candidate:
         return self.goal.error.near(self.chain.density)
 
     @cached_property
+    def price(self) -> Floats:
+        """`(S,)`: the slope of the error by the density, in its unit."""
+        slopes, offsets, term = self.scale.pieces(self.chain.density)
+        levels = slopes @ self.chain.density + offsets
+        return np.asarray(slopes[[np.where(term == k, levels, -np.inf).argmax() for k in set(term)]].sum(axis=0))
+
+    @cached_property
     def losses(self) -> Floats:
         slopes, offsets = self.goal.losses(self.estimate.units)
         return np.asarray(slopes @ (self.goal.dynamics.initial @ self.estimate.values) + offsets)

@@ -10,7 +10,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.core.deviations import chunks
+from dbce_solver.core.deviations import CHUNK, chunks
 from dbce_solver.core.dynamics import distribution, expectation
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.lp import Solver
@@ -93,6 +93,9 @@ class Equilibria(Simplices):
         deviations, estimate = self._deviations, self._estimate
         possible = self.pure[states]
         several = np.flatnonzero(deviations.movers[states].sum(axis=1) > 1)
+        if deviations.size > CHUNK:  # with so many actions little is struck out
+            possible[several] = deviations.allowed[states[several]]
+            return possible
         self._clock.charge(1e-8 * len(several) * deviations.size)
         for part in chunks(several, deviations.size):
             some = states[part]

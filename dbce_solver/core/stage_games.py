@@ -9,9 +9,13 @@ from dbce_solver.core.deviations import chunks
 from dbce_solver.core.dynamics import distribution
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.lp import Program, Solver, SolverError
+from dbce_solver.core.wide_games import WideGame
 
 ENTRIES_PER_PROGRAM = 3000
 """States share one LP up to this size. HiGHS has a fixed cost for each program and a growing one for each pivot."""
+
+MOST_ROWS = 1200
+"""With more regret rows in a state, they are brought in as they are needed."""
 
 STEEPEST = 1e6
 """The most by which the coefficients of a row may differ."""
@@ -34,7 +38,12 @@ class StageGames:
 
         The tables have a row for each of `states`.
         """
-        found = np.zeros(policy.shape)
+        found, counts = np.zeros(policy.shape), self._deviations.counts
+        if sum(count * (count - 1) for count in counts) > MOST_ROWS:
+            for k, state in enumerate(states):
+                game = WideGame(self._estimate.seated_q[state], self._deviations.allowed[state], counts, self._solver)
+                found[k] = game.cheapest(live[k], costs[k], policy[k], stickiness)
+            return found
         each = int(self._deviations.size * live.mean()) + 1 if len(states) else 1
         for part in chunks(np.arange(len(states)), each, ENTRIES_PER_PROGRAM):
             rows = self._rows(states[part], live[part])

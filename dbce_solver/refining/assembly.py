@@ -11,7 +11,6 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from dbce_envs.model.checks import Floats, Ints
-from dbce_solver.core.clock import Clock
 from dbce_solver.core.systems import profile
 
 MOST_ENTRIES = 20_000_000
@@ -35,8 +34,8 @@ class Factors(NamedTuple):
 class Assembly:
     """The pattern of a system: entry `k` is added at `(rows[k], columns[k])`."""
 
-    def __init__(self, rows: Ints, columns: Ints, size: int, clock: Clock) -> None:
-        self._size, self._clock = size, clock
+    def __init__(self, rows: Ints, columns: Ints, size: int) -> None:
+        self._size = size
         self._places = (columns * size + rows).ravel()
         self._dense, self.work = True, 1e-8 * len(self._places) + 3e-11 * size**3
         if size > 500:
@@ -51,7 +50,6 @@ class Assembly:
 
     def factor(self, entries: Floats) -> Factors:
         """Raises `LinAlgError` if the system is singular."""
-        self._clock.charge(self.work)
         if self._dense:
             matrix = np.bincount(self._places, entries.ravel(), self._size**2).reshape(self._size, self._size).T
             lu, pivots, singular = lapack.dgetrf(matrix, overwrite_a=True)

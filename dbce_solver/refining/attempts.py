@@ -1,62 +1,121 @@
-"""The ways to look for a better policy than the best so far. Each offers what it finds to the search."""
+"""The ways to look for a better policy than the best so far.
+
+An attempt depends on its arguments alone, so any process can make it. The ranges of the random parameters were chosen
+on random and structured games. Variety matters more than their exact values.
+"""
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
-from dbce_envs.model.checks import Floats
+from dbce_envs.model.checks import Bools, Floats
+from dbce_solver.core.clock import Clock
 from dbce_solver.core.dbcpi import dbcpi
-from dbce_solver.core.dynamics import distribution
+from dbce_solver.core.dynamics import distribution, pure_policy
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate, Goal
 from dbce_solver.core.model import Model
 from dbce_solver.core.polytopes import Equilibria
-from dbce_solver.core.search import Search
+from dbce_solver.core.search import Run, Search
 from dbce_solver.core.terms import Error
+from dbce_solver.refining import lagrangian, pure, tightening
+from dbce_solver.refining.assembly import TooLarge
 from dbce_solver.refining.descent import Descent
 from dbce_solver.refining.homotopy import Homotopy
 from dbce_solver.refining.newton import Neighbourhoods
 
-RESTART_ITERATIONS = 10
-TYPICAL_DESCENT = 120
-"""Newton steps."""
+RESTART_ITERATIONS, TYPICAL_DESCENT, RELAXING_ROUNDS, JUMPS = 10, 80, 8, 4
+TAME = 30.0
+"""The smooth methods see outliers cut to this size, or every other time in units that span them."""
 
 
-class Attempts:
-    """`go_on` says whether any of the budget is left. With a `cap`, descents serve the preference, not the error.
+@dataclass(frozen=True)
+class Problem:
+    """With a `cap`, attempts serve the preference among the policies whose error is within it."""
 
-    The ranges of the random parameters were chosen on random games of 8 to 25 states. Variety matters more than
-    their exact values.
+    model: Model
+    goal: Goal
+    cap: float | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"model": self.model, "goal": self.goal, "cap": self.cap}
+
+    @cached_property
+    def views(self) -> list[Model]:
+        if np.abs(self.model.rewards).max() <= TAME:
+            return [self.model]
+        return [replace(self.model, rewards=np.clip(self.model.rewards, -TAME, TAME)), self.model.rescaled(True)]
+
+    @cached_property
+    def neighbourhoods(self) -> Neighbourhoods:
+        return Neighbourhoods(self.model)
+
+    @cached_property
+    def descent_work(self) -> float:
+        """A forecast for one descent; infinite if the game is beyond its reach."""
+        try:
+            return float(TYPICAL_DESCENT * self.neighbourhoods.work)
+        except TooLarge:
+            return math.inf
+
+    @cached_property
+    def homotopy_work(self) -> float:
+        """Its path grows longer with the number of states."""
+        try:
+            return float((100 + 20 * self.model.dynamics.n_states) * Homotopy(self.model, Clock()).work)
+        except TooLarge:
+            return math.inf
+
+    @property
+    def round_work(self) -> float:
+        return tightening.ROUND * lagrangian.step_work(self.model)
+
+
+class Attempt:
+    """`number` counts the earlier attempts of its kind. It gives up once its run has done `allowance` work.
+
+    Attributes:
+        search: holds the best policy that it found.
     """
 
-    def __init__(self, search: Search, model: Model, rng: np.random.Generator, go_on: Callable[[], bool]) -> None:
-        self._search, self._model, self._rng, self._go_on = search, model, rng, go_on
-        self._dynamics = search.goal.dynamics
-        self._path_steps = 200 + 10 * self._dynamics.n_states
-        self.cap: float | None = None
+    def __init__(
+        self, problem: Problem, run: Run, leader: Floats, number: int, seed: list[int], allowance: float
+    ) -> None:
+        self._problem, self._model, self._dynamics = problem, problem.model, problem.goal.dynamics
+        self._policy, self._number, self._allowance = leader, number, allowance
+        self._view, self._rng = problem.views[number % len(problem.views)], np.random.default_rng(seed)
+        self.search = Search(run, problem.goal)
 
     def repair(self) -> None:
         """Shed the regret of the best policy, or every other time that of a random one."""
-        fresh = self._search.run.history[-1].stage == "repair"
-        self._repaired(self._scored(self._random_policy()) if fresh else self._search.leader)
+        self._repaired(self._scored(self._random_policy()) if self._number % 2 else self._leader)
 
     def restart(self) -> None:
         """DBCPI from a random policy."""
-        start = self._scored(self._random_policy()).estimate
-        self._repaired(
-            dbcpi(self._search, start, partial(Estimate.of, self._model), RESTART_ITERATIONS, stage="restart")
-        )
+        start, evaluate = self._scored(self._random_policy()).estimate, partial(Estimate.of, self._model)
+        self._repaired(dbcpi(self.search, start, evaluate, RESTART_ITERATIONS, patience=3, stage="restart"))
+
+    def walk(self) -> None:
+        """Walks among pure policies. If none ends in an equilibrium, the one that is nearest is repaired."""
+        costs = pure.walk_costs(self._model, self._leader, self._problem.cap, self._rng)
+        ends, regrets, totals = pure.walks(self._model, costs, self._rng, self.search.clock)
+        _, different = np.unique(np.round([regrets, totals], 9), axis=1, return_index=True)
+        for k in different[: max(1, min(np.count_nonzero(regrets[different] < 1e-9), 12))]:
+            self.search.offer(self._scored(pure_policy(ends[k], self._dynamics.n_actions)), "pure")
+        self._repaired(self.search.leader, 10)
 
     def follow(self) -> None:
         """The homotopy, from a random prior. Some paths are very long, so it gives up, each time later."""
-        policy, steps, self._path_steps = self._dynamics.uniform_policy(), self._path_steps, 2 * self._path_steps
+        policy, steps = self._dynamics.uniform_policy(), (200 + 10 * self._dynamics.n_states) << min(self._number, 20)
+        path = Homotopy(self._view, self.search.clock).follow(self.search.goal.tolerance / 40, self._rng)
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            for policy in islice(self._homotopy.follow(self._search.goal.tolerance / 40, self._rng), steps):  # noqa: B007
+            for policy in islice(path, steps):  # noqa: B007
                 if not self._go_on():
                     break
         self._finish(policy, "homotopy")
@@ -64,34 +123,45 @@ class Attempts:
     def centre(self) -> None:
         """A descent on regret alone, under a barrier wide enough to keep it clear of most dead ends."""
         anything = Error.of([], self._dynamics.n_states, self._dynamics.mass)
-        goal = replace(self._search.goal, error=anything, enough=0.0, prefer=None)
+        goal = replace(self.search.goal, error=anything, enough=0.0, prefer=None)
         policy = (self._random_policy() + self._dynamics.uniform_policy()) / 2
         self._descend(policy, self._power(1.2, 1.6), self._power(-2.3, -1.3), goal)
 
     def explore(self) -> None:
         """A descent from a random policy, at first with little regard for regret."""
-        self._descend_or_repair(self._random_policy(), self._power(-0.3, 1), self._power(-3.2, -2.3))
+        self._descend_or_jump(self._random_policy(), self._power(-0.3, 1), self._power(-3.2, -2.3))
 
     def hop(self) -> None:
         """A descent from the best policy, with the play of a few states drawn afresh."""
         shaken = self._rng.random((self._dynamics.n_states, 1)) < self._rng.uniform(0, 0.4)
-        policy = np.where(shaken, self._random_policy(), self._search.leader.policy)
-        self._descend_or_repair(policy, self._power(0, 1.3), self._power(-4.5, -2.7))
+        policy = np.where(shaken, self._random_policy(), self._policy)
+        self._descend_or_jump(policy, self._power(0, 1.3), self._power(-4.5, -2.7))
 
     def polish(self) -> None:
         """A descent that stays close to the best policy."""
-        self._descend(self._search.leader.policy, 20, 2e-4)
+        self._descend(self._policy, 20, 2e-4)
 
-    def descent_work(self) -> float:
-        """A forecast for one descent. Raises `TooLarge` if the game is beyond its reach."""
-        return float(TYPICAL_DESCENT * (self._neighbourhoods.work + self._neighbourhoods.assembly.work))
+    def relax(self) -> None:
+        """A few rounds of first-order steps find where the error is low, and a descent finishes."""
+        policy = self._tightened(RELAXING_ROUNDS)
+        if self._go_on():
+            self._descend_or_jump(policy, self._power(0.5, 1.5), self._power(-5, -4))
 
-    def centre_work(self) -> float:
-        return self.descent_work() / 3
+    def tighten(self) -> None:
+        """First-order steps all the way."""
+        self._finish(self._tightened(tightening.MOST_ROUNDS), "gradient")
 
-    def homotopy_work(self) -> float:
-        """A forecast for the homotopy, whose path grows longer with the number of states."""
-        return float((100 + 20 * self._dynamics.n_states) * (self._homotopy.work + self._homotopy.assembly.work))
+    @cached_property
+    def _leader(self) -> Candidate:
+        return self._scored(self._policy)
+
+    @property
+    def _local_goal(self) -> Goal:
+        return replace(self.search.goal, error=self._leader.scale)
+
+    def _go_on(self) -> bool:
+        self.search.run.tell("", self.search.clock.work)
+        return self.search.clock.work < self._allowance
 
     def _power(self, low: float, high: float) -> float:
         return float(10 ** self._rng.uniform(low, high))
@@ -100,42 +170,62 @@ class Attempts:
         return distribution(self._rng.exponential(size=self._dynamics.allowed.shape) ** 2 * self._dynamics.allowed)
 
     def _scored(self, policy: Floats) -> Candidate:
-        return Candidate(self._search.goal, Estimate.of(self._model, policy))
+        return Candidate(self.search.goal, Estimate.of(self._model, policy))
 
-    def _repaired(self, start: Candidate) -> Candidate:
+    def _repaired(self, start: Candidate, patience: int = 15) -> Candidate:
         """DBCPI without an objective and with Q averaged over iterations: states move only to shed their regret."""
-        here, q, rate = start, start.estimate.q, self._rng.uniform(0.4, 1.0)
-        for _ in range(20 + int(10 * math.sqrt(self._dynamics.n_states))):
-            if here.is_equilibrium or not self._go_on():
-                break
-            self._search.clock.charge(self._dynamics.work)
-            polytopes = Equilibria(replace(here.estimate, q=q), self._search.solver)
-            here = self._search.offer(self._scored(polytopes.nearest()), "repair")
+        here, q, rate = self.search.offer(start, "repair"), start.estimate.q, self._rng.uniform(0.4, 1.0)
+        mark, waited = math.inf, 0
+        while not here.is_equilibrium and waited < patience and self._go_on():
+            self.search.clock.charge(3 * self._dynamics.work)
+            polytopes = Equilibria(replace(here.estimate, q=q), self.search.solver)
+            here = self.search.offer(self._scored(polytopes.nearest()), "repair")
             q = q + rate * (here.estimate.q - q)
-        if here is not start:
-            self._search.record(here, "repair")
+            left = float(here.estimate.regrets.sum())
+            mark, waited = (left, 0) if left < 0.7 * mark else (mark, waited + 1)
         return here
 
-    def _descend_or_repair(self, policy: Floats, penalty: float, width: float) -> None:
-        """If the descent gets stuck at a promising error, repair it and descend again, close to equilibria."""
-        end, best = self._descend(policy, penalty, penalty * width), self._search.leader
-        promising = self.cap is not None or end.error < best.error
-        if end.estimate.regret > 1e-4 and promising and self._go_on():
-            self._descend(self._repaired(end).policy, self._power(1, 2.5), self._power(-4.5, -3))
+    def _tightened(self, rounds: int) -> Floats:
+        policy = self._dynamics.uniform_policy() if self._number == 0 else self._random_policy()
+        here, rival = Candidate(self._local_goal, Estimate.of(self._view, policy)), self._leader
+        path = tightening.tighten(self._view, here, self._problem.cap, self.search.solver)
+        try:
+            with np.errstate(all="ignore"):
+                for here in islice(path, rounds):
+                    behind = here.error > rival.error if self._problem.cap is None else here.loss > rival.loss
+                    if (rival.is_equilibrium and behind and here.estimate.regret < 1e-3) or not self._go_on():
+                        break
+        finally:  # also when the run is cut short
+            self.search.offer(self._scored(here.policy), "gradient")
+        return here.policy
 
-    def _descend(self, policy: Floats, penalty: float, barrier: float, goal: Goal | None = None) -> Candidate:
-        around, inside = self._neighbourhoods, 0.999 * policy + 0.001 * self._dynamics.uniform_policy()
-        goal = goal or replace(self._search.goal, error=self._search.leader.scale)
-        best = Candidate(goal, Estimate.of(around.model, inside))
+    def _descend_or_jump(self, policy: Floats, penalty: float, width: float) -> None:
+        """If the descent gets stuck at a promising error, its stubborn states jump, and it goes on with them pinned."""
+        end, free = self._descend(policy, penalty, penalty * width), self._dynamics.allowed.copy()
+        for _ in range(JUMPS):
+            promising = end.error < self._leader.error if self._problem.cap is None else end.loss < self._leader.loss
+            if end.is_equilibrium or not (promising or not self._leader.is_equilibrium) or not self._go_on():
+                return
+            regrets = end.estimate.regrets.max(axis=1)
+            states = np.flatnonzero(regrets > regrets.max() / 3)
+            policy = tightening.jumped(end, states, self._problem.cap, self.search.solver)
+            free[states] = policy[states] > 0
+            end = self._descend(policy, penalty := self._power(1, 1.7), penalty * self._power(-4.5, -3.5), free=free)
+
+    def _descend(
+        self, policy: Floats, penalty: float, barrier: float, goal: Goal | None = None, free: Bools | None = None
+    ) -> Candidate:
+        inside = 0.999 * policy + 0.001 * (self._dynamics.uniform_policy() if free is None else distribution(free.astype(float)))
+        here, cap = Candidate(goal or self._local_goal, Estimate.of(self._view, inside)), self._problem.cap
+        descent = Descent(here, self._view, self._problem.neighbourhoods, self.search.clock, penalty, barrier, cap)
         try:
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                for here in Descent(best, around, penalty, barrier, self.cap).run(rival=self._search.leader):
-                    best = here
+                for here in descent.run(rival=self._leader):  # noqa: B007
                     if not self._go_on():
                         break
         finally:  # also when the run is cut short
-            best = self._finish(best.policy, "descent")
-        return best
+            here = self._finish(here.policy, "descent")
+        return here
 
     def _finish(self, policy: Floats, stage: str) -> Candidate:
         """Drop the traces of probability that smoothing leaves, as far as the policy stays as good, and offer it."""
@@ -145,17 +235,10 @@ class Attempts:
             if not here.beats(clean):
                 here = clean
                 break
-        self._search.record(self._search.offer(here, stage), stage)
+        self.search.offer(here, stage)
+        if not here.is_equilibrium and here.estimate.regret < 1e-4 and self._go_on():
+            self._repaired(here, 3)
         return here
 
-    @cached_property
-    def _tamed(self) -> Model:
-        return replace(self._model, rewards=np.clip(self._model.rewards, -30, 30))
 
-    @cached_property
-    def _neighbourhoods(self) -> Neighbourhoods:
-        return Neighbourhoods(self._tamed, self._search.clock)
-
-    @cached_property
-    def _homotopy(self) -> Homotopy:
-        return Homotopy(self._tamed, self._search.clock)
+Action = Callable[[Attempt], None]

@@ -19,9 +19,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Floats
+from dbce_solver.core.clock import Clock
 from dbce_solver.core.dynamics import distribution
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate
+from dbce_solver.core.model import Model
 from dbce_solver.refining.newton import Neighbourhoods, Newton
 from dbce_solver.refining.objective import Objective
 
@@ -53,14 +55,24 @@ class Step(NamedTuple):
 
 
 class Descent:
-    """`penalty` and `barrier` are first values. They are divided among the states, to mean the same at any size."""
+    """`penalty` and `barrier` are first values. They are divided among the states, to mean the same at any size.
+
+    Only the joint actions that `start` plays at all are ever played.
+    """
 
     def __init__(
-        self, start: Candidate, around: Neighbourhoods, penalty: float, barrier: float, cap: float | None
+        self,
+        start: Candidate,
+        model: Model,
+        around: Neighbourhoods,
+        clock: Clock,
+        penalty: float,
+        barrier: float,
+        cap: float | None,
     ) -> None:
-        self._around, self._allowed, self._states = around, start.goal.dynamics.allowed, len(start.policy)
-        self._cap = cap
-        self._objective = Objective(start, around.model, cap)
+        self._around, self._allowed, self._states = around, start.policy > 0, len(start.policy)
+        self._model, self._clock, self._cap = model, clock, cap
+        self._objective = Objective(start, model, cap)
         self._here = Point(start, self._objective.start, self._objective)
         self._penalty, self._barrier = penalty, barrier
         self._damping = self._log_weight
@@ -122,6 +134,7 @@ class Descent:
 
     def _advance(self) -> bool:
         """Take one step. Returns whether little more can be gained at this barrier and penalty."""
+        self._clock.charge(self._around.work)
         here, barrier, penalties = self._here, self._log_weight, self._penalties
         x, (over, under) = self._positive(here.candidate.policy), self._split(here.rows)
         push, price = barrier / x, barrier / under
@@ -129,7 +142,7 @@ class Descent:
         y = np.clip(self._y, price / 1e3, price * 1e3)
         rest = np.clip(penalties - y, barrier / over / 1e3, barrier / over * 1e3)
         weights = 1 / (under / y + over / rest)
-        system = System(self._around, here, z / x + self._damping, weights)
+        system = System(self._around, here, np.where(self._allowed, z / x + self._damping, np.inf), weights)
         step = system.solve(-push, self._objective.cost, price)
         slope = float(self._objective.cost @ step.variables + price @ step.rows - (push * step.policy).sum())
 
@@ -154,7 +167,7 @@ class Descent:
     def _moved(self, policy: Floats, variables: Floats) -> Point:
         here = self._here.candidate
         moved = distribution(np.maximum(here.policy + policy, here.policy / 300))
-        candidate = Candidate(here.goal, Estimate.of(self._around.model, moved))
+        candidate = Candidate(here.goal, Estimate.of(self._model, moved))
         return replace(self._here, candidate=candidate, variables=self._here.variables + variables)
 
 

@@ -62,7 +62,8 @@ class Homotopy:
         origin, target = (np.append(end, np.arange(d.n_states)) for end in d.links[1:])
         seats = model.deviations.seats[origin]
         rows, columns = (n * origin[:, None] + seats)[:, :, None], (n * target[:, None] + seats)[:, None]
-        self.assembly = Assembly(rows, columns, d.n_states * n, clock)
+        self.assembly = Assembly(rows, columns, d.n_states * n)
+        self.work += self.assembly.work
 
     def follow(self, coldest: float, rng: np.random.Generator) -> Iterator[Floats]:
         """Yield the policy after each step from a random prior, until the temperature `coldest` or the path is lost."""

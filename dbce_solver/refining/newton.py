@@ -15,7 +15,6 @@ so only those two are left to solve for. A state's rows involve only its own mul
 import numpy as np
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.clock import Clock
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.model import Model
 from dbce_solver.refining.assembly import Assembly, check_entries
@@ -31,7 +30,7 @@ class Neighbourhoods:
         work: the cost of one Newton step, in the clock's units.
     """
 
-    def __init__(self, model: Model, clock: Clock) -> None:
+    def __init__(self, model: Model) -> None:
         d, agents, rows = model.dynamics, model.rewards.shape[2], sum(n * (n - 1) for n in model.deviations.counts)
         check_entries(d.n_states * d.n_actions * (d.n_actions + rows))
         pairs, origins, targets = d.links
@@ -54,17 +53,18 @@ class Neighbourhoods:
         values = (agents * neighbours[:, None, :] + np.arange(agents)[:, None]).reshape(d.n_states, -1)
         self.size = 2 * d.n_states * agents
         self.unknowns = np.hstack([values, np.arange(self.size // 2, self.size).reshape(d.n_states, agents)])
-        self.assembly = Assembly(self.unknowns[:, :, None], self.unknowns[:, None, :], self.size, clock)
-        self.work = 2.2e-3 + 2e-8 * d.n_states * local * (local + rows)
-        self.model, self.clock = model, clock
+        self.assembly = Assembly(self.unknowns[:, :, None], self.unknowns[:, None, :], self.size)
+        self.work = 2.2e-3 + 2e-8 * d.n_states * local * (local + rows) + self.assembly.work
 
 
 class Newton:
-    """The factorised system at one policy, for the diagonals `curvature` `(S, A)` and `weights` `(S, K)`."""
+    """The factorised system at one policy, for the diagonals `curvature` `(S, A)` and `weights` `(S, K)`.
+
+    An infinite curvature keeps a probability as it is.
+    """
 
     def __init__(self, around: Neighbourhoods, estimate: Estimate, curvature: Floats, weights: Floats) -> None:
-        around.clock.charge(around.work)
-        deviations, allowed, policy = estimate.deviations, around.model.dynamics.allowed, estimate.policy
+        deviations, allowed, policy = estimate.deviations, np.isfinite(curvature), estimate.policy
         (states, actions, agents), rows = estimate.q.shape, len(deviations.entries.row_seat)
         row_seat, _, row, told, played = deviations.entries
         self._around = around
@@ -77,10 +77,10 @@ class Newton:
         self._g = (whose * (shift @ around.ahead)[:, :, None]).reshape(states, rows, agents * around.ahead.shape[2])
 
         weighted = self._d.transpose(0, 2, 1) * weights[:, None]
-        block = np.zeros((states, actions + 1, actions + 1))
-        block[:, :-1, :-1] = weighted @ self._d + curvature[:, :, None] * np.eye(actions)
+        block, free = np.zeros((states, actions + 1, actions + 1)), allowed[:, None] & allowed[:, :, None]
+        block[:, :-1, :-1] = weighted @ self._d * free + np.where(allowed, curvature, 1)[:, :, None] * np.eye(actions)
         block[:, -1, :-1] = block[:, :-1, -1] = allowed
-        self._inverse = np.linalg.inv(block)[:, :-1, :-1] * (allowed[:, None] & allowed[:, :, None])
+        self._inverse = np.linalg.inv(block)[:, :-1, :-1] * free
         self._coupling = np.concatenate([weighted @ self._g, -estimate.advantages], axis=2)
         self._response = self._inverse @ self._coupling
 

@@ -16,14 +16,15 @@ from dbce_solver.core.dbcpi import dbcpi
 from dbce_solver.core.deviations import Deviations
 from dbce_solver.core.dynamics import Chain, Dynamics
 from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.goal import Candidate, Goal
+from dbce_solver.core.goal import Goal
 from dbce_solver.core.model import Model
 from dbce_solver.core.planning import sensible
 from dbce_solver.core.reduction import Part, distinct, in_play
 from dbce_solver.core.search import Run, Search
 from dbce_solver.core.stage import lower_bound
 from dbce_solver.core.terms import Error
-from dbce_solver.refining.refinement import refine
+from dbce_solver.refining.refinement import polish, refine
+from dbce_solver.refining.schedule import scheduled
 
 GRACE = 0.5
 """Seconds."""
@@ -70,13 +71,17 @@ def _search(search: Search, model: Model, plan: Plan, start: Floats | None, fini
     evaluate = partial(Estimate.of, model)
     try:
         first = evaluate(model.dynamics.uniform_policy() if start is None else start)
-        if start is None or not plan.refine:
-            # A loop that is going round in circles hands over early, if there is a later stage to hand over to.
-            dbcpi(search, first, evaluate, plan.max_iterations, patience=8 if plan.refine else math.inf)
-        else:
-            search.record(search.offer(Candidate(search.goal, first), "dbcpi"), "dbcpi")
-        if plan.refine:
-            refine(search, model, plan.effort, np.random.default_rng(plan.seed), warm=start is not None)
+        if not plan.refine:
+            dbcpi(search, first, evaluate, plan.max_iterations)
+            return
+        began, lines = search.clock.work, len(search.run.history)
+        # A loop that is going round in circles hands over early, since there are later stages to hand over to.
+        dbcpi(search, first, evaluate, plan.max_iterations if start is None else 5, patience=8)
+        iteration_work = (search.clock.work - began + model.dynamics.work) / max(len(search.run.history) - lines, 1)
+        with scheduled(search, plan.seed, plan.jobs) as schedule:
+            if start is not None:
+                polish(search, schedule, model, start)
+            refine(search, schedule, model, plan.effort, iteration_work)
     finally:
         finish()
 

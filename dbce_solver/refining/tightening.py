@@ -1,0 +1,83 @@
+"""From any policy to an equilibrium of low error, by first-order steps under a rising penalty.
+
+A low penalty lets the policy find where the error is low, and a high one squeezes out the regret. A few states are
+left at the edge of a stage equilibrium that does not quite exist, where no small step helps. Each such *stubborn*
+state jumps to the nearest equilibrium that does, and is pinned to its support so that it cannot slide back.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dbce_envs.model.checks import Floats, Ints
+from dbce_solver.core.estimate import Estimate
+from dbce_solver.core.goal import Candidate
+from dbce_solver.core.lp import Solver
+from dbce_solver.core.model import Model
+from dbce_solver.core.stage_games import StageGames
+from dbce_solver.refining.lagrangian import Lagrangian, step_work
+
+ROUND = 250
+"""The steps between two looks at the true regrets."""
+
+HIGH_PENALTY, MOST_PENALTY = 1e4, 1e7
+PATIENCE, JUMP, BACK, PRICED, STAY, V = 4, 3e4, 1e3, 4.0, 0.6, 0
+FIRST_PENALTY, RISE = 10.0, 1.7
+TYPICAL_ROUNDS, MOST_ROUNDS = 80, 240
+
+
+def tighten(model: Model, start: Candidate, cap: float | None, solver: Solver) -> Iterator[Candidate]:
+    """Yield the policy after each round, until it is an equilibrium or the steps have failed."""
+    steps, past, work = Lagrangian(model, start, cap), list[Floats](), step_work(model)
+
+    def scored(policy: Floats) -> Candidate:
+        return Candidate(start.goal, Estimate.of(model, policy))
+
+    here, penalty = start, FIRST_PENALTY
+    for _ in range(MOST_ROUNDS):
+        for _ in range(ROUND):
+            solver.clock.charge(work)
+            steps.step(penalty)
+            penalty = min(penalty * (RISE if penalty < HIGH_PENALTY else 1.3) ** (1 / ROUND), MOST_PENALTY)
+        if not np.isfinite(steps.policy).all():
+            return
+        yield (here := scored(steps.policy))
+        past.append(regrets := here.estimate.regrets.max(axis=1))
+        if here.is_equilibrium and penalty > HIGH_PENALTY / 10:
+            return
+        if len(past) > PATIENCE:
+            before = past[-1 - PATIENCE]
+            if regrets.mean() > 0.8 * before.mean() and np.median(regrets) > regrets.max() / 100:
+                steps.pace, past = steps.pace * 0.7, []  # regret is spread wide and not falling: the steps overshoot
+                if steps.pace < 0.03:
+                    return
+            elif penalty > JUMP and len(states := _stubborn(past[-1 - PATIENCE :], start.goal.tolerance)):
+                policy = jumped(here, states, cap, solver)
+                moved = np.abs(policy - here.policy).max()
+                if V:
+                    print("JUMP", len(states), round(moved, 2), end=" ")
+                if moved > 0.02:
+                    penalty = min(penalty, BACK / moved)  # low enough to win back the error that the jump costs
+                steps.pin(states, policy[states] > 0)
+                here, past = scored(policy), []
+        steps.restart(here)
+
+
+def jumped(here: Candidate, states: Ints, cap: float | None, solver: Solver) -> Floats:
+    """The policy with these states at a stage equilibrium that is near, and that does little harm to the goal."""
+    goal, policy, live = here.goal, here.policy.copy(), here.goal.dynamics.allowed[states]
+    if cap is None:
+        costs = here.chain.q(np.broadcast_to(here.price[:, None], policy.shape))[states]
+    else:
+        costs = here.estimate.q[states] @ goal.losses(here.estimate.units)[0][here.losses.argmax()]
+    costs = costs - costs.min(axis=1, keepdims=True)
+    costs *= PRICED / np.maximum(costs.max(axis=1, keepdims=True), 1e-12)
+    policy[states] = StageGames(here.estimate, solver).cheapest(states, live, costs, policy[states], 1.0)
+    return policy
+
+
+def _stubborn(past: list[Floats], tolerance: float) -> Ints:
+    """The states whose regret stands out and stays."""
+    regrets, least = past[-1], np.min(past, axis=0)
+    high = max(regrets.max() / 5, 5 * float(np.quantile(regrets, 0.9, method="lower")), tolerance / 2)
+    return np.flatnonzero((least > high) & (regrets > past[0] * STAY))
