@@ -25,7 +25,8 @@ def dbcpi(
     when time is pressing and there is no equilibrium yet.
     An `online` evaluation improves with every call, so the loop then runs to the end and trusts only its latest Q.
     """
-    here, best, waited = search.offer(Candidate(search.goal, start), stage), None, 0.0
+    here, waited = search.offer(Candidate(search.goal, start), stage), 0.0
+    best: Candidate | None = None
     for iteration in range(iterations):
         if stage == "dbcpi":
             search.run.tell("DBCPI", iteration / iterations)
@@ -34,8 +35,11 @@ def dbcpi(
         if online:
             search.best = None
         search.record(search.offer(here, stage), stage)
-        slowness = min(2.0, 10 * (search.clock.work - began))
-        best, waited = (here, 0) if best is None or here.beats(best) else (best, waited + 1 + slowness)
+        # Failing an equilibrium, progress is less regret in all, since the largest lags until the last state is right.
+        ahead = best is None or (
+            here.beats(best) if here.is_equilibrium or best.is_equilibrium else _total(here) < _total(best)
+        )
+        best, waited = (here, 0) if ahead else (best, waited + 1 + min(2.0, 10 * (search.clock.work - began)))
         hurry = patience < math.inf and search.clock.is_pressing() and not search.leader.is_equilibrium
         if not online and (_settled(last, here) or waited >= patience or hurry):
             break
@@ -46,3 +50,7 @@ def _settled(last: Candidate, here: Candidate) -> bool:
     if here.is_enough and here.goal.prefer is None:
         return True
     return last.is_equilibrium and here.is_equilibrium and not here.beats(last)
+
+
+def _total(candidate: Candidate) -> float:
+    return float(candidate.estimate.regrets.sum())

@@ -79,20 +79,11 @@ class Incentives:
 
     def spread(self, agent: int) -> Floats:
         """`(S,)`: the range of the rewards in the agent's stake."""
-        chains = self._chain, self._disobedience[1][agent]
-        played, rewards = (chains[0].policy > 0) | (chains[1].policy > 0), self._rewards[:, :, agent]
-        backwards = sp.csr_array((chains[0].matrix + chains[1].matrix).T)
-        low, high = (_least_ahead(backwards, np.where(played, r, np.inf).min(axis=1)) for r in (rewards, -rewards))
-        return -high - low
+        return self._spread(agent, [self._chain, self._disobedience[1][agent]])
 
     def stakes(self, agent: int, state: int) -> Floats:
         """`(S,)`: the expected distance in the agent's stake, exact in `state` and a lower bound in all others."""
-        averages = self.values[:, agent] / (mass := self._model.dynamics.mass)
-        distances = np.abs(self._rewards[:, :, agent] - averages[state])
-        totals = np.array([chain.values(distances) for chain in (self._chain, self._disobedience[1][agent])])
-        # In another state the distances are from another average, which changes each by at most the difference.
-        bounds = np.abs(totals - (apart := mass * np.abs(averages - averages[state]))) - ROUNDING * mass * apart
-        return np.asarray(bounds.max(axis=0))
+        return self._stakes(agent, state, [self._chain, self._disobedience[1][agent]])
 
     def breach(self, tolerance: float) -> Breach | None:
         """Why the policy is not an equilibrium; None if it is one."""
@@ -105,11 +96,34 @@ class Incentives:
                 state, agent = map(int, np.unravel_index(excess.argmax(), excess.shape))
                 return Breach(state, agent, "once", float(regrets[state, agent]))
             for agent in np.flatnonzero(tempted.any(axis=0)).tolist():
+                if self._is_plainly_content(agent, regrets[:, agent] * tempted[:, agent], tolerance):
+                    continue
                 if found := self._throughout(agent, material(tolerance)):
                     return found
                 if (excess := tempted[:, agent] * (regrets[:, agent] - tolerance * self.spread(agent))).max() > 0:
                     return Breach(int(excess.argmax()), agent, "once", float(regrets[excess.argmax(), agent]))
         return self._unseen()
+
+    def _is_plainly_content(self, agent: int, regrets: Floats, tolerance: float) -> bool:
+        """A test by bounds that need no best way to disobey, which in a large game takes long to find."""
+        most = float(regrets.max()) * max(self._deviations.counts) * self._model.dynamics.mass
+        if len(regrets) < 1000 or (most > material(tolerance) * self._stakes(agent, 0, [self._chain])).any():
+            return False
+        return bool((regrets <= tolerance * self._spread(agent, [self._chain])).all())
+
+    def _spread(self, agent: int, chains: list[Chain]) -> Floats:
+        played, rewards = np.any([chain.policy > 0 for chain in chains], axis=0), self._rewards[:, :, agent]
+        backwards = sp.csr_array((chains[0].matrix + chains[-1].matrix).T)
+        low, high = (_least_ahead(backwards, np.where(played, r, np.inf).min(axis=1)) for r in (rewards, -rewards))
+        return -high - low
+
+    def _stakes(self, agent: int, state: int, chains: list[Chain]) -> Floats:
+        averages = self.values[:, agent] / (mass := self._model.dynamics.mass)
+        distances = np.abs(self._rewards[:, :, agent] - averages[state])
+        totals = np.array([chain.values(distances) for chain in chains])
+        # In another state the distances are from another average, which changes each by at most the difference.
+        bounds = np.abs(totals - (apart := mass * np.abs(averages - averages[state]))) - ROUNDING * mass * apart
+        return np.asarray(bounds.max(axis=0))
 
     def _throughout(self, agent: int, share: float) -> Breach | None:
         gains = self.gains[:, agent] * self._concerned[:, 0]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk, splu
 
 from dbce_envs.model.checks import Floats
@@ -22,7 +22,7 @@ Solve = Callable[[Floats, bool], Floats]
 """From right-hand sides `(S, ...)`, and whether to transpose the matrix, to the solutions."""
 
 FEW_BRANCHES = 300
-"""Only the states with several successors fill in the factors, so with this many a factorisation is always cheap."""
+"""A factorisation is cheap with this many states that branch, or with none on cycles through more states than this."""
 
 QUICK_WORK, MOST_FACTOR_ENTRIES = 1.0, 5e7
 
@@ -51,8 +51,8 @@ class SparseSystem:
         self._factors: Solve | None = None
         if size <= 1000 and matrix.nnz > size**2 / 20:
             self._factors = dense_solver(matrix.toarray())
-        elif np.count_nonzero(np.diff(matrix.indptr) > 2) <= FEW_BRANCHES:
-            self._factors = _sparse_solver(matrix)
+        else:
+            self._factors = _cheap_solver(matrix)
 
     def solve(self, right: Floats, transposed: bool = False) -> Floats:
         time_left()
@@ -85,7 +85,7 @@ class SparseSystem:
         if moves.data[likely].sum() < 0.8 * moves.data.sum():
             return None
         kept = sp.csr_array((moves.data[likely], (rows[likely], moves.indices[likely])), moves.shape)
-        return _sparse_solver(sp.diags_array(diagonal) - kept)
+        return _cheap_solver(sp.csr_array(sp.diags_array(diagonal) - kept))
 
     def _refined(self, right: Floats, transposed: bool) -> Floats:
         """Correct the solution until each row's residual is rounding error at that row's own size."""
@@ -116,6 +116,20 @@ class SparseSystem:
         return np.asarray(step, float)
 
 
-def _sparse_solver(matrix: Any) -> Solve:
-    factors: Any = splu(sp.csc_array(matrix.T), diag_pivot_thresh=0.0, panel_size=1, relax=1)
+def _cheap_solver(matrix: sp.csr_array) -> Solve | None:
+    """Factors, if they are sure to be small. With states in the order of play, only those on a cycle fill in."""
+    size = matrix.shape[0]
+    few = np.count_nonzero(np.diff(matrix.indptr) > 2) <= FEW_BRANCHES
+    if few and size < 3000:
+        return _sparse_solver(matrix)
+    _, group = connected_components(matrix, connection="strong")  # numbered from the last in play to the first
+    if (np.bincount(group).astype(float) ** 3).sum() > FEW_BRANCHES**3 + 100 * size:
+        return _sparse_solver(matrix) if few else None
+    order = np.argsort(-group, kind="stable")
+    solve, rank = _sparse_solver(matrix[order][:, order], "NATURAL"), np.argsort(order)
+    return lambda right, transposed: solve(right[order], transposed)[rank]
+
+
+def _sparse_solver(matrix: Any, ordering: Any = "COLAMD") -> Solve:
+    factors: Any = splu(sp.csc_array(matrix.T), ordering, diag_pivot_thresh=0.0, panel_size=1, relax=1)
     return lambda right, transposed: np.asarray(factors.solve(right, "N" if transposed else "T"))

@@ -215,7 +215,9 @@ class Attempt:
     def _descend(
         self, policy: Floats, penalty: float, barrier: float, goal: Goal | None = None, free: Bools | None = None
     ) -> Candidate:
-        inside = 0.999 * policy + 0.001 * (self._dynamics.uniform_policy() if free is None else distribution(free.astype(float)))
+        inside = 0.999 * policy + 0.001 * (
+            self._dynamics.uniform_policy() if free is None else distribution(free.astype(float))
+        )
         here, cap = Candidate(goal or self._local_goal, Estimate.of(self._view, inside)), self._problem.cap
         descent = Descent(here, self._view, self._problem.neighbourhoods, self.search.clock, penalty, barrier, cap)
         try:
