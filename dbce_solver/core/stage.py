@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbce_envs.model.checks import Floats
+from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.clock import OutOfTime
 from dbce_solver.core.dynamics import Chain, Dynamics, distribution, expectation, pure_policy
 from dbce_solver.core.estimate import Estimate
@@ -82,6 +82,23 @@ class Mix(NamedTuple):
     loss_prices: Floats
 
 
+class Column(NamedTuple):
+    """A policy's occupancy, kept by the pairs that it plays, since a large game may need hundreds."""
+
+    density: Floats
+    pairs: Ints
+    odds: Floats
+
+    @classmethod
+    def of(cls, chain: Chain) -> "Column":
+        return cls(chain.density, pairs := np.flatnonzero(chain.policy), chain.policy.ravel()[pairs])
+
+    def total(self, costs: Floats) -> Floats:
+        """The sum of `costs` `(S, A, ...)` over the occupancy."""
+        states, actions = np.divmod(self.pairs, costs.shape[1])
+        return np.asarray((self.density[states] * self.odds) @ costs[states, actions])
+
+
 class Master:
     """The policies found so far, the `best` mixture of their occupancies, and the `lower_bound` that prices prove."""
 
@@ -89,7 +106,7 @@ class Master:
         self._dynamics, self._polytopes, self._solver = dynamics, polytopes, solver
         self.best, self.lower_bound = Chain(dynamics, start), -np.inf
         self.error = error.near(self.best.density)
-        self._columns = [self.best]
+        self._columns, self._latest = [Column.of(self.best)], self.best
         self._pieces = self.error.pieces(self.best.density)
         self._gap = self.error.precision / self.error.unit / 10
 
@@ -119,7 +136,7 @@ class Master:
 
     def reduce_loss(self, losses: Floats, cap: float) -> float:
         """Make the loss least among the mixtures with an error up to `cap`, and return it."""
-        least = float(_totals(self.best, losses).max())
+        least = float(Column.of(self.best).total(losses).max())
         for _ in self._rounds(STAGE_WORK):
             mix = self._mix(losses, cap)
             if (
@@ -129,7 +146,7 @@ class Master:
                 self.best, least = mix.chain, mix.cost
             costs = (mix.piece_prices @ self._pieces.slopes)[:, None] + losses @ mix.loss_prices
             column, _ = self._cheapest(costs, mix.chain)
-            if not self._extend(mix, column, float(_totals(mix.chain, costs) - _totals(column, costs))):
+            if not self._extend(mix, column, float(Column.of(mix.chain).total(costs) - Column.of(column).total(costs))):
                 break
         return least
 
@@ -143,7 +160,8 @@ class Master:
     def _extend(self, mix: Mix, column: Chain, saving: float) -> bool:
         """Add the column if it saves anything, and tangents if the model is too low at the mixture."""
         if saving > self._gap:
-            self._columns.append(column)
+            self._columns.append(Column.of(column))
+            self._latest = column
         if not self.error.exact:
             density = mix.chain.density
             for _ in range(30):
@@ -178,24 +196,25 @@ class Master:
             program.add(capped, terms, 1.0)
             # The cap is elastic, since tangents may overshoot a function that is not convex.
             program.add(capped, program.variables(1, cost=1e5), -1.0)
-            totals = np.array([_totals(column, losses) for column in self._columns]).T
+            totals = np.array([column.total(losses) for column in self._columns]).T
             program.add(loss_rows[:, None], shares, (totals - (base := totals[:, 0].max())) / loss_unit)
             program.add(loss_rows, program.variables(1, lower=-np.inf, cost=1.0), -1.0)
         answer = self._solver.minimise(program)
 
         weights = distribution(answer.x[shares])
-        if weights.max() == 1:
-            chain = self._columns[weights.argmax()]
-        else:
-            # The small constant gives a state that no column visits the plain average of their mixtures.
-            parts = [
-                w * (c.density[:, None] + 1e-30) * c.policy for w, c in zip(weights, self._columns, strict=True) if w
-            ]
-            chain = Chain(self._dynamics, distribution(np.sum(parts, axis=0)))
+        chain = self._latest if weights[-1] == 1 else Chain(self._dynamics, self._mixed(weights))
         prices = np.maximum(answer.prices, 0)
         if losses is None:
             return Mix(chain, answer.cost * unit, prices[pieces], prices[loss_rows])
         return Mix(chain, answer.cost * loss_unit + base, prices[pieces] * loss_unit / unit, prices[loss_rows])
+
+    def _mixed(self, weights: Floats) -> Floats:
+        """The policy of a mixture of occupancies. A state that none visits gets the plain average of their play."""
+        mixed = np.zeros(self._dynamics.allowed.shape)
+        for weight, (density, pairs, odds) in zip(weights, self._columns, strict=True):
+            if weight:
+                mixed.ravel()[pairs] += weight * (density[pairs // self._dynamics.n_actions] + 1e-30) * odds
+        return distribution(mixed)
 
     def _cheapest(self, costs: Floats, chain: Chain) -> tuple[Chain, float]:
         """Policy iteration from `chain`. Also returns how much cheaper any policy at all could be."""
@@ -220,8 +239,3 @@ class Master:
             policy[states] = found
             chain = Chain(self._dynamics, policy)
         return chain, max(float(savings.max()), 0.0) * self._dynamics.mass
-
-
-def _totals(chain: Chain, costs: Floats) -> Floats:
-    """The sum of `costs` `(S, A, ...)` over the chain's occupancy."""
-    return np.asarray(chain.density @ expectation(chain.policy, costs))

@@ -34,7 +34,7 @@ class WideGame:
         self._exists = {seat: deviations.exists[seat][0] for seat in self._seats}
 
     def cheapest(self, live: Bools, costs: Floats, policy: Floats, stickiness: float) -> Floats:
-        """As `StageGames.cheapest`. If the work runs out first, the best equilibrium so far, or failing that a guess."""
+        """As `StageGames.cheapest`. If the work runs out first, the best equilibrium so far, or else a guess."""
         if (found := self._minimax()) is not None:
             return found
         # Joint actions that pay everyone well leave few deviations that gain, so they come first.
@@ -81,9 +81,9 @@ class WideGame:
         """The answer, its slack, every joint action's reduced cost, and the program's size."""
         program, size = Program(), 0
         x = np.full(len(columns), -1)
-        x[columns] = program.variables(np.count_nonzero(columns), cost=costs[columns] + stickiness)
+        x[columns] = program.variables(int(columns.sum()), cost=costs[columns] + stickiness)
         program.add(total := program.rows(1, MASS, MASS), x[columns], 1.0)
-        kept = program.variables(np.count_nonzero(policy), upper=MASS * policy[policy > 0], cost=-stickiness)
+        kept = program.variables(int(np.count_nonzero(policy)), upper=MASS * policy[policy > 0], cost=-stickiness)
         program.add(keeping := program.rows(len(kept)), kept, 1.0)
         program.add(keeping, x[policy > 0], -1.0)
         slack, regrets = program.variables(1, cost=self._slack_cost), dict[int, Ints]()

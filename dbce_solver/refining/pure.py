@@ -32,7 +32,7 @@ def walks(model: Model, costs: Floats, rng: np.random.Generator, clock: Clock) -
     dynamics, deviations, count = model.dynamics, model.deviations, walk_count(model)
     states, actions = dynamics.allowed.shape
     paid = np.concatenate([model.rewards, costs[..., None]], axis=2)
-    at, walk, absent = np.arange(states)[:, None], np.arange(count), np.where(dynamics.allowed, 0, np.inf)[..., None]
+    at, walk, absent = np.arange(states)[:, None], np.arange(count), np.where(dynamics.allowed, 0, 1e100)[..., None]
     table = dynamics.discount * dynamics.transitions.toarray().reshape(states, actions, -1) if count > 1 else None
     choices = (rng.random((states, actions, count)) - absent).argmax(axis=1)
     shares, margins = rng.uniform(0.25, 0.6, count), 10 ** rng.uniform(-1, 0.5, count)
@@ -43,11 +43,10 @@ def walks(model: Model, costs: Floats, rng: np.random.Generator, clock: Clock) -
         else:
             values = np.linalg.solve(np.eye(states) - table[at.T, choices.T], paid[at.T, choices.T]).transpose(1, 2, 0)
         q = paid[..., None] + dynamics.ahead(values.reshape(states, -1)).reshape(*paid.shape, count)
-        gaps = absent
+        gaps = absent + np.zeros(count)
         for seat in deviations.choosing:
             own = (q[at[:, 0], :, deviations.seats[:, seat]] - absent).reshape(states, *deviations.counts, count)
             gaps = np.maximum(gaps, (own.max(axis=1 + seat, keepdims=True) - own).reshape(states, actions, count))
-        gaps = np.where(np.isnan(gaps), np.inf, gaps)
         if step < STEPS:
             margin = np.maximum(margins * max(0, 1 - 2 * step / STEPS) ** 2, gaps.min(axis=1, keepdims=True)) + 1e-10
             best = np.where(gaps <= margin, q[:, :, -1] + 1e-9 * gaps, np.inf).argmin(axis=1)

@@ -20,9 +20,16 @@ from dbce_solver.refining.lagrangian import Lagrangian, step_work
 ROUND = 250
 """The steps between two looks at the true regrets."""
 
-HIGH_PENALTY, MOST_PENALTY = 1e4, 1e7
-PATIENCE, JUMP, BACK, PRICED, STAY, V = 4, 3e4, 1e3, 4.0, 0.6, 0
-FIRST_PENALTY, RISE = 10.0, 1.7
+FIRST_PENALTY, HIGH_PENALTY, MOST_PENALTY = 10.0, 3e4, 1e7
+RISE, LATE_RISE = 1.7, 1.3
+"""What a round multiplies the penalty by, below and above a third of the high one."""
+
+PATIENCE = 4
+"""The rounds over which a regret must stay to count as stubborn."""
+
+PRICED = 4.0
+"""In a jump, a state's dearest joint action costs as much as moving this much probability."""
+
 TYPICAL_ROUNDS, MOST_ROUNDS = 80, 240
 
 
@@ -38,12 +45,12 @@ def tighten(model: Model, start: Candidate, cap: float | None, solver: Solver) -
         for _ in range(ROUND):
             solver.clock.charge(work)
             steps.step(penalty)
-            penalty = min(penalty * (RISE if penalty < HIGH_PENALTY else 1.3) ** (1 / ROUND), MOST_PENALTY)
+            penalty = min(penalty * (RISE if penalty < HIGH_PENALTY / 3 else LATE_RISE) ** (1 / ROUND), MOST_PENALTY)
         if not np.isfinite(steps.policy).all():
             return
         yield (here := scored(steps.policy))
         past.append(regrets := here.estimate.regrets.max(axis=1))
-        if here.is_equilibrium and penalty > HIGH_PENALTY / 10:
+        if here.is_equilibrium and penalty > HIGH_PENALTY / 30:
             return
         if len(past) > PATIENCE:
             before = past[-1 - PATIENCE]
@@ -51,13 +58,11 @@ def tighten(model: Model, start: Candidate, cap: float | None, solver: Solver) -
                 steps.pace, past = steps.pace * 0.7, []  # regret is spread wide and not falling: the steps overshoot
                 if steps.pace < 0.03:
                     return
-            elif penalty > JUMP and len(states := _stubborn(past[-1 - PATIENCE :], start.goal.tolerance)):
+            elif penalty > HIGH_PENALTY and len(states := _stubborn(past[-1 - PATIENCE :], start.goal.tolerance)):
                 policy = jumped(here, states, cap, solver)
                 moved = np.abs(policy - here.policy).max()
-                if V:
-                    print("JUMP", len(states), round(moved, 2), end=" ")
                 if moved > 0.02:
-                    penalty = min(penalty, BACK / moved)  # low enough to win back the error that the jump costs
+                    penalty = min(penalty, 1e3 / moved)  # low enough to win back the error that the jump costs
                 steps.pin(states, policy[states] > 0)
                 here, past = scored(policy), []
         steps.restart(here)
@@ -80,4 +85,4 @@ def _stubborn(past: list[Floats], tolerance: float) -> Ints:
     """The states whose regret stands out and stays."""
     regrets, least = past[-1], np.min(past, axis=0)
     high = max(regrets.max() / 5, 5 * float(np.quantile(regrets, 0.9, method="lower")), tolerance / 2)
-    return np.flatnonzero((least > high) & (regrets > past[0] * STAY))
+    return np.flatnonzero((least > high) & (regrets > 0.6 * past[0]))

@@ -72,6 +72,7 @@ def test_scaling_and_shifting_leaves_the_status(game, seed, power, shift, tolera
     assert changed.is_equilibrium(tolerance) == certify(game, policy).is_equilibrium(tolerance)
 
 
+@pytest.mark.filterwarnings("ignore:.*asks nothing")
 @settings(max_examples=15)
 @given(whole_games, seeds, sizes)
 def test_they_leave_the_answer_too(game, seed, size):

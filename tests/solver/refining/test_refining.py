@@ -36,7 +36,8 @@ def test_the_newton_step_is_that_of_the_dense_problem(game, seed):
     estimate = Estimate.of(model, policy)
     curvature, g = rng.uniform(0.5, 2, (2, *policy.shape))
     weights, y = rng.uniform(0.5, 2, (2, *estimate.row_regrets.shape))
-    dx, dr = Newton(Neighbourhoods(model, Clock()), estimate, curvature, weights).solve(g[..., None], y[..., None])
+    fixed = np.where(game.allowed, curvature, np.inf)
+    dx, dr = Newton(Neighbourhoods(model), estimate, fixed, weights).solve(g[..., None], y[..., None])
 
     # Moves from the policy towards each joint action span the steps, and differences give the regrets' slopes.
     moves = np.zeros((game.allowed.sum(), *policy.shape))
@@ -56,7 +57,7 @@ def test_the_descent_serves_a_preference(prefer, cap, values):
     model = model_of(game)
     goal = Goal(model.dynamics, Error.of([Distance(np.ones(1), 0.5)], 1, 1.0), cap, prefer, 1e-7)
     start = Candidate(goal, Estimate.of(model, np.full((1, 4), 0.25)))
-    *_, end = Descent(start, Neighbourhoods(model, Clock()), 3, 1e-2, cap).run(rival=start)
+    *_, end = Descent(start, model, Neighbourhoods(model), Clock(), 3, 1e-2, cap).run(rival=start)
     assert end.policy[0] @ game.rewards[0] == pytest.approx(values, abs=1e-5)
 
 
@@ -65,7 +66,7 @@ def test_sparse_factors_give_the_solution_and_the_sign(seed):
     rng, size = np.random.default_rng(seed), 700
     rows = np.arange(size).repeat(3)
     columns, entries = (rows + np.tile([-1, 0, 1], size)) % size, rng.normal(size=3 * size) + np.tile([0, 2, 0], size)
-    factors, matrix = assembly.Assembly(rows, columns, size, Clock()).factor(entries), np.zeros((size, size))
+    factors, matrix = assembly.Assembly(rows, columns, size).factor(entries), np.zeros((size, size))
     matrix[rows, columns] = entries
     assert matrix @ factors.solve(np.ones(size)) == pytest.approx(np.ones(size))
     assert factors.sign() == np.linalg.slogdet(matrix)[0]
