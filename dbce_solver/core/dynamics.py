@@ -24,6 +24,7 @@ class Dynamics:
 
     Attributes:
         mass: the sum of a density.
+        is_large: whether evaluating random play, whose chain is the densest, may take a second or more.
         work: the cost of evaluating a policy; see `Clock`.
     """
 
@@ -32,6 +33,7 @@ class Dynamics:
         self.n_states, self.n_actions = allowed.shape
         self.mass = 1 / (1 - discount)
         self.work = 2e-4 + 1e-6 * self.n_states + 3e-8 * transitions.nnz
+        self.is_large = self.n_states > 10_000
 
     @classmethod
     def of(cls, game: MarkovGame) -> "Dynamics":
@@ -50,6 +52,10 @@ class Dynamics:
 
     def uniform_policy(self) -> Floats:
         return distribution(self.allowed.astype(float))
+
+    def any_policy(self) -> Floats:
+        """One that is quick to evaluate."""
+        return pure_policy(self.allowed.argmax(axis=1), self.n_actions) if self.is_large else self.uniform_policy()
 
     def moves(self, policy: Floats | Bools) -> sp.csr_array:
         """`(S, S)`: where each state leads."""

@@ -91,20 +91,23 @@ class SparseSystem:
         """Correct the solution until each row's residual is rounding error at that row's own size."""
         matrix: Any = self._matrix.T if transposed else self._matrix
         found, least = np.zeros(len(right)), np.abs(right[right != 0]).min(initial=np.inf)
-        for _ in range(8):
+        diagonal = matrix.diagonal()
+        for _ in range(10):
             residual = right - matrix @ found
-            residual[np.abs(residual) <= 2e-15 * (abs(matrix) @ np.abs(found) + least)] = 0
+            allowed = 2e-15 * (2 * diagonal * np.abs(found) - matrix @ np.abs(found) + least)  # |matrix| @ |found|
+            residual[np.abs(residual) <= allowed] = 0
             if not (size := np.abs(residual).max()):
                 return found
-            found = found + size * self._krylov(matrix, residual / size, transposed)
+            shrink = float(np.clip(np.min(allowed[residual != 0] / np.abs(residual[residual != 0])) / 30, 1e-9, 1e-2))
+            found = found + size * self._krylov(matrix, residual / size, transposed, shrink)
         if size > 1e-13 * np.abs(found).max():
             raise np.linalg.LinAlgError
         return found
 
-    def _krylov(self, matrix: Any, right: Floats, transposed: bool) -> Floats:
+    def _krylov(self, matrix: Any, right: Floats, transposed: bool, shrink: float) -> Floats:
         """BiCGSTAB, or where it stalls a method that cannot diverge. It breaks down on sparse or even residuals."""
         rough, start = self._likeliest, np.random.default_rng(0).random(len(right))
-        options: dict[str, Any] = {"rtol": 1e-9, "callback": lambda _: time_left()}
+        options: dict[str, Any] = {"rtol": shrink, "callback": lambda _: time_left()}
         if rough is not None:
             options["M"] = LinearOperator(matrix.shape, lambda vector: rough(vector, transposed), dtype=float)
         with np.errstate(all="ignore"):

@@ -14,11 +14,12 @@ from dbce_envs.model.checks import Bools, Floats
 from dbce_solver.core.clock import Clock, OutOfTime
 from dbce_solver.core.dbcpi import dbcpi
 from dbce_solver.core.deviations import Deviations
-from dbce_solver.core.dynamics import Chain, Dynamics
+from dbce_solver.core.dynamics import Chain, Dynamics, expectation
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Goal
 from dbce_solver.core.model import Model
 from dbce_solver.core.planning import sensible
+from dbce_solver.core.polytopes import Equilibria
 from dbce_solver.core.reduction import Part, distinct, in_play
 from dbce_solver.core.search import Run, Search
 from dbce_solver.core.stage import lower_bound
@@ -70,7 +71,7 @@ def optimise(run: Run, model: Model, goal: Goal, plan: Plan, start: Floats | Non
 def _search(search: Search, model: Model, plan: Plan, start: Floats | None, finish: Callable[[], None]) -> None:
     evaluate = partial(Estimate.of, model)
     try:
-        first = evaluate(model.dynamics.uniform_policy() if start is None else start)
+        first = evaluate(_first_policy(search, model) if start is None else start)
         if not plan.refine:
             dbcpi(search, first, evaluate, plan.max_iterations)
             return
@@ -84,6 +85,20 @@ def _search(search: Search, model: Model, plan: Plan, start: Floats | None, fini
             refine(search, schedule, model, plan.effort, iteration_work)
     finally:
         finish()
+
+
+def _first_policy(search: Search, model: Model) -> Floats:
+    """Random play; or where that is dear to evaluate, the nearest stage equilibria for a rough Q of it."""
+    dynamics, policy = model.dynamics, model.dynamics.uniform_policy()
+    if not dynamics.is_large:
+        return policy
+    moves, paid = dynamics.discount * dynamics.moves(policy), expectation(policy, model.rewards)
+    values = paid
+    for _ in range(int(min(3 * dynamics.mass, 100))):
+        search.run.tell("DBCPI", 0.0)
+        values = paid + moves @ values
+    rough = Estimate(policy, model.rewards + dynamics.ahead(values), model.units, model.deviations)
+    return Equilibria(rough, search.solver, mixing=False).nearest()
 
 
 def _solve_outside(run: Run, model: Model, usable: Bools, inside: Bools, tolerance: float, plan: Plan) -> None:

@@ -113,7 +113,7 @@ def run(
             raise KeyboardInterrupt if stopped == "interrupted" else TimeoutError("The env took too long to start.")
         idle = _warned_of_slips(game, requirement) if isinstance(source, Simulator) else idle
         dynamics, settings, floor = Dynamics.of(game), problem.settings, problem.floor
-        policy = dynamics.uniform_policy() if record.policy is None else record.policy
+        policy = dynamics.any_policy() if record.policy is None else record.policy
         certificate, modified_regret, history = Certificate(game, policy, requirement, floor), None, list[Iteration]()
         in_the_way = None
         status: Status = "unconverged"
@@ -121,7 +121,7 @@ def run(
         left = (
             GRACE if stopped == "interrupted" else max(clock.limit - clock.elapsed(), 0) + max(GRACE, clock.limit / 4)
         )
-        with within(left), suppress(OutOfTime):
+        with within(left), suppress(OutOfTime, KeyboardInterrupt):  # the answer is kept, with what is known of it
             status, reason = judged(certificate, settings.tolerance, algorithm.cap, problem.evidence)
             limits = [f"{'In the estimate: ' * bool(problem.evidence)}{words}" for words in on_limits(certificate)]
             reason = " ".join([*limits, reason])
