@@ -36,6 +36,8 @@ def frontier(front: Frontier) -> Figure:
             axes.annotate(str(k), point, (-7, 6), textcoords="offset points", ha="center")
             last = place
     axes.set(xlabel=f"Error (densities sum to {1 / (1 - proof.game.discount):g})", ylabel="Welfare")
+    if len(front) == 1:
+        axes.text(0.98, 0.04, "No higher welfare was found at any error.", ha="right", transform=axes.transAxes)
     axes.ticklabel_format(useOffset=False)
     style.legend(figure, legend)
     return style.finished(figure)

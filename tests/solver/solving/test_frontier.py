@@ -7,7 +7,7 @@ import oracle
 import pytest
 
 from dbce_envs import MarkovGame, Simulator, make_game, parallel_env
-from dbce_solver import AtMost, ConvergenceWarning, Safety, frontier, load, save, solve
+from dbce_solver import AtMost, ConvergenceWarning, Frequency, Safety, frontier, load, save, solve
 
 
 def steered(seed):
@@ -59,6 +59,13 @@ def test_incentives_bound_the_frontier_of_a_game_of_chicken():
     for point in front:
         best = (obeyed[obeyed[:, 0] <= point.error + 1e-4] @ payoffs).sum(axis=1).max()
         assert best - 1e-3 <= point.welfare <= best + 0.06
+
+
+def test_a_neighbour_is_followed_where_incentives_bind():
+    game = make_game("hunters")
+    safest, middle, richest = frontier(game, Frequency("unguarded", 0.1), points=3, effort=0.3)
+    assert oracle.is_equilibrium(game, middle.policy)
+    assert 0.3 < (middle.welfare - safest.welfare) / (richest.welfare - safest.welfare) < 0.7
 
 
 def test_a_requirement_that_costs_nothing_has_one_point():
