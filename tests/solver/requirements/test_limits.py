@@ -74,7 +74,7 @@ def test_td_and_the_baselines_take_limits():
     assert solve(game, asked, method="td", max_steps=2000, max_iterations=5).error == pytest.approx(least, abs=1e-5)
     assert baselines.constrained(game, asked, least + 1e-9).welfare == pytest.approx(welfare, abs=1e-3)
     with pytest.raises(ValueError, match="states to avoid"):
-        baselines.reward_modified(game, AtLeast(0, 0.0), 1)
+        baselines.reward_modified(game, AtLeast(0, 0.2), 1)
 
 
 def test_a_limit_that_lost_to_another_part_is_not_called_impossible():
