@@ -10,7 +10,7 @@ from dbce_envs.model.checks import Floats
 from dbce_solver.certificate.figures import Certificate
 from dbce_solver.certificate.verdict import Status, verdict
 from dbce_solver.core.clock import Clock, time_left
-from dbce_solver.core.dynamics import Chain
+from dbce_solver.core.dynamics import Chain, distribution
 from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.stage import lower_bound
@@ -66,10 +66,14 @@ def error_interval(
     experience: Experience, policy: Floats, error: Error, rng: np.random.Generator
 ) -> tuple[float, float]:
     """The middle 95% of the error over the games that the steps leave. They must not have chosen the policy."""
-    chain, errors = Chain(experience.model.dynamics, policy), []
-    for model in islice(experience.draws(chain, rng), 2 * DRAWS + 1):
+    chain, errors, starts = Chain(experience.model.dynamics, policy), [], experience.starts
+    draws = experience.draws(chain, rng)
+    for _ in range(2 * DRAWS + 1):
         time_left()
-        errors.append(error(Chain(model.dynamics, policy).density))
+        if experience.novelty or starts is None:
+            errors.append(error(Chain(next(draws).dynamics, policy).density))
+        else:  # every move is certain
+            errors.append(error(chain.solve(distribution(rng.gamma(starts)), True).clip(0)))
     errors.sort()
     centre, rounding = error(chain.density), error.near(chain.density).precision
     # One draw further out than 2.5%, since the bootstrap is itself only an approximation.
@@ -78,7 +82,9 @@ def error_interval(
 
 
 def is_least(experience: Experience, policy: Floats, error: Error, rng: np.random.Generator) -> bool:
-    """Whether the policy meets the lower bound in each of 19 games that the steps leave."""
+    """Whether a policy that meets the estimate's lower bound also meets that of 19 games that the steps leave."""
+    if not experience.tally.is_random and np.count_nonzero(experience.game.initial) == 1:
+        return True
     for model in islice(experience.draws(Chain(experience.model.dynamics, policy), rng), 19):
         density = Chain(model.dynamics, policy).density
         if error(density) > lower_bound(model.dynamics, error, Solver(Clock())) + error.near(density).precision:

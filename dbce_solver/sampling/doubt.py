@@ -9,10 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dbce_envs.model.checks import Bools, Floats
+from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.core.clock import time_left
 from dbce_solver.core.dynamics import Chain
 from dbce_solver.core.incentives import Incentives
+from dbce_solver.core.model import ROUNDING
 from dbce_solver.sampling.experience import Experience
 
 PROBES = 48
@@ -26,7 +27,8 @@ EVEN = 0.25
 
 
 class Doubt:
-    """Tables of regrets are lists with an array `(S, told, played)` for each agent.
+    """Tables of regrets are lists with an array `(S, told, played)` for each agent. Only the actions that it is
+    ever told have a row.
 
     Attributes:
         errors: `(S, A, N)`, the standard errors of the pairs' TD targets.
@@ -38,7 +40,8 @@ class Doubt:
         self._tries, self.chain = experience.tries, Chain(self._model.dynamics, policy)
         incentives, agents = Incentives(self._model, policy, self.chain), range(len(ignored))
         values = self.chain.values(self._model.rewards)
-        self.errors = experience.standard_errors(self.chain, values) * ~ignored
+        errors = experience.standard_errors(self.chain, values)
+        self.errors = errors * ~ignored * (errors > ROUNDING * np.abs(values)[:, None])
         self.allowances = tolerance * np.stack([incentives.spread(i) for i in agents], axis=1) + incentives.rounding
         self._regrets = self._rows(self._model.rewards + self._model.dynamics.ahead(values))
 
@@ -78,8 +81,9 @@ class Doubt:
         for _ in range(PROBES // 2):
             time_left()
             for agent, weight in enumerate(weights):
-                signs, odds = weight * rng.standard_normal(weight.shape), deviations.matrix(self._policy, agent)
-                own = signs.swapaxes(1, 2) @ odds - signs.sum(axis=2, keepdims=True) * odds
+                signs, (told, odds, _) = weight * rng.standard_normal(weight.shape), self._told[agent]
+                own = signs.swapaxes(1, 2) @ odds
+                own[np.arange(len(own))[:, None], told] -= signs.sum(axis=2, keepdims=True) * odds
                 slopes[:, deviations.matrix(np.arange(dynamics.n_actions)[None], agent)[0], agent] = own
             onward = dynamics.discount * (dynamics.transitions.T @ slopes.reshape(-1, len(weights)))
             squares += (slopes + self._policy[..., None] * self.chain.solve(onward, True)[:, None]) ** 2
@@ -97,13 +101,18 @@ class Doubt:
     def _rows(self, q: Floats) -> list[Floats]:
         """The regrets under `q`, with 0 for an action that does not exist or a state that no play reaches."""
         rows = []
-        for agent, (odds, counted) in enumerate(self._told):
+        for agent, (told, odds, counted) in enumerate(self._told):
             worth = odds @ self._model.deviations.matrix(q[..., agent], agent).swapaxes(1, 2)
-            rows.append((worth - np.einsum("saa->sa", worth)[..., None]) * counted)
+            rows.append((worth - np.take_along_axis(worth, told[..., None], axis=2)) * counted)
         return rows
 
     @cached_property
-    def _told(self) -> list[tuple[Floats, Bools]]:
-        deviations, reachable = self._model.deviations, self._model.dynamics.reachable[:, None, None]
-        agents = range(len(deviations.counts))
-        return [(deviations.matrix(self._policy, i), deviations.exists[i][:, None] & reachable) for i in agents]
+    def _told(self) -> list[tuple[Ints, Floats, Bools]]:
+        """For each agent: the actions told `(S, told)`, their odds with the others', and which regrets count."""
+        deviations, reachable, parts = self._model.deviations, self._model.dynamics.reachable[:, None, None], []
+        for agent, exists in enumerate(deviations.exists):
+            odds = deviations.matrix(self._policy, agent)
+            unused = odds.sum(axis=2) == 0
+            told = np.argsort(unused, axis=1, kind="stable")[:, : unused.shape[1] - unused.sum(axis=1).min()]
+            parts.append((told, np.take_along_axis(odds, told[..., None], axis=1), exists[:, None] & reachable))
+        return parts

@@ -38,7 +38,8 @@ def evidence_of(
         return Evidence(bounds, regret, doubt)
     if interval is None:
         return Evidence(bounds, regret)
-    least = estimate <= problem.floor + error.tie and is_least(seen, policy, error, rng)
+    meets = estimate <= problem.floor + error.tie
+    least = problem.requirement is None or (meets and is_least(seen, policy, error, rng))
     return Evidence(bounds, regret, None, tolerance, least)
 
 

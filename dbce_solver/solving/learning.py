@@ -68,7 +68,7 @@ class Learner:
             if (done := self._is_settled()) and not self._searched:
                 self._choose(True, False)
                 done = self._is_settled()
-            if not done and budget.is_hopeless(self._doubt.shortfall):
+            if not done and self._seen.is_learned and budget.is_hopeless(self._doubt.shortfall):
                 self.test()
                 return
             if (done or last) and (self.test() or budget.is_spent(self._seen)):
@@ -196,6 +196,9 @@ class Learner:
             sampler.try_out(min(steps, left), self._policy, self._seen.game.discount, budget.until(TRIAL_BY))
             self._look()
             if not self._seen.is_learned or sampler.trial_steps < SHORTEST_TRIAL:
+                return
+            if self._problem.requirement is None:
+                self._interval = 0.0, 0.0
                 return
             played, error = replace(sampler.experience(True), least_novelty=self._seen.novelty), self._goal.error
             self._interval = low, high = error_interval(played, self._policy, error, self._rng)
