@@ -158,9 +158,10 @@ class Probe:
         options = []
         for agent, playing, mask, every in zip(self.agents, sight.playing, sight.masks, self._everything, strict=True):
             if playing and mask is not None:
-                if np.shape(mask) != (len(every),) or not (np.any(mask) or sight.cut_short):
+                usable = tuple((mask := np.asarray(mask)).ravel().nonzero()[0].tolist())
+                if mask.shape != (len(every),) or not (usable or sight.cut_short):
                     raise ValueError(f"The action mask of {agent} allows none of its actions: {mask}.")
-                every = tuple(np.flatnonzero(mask).tolist()) or every
+                every = usable or every
             options.append(every if playing else ())
         return tuple(options)
 
