@@ -8,7 +8,7 @@ RLLIB ?= "ray[rllib]==2.61.*"
 LOWEST_TESTS ?= $(patsubst %,tests/envs/%,model parallel games gym rendering importers/test_table*) \
 	$(patsubst %,tests/solver/%,requirements solving sampling refining presenting plots bench cli)
 
-.PHONY: demo test lint paper-quick test-integration test-rllib test-lowest test-install
+.PHONY: demo test lint paper-quick suite-quick test-integration test-rllib test-lowest test-install
 
 demo: $(VENV)/.core
 	$(BIN)/dbce solve hunters --task safety
@@ -24,6 +24,9 @@ lint: $(VENV)/.with-test $(VENV)/.with-lint
 
 paper-quick: $(VENV)/.with-test
 	$(BIN)/python benchmarks/paper.py --quick
+
+suite-quick: $(VENV)/.with-test
+	$(BIN)/python benchmarks/suite.py --quick
 
 test-integration: .venv-integration/.ready
 	.venv-integration/bin/pytest -q integration/test_training.py integration/test_foraging.py

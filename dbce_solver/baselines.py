@@ -1,6 +1,6 @@
-"""The paper's baselines. Each runs the loop of `solve` with another objective and takes the same options.
+"""The paper's baselines, and independent Q-learners. All are certified on the original game.
 
-All maximise welfare, unless `prefer` says otherwise, and all are certified on the original game.
+The paper's run the loop of `solve`, with its options, and maximise welfare unless `prefer` says otherwise.
 """
 
 import math
@@ -10,11 +10,12 @@ from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Floats, real_number
 from dbce_solver.requirements import Asked, Requirement, avoided_weights
 from dbce_solver.solution import Solution
+from dbce_solver.solving.independent import q_learners
 from dbce_solver.solving.problem import Algorithm
 from dbce_solver.solving.run import run
 from dbce_solver.sources import Source
 
-__all__ = ["constrained", "reward_modified", "utilitarian"]
+__all__ = ["constrained", "q_learners", "reward_modified", "utilitarian"]
 
 
 def utilitarian(source: Source, requirement: Asked = None, **options: Any) -> Solution:

@@ -28,6 +28,8 @@ BASELINES: dict[str, Contender] = {
     "utilitarian": baselines.utilitarian,
     "cm-BOUND": baselines.constrained,
     "rm-PENALTY": baselines.reward_modified,
+    "iql": baselines.q_learners,
+    "iql-BOUND": baselines.q_learners,
 }
 """A word in capitals stands for a number, and names the parameter that takes it."""
 
@@ -54,6 +56,7 @@ def method(name: str, **options: Any) -> Contender:
 
     `"sampled"`, `"td"` and `"exact"` are DBCE with that way of getting Q. The baselines are `"utilitarian"`, `"cm-B"`
     with a bound B and `"rm-P"` with a penalty P. They sample Q, unless the name ends in `"@td"` or `"@exact"`.
+    `"iql"` and `"iql-B"` are independent Q-learners, who aim for the least possible error or for B.
     """
     if fixed := sorted({"method", "seed"} & options.keys()):
         raise TypeError(f"{fixed[0]} is not an option here: the name says where Q comes from, and a sweep sets seeds.")

@@ -1,0 +1,70 @@
+"""The baseline of independent learners, which has no DBCPI loop to share with the others."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from dbce_envs.model.checks import real_number
+from dbce_envs.model.policies import policy_of
+from dbce_solver.certificate import certify
+from dbce_solver.certificate.verdict import verdict
+from dbce_solver.core.clock import Clock, OutOfTime, within
+from dbce_solver.requirements import Asked, as_requirement, error_of
+from dbce_solver.sampling.q_learning import Learners
+from dbce_solver.solution import ConvergenceWarning, Solution, Stop
+from dbce_solver.solving.settings import settings_from
+from dbce_solver.sources import Source, env_of, game_of, resolved
+
+STEPS = 250_000
+
+
+def q_learners(
+    source: Source, requirement: Asked = None, bound: float | None = None, *, dual_rate: float = 1.0, **options: Any
+) -> Solution:
+    """Independent Q-learners, who all pay a Lagrangian penalty that grows while the error is above `bound`.
+
+    They learn from `max_steps` steps, and take the density from the table, as DBCE does. Of the other options of
+    `solve`, only `seed`, `time_limit` and `tolerance` have an effect.
+
+    Args:
+        bound: by default the least error of any policy.
+        dual_rate: a multiplier's step in a round, in ranges of reward, if the whole density were past the bound.
+    """
+    progress = options.pop("progress", None) or (lambda activity, done: None)
+    game, settings = game_of(source := resolved(source)), settings_from("sampled", options)
+    if settings.method != "sampled":
+        raise ValueError(f"The Q-learners learn from their own steps, so the method {settings.method!r} is not theirs.")
+    if real_number("dual_rate", dual_rate) < 0:
+        raise ValueError(f"dual_rate must not be negative, and is {dual_rate}.")
+    cap, steps = None if bound is None else real_number("bound", bound), settings.max_steps or STEPS
+    clock, asked, policy = Clock(settings.time_limit), as_requirement(requirement), policy_of(game, "random")
+    aim = certify(game, policy, asked).lower_bound if cap is None else cap
+    if math.isinf(aim):
+        raise ValueError("This requirement has no lower bound to aim for, so the Q-learners need a `bound`.")
+    learners = Learners(env_of(source, observation="discrete"), error_of(game, asked), aim, dual_rate, settings.seed)
+    stopped: Stop = "finished"
+    try:
+        with within(clock.remaining()):
+            for latest in learners.policies(steps):
+                policy = latest
+                progress("Q-learning", learners.steps / steps)
+    except (OutOfTime, KeyboardInterrupt) as error:
+        stopped = "time_limit" if isinstance(error, OutOfTime) else "interrupted"
+    certificate = certify(game, policy, asked)
+    status, reason = verdict(certificate, settings.tolerance, cap)
+    if status == "unconverged":
+        warnings.warn(reason, ConvergenceWarning, stacklevel=2)
+    return Solution(
+        certificate=certificate,
+        status=status,
+        reason=reason,
+        algorithm="q_learners" if cap is None else f"q_learners({cap:g})",
+        stage="q_learning",
+        stopped=stopped,
+        settings=replace(settings, refine=False),
+        env_steps=learners.steps,
+        seconds=clock.elapsed(),
+        history=(),
+        bound=cap,
+    )
