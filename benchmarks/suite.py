@@ -115,11 +115,11 @@ def main() -> int:
     parser.add_argument("--quick", action="store_true", help="one seed, two tiny tasks and few steps")
     parser.add_argument("--seeds", type=int, help="how many (default: 10)")
     parser.add_argument("--steps", type=int, help="the most that a run may take (default: 50,000)")
-    parser.add_argument("--effort", type=float, help="of the stages after DBCPI, in all that have them (default: 1)")
+    parser.add_argument("--effort", type=float, help="of the stages after DBCPI, in all that have them (default: 0.3)")
     parser.add_argument("--jobs", type=int, help="how many processes (default: one for each core)")
     parser.add_argument("--out", type=Path, help="the folder for results (default: build/suite; none for --quick)")
     parser.add_argument("--update-docs", action="store_true", help="rewrite the table and figure in the docs")
-    full, quick = {"seeds": 10, "steps": 50_000, "effort": 1.0}, {"seeds": 1, "steps": 3000, "effort": 0.05, "jobs": 1}
+    full, quick = {"seeds": 10, "steps": 50_000, "effort": 0.3}, {"seeds": 1, "steps": 3000, "effort": 0.05, "jobs": 1}
     parser.set_defaults(**quick if parser.parse_args().quick else full)
     options = parser.parse_args()
     if options.update_docs and options.quick:
