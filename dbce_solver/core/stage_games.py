@@ -17,8 +17,17 @@ ENTRIES_PER_PROGRAM = 3000
 MOST_ROWS = 1200
 """With more regret rows in a state, they are brought in as they are needed."""
 
-STEEPEST = 1e6
-"""The most by which the coefficients of a row may differ."""
+
+class Scaling(NamedTuple):
+    """HiGHS's tolerances are absolute, so each row is scaled by its own gains."""
+
+    steepest: float  # the most that a row's largest gain or loss is above 1
+    clip: float  # a loss beyond this is cut to it, which only makes the row harder to meet
+    slack: bool  # whether a row may be missed, at a price
+
+
+SCALINGS = Scaling(np.inf, 1e6, False), Scaling(np.inf, np.inf, False), Scaling(1.0, np.inf, True)
+"""Tried in turn. The last is always feasible, also when gains close to rounding have left no exact answer."""
 
 
 class Rows(NamedTuple):
@@ -46,11 +55,14 @@ class StageGames:
             return found
         each = int(self._deviations.size * live.mean()) + 1 if len(states) else 1
         for part in chunks(np.arange(len(states)), each, ENTRIES_PER_PROGRAM):
-            rows = self._rows(states[part], live[part])
-            try:
-                found[part] = self._solved(rows, live[part], costs[part], policy[part], stickiness, STEEPEST)
-            except SolverError:
-                found[part] = self._solved(rows, live[part], costs[part], policy[part], stickiness, np.inf)
+            problem = self._rows(states[part], live[part]), live[part], costs[part], policy[part], stickiness
+            for scaling in SCALINGS:
+                try:
+                    found[part] = self._solved(*problem, scaling)
+                    break
+                except SolverError:
+                    if scaling is SCALINGS[-1]:
+                        raise
         return found
 
     def _rows(self, states: Ints, live: Bools) -> Rows:
@@ -67,22 +79,24 @@ class StageGames:
         kept = needed[row] & (gain != 0)
         return Rows((np.cumsum(needed) - 1)[row[kept]], (state * live.shape[1] + told[entry])[kept], gain[kept])
 
-    def _solved(self, rows: Rows, live: Bools, costs: Floats, policy: Floats, stickiness: float, clip: float) -> Floats:
-        """HiGHS's tolerances are absolute, so each row is scaled by its own gains, and a huge loss is cut to `clip`.
-
-        A joint action with a huge gain can only have a tiny probability, which is then counted in smaller units.
-        """
+    def _solved(
+        self, rows: Rows, live: Bools, costs: Floats, policy: Floats, stickiness: float, scaling: Scaling
+    ) -> Floats:
+        """A joint action with a huge gain can only have a tiny probability, which is then counted in smaller units."""
         row, column, gain = rows
         n_rows = int(row.max(initial=-1)) + 1
         up, down = np.zeros((2, n_rows))
         np.maximum.at(up, row, gain)
         np.maximum.at(down, row, -gain)
-        gain = np.maximum(gain / np.where(down > 0, np.minimum(up, down), up)[row], -clip)
+        scale = np.maximum(np.where(down > 0, np.minimum(up, down), up), np.maximum(up, down) / scaling.steepest)
+        gain = np.maximum(gain / scale[row], -scaling.clip)
         unit = np.ones(live.size)
-        np.minimum.at(unit, column, 1e3 / np.maximum(gain if np.isfinite(clip) else np.abs(gain), 1.0))
+        np.minimum.at(unit, column, 1e3 / np.maximum(gain if np.isfinite(scaling.clip) else np.abs(gain), 1.0))
 
         program, found, parts = Program(), np.zeros(live.size), []
         totals, regrets = program.rows(len(live), 1.0, 1.0), program.rows(n_rows)
+        if scaling.slack:
+            program.add(regrets, program.variables(n_rows, cost=1e4 * (1 + costs.max())), -1.0)
         for most, fee in ((policy * live, 0.0), (1.0 * live, stickiness)):  # probability that is kept, and moved
             used, index = np.flatnonzero(most), np.full(live.size, -1)
             size = unit[used]

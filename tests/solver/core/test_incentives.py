@@ -178,6 +178,12 @@ def test_a_huge_penalty_that_takes_two_to_meet(size):
     assert inspection.policy[0].reshape(2, 2).sum(axis=0)[0] == pytest.approx(1 / (size + 1), rel=1e-4)
 
 
+def test_a_patient_game_full_of_near_ties_does_not_defeat_the_lp_solver():
+    game = oracle.random_game("zero_sum", 7, (3, 3), 109, 0.999)
+    game = game.replace(rewards=np.round(2 * game.rewards))
+    assert oracle.is_equilibrium(game, solve(game, Safety(0), effort=0.05).policy)
+
+
 def test_a_huge_reward_elsewhere_costs_a_large_chain_no_digits():
     rng, n = np.random.default_rng(0), 1500
     moves = sp.coo_array((np.full(4 * n, 0.25), (np.arange(n).repeat(4), rng.integers(n, size=4 * n))), shape=(n, n))
