@@ -14,6 +14,9 @@ FIRST_STEPS, FEWEST_TRIES, AMPLE_TRIES = 25_000, 3, 200
 PATIENCE = 250_000
 """The steps after which an agent whose rewards still look alike is taken to be indifferent."""
 
+SEARCH_AT = 25_000_000
+"""Where steps are free, the full search waits for so many: noise can hide the best equilibrium from it."""
+
 TRIAL, FIRST_TRIAL = 0.2, 2000
 """The largest share of the steps that is kept for the trial, and the steps that it starts with."""
 
@@ -27,6 +30,7 @@ class Budget:
     Attributes:
         total: the most steps.
         dear: whether steps are capped or slow. If not, more of them are better than any margin.
+        search_at: the steps by which the full search is due.
         trial: the steps that a trial is expected to need.
         hurried: whether the time limit has cut something short.
     """
@@ -35,6 +39,7 @@ class Budget:
         self._sampler, self._cap, self._clock = sampler, cap, clock
         self.total = cap or max(sampler.budget, 2 * FEWEST_TRIES * sampler.pairs)
         self.dear = cap is not None or isinstance(sampler, Walks)
+        self.search_at = self.total // 4 if self.dear else SEARCH_AT
         self.trial, self.hurried = math.inf, False
         # Whoever raises the cap may have a rare event in mind, and batches cost nothing.
         self._least = cap // 10 if cap and isinstance(sampler, Batches) else 0
@@ -70,6 +75,11 @@ class Budget:
         if one_by_one:  # the next steps may show a difference, or that there is nothing to see
             short = min(short, max(steps, FIRST_STEPS))
         return short if seen.is_sufficient else max(short, steps // 2, 1)
+
+    def before_search(self) -> int:
+        """The free steps of the next round, if the full search is still to come."""
+        steps = self._sampler.steps
+        return (self._patience if steps < self._patience else self.search_at) - steps
 
     def more(self, seen: Experience, shortfall: float) -> int:
         """The steps of the next round. Dear ones come in small rounds, each of which aims them anew."""

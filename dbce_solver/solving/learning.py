@@ -64,7 +64,10 @@ class Learner:
             if not last and (steps := budget.lacking(self._seen)):
                 continue
             final = last or not self._seen.tally.is_random
-            self._choose(final or sampler.steps >= budget.total / 4, final)
+            self._choose(final or sampler.steps >= budget.search_at, final)
+            if not (self._searched or budget.dear):
+                steps = budget.before_search()
+                continue
             if (done := self._is_settled()) and not self._searched:
                 self._choose(True, False)
                 done = self._is_settled()
