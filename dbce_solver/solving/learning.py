@@ -28,8 +28,8 @@ from dbce_solver.sampling.samplers import Batches, Walks
 from dbce_solver.solving import findings
 from dbce_solver.solving.problem import Problem
 
-GLANCE = 0.1
-"""The effort of a search other than the full one."""
+GLANCE, NOISY = 0.1, 0.6
+"""The efforts of a search other than the full one, and of a full one whose last digits would be lost in noise."""
 
 SHORTEST_TRIAL = 100
 """Fewer steps give no interval."""
@@ -161,6 +161,9 @@ class Learner:
         if self._seen.is_learned:
             goal, self._problem.evidence = replace(goal, dynamics=model.dynamics), Evidence()
         tunes = plan.refine and self._seen.tally.is_random and fits(model)
+        if not (fully or budget.dear or self._searched):  # it only asks whether the bound is easy to meet
+            plan = plan._replace(refine=False, max_iterations=min(plan.max_iterations, 12))
+        full = NOISY if self._seen.tally.is_random else 1.0
         share = 0.0 if not fully else 1.0 if final and not self._sampler.in_doubt else SEARCH_BY
         try:
             with within(max(budget.until(share) if share else 0, run.clock.limit / 10)):
@@ -168,7 +171,7 @@ class Learner:
                     return
                 start = self._problem.algorithm.start if run.policy is None else run.policy
                 start = start if plan.refine and start is not None and len(start) == len(model.rewards) else None
-                effort = plan.effort * (1.0 if fully and not self._searched else GLANCE)
+                effort = plan.effort * (full if fully and not self._searched else GLANCE)
                 self._searched, self._doubted = self._searched or fully, None
                 optimise(run, model, goal, plan._replace(effort=effort), start)
                 if goal.prefer is None and self._error() <= goal.enough + goal.error.precision:
