@@ -40,7 +40,7 @@ def dbcpi(
             here.beats(best) if here.is_equilibrium or best.is_equilibrium else _total(here) < _total(best)
         )
         best, waited = (here, 0) if ahead else (best, waited + 1 + min(2.0, 10 * (search.clock.work - began)))
-        hurry = patience < math.inf and search.clock.is_pressing() and not search.leader.is_equilibrium
+        hurry = patience < math.inf and waited and search.clock.is_pressing() and not search.leader.is_equilibrium
         if not online and (_settled(last, here) or waited >= patience or hurry):
             break
     return here

@@ -51,14 +51,7 @@ class Assembly:
     def factor(self, entries: Floats) -> Factors:
         """Raises `LinAlgError` if the system is singular."""
         if self._dense:
-            matrix = np.bincount(self._places, entries.ravel(), self._size**2).reshape(self._size, self._size).T
-            lu, pivots, singular = lapack.dgetrf(matrix, overwrite_a=True)
-            if singular:
-                raise np.linalg.LinAlgError("The Newton system is singular.")
-            swaps = int((pivots != np.arange(self._size)).sum())
-            return Factors(
-                lambda right: lapack.dgetrs(lu, pivots, right)[0], lambda: np.sign(lu.diagonal()).prod() * (-1) ** swaps
-            )
+            return dense_factors(np.bincount(self._places, entries.ravel(), self._size**2).reshape(self._size, -1).T)
         self._pattern.data = np.bincount(self._places, entries.ravel()).astype(float)
         try:
             found = splu(self._pattern)
@@ -67,6 +60,17 @@ class Assembly:
         return Factors(
             found.solve, lambda: np.sign(found.U.diagonal()).prod() * _parity(found.perm_r) * _parity(found.perm_c)
         )
+
+
+def dense_factors(matrix: NDArray[Any]) -> Factors:
+    """Raises `LinAlgError` if the matrix is singular."""
+    lu, pivots, singular = lapack.dgetrf(matrix, overwrite_a=True)
+    if singular:
+        raise np.linalg.LinAlgError("The Newton system is singular.")
+    swaps = int((pivots != np.arange(len(matrix))).sum())
+    return Factors(
+        lambda right: lapack.dgetrs(lu, pivots, right)[0], lambda: np.sign(lu.diagonal()).prod() * (-1) ** swaps
+    )
 
 
 def _parity(permutation: NDArray[np.integer[Any]]) -> int:

@@ -30,14 +30,14 @@ def test_the_homotopy_ends_in_an_equilibrium(game, seed):
     assert any(oracle.relative_regret(game, policy) < 2e-7 for policy in ends)
 
 
-@given(oracle.games(discounts=(0.5, 0.9)), seeds)
-def test_the_newton_step_is_that_of_the_dense_problem(game, seed):
+@given(oracle.games(discounts=(0.5, 0.9)), seeds, st.booleans())
+def test_the_newton_step_is_that_of_the_dense_problem(game, seed, wide):
     model, policy, rng = model_of(game), oracle.random_policy(game, seed), np.random.default_rng(seed)
     estimate = Estimate.of(model, policy)
     curvature, g = rng.uniform(0.5, 2, (2, *policy.shape))
     weights, y = rng.uniform(0.5, 2, (2, *estimate.row_regrets.shape))
     fixed = np.where(game.allowed, curvature, np.inf)
-    dx, dr = Newton(Neighbourhoods(model), estimate, fixed, weights).solve(g[..., None], y[..., None])
+    dx, dr = Newton(Neighbourhoods(model, wide), estimate, fixed, weights).solve(g[..., None], y[..., None])
 
     # Moves from the policy towards each joint action span the steps, and differences give the regrets' slopes.
     moves = np.zeros((game.allowed.sum(), *policy.shape))
