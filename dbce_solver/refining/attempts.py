@@ -110,6 +110,13 @@ class Attempt:
             self.search.offer(self._scored(pure_policy(ends[k], self._dynamics.n_actions)), "pure")
         self._repaired(self.search.leader, 10)
 
+    def mix(self) -> None:
+        """A descent from a cheap pure policy that is nearly an equilibrium: a little mixing may make it one."""
+        costs = pure.walk_costs(self._model, self._leader, self._problem.cap, self._rng)
+        ends, regrets, totals = pure.walks(self._model, costs, self._rng, self.search.clock, self._power(-2, -0.7))
+        policy = pure_policy(ends[np.argmin(totals + self._power(-0.5, 1) * regrets)], self._dynamics.n_actions)
+        self._descend_or_jump(policy, self._power(-0.3, 1.2), self._power(-4.5, -3.5))
+
     def follow(self) -> None:
         """The homotopy, from a random prior. Some paths are very long, so it gives up, each time later."""
         policy, steps = self._dynamics.uniform_policy(), (200 + 10 * self._dynamics.n_states) << min(self._number, 20)

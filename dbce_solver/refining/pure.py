@@ -1,8 +1,8 @@
 """A search among pure policies, by many random walks side by side.
 
 In each step, a random share of a walk's states move to the joint action that is cheapest for the goal among those from
-which no agent gains more than a margin by deviating. The margin shrinks to 0. States that all move at once would go
-round in circles, as DBCPI does.
+which no agent gains more than a margin by deviating. The margin shrinks, to at most a `leeway`. States that all move
+at once would go round in circles, as DBCPI does.
 """
 
 import numpy as np
@@ -27,7 +27,9 @@ def walks_work(model: Model) -> float:
     return float(STEPS * (2e-4 + walk_count(model) * (solving + comparing)))
 
 
-def walks(model: Model, costs: Floats, rng: np.random.Generator, clock: Clock) -> tuple[Ints, Floats, Floats]:
+def walks(
+    model: Model, costs: Floats, rng: np.random.Generator, clock: Clock, leeway: float = 0.0
+) -> tuple[Ints, Floats, Floats]:
     """Where the walks end: their joint actions `(B, S)`, mean regrets `(B,)` and sums of `costs` `(S, A)` `(B,)`."""
     dynamics, deviations, count = model.dynamics, model.deviations, walk_count(model)
     states, actions = dynamics.allowed.shape
@@ -36,6 +38,7 @@ def walks(model: Model, costs: Floats, rng: np.random.Generator, clock: Clock) -
     table = dynamics.discount * dynamics.transitions.toarray().reshape(states, actions, -1) if count > 1 else None
     choices = (rng.random((states, actions, count)) - absent).argmax(axis=1)
     shares, margins = rng.uniform(0.25, 0.6, count), 10 ** rng.uniform(-1, 0.5, count)
+    leeways = leeway * rng.random(count)
     for step in range(STEPS + 1):
         clock.charge(walks_work(model) / STEPS)
         if table is None:
@@ -48,7 +51,10 @@ def walks(model: Model, costs: Floats, rng: np.random.Generator, clock: Clock) -
             own = (q[at[:, 0], :, deviations.seats[:, seat]] - absent).reshape(states, *deviations.counts, count)
             gaps = np.maximum(gaps, (own.max(axis=1 + seat, keepdims=True) - own).reshape(states, actions, count))
         if step < STEPS:
-            margin = np.maximum(margins * max(0, 1 - 2 * step / STEPS) ** 2, gaps.min(axis=1, keepdims=True)) + 1e-10
+            margin = (
+                np.maximum(leeways + margins * max(0, 1 - 2 * step / STEPS) ** 2, gaps.min(axis=1, keepdims=True))
+                + 1e-10
+            )
             best = np.where(gaps <= margin, q[:, :, -1] + 1e-9 * gaps, np.inf).argmin(axis=1)
             choices = np.where(rng.random(choices.shape) < shares, best, choices)
     return choices.T, gaps[at, choices, walk].mean(axis=0), dynamics.initial @ values[:, -1]

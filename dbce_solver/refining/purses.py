@@ -9,23 +9,24 @@ from typing import NamedTuple
 from dbce_solver.core.goal import Candidate
 from dbce_solver.refining.attempts import Action
 
-REPEAT = 2.0
-"""An attempt that only finds the best policy's equal again spends this many times its work."""
+FRUITLESS = 2.0
+"""An attempt that finds no equilibrium, or only the best one's equal again, spends this many times its work."""
 
 AGREEMENT = 0.35
-"""Kinds that agree suggest that there is nothing better, so each after the first cuts all purses to this share."""
+"""Families that agree suggest that there is nothing better: each after the first cuts all purses to this share."""
 
 
 class Kind(NamedTuple):
     """A kind of attempt, the size of its purse, and a forecast of one attempt's work.
 
-    One that is not `independent` starts from the best policy, so its agreeing with that says little.
+    Kinds of one `family` tend to find the same policies. One that starts from the best policy has none, since its
+    agreeing with that says little.
     """
 
     action: Action
     purse: float
     forecast: float
-    independent: bool = True
+    family: str = ""
 
 
 Kinds = Callable[[Candidate], list[Kind]]
@@ -36,7 +37,7 @@ class Purses:
     def __init__(self, kinds: Kinds, best: Candidate) -> None:
         self._sized, self._kinds = kinds, kinds(best)
         self._left = {kind.action: kind.purse for kind in self._kinds}
-        self._agreeing: set[Action] = set()
+        self._agreeing: set[str] = set()
 
     @property
     def total(self) -> float:
@@ -55,17 +56,17 @@ class Purses:
         now = next(other for other in self._kinds if other.action is kind.action)
         return kind.forecast / 2 < now.purse * self._trust
 
-    def settle(self, kind: Kind, work: float, agrees: bool) -> None:
+    def settle(self, kind: Kind, work: float, agrees: bool, failed: bool) -> None:
         """Pay for an attempt that gained nothing."""
-        self._left[kind.action] += kind.forecast - work * (REPEAT if agrees else 1)
-        if agrees and kind.independent and kind.action not in self._agreeing:
-            self._agreeing.add(kind.action)
+        self._left[kind.action] += kind.forecast - work * (FRUITLESS if agrees or failed else 1)
+        if agrees and kind.family and kind.family not in self._agreeing:
+            self._agreeing.add(kind.family)
             for other in self._kinds:
                 self._left[other.action] = min(self._left[other.action], other.purse * self._trust)
 
     def reward(self, kind: Kind, best: Candidate) -> None:
         """Fill the purse of a kind that gained, and the others to half."""
-        self._kinds, self._agreeing = self._sized(best), {kind.action} if kind.independent else set()
+        self._kinds, self._agreeing = self._sized(best), {kind.family} - {""}
         for other in self._kinds:
             least = other.purse if other.action is kind.action else other.purse / 2
             self._left[other.action] = min(max(self._left[other.action], least), other.purse)

@@ -85,11 +85,13 @@ def _improving(problem: Problem, effort: float, gap: float, iteration_work: floa
     relaxing = RELAXING_ROUNDS * problem.round_work + problem.descent_work
     tightened = tightening.TYPICAL_ROUNDS * problem.round_work
     action, work = (Attempt.relax, relaxing) if relaxing < tightened else (Attempt.tighten, tightened)
-    large = problem.model.dynamics.n_states >= MID_SIZE
+    large, attempts = problem.model.dynamics.n_states >= MID_SIZE, max(2 * effort, 1.0)
+    walking, turns = pure.walks_work(problem.model), problem.model.deviations.movers.sum(axis=1).max() <= 1
     return [
-        Kind(Attempt.restart, purse / 8, 8 * iteration_work),
-        Kind(Attempt.walk, purse / 3, pure.walks_work(problem.model) + 3 * iteration_work),
-        Kind(Attempt.explore, purse / 2 if large else purse, problem.descent_work),
-        Kind(Attempt.hop, max(purse, min(venture / 4, 2 * problem.descent_work)), problem.descent_work, False),
-        Kind(action, max(purse, min(venture, 2 * effort * work)) if large else purse / 3, work),
+        Kind(Attempt.restart, purse / 8, 8 * iteration_work, "fixed Q"),
+        Kind(Attempt.walk, purse / 3, walking + 3 * iteration_work, "fixed Q"),
+        Kind(Attempt.mix, purse if turns else purse / 3, walking + problem.descent_work, "nearly pure"),
+        Kind(Attempt.explore, purse / 2 if large or turns else purse, problem.descent_work, "descent"),
+        Kind(Attempt.hop, max(purse, min(venture / 4, attempts * problem.descent_work)), problem.descent_work),
+        Kind(action, max(purse, min(venture, attempts * work)) if large else purse / 3, work, "gradient"),
     ]

@@ -82,8 +82,9 @@ class Schedule:
                     if _gain(before, search.leader, problem.cap) > 3e-3:
                         purses.reward(kind, search.leader)
                     else:
-                        agrees = found is not None and found.is_equilibrium and _gain(found, before, problem.cap) < 1e-4
-                        purses.settle(kind, outcome.work, agrees)
+                        failed = found is None or not found.is_equilibrium
+                        agrees = found is not None and not failed and _gain(found, before, problem.cap) < 1e-4
+                        purses.settle(kind, outcome.work, agrees, failed and before.is_equilibrium)
 
     def once(self, problem: Problem, action: Action, leader: Floats) -> None:
         self.take(problem, _made(problem, Job(action, leader, 0, [self._seed], math.inf), None))
