@@ -20,11 +20,14 @@ from dbce_solver.requirements import error_of
 
 MOST_TRIED = 200
 
+MOST_PAIRS = 4_000_000
+"""In a larger game, looking would take more memory than solving."""
+
 
 def obstacle(proof: Certificate, tolerance: float) -> Temptation | None:
     """None if the error meets the bound, if no policy is known to, or if the one found tempts nobody."""
     game, error = proof.game, error_of(proof.game, proof.requirement)
-    if proof.meets_bound or not error.convex:
+    if proof.meets_bound or not error.convex or game.allowed.size > MOST_PAIRS:
         return None
     model = Model.of(game)
     chain = _richest_at_bound(rescaled := model.rescaled(), error, proof)

@@ -117,7 +117,7 @@ class Deviations:
 
     def disobeyed(self, policy: Floats, actions: Ints, seat: int) -> Floats:
         """What is played when the seat answers each recommendation with its entry of `actions` `(S, actions)`."""
-        state, joint = np.nonzero(policy)
+        state, joint = np.nonzero(policy > 0)
         stride = math.prod(self.counts[seat + 1 :])
         told = joint // stride % self.counts[seat]
         pairs = state * policy.shape[1] + joint + (actions[state, told] - told) * stride

@@ -59,10 +59,12 @@ class Dynamics:
 
     def moves(self, policy: Floats | Bools) -> sp.csr_array:
         """`(S, S)`: where each state leads."""
-        pairs = np.flatnonzero(policy)
-        starts = np.searchsorted(pairs, self.n_actions * np.arange(self.n_states + 1))
-        played = sp.csr_array((policy.ravel()[pairs], pairs, starts), shape=(self.n_states, policy.size))
-        return sp.csr_array(played @ self.transitions)
+        pairs = np.flatnonzero(policy > 0)
+        rows, starts = self.transitions[pairs], np.searchsorted(pairs, self.n_actions * np.arange(self.n_states + 1))
+        odds = rows.data * np.repeat(policy.ravel()[pairs], np.diff(rows.indptr))
+        moves = sp.csr_array((odds, rows.indices, rows.indptr[starts]), shape=(self.n_states, self.n_states))
+        moves.sum_duplicates()
+        return moves
 
     def ahead(self, values: Floats) -> Floats:
         """`(S, A, ...)`: the discounted expectation of `values` `(S, ...)` at the next state."""

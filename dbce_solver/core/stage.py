@@ -91,7 +91,7 @@ class Column(NamedTuple):
 
     @classmethod
     def of(cls, chain: Chain) -> "Column":
-        return cls(chain.density, pairs := np.flatnonzero(chain.policy), chain.policy.ravel()[pairs])
+        return cls(chain.density, pairs := np.flatnonzero(chain.policy > 0), chain.policy.ravel()[pairs])
 
     def total(self, costs: Floats) -> Floats:
         """The sum of `costs` `(S, A, ...)` over the occupancy."""

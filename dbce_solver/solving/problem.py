@@ -15,6 +15,7 @@ from dbce_solver.core.stage import lower_bound
 from dbce_solver.refining.optimise import Plan
 from dbce_solver.requirements import Requirement, error_of
 from dbce_solver.solution import Settings
+from dbce_solver.solving.memory import check_memory
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ class Problem:
         return None if self.algorithm.bonus is None else self.algorithm.bonus(game)
 
     def pose(self, game: MarkovGame) -> Goal:
+        check_memory(game)
         error, dynamics = error_of(game, self.requirement), Dynamics.of(game)
         self.game, self.floor = game, error.least
         # The bound is part of the certificate, so it gets a quarter of the time limit and at least a second.

@@ -274,3 +274,10 @@ def test_a_failure_of_the_lp_solver_is_no_status(monkeypatch):
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         solve(make_game("hunters"), **options)
+
+
+@pytest.mark.parametrize("method", ["exact", "sampled", "td"])
+def test_a_game_that_needs_too_much_memory_is_refused_with_its_size(method, monkeypatch):
+    monkeypatch.setattr("dbce_solver.solving.memory.MOST_BYTES", 1000)
+    with pytest.raises(ValueError, match="too large to solve: its 8 states, 64 state-action pairs"):
+        solve(make_game("hunters"), method=method)
