@@ -15,7 +15,6 @@ RUNS = {
     "plain DBCPI (`refine=False`)": {"refine": False},
     "default": {},
     "`effort=4`": {"effort": 4, "seed": 1},
-    '`method="sampled"`': {"method": "sampled"},
 }
 
 
