@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 _DEADLINE = ContextVar("deadline", default=math.inf)
@@ -14,13 +14,22 @@ class OutOfTime(Exception):
 
 
 @contextmanager
-def within(seconds: float, extending: bool = False) -> Iterator[None]:
-    """Every long loop inside raises `OutOfTime` after so many seconds, or at an earlier deadline unless `extending`."""
-    token = _DEADLINE.set(min(math.inf if extending else _DEADLINE.get(), time.monotonic() + seconds))
+def _until(deadline: float) -> Iterator[None]:
+    token = _DEADLINE.set(deadline)
     try:
         yield
     finally:
         _DEADLINE.reset(token)
+
+
+def within(seconds: float) -> AbstractContextManager[None]:
+    """Every long loop inside raises `OutOfTime` after so many seconds, or at an earlier deadline around this one."""
+    return _until(min(_DEADLINE.get(), time.monotonic() + seconds))
+
+
+def last_look() -> AbstractContextManager[None]:
+    """Puts the deadline off by a second, to score a policy that would else be lost."""
+    return _until(_DEADLINE.get() + 1)
 
 
 def time_left() -> float:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats
-from dbce_solver.core.clock import Clock
+from dbce_solver.core.clock import Clock, last_look
 from dbce_solver.core.dbcpi import dbcpi
 from dbce_solver.core.dynamics import distribution, pure_policy
 from dbce_solver.core.estimate import Estimate
@@ -125,7 +125,7 @@ class Attempt:
             for policy in islice(path, steps):  # noqa: B007
                 if not self._go_on():
                     break
-        self._finish(policy, "homotopy")
+        self._finished(self._cleaned(policy, "homotopy"))
 
     def centre(self) -> None:
         """A descent on regret alone, under a barrier wide enough to keep it clear of most dead ends."""
@@ -156,7 +156,7 @@ class Attempt:
 
     def tighten(self) -> None:
         """First-order steps all the way."""
-        self._finish(self._tightened(tightening.MOST_ROUNDS), "gradient")
+        self._finished(self._cleaned(self._tightened(tightening.MOST_ROUNDS), "gradient"))
 
     @cached_property
     def _leader(self) -> Candidate:
@@ -203,7 +203,8 @@ class Attempt:
                     if (rival.is_equilibrium and behind and here.estimate.regret < 1e-3) or not self._go_on():
                         break
         finally:  # also when the run is cut short
-            self.search.offer(self._scored(here.policy), "gradient")
+            with last_look():
+                self.search.offer(self._scored(here.policy), "gradient")
         return here.policy
 
     def _descend_or_jump(self, policy: Floats, penalty: float, width: float) -> None:
@@ -233,10 +234,11 @@ class Attempt:
                     if not self._go_on():
                         break
         finally:  # also when the run is cut short
-            here = self._finish(here.policy, "descent")
-        return here
+            with last_look():
+                here = self._cleaned(here.policy, "descent")
+        return self._finished(here)
 
-    def _finish(self, policy: Floats, stage: str) -> Candidate:
+    def _cleaned(self, policy: Floats, stage: str) -> Candidate:
         """Drop the traces of probability that smoothing leaves, as far as the policy stays as good, and offer it."""
         here = self._scored(policy)
         for trace in (1e-4, 1e-6, 1e-8):
@@ -244,7 +246,10 @@ class Attempt:
             if not here.beats(clean):
                 here = clean
                 break
-        self.search.offer(here, stage)
+        return self.search.offer(here, stage)
+
+    def _finished(self, here: Candidate) -> Candidate:
+        """A policy that is all but an equilibrium may need only a few exact steps."""
         if not here.is_equilibrium and here.estimate.regret < 1e-4 and self._go_on():
             self._repaired(here, 3)
         return here

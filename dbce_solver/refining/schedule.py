@@ -10,14 +10,14 @@ import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, wait
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.clock import Clock, OutOfTime, within
+from dbce_solver.core.clock import Clock, OutOfTime, last_look, within
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate
 from dbce_solver.core.lp import SolverError
@@ -93,7 +93,7 @@ class Schedule:
         """Offer what an attempt found, and pass on whatever cut it short."""
         search, found = self._search, None
         if outcome.policy is not None:
-            with within(2.0, extending=True) if outcome.trouble else nullcontext():
+            with last_look():
                 found = search.offer(Candidate(search.goal, Estimate.of(problem.model, outcome.policy)), outcome.stage)
                 search.record(found, outcome.stage)
         if isinstance(outcome.trouble, SolverError):

@@ -40,7 +40,7 @@ def tighten(model: Model, start: Candidate, cap: float | None, solver: Solver) -
     def scored(policy: Floats) -> Candidate:
         return Candidate(start.goal, Estimate.of(model, policy))
 
-    here, penalty = start, FIRST_PENALTY
+    here, penalty, relief = start, FIRST_PENALTY, 1e3
     for _ in range(MOST_ROUNDS):
         for _ in range(ROUND):
             solver.clock.charge(work)
@@ -62,7 +62,8 @@ def tighten(model: Model, start: Candidate, cap: float | None, solver: Solver) -
                 policy = jumped(here, states, cap, solver)
                 moved = np.abs(policy - here.policy).max()
                 if moved > 0.02:
-                    penalty = min(penalty, 1e3 / moved)  # low enough to win back the error that the jump costs
+                    # A lower penalty wins back what the jump costs, but makes more states stubborn, so it gets rarer.
+                    penalty, relief = min(penalty, relief / moved), 3 * relief
                 steps.pin(states, policy[states] > 0)
                 here, past = scored(policy), []
         steps.restart(here)
