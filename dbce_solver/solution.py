@@ -65,8 +65,8 @@ class Solution(Shown):
 
     Attributes:
         certificate: every figure about the policy. The main ones are also attributes here.
-        status: `"optimal"` (an equilibrium that meets the lower bound), `"equilibrium"` (one that may not be the
-            best), `"unconverged"` (none was found) or `"infeasible"` (no policy meets a baseline's bound).
+        status: `"optimal"` (an equilibrium proved to have the least error), `"equilibrium"` (one that may not
+            have), `"unconverged"` (none was found) or `"infeasible"` (no policy meets a baseline's bound).
         reason: the status, explained in a sentence.
         algorithm: `"dbce"`, or a baseline's name and parameter.
         stage: what found the policy: `"dbcpi"`, a later stage, or `"start"` if the run ended before any.

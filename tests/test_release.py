@@ -71,6 +71,12 @@ def test_results_of_version_1_open_whole(tmp_path):
         assert certify(make_game("hunters"), run.policy, Safety("unguarded")).error == pytest.approx(run.error)
 
 
+def test_a_game_keeps_its_identity_in_results_files():
+    stored = next(iter(bench.read(DATA / "format_1_results.jsonl")))
+    (fresh,) = bench.compare({stored.task: (make_game("hunters"), Safety("unguarded"))}, ["exact"], 1, jobs=1)
+    assert fresh.settings["task"] == stored.settings["task"]
+
+
 def test_trajectories_keep_the_columns_of_version_1(tmp_path):
     solution = load(DATA / "format_1_solution.dbce")
     for name in ("steps.csv", "steps.npz"):

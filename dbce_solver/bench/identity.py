@@ -90,7 +90,8 @@ def _described(value: Any, within: tuple[int, ...]) -> Any:
         matrix = cast(Any, value).tocoo()
         return _digest([matrix.shape, *map(_array, (matrix.row, matrix.col, matrix.data))])
     if isinstance(value, MarkovGame):
-        return _digest(part(value.__getstate__()))
+        # A game without `state_keys` keeps the digest that it has in results files of version 1.
+        return _digest(part({key: item for key, item in value.__getstate__().items() if key != "state_keys" or item}))
     if isinstance(value, Mapping):
         return {str(part(key)): part(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -82,8 +82,8 @@ class Certificate(Shown):
 
     @cached_property
     def equilibrium_bound(self) -> float:
-        """An error that no equilibrium can beat. It leaves out ruinous actions, and a lone agent's worse ones."""
-        if self.meets_bound or np.array_equal(usable := sensible(self._model), self.game.allowed):
+        """An error that no exact equilibrium can beat. It leaves out ruinous actions, and a lone agent's worse ones."""
+        if self.meets_bound or np.array_equal(usable := sensible(self._model).usable, self.game.allowed):
             return self.lower_bound
         part = Part(self._model, usable, np.arange(self.game.n_states))
         bound = lower_bound(part.dynamics(self._model.dynamics), self._error, Solver(Clock()))

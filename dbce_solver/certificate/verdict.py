@@ -34,5 +34,5 @@ def verdict(proof: Certificate, tolerance: float, cap: float | None) -> tuple[St
         return "optimal", "This is an equilibrium, and no policy has a lower error."
     with suppress(OutOfTime):
         if proof.error <= proof.equilibrium_bound + proof.error_precision:
-            return "optimal", "This is an equilibrium, and no equilibrium has a lower error."
+            return "optimal", "This is an equilibrium, and no exact equilibrium has a lower error."
     return "equilibrium", "This is an equilibrium. One with a lower error is not ruled out."

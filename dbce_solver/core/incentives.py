@@ -21,7 +21,7 @@ from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import time_left
 from dbce_solver.core.deviations import Reply
 from dbce_solver.core.dynamics import Chain, expectation, with_source
-from dbce_solver.core.model import ROUNDING, Model, centred, nearest_zero
+from dbce_solver.core.model import ROUNDING, Model, centred, nearest
 
 
 def material(tolerance: float) -> float:
@@ -42,13 +42,18 @@ class Breach(NamedTuple):
 
 
 class Incentives:
-    """What each agent can gain against one policy, in the model's units. Tables are `(S, N)`, by agent."""
+    """What each agent can gain against one policy, in the model's units. Tables are `(S, N)`, by agent.
 
-    def __init__(self, model: Model, policy: Floats, chain: Chain | None = None) -> None:
+    To keep their digits, rewards are measured from one that is played: that nearest to 0, or to `near` `(N,)`.
+    """
+
+    def __init__(self, model: Model, policy: Floats, chain: Chain | None = None, near: Floats | None = None) -> None:
         self._model, self._deviations, self._policy = model, model.deviations, policy
         self._chain = chain or Chain(model.dynamics, policy)
         self._concerned = model.dynamics.reachable[:, None]
-        self._rewards = centred(model.rewards, nearest_zero(model.rewards[(policy > 0) & self._concerned]))
+        played, self._is_first = model.rewards[(policy > 0) & self._concerned], near is None
+        self._centre = nearest(played, 0.0 if near is None else near)
+        self._rewards = centred(model.rewards, self._centre)
 
     @cached_property
     def values(self) -> Floats:
@@ -75,7 +80,8 @@ class Incentives:
     @property
     def gains(self) -> Floats:
         """What the best way to disobey throughout gains."""
-        return self._disobedience[0]
+        gains = self._disobedience[0]
+        return gains if self._recentred is None else np.maximum(gains, self._recentred.gains)
 
     def spread(self, agent: int) -> Floats:
         """`(S,)`: the range of the rewards in the agent's stake."""
@@ -102,7 +108,21 @@ class Incentives:
                     return found
                 if (excess := tempted[:, agent] * (regrets[:, agent] - tolerance * self.spread(agent))).max() > 0:
                     return Breach(int(excess.argmax()), agent, "once", float(regrets[excess.argmax(), agent]))
-        return self._unseen()
+        return (self._recentred and self._recentred.breach(tolerance)) or self._unseen()
+
+    @cached_property
+    def _recentred(self) -> "Incentives | None":
+        """A second look from the level of a state's own rewards, if that is so far off that it may hide a gain."""
+        masked = self.regrets * self._concerned
+        if not self._is_first or not masked.any():
+            return None
+        masked *= (masked <= self.rounding) & (masked > 1e-9 * np.ptp(self._rewards, axis=1))
+        if not masked.any():
+            return None
+        levels = (
+            self._centre + self.values[masked.argmax(axis=0), np.arange(masked.shape[1])] / self._model.dynamics.mass
+        )
+        return Incentives(self._model, self._policy, self._chain, levels)
 
     def _is_plainly_content(self, agent: int, regrets: Floats, tolerance: float) -> bool:
         """A test by bounds that need no best way to disobey, which in a large game takes long to find."""
@@ -126,7 +146,7 @@ class Incentives:
         return np.asarray(bounds.max(axis=0))
 
     def _throughout(self, agent: int, share: float) -> Breach | None:
-        gains = self.gains[:, agent] * self._concerned[:, 0]
+        gains = self._disobedience[0][:, agent] * self._concerned[:, 0]
         doubts = gains * (gains > self.rounding[:, agent])
         while doubts[state := int(doubts.argmax())] > 0:
             time_left()

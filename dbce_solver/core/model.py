@@ -26,7 +26,7 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, rewards: Floats, outliers: bool = False) -> "Units":
         """The units in which `rewards` `(n, N)` have a range of 1, with or without their `outliers`."""
-        offset = nearest_zero(rewards)
+        offset = nearest(rewards)
         columns = centred(rewards, offset).T
         scale = np.array([np.ptp(column if outliers else _ordinary(column)) for column in columns])
         return cls(offset, np.where(scale > 0, scale, scale.max() or 1.0))
@@ -64,9 +64,10 @@ class Model:
         return Model(self.dynamics, new.rescaled(self.rewards), self.deviations, units)
 
 
-def nearest_zero(rewards: Floats) -> Floats:
-    """`(N,)`: each agent's smallest reward in size, of `(n, N)`. Taking it off at most doubles any other."""
-    return np.array([column[np.abs(column).argmin()] for column in rewards.T])
+def nearest(rewards: Floats, level: Floats | float = 0.0) -> Floats:
+    """`(N,)`: each agent's reward nearest to a level, of `(n, N)`. Taking off that nearest 0 at most doubles any."""
+    levels = np.broadcast_to(level, rewards.shape[1])
+    return np.array([column[np.abs(column - own).argmin()] for column, own in zip(rewards.T, levels, strict=True)])
 
 
 def centred(rewards: Floats, centre: Floats) -> Floats:

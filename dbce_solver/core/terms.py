@@ -174,11 +174,12 @@ class Error:
         """Errors that differ by less count as equal. A large weight or density counts only where the two meet."""
         if not self.exact:
             return 1e-6 * self.unit
-        slopes, offsets = np.abs(self._nearby.slopes), np.abs(self._nearby.offsets)
-        least = slopes[slopes > 0].min() if slopes.any() else 1.0
-        return float(
-            max(1e-6 * least, 1e-8 * (slopes @ self.reference).max(), 1e-14 * offsets.max(), 1e-16 * self.unit)
-        )
+        slopes, offsets, term = self._nearby
+        levels, sizes = slopes @ self.reference + offsets, np.abs(slopes) @ self.reference
+        # A limit that is met with room to spare adds nothing to the error, and so no rounding either.
+        felt = levels >= np.array([levels[term == k].max() for k in range(len(self.terms))])[term] - 1e-6 * sizes
+        least = np.abs(slopes[slopes != 0]).min() if slopes.any() else 1.0
+        return float(max(1e-6 * least, (1e-8 * sizes + 1e-14 * np.abs(offsets))[felt].max(), 1e-16 * self.unit))
 
     @property
     def tie(self) -> float:

@@ -28,7 +28,7 @@ STRIDE, MOMENTUM, RATE = 2.0, 0.5, 0.15
 def step_work(model: Model) -> float:
     """The cost of one step; see `Clock`."""
     pairs, agents, links = model.dynamics.allowed.size, model.rewards.shape[2], model.dynamics.transitions.nnz
-    return float(2.5e-4 + 4e-9 * (agents + 1) * links + 1.2e-9 * pairs * (sum(model.deviations.counts) + 8 * agents))
+    return float(2.5e-4 + 7e-9 * (agents + 1) * links + 1.7e-9 * pairs * (sum(model.deviations.counts) + 8 * agents))
 
 
 class Lagrangian:

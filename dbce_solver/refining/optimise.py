@@ -11,12 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.model.checks import Bools, Floats
-from dbce_solver.core.clock import Clock, OutOfTime
+from dbce_solver.core.clock import Clock, OutOfTime, last_look
 from dbce_solver.core.dbcpi import dbcpi
 from dbce_solver.core.deviations import Deviations
 from dbce_solver.core.dynamics import Chain, Dynamics, expectation
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Goal
+from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.model import Model
 from dbce_solver.core.planning import sensible
 from dbce_solver.core.polytopes import Equilibria
@@ -26,9 +27,6 @@ from dbce_solver.core.stage import lower_bound
 from dbce_solver.core.terms import Error
 from dbce_solver.refining.refinement import polish, refine
 from dbce_solver.refining.schedule import scheduled
-
-GRACE = 0.5
-"""Seconds."""
 
 
 class Plan(NamedTuple):
@@ -46,7 +44,14 @@ def optimise(run: Run, model: Model, goal: Goal, plan: Plan, start: Floats | Non
 
     The search begins with `start`, if there is one, and looks around it first.
     """
-    usable = sensible(model)
+    usable, levelled = sensible(model)
+    policy = _optimise(run, levelled, usable, goal, plan, start)
+    if levelled is not model and Incentives(model, policy).breach(goal.tolerance):  # a near tie was all its stake
+        policy = _optimise(run, model, sensible(model, 0.0).usable, goal, plan, start)
+    return policy
+
+
+def _optimise(run: Run, model: Model, usable: Bools, goal: Goal, plan: Plan, start: Floats | None) -> Floats:
     narrowed = not np.array_equal(usable, model.dynamics.allowed)
     usable = distinct(model, usable, goal.dynamics)
     inside = in_play(usable, model.dynamics, goal.dynamics)
@@ -61,7 +66,8 @@ def optimise(run: Run, model: Model, goal: Goal, plan: Plan, start: Floats | Non
     def complete() -> None:
         search.publish()
         if not inside.all() and run.policy is not None:
-            _solve_outside(run, model, usable, inside, goal.tolerance, plan)
+            with last_look(), suppress(OutOfTime):
+                _solve_outside(run, model, usable, inside, goal.tolerance, plan)
 
     _search(search, inner, plan, None if start is None else part.lower(start), complete)
     assert run.policy is not None
@@ -121,11 +127,10 @@ def _solve_outside(run: Run, model: Model, usable: Bools, inside: Bools, toleran
     dynamics = Dynamics(transitions, whole.discount, np.full(size + 1, 1 / (size + 1)), allowed)
     rest = Model(dynamics, rewards, Deviations(part.deviations.counts, allowed, seats), model.units).rescaled()
     goal = Goal(dynamics, Error.of([], size + 1, dynamics.mass), 0.0, None, tolerance)
-    search = Search(Run(Clock(max(run.clock.limit - run.clock.elapsed(), 0) + GRACE), q_is_true=True), goal)
+    search = Search(Run(Clock(), q_is_true=True), goal)
 
     def merge() -> None:
         if search.best is not None:
             run.policy = np.where(inside[:, None], policy, part.lift(search.best.policy[:-1]))
 
-    with suppress(OutOfTime):
-        _search(search, rest, plan, None, merge)
+    _search(search, rest, plan, None, merge)

@@ -17,7 +17,7 @@ from dbce_solver.refining.attempts import RELAXING_ROUNDS, Attempt, Problem
 from dbce_solver.refining.purses import Kind
 from dbce_solver.refining.schedule import Schedule
 
-WORK_TO_SECURE, MOST_WORK = 150.0, 100.0
+WORK_TO_SECURE, MOST_WORK = 400.0, 100.0
 
 PURSE = 2.0
 """The work that a kind of descent may do without gain. Other kinds get a share of it."""
@@ -69,19 +69,19 @@ def polish(search: Search, schedule: Schedule, model: Model, start: Floats) -> N
 
 def _securing(problem: Problem, most: float, iteration_work: float) -> list[Kind]:
     """Any equilibrium is worth all the work, so the purses only share it out."""
-    large = problem.model.dynamics.n_states >= MID_SIZE
+    large, tightened = problem.model.dynamics.n_states >= MID_SIZE, tightening.TYPICAL_ROUNDS * problem.round_work
     return [
         Kind(Attempt.repair, most, 5 * iteration_work),
         Kind(Attempt.walk, most, pure.walks_work(problem.model) + 3 * iteration_work),
         Kind(Attempt.centre, 2 * most, problem.descent_work / 3),
         Kind(Attempt.follow, most, problem.homotopy_work),
-        *[Kind(Attempt.tighten, 8 * most, tightening.TYPICAL_ROUNDS * problem.round_work)] * large,
+        *[Kind(Attempt.tighten, 8 * most, tightened)] * (large and 2 * tightened < most),
     ]
 
 
 def _improving(problem: Problem, effort: float, gap: float, iteration_work: float) -> list[Kind]:
     """Dear kinds are ventured on as far as the `gap` to the bound, as a share of the error, leaves much to gain."""
-    purse, venture = effort * PURSE, effort * MOST_WORK / 2 * min(gap, 1.0) ** 3
+    purse, venture = effort * PURSE, 0.7 * effort * MOST_WORK * min(gap, 1.0) ** 3
     relaxing = RELAXING_ROUNDS * problem.round_work + problem.descent_work
     tightened = tightening.TYPICAL_ROUNDS * problem.round_work
     action, work = (Attempt.relax, relaxing) if relaxing < tightened else (Attempt.tighten, tightened)
@@ -93,5 +93,10 @@ def _improving(problem: Problem, effort: float, gap: float, iteration_work: floa
         Kind(Attempt.mix, purse if turns else purse / 3, walking + problem.descent_work, "nearly pure"),
         Kind(Attempt.explore, purse / 2 if large or turns else purse, problem.descent_work, "descent"),
         Kind(Attempt.hop, max(purse, min(venture / 4, attempts * problem.descent_work)), problem.descent_work),
-        Kind(action, max(purse, min(venture, attempts * work)) if large else purse / 3, work, "gradient"),
+        Kind(
+            action,
+            max(purse, min(venture, attempts * work) * (work < venture)) if large else purse / 3,
+            work,
+            "gradient",
+        ),
     ]

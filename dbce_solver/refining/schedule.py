@@ -50,7 +50,7 @@ class Schedule:
 
     def __init__(self, search: Search, seed: int, jobs: int, stack: ExitStack) -> None:
         self._search, self._clock, self._seed, self._jobs, self._stack = search, search.clock, seed, jobs, stack
-        self._planned = 0
+        self._numbers = Counter[Action]()
         self._executor: Executor | None = None
 
     def run(
@@ -58,7 +58,7 @@ class Schedule:
     ) -> None:
         """Make attempts until the best policy is `done`, every purse is empty, or `most` work is spent."""
         search, began, purses = self._search, self._clock.work, Purses(kinds, self._search.leader)
-        waiting, numbers = deque[tuple[Kind, Callable[[], Outcome]]](), Counter[Action]()
+        waiting, numbers = deque[tuple[Kind, Callable[[], Outcome]]](), self._numbers
 
         def tell(_: str, work: float) -> None:
             spent = self._clock.work - began + work
@@ -67,8 +67,7 @@ class Schedule:
         while not done(search.leader):
             room = most - (self._clock.work - began) - sum(kind.forecast for kind, _ in waiting)
             if len(waiting) < AT_ONCE and (kind := purses.draw(room)):
-                job = Job(kind.action, search.leader.policy, numbers[kind.action], [self._seed, self._planned], room)
-                self._planned += 1
+                job = Job(kind.action, search.leader.policy, numbers[kind.action], [self._seed, numbers.total()], room)
                 numbers[kind.action] += 1
                 waiting.append((kind, self._start(problem, job, tell)))
             elif not waiting:

@@ -1,5 +1,6 @@
 """What counts as an equilibrium, and that rewards which play never meets have no say in it."""
 
+import time
 import warnings
 from fractions import Fraction
 
@@ -11,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dbce_envs import MarkovGame
-from dbce_solver import DensityTarget, Safety, certify, solve
+from dbce_solver import AtLeast, DensityTarget, Safety, certify, solve
 
 seeds = st.integers(0, 10**6)
 sizes = st.sampled_from([1e12, 1e3, 1e6, 1e9])
@@ -191,3 +192,47 @@ def test_a_huge_reward_elsewhere_costs_a_large_chain_no_digits():
     plain = certify(MarkovGame(moves, rewards, (1,)), "random").values
     both = MarkovGame(sp.block_diag([moves, moves]), np.concatenate([rewards, -1e12 * rewards]), (1,))
     assert certify(both, "random").values[:n] == pytest.approx(plain, rel=1e-12)
+
+
+@pytest.mark.parametrize("change", [np.asarray, lambda r: r + 1e4, lambda r: r - 1e9, lambda r: r.astype(np.float32)])
+@pytest.mark.parametrize("hazard", [1, 2])
+def test_rounding_does_not_break_a_lone_agents_tie(change, hazard):
+    rewards = change(np.array([[0.1, 0.28], [0.3, 0.3], [0.1, 0.1]]))  # 0.1 + 0.9 * 0.3 = 0.28 + 0.9 * 0.1
+    solution = solve(MarkovGame(np.eye(3)[[[1, 2], [0, 0], [0, 0]]], rewards[..., None], (2,), 0, 0.9), Safety(hazard))
+    assert (solution.status, solution.error) == ("optimal", 0)
+
+
+def test_a_near_tie_that_is_all_an_agents_stake_is_kept():
+    game = MarkovGame(np.eye(2)[[[0, 1, 0]] * 2], np.array([[1, 1 - 1e-8, 0]] * 2)[..., None], (3,), 0, 0.9)
+    solution = solve(game, Safety(0))
+    assert (solution.solved, solution.error) == (True, pytest.approx(10))
+
+
+@pytest.mark.parametrize(("shift", "discount"), [(1e9, 0.99999), (1e12, 0.99)])
+def test_a_gain_is_seen_in_a_state_whose_rewards_lie_far_from_the_starts(shift, discount):
+    rewards = [np.zeros((4, 2)), np.array([[3, 3], [0, 5], [5, 0], [1, 1]]) + shift]
+    proof = certify(MarkovGame(np.eye(2)[[[1] * 4] * 2], rewards, (2, 2), 0, discount), np.eye(4)[[0, 0]])
+    assert not proof.is_equilibrium()
+    assert proof.deviation_gains == pytest.approx([2 * discount / (1 - discount)] * 2, rel=1e-3)
+
+
+def test_a_limit_that_is_met_with_room_does_not_blur_the_error():
+    moves = np.array([[[0, 0.01, 0.99]] * 2 + [[0, 0, 1]] * 2, [[0, 0, 1]] * 4, [[0, 0, 1]] * 4])
+    game, asked = MarkovGame(moves, np.zeros((3, 4, 2)), (2, 2), 0, 1 - 1e-8), Safety(1) + AtLeast(2, 0.5)
+    assert not certify(game, "random", asked).meets_bound
+
+
+def test_a_time_limit_keeps_an_equilibrium_behind_a_ruinous_action(monkeypatch):
+    game = oracle.random_game("general", 6, (3, 3), 5)
+    moves = np.pad(oracle.dense(game), ((0, 1), (0, 0), (0, 1)))
+    rewards = np.concatenate([game.rewards, game.rewards[:1]])
+    moves[:6, 6:], moves[6], rewards[:6, 6:, 0] = np.eye(7)[6], np.eye(7)[0], -1e6
+
+    def run_out(activity, done):
+        if activity == "Lowering the error":
+            monkeypatch.setattr("time.monotonic", lambda: began + 1000.1)
+
+    began = time.monotonic()
+    monkeypatch.setattr("time.monotonic", lambda: began)
+    solution = solve(MarkovGame(moves, rewards, (3, 3), 0, 0.9), Safety([1, 2]), time_limit=1000, progress=run_out)
+    assert (solution.status, solution.stopped) == ("equilibrium", "time_limit")
