@@ -31,6 +31,16 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             assert (program, result.exit_code) == ("dbce", 0), result.output
 
 
+def test_the_readme_shows_what_its_command_prints():
+    command, shown = re.search(r"^\$ dbce (.*?)\n(.*?)^```", TEXT[ROOT / "README.md"], re.M | re.S).groups()
+    printed = CliRunner().invoke(app, shlex.split(command), env={"COLUMNS": "80"}).stdout
+
+    def timeless(text):
+        return [re.sub(r"in [\d.]+ s$", "", line.rstrip()) for line in text.splitlines()]
+
+    assert timeless(printed) == timeless(shown)
+
+
 @pytest.mark.parametrize("page", TEXT, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for file, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", TEXT[page]):

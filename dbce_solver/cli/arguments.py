@@ -47,7 +47,7 @@ _REQUIREMENT = {
 _SOLVER = {
     "method": (str, option("Solver", f"{_METHOD}. By default sampled, but exact for a file.", "NAME")),
     "prefer": (str, option("Solver", "Among the equilibria of least error: welfare or egalitarian.", "NAME")),
-    "time_limit": (float, option("Solver", "Then give the best policy so far.", "SECONDS")),
+    "time_limit": (float, option("Solver", "Stop after this long, with the best policy so far.", "SECONDS")),
     "tolerance": (
         float,
         option("Solver", TOLERANCE, "SHARE"),
@@ -56,7 +56,7 @@ _SOLVER = {
     "max_iterations": (int, option("Solver", "The most iterations of one DBCPI loop.", "N")),
     "refine": (bool, option("Solver", "Go on with stronger stages when DBCPI falls short. On by default.")),
     "effort": (float, option("Solver", "Scales the work of those stages. By default 1.", "FACTOR")),
-    "jobs": (int, option("Solver", "How many processes share those stages. The answer is the same for any.", "N")),
+    "jobs": (int, option("Solver", "Up to 4 processes share those stages. The answer stays the same.", "N")),
 }
 
 

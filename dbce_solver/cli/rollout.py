@@ -30,7 +30,10 @@ def command(
     steps: Annotated[int, option("Play", "The most steps in each.", "N")] = 250,
     random: Annotated[bool, option("Play", "Play at random, and solve nothing.", None, "--random")] = False,
     compare: Annotated[bool, option("Play", "Show random play beside the equilibrium.", None, "--compare")] = False,
-    out: Annotated[Path | None, option("Files", "Write every step to a .csv or .npz file.", "FILE")] = None,
+    out: Annotated[
+        Path | None,
+        option("Files", "Write every step to a .csv or .npz file. With --compare, the equilibrium's.", "FILE"),
+    ] = None,
     gif: Annotated[Path | None, option("Files", "Animate the first episode.", "FILE")] = None,
     gif_steps: Annotated[int, option("Files", "The most steps to animate.", "N")] = 40,
     task: arguments.TaskName = None,

@@ -24,7 +24,7 @@ def command(
 ) -> None:
     """Find a certified equilibrium that meets a requirement on where play goes.
 
-    STATES are labels, state names or indices, separated by commas. Indices do not count if a state's name is a number.
+    STATES are labels, state names or indices, separated by commas. If any state's name is a number, numbers are names.
     The errors of several requirements add up. With limits, --prefer welfare picks the best equilibrium within them.
 
     A saved solution is solved afresh, for its own requirement unless another is given.
