@@ -33,6 +33,10 @@ class ConvergenceWarning(UserWarning):
     """The returned policy is not what was asked for: its status is `"unconverged"`."""
 
 
+class DefaultSteps(int):
+    """A `max_steps` that nobody gave. A run spends a given one differently, so passed back it must still be known."""
+
+
 @dataclass(frozen=True)
 class Settings:
     """The options of `solve`, as a run used them. `solve(source, requirement, **vars(settings))` repeats it."""
@@ -42,7 +46,7 @@ class Settings:
     seed: int
     time_limit: float | None
     tolerance: float
-    max_steps: int | None
+    max_steps: int
     max_iterations: int
     refine: bool
     effort: float

@@ -37,6 +37,13 @@ class Evidence(NamedTuple):
     least: bool = False
 
 
+UNAUDITED = Evidence(
+    doubt="Too few steps passed through the env's wrappers to show that it plays its table, whose figures these are. "
+    "More steps or more time may help."
+)
+"""Of a wrapped env, until its steps have been compared with its table."""
+
+
 def holds(experience: Experience, policy: Floats, tolerance: float, games: int, rng: np.random.Generator) -> bool:
     """Whether the policy is an equilibrium of a few of the games that the steps leave possible."""
     draws = experience.draws(Chain(experience.model.dynamics, policy), rng)
@@ -108,7 +115,8 @@ def judged(proof: Certificate, tolerance: float, cap: float | None, evidence: Ev
         return "unconverged", f"The steps showed an equilibrium only at a tolerance of {evidence.tolerance:g}."
     if cap is not None and high > cap + slack:
         return "unconverged", f"The steps show an equilibrium, but its error may be {high:.3g}, above the bound."
-    shown = f"The steps show an equilibrium at a tolerance of {tolerance:g}, with 95% confidence"
+    shown = f"If the steps missed no rare outcome, they show an equilibrium at a tolerance of {tolerance:g}"
+    shown += ", with 95% confidence"
     if proof.requirement is None:
         return "optimal", f"{shown}."
     if status == "optimal" and evidence.least:

@@ -94,7 +94,8 @@ def _bounds(solution: Solution) -> Iterator[Fact]:
         )
         claims = [f"the error {error}"] * (solution.requirement is not None)
         claims.append(f"the regret is at most {regret:.2g}" if math.isfinite(regret) else "the regret has no bound")
-        yield "In the env", f"{', and '.join(claims)} (95% confidence). The figures below are estimates."
+        condition = "95% confidence, if the steps missed no rare outcome"
+        yield "In the env", f"{', and '.join(claims)} ({condition}). The figures below are estimates."
 
 
 def _error(proof: Certificate) -> str:

@@ -20,8 +20,15 @@ SEARCH_AT = 25_000_000
 TRIAL, FIRST_TRIAL = 0.2, 2000
 """The largest share of the steps that is kept for the trial, and the steps that it starts with."""
 
+CERTAIN_TRIAL = 20_000
+"""The trial of an env that has shown nothing random. It all but surely finds an outcome of 1 in 2,000 steps of play."""
+
 # Shares of the time limit, by which each part must be over.
 FIRST_BY, STEPS_BY, SEARCH_BY, TRIAL_BY = 0.25, 0.5, 0.7, 0.85
+
+
+def default_steps(sampler: Batches | Walks) -> int:
+    return max(sampler.budget, 2 * FEWEST_TRIES * sampler.pairs)
 
 
 class Budget:
@@ -37,12 +44,12 @@ class Budget:
 
     def __init__(self, sampler: Batches | Walks, cap: int | None, clock: Clock) -> None:
         self._sampler, self._cap, self._clock = sampler, cap, clock
-        self.total = cap or max(sampler.budget, 2 * FEWEST_TRIES * sampler.pairs)
+        self.total = cap or default_steps(sampler)
         self.dear = cap is not None or isinstance(sampler, Walks)
         self.search_at = self.total // 4 if self.dear else SEARCH_AT
         self.trial, self.hurried = math.inf, False
-        # Whoever raises the cap may have a rare event in mind, and batches cost nothing.
-        self._least = cap // 10 if cap and isinstance(sampler, Batches) else 0
+        # Whoever raises the cap may have a rare event in mind. Batches cost nothing, and other steps may reveal one.
+        self._least = cap // 10 if cap and (isinstance(sampler, Batches) or sampler.in_doubt) else 0
         self._patience = max(PATIENCE, self._least)
 
     def until(self, share: float) -> float:
@@ -57,6 +64,10 @@ class Budget:
         """The steps that are left, less those that are kept for the trial."""
         kept = min(TRIAL * self.total, self.trial if seen.is_learned and seen.tally.is_random else FIRST_TRIAL)
         return self.total - int(kept) * self._sampler.in_doubt - self._sampler.steps
+
+    def first_trial(self, seen: Experience) -> int:
+        """The steps that a trial starts with. With no noise to measure, they are a search for a rare outcome."""
+        return FIRST_TRIAL if seen.tally.is_random else max(CERTAIN_TRIAL, self._least)
 
     def is_spent(self, seen: Experience) -> bool:
         """Whether too little is left for another round and its trial."""

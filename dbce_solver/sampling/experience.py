@@ -58,8 +58,12 @@ class Experience:
     @property
     def is_sufficient(self) -> bool:
         """Whether the steps are enough to measure their noise, or to show plainly that there is none."""
-        repeats = self.tries.sum() - np.count_nonzero(self.tries)
-        return self.fewest > 1 and bool(self.tally.is_random or repeats >= FEWEST_REPEATS)
+        return self.is_ample or (self.fewest > 1 and self.tally.is_random)
+
+    @property
+    def is_ample(self) -> bool:
+        """Whether the steps are enough to show that the env is not random, or that it plays its table."""
+        return self.fewest > 1 and bool(self.tries.sum() - np.count_nonzero(self.tries) >= FEWEST_REPEATS)
 
     @cached_property
     def tries(self) -> Ints:

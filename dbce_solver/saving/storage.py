@@ -24,7 +24,7 @@ from dbce_solver.certificate.verdict import Status
 from dbce_solver.saving import archive
 from dbce_solver.saving.encoding import decode_game, decode_requirement, encode_game, encode_requirement
 from dbce_solver.saving.suffixes import check_suffix
-from dbce_solver.solution import Iteration, Settings, Solution, Stop
+from dbce_solver.solution import DefaultSteps, Iteration, Settings, Solution, Stop
 from dbce_solver.solving.settings import settings_from
 
 _WORDS = ("status", "reason", "algorithm", "stage", "stopped")
@@ -80,9 +80,12 @@ def load_unchecked(path: FilePath) -> MarkovGame | Solution:
         if data["status"] not in get_args(Status) or data["stopped"] not in get_args(Stop):
             raise ValueError("its status is unknown.")
         known = {field.name for field in fields(Settings)}
+        options = {key: value for key, value in data["settings"].items() if key in known}
+        if data.get("default_steps"):
+            options["max_steps"] = DefaultSteps(whole_number("max_steps", options["max_steps"], 1))
         solution = Solution(
             certificate=certify(game, arrays["policy"], requirement),
-            settings=settings_from("exact", {key: value for key, value in data["settings"].items() if key in known}),
+            settings=settings_from("exact", options),
             env_steps=whole_number("env_steps", data["env_steps"], 0),
             seconds=real_number("seconds", data["seconds"]),
             history=tuple(map(_iteration, data["history"])),
@@ -112,6 +115,7 @@ def _encode(solution: Solution) -> dict[str, Any]:
         "obstacle": solution.obstacle and solution.obstacle._asdict(),
         "evidence": solution.evidence and _encode_evidence(solution.evidence),
         "settings": vars(solution.settings),
+        "default_steps": isinstance(solution.settings.max_steps, DefaultSteps),
         "history": [iteration._asdict() for iteration in solution.history],
     }
 

@@ -53,14 +53,17 @@ def warning(seen: Experience, hidden: str | None) -> str | None:
 
 def remarks(seen: Experience, sampler: Batches | Walks) -> tuple[str, ...]:
     differs = isinstance(sampler, Walks) and sampler.differs
+    played = sampler.trial_steps if isinstance(sampler, Walks) else 0
     sentences = {
         f"The env's {differs} are not those of its table, so the figures are learned from its steps.": differs,
         f"{sampler.steps:,} steps through the env's wrappers agree with its table.": (
-            sampler.in_doubt and not seen.is_learned
+            sampler.in_doubt and not seen.is_learned and seen.is_ample
         ),
         f"No step was random, in {seen.fewest:,} or more tries of each state and joint action.": (
             seen.is_learned and seen.is_sufficient and not seen.tally.is_random
         ),
+        # The rule of three: what n steps never showed has a chance below 3 / n, with 95% confidence.
+        f"An outcome rarer than 1 in {played // 3:,} steps of the policy's play may have been missed.": played >= 6,
     }
     return tuple(sentence for sentence, applies in sentences.items() if applies)
 

@@ -5,18 +5,22 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+from dbce_envs import Simulator
 from dbce_envs.model.checks import real_number
 from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate import certify
-from dbce_solver.certificate.verdict import verdict
+from dbce_solver.certificate.evidence import UNAUDITED, Evidence, judged
 from dbce_solver.core.clock import Clock, OutOfTime, within
 from dbce_solver.requirements import Asked, as_requirement, error_of
+from dbce_solver.sampling.budget import FIRST_BY, TRIAL
+from dbce_solver.sampling.player import Player
 from dbce_solver.sampling.q_learning import Learners
-from dbce_solver.solution import ConvergenceWarning, Solution, Stop
+from dbce_solver.sampling.samplers import Walks
+from dbce_solver.solution import ConvergenceWarning, DefaultSteps, Solution, Stop
 from dbce_solver.solving.settings import settings_from
-from dbce_solver.sources import Source, env_of, game_of, resolved
+from dbce_solver.sources import Source, env_of, game_of, may_differ, resolved
 
-STEPS = 250_000
+STEPS = DefaultSteps(250_000)
 
 
 def q_learners(
@@ -25,34 +29,44 @@ def q_learners(
     """Independent Q-learners, who all pay a Lagrangian penalty that grows while the error is above `bound`.
 
     They learn from `max_steps` steps, and take the density from the table, as DBCE does. Of the other options of
-    `solve`, only `seed`, `time_limit` and `tolerance` have an effect.
+    `solve`, only `seed`, `time_limit` and `tolerance` have an effect. A fifth of a wrapped env's steps are
+    compared with its table, and the status is `"unconverged"` unless they agree.
 
     Args:
         bound: by default the least error of any policy.
         dual_rate: a multiplier's step in a round, in ranges of reward, if the whole density were past the bound.
     """
+    if isinstance(source, Simulator):
+        raise TypeError(
+            "The Q-learners need a table for their densities, and a Simulator has none. Learn one first, and give them "
+            "that: q_learners(solve(simulator).game, requirement). Their status is then that of the estimate."
+        )
     progress = options.pop("progress", None) or (lambda activity, done: None)
     game, settings = game_of(source := resolved(source)), settings_from("sampled", options)
     if settings.method != "sampled":
         raise ValueError(f"The Q-learners learn from their own steps, so the method {settings.method!r} is not theirs.")
     if real_number("dual_rate", dual_rate) < 0:
         raise ValueError(f"dual_rate must not be negative, and is {dual_rate}.")
-    cap, steps = None if bound is None else real_number("bound", bound), settings.max_steps or STEPS
+    cap = None if bound is None else real_number("bound", bound)
+    steps = STEPS if isinstance(settings.max_steps, DefaultSteps) else settings.max_steps
     clock, asked, policy = Clock(settings.time_limit), as_requirement(requirement), policy_of(game, "random")
     aim = certify(game, policy, asked).lower_bound if cap is None else cap
     if math.isinf(aim):
         raise ValueError("This requirement has no lower bound to aim for, so the Q-learners need a `bound`.")
     learners = Learners(env_of(source, observation="discrete"), error_of(game, asked), aim, dual_rate, settings.seed)
     stopped: Stop = "finished"
+    walks = Walks(Player(env_of(source)), True, settings.seed, lambda _: None) if may_differ(source) else None
     try:
         with within(clock.remaining()):
-            for latest in learners.policies(steps):
+            if walks:
+                walks.take(int(TRIAL * steps), None, FIRST_BY * clock.limit)
+            for latest in learners.policies(steps - (walks.steps if walks else 0)):
                 policy = latest
                 progress("Q-learning", learners.steps / steps)
     except (OutOfTime, KeyboardInterrupt) as error:
         stopped = "time_limit" if isinstance(error, OutOfTime) else "interrupted"
-    certificate = certify(game, policy, asked)
-    status, reason = verdict(certificate, settings.tolerance, cap)
+    certificate, evidence = certify(game, policy, asked), _audited(walks) if walks else None
+    status, reason = judged(certificate, settings.tolerance, cap, evidence)
     if status == "unconverged":
         warnings.warn(reason, ConvergenceWarning, stacklevel=2)
     return Solution(
@@ -62,9 +76,21 @@ def q_learners(
         algorithm="q_learners" if cap is None else f"q_learners({cap:g})",
         stage="q_learning",
         stopped=stopped,
-        settings=replace(settings, refine=False),
-        env_steps=learners.steps,
+        settings=replace(settings, refine=False, max_steps=steps),
+        env_steps=learners.steps + (walks.steps if walks else 0),
         seconds=clock.elapsed(),
         history=(),
         bound=cap,
+        evidence=evidence,
+    )
+
+
+def _audited(walks: Walks) -> Evidence | None:
+    """Why the table's figures may not be those of a wrapped env; None if its steps agree with the table."""
+    seen = walks.experience()
+    if walks.differs is None:
+        return None if seen.is_ample else UNAUDITED
+    return Evidence(
+        doubt=f"Through its wrappers the env's {walks.differs} are not those of its table, whose figures these are. "
+        "To learn the game that it plays, use solve(env).game."
     )

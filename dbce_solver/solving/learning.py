@@ -102,11 +102,13 @@ class Learner:
         """Count every step, whatever ended the run, and say what is left to say."""
         problem, solved = self._problem, self._run.policy is not None
         problem.hurried = self._budget.hurried
-        if problem.game is None or self._run.env_steps != self._sampler.steps:
+        if problem.game is None or not self._run.env_steps == self._seen.tries.sum() == self._sampler.steps:
             self._look()
         problem.remarks = findings.remarks(seen := self._seen, self._sampler)
         if solved and (message := findings.warning(seen, self._hidden)):
             warnings.warn(message, RuntimeWarning, stacklevel=8)
+        if not seen.is_learned and seen.is_ample:
+            problem.evidence = None
         if seen.is_learned and problem.evidence == Evidence():
             problem.evidence = self._evidence() if solved else Evidence((self._goal.error.least, math.inf))
         noisy = solved and seen.fewest > 1 and seen.tally.is_random and not self._hidden
@@ -195,7 +197,7 @@ class Learner:
 
     def _try_out(self, sampler: Walks) -> None:
         """Play the policy until the interval is half a tolerance wide, as a share of the error's whole range."""
-        budget, steps = self._budget, FIRST_TRIAL
+        budget, steps = self._budget, self._budget.first_trial(self._seen)
         sampler.begin_trial()
         most = min(budget.total - sampler.steps, math.ceil(TRIAL * budget.total))
         while (left := most - sampler.trial_steps) > 0 and not budget.is_past(TRIAL_BY):

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,15 +18,14 @@ from dbce_solver.core.model import Model
 from dbce_solver.core.search import Run, Search
 from dbce_solver.pools import cluster, cores
 from dbce_solver.refining.optimise import optimise
-from dbce_solver.sampling.budget import TRIAL
+from dbce_solver.sampling.budget import TRIAL, default_steps
 from dbce_solver.sampling.player import Player, with_bonus
 from dbce_solver.sampling.samplers import Batches, Walks
 from dbce_solver.sampling.td import TemporalDifference
+from dbce_solver.solution import DefaultSteps
 from dbce_solver.solving.learning import Learner
 from dbce_solver.solving.problem import Problem
 from dbce_solver.sources import Source, env_of, game_of, is_bare, may_differ, warn_of_unseen
-
-TD_STEPS = 250_000
 
 
 def exact(run: Run, problem: Problem, source: Source) -> None:
@@ -37,8 +37,9 @@ def exact(run: Run, problem: Problem, source: Source) -> None:
 
 
 def sampled(run: Run, problem: Problem, source: Source) -> None:
-    cap = problem.settings.max_steps
-    with _sampler(run, problem, source) as sampler:
+    cap = None if isinstance(problem.settings.max_steps, DefaultSteps) else problem.settings.max_steps
+    with _sampler(run, problem, source, cap) as sampler:
+        problem.settings = replace(problem.settings, max_steps=cap or DefaultSteps(default_steps(sampler)))
         if not isinstance(source, Simulator) and sampler.pairs > (cap or math.inf):
             raise ValueError(
                 f"{cap:,} steps cannot try each of this game's {sampler.pairs:,} state-action pairs. "
@@ -52,11 +53,11 @@ def td(run: Run, problem: Problem, source: Source) -> None:
     """Through wrappers, some of the steps are kept to try the policy out."""
     settings, goal = problem.settings, problem.pose(game := game_of(source))
     rng, player = np.random.default_rng(settings.seed), Player(env_of(source, observation="discrete"))
-    steps, walks = settings.max_steps or TD_STEPS, None
+    steps, walks = settings.max_steps, None
     with ExitStack() as stack:
         if may_differ(source):
             walks, steps = Walks(player, True, settings.seed, _teller(run, steps)), steps - int(TRIAL * steps)
-            learner = stack.enter_context(_learning(run, problem, walks, settings.max_steps or TD_STEPS))
+            learner = stack.enter_context(_learning(run, problem, walks, settings.max_steps))
         iterations, search = min(settings.max_iterations, steps), Search(run, goal)
         deviations, schedule = Deviations(game.action_counts, game.allowed), (iterations, steps // iterations)
         online = TemporalDifference(
@@ -75,8 +76,8 @@ def td(run: Run, problem: Problem, source: Source) -> None:
 
 
 @contextmanager
-def _sampler(run: Run, problem: Problem, source: Source) -> Iterator[Batches | Walks]:
-    seed, jobs, cap = problem.settings.seed, problem.settings.jobs, problem.settings.max_steps
+def _sampler(run: Run, problem: Problem, source: Source, cap: int | None) -> Iterator[Batches | Walks]:
+    seed, jobs = problem.settings.seed, problem.settings.jobs
     if is_bare(source):
         yield Batches(game_of(source), seed, _teller(run, cap or Batches.budget))
     elif not isinstance(source, Simulator):
@@ -126,10 +127,13 @@ class Method(NamedTuple):
     tolerance_share: float  # the part of the tolerance that the search may use; the rest is for rounding or noise
     iterations: int = 40
     refines: bool = True
+    steps: int = 250_000
 
 
 METHODS = {
-    "sampled": Method(sampled, "replayed rollouts", samples=True, tolerance=1e-3, tolerance_share=0.01),
+    "sampled": Method(
+        sampled, "replayed rollouts", samples=True, tolerance=1e-3, tolerance_share=0.01, steps=Batches.budget
+    ),
     "td": Method(td, "TD updates", samples=True, tolerance=1e-3, tolerance_share=0.01, iterations=250, refines=False),
     "exact": Method(exact, "the model", samples=False, tolerance=1e-6, tolerance_share=0.5),
 }

@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 from dbce_envs import MarkovGame, Simulator
 from dbce_envs.model.coverage import CAVEAT
 from dbce_solver.certificate import Certificate
-from dbce_solver.certificate.evidence import judged
+from dbce_solver.certificate.evidence import UNAUDITED, judged
 from dbce_solver.certificate.obstacle import in_words, obstacle
 from dbce_solver.certificate.remarks import on_limits
 from dbce_solver.certificate.verdict import Status
@@ -30,7 +30,7 @@ from dbce_solver.solution import ConvergenceWarning, Iteration, Solution, Stop
 from dbce_solver.solving.methods import METHODS
 from dbce_solver.solving.problem import Algorithm, Problem
 from dbce_solver.solving.settings import settings_from
-from dbce_solver.sources import Source, game_of, resolved
+from dbce_solver.sources import Source, game_of, may_differ, resolved
 
 GRACE = 2.0
 """The seconds for certifying a run that was cut short; or a quarter of the time limit, if that is more."""
@@ -73,7 +73,8 @@ def solve(
         tolerance: the gain from disobeying that counts as none, as a share of what the agent has at stake.
             By default 1e-6 for `"exact"`, 0.02 where the game is learned, else 1e-3.
         max_steps: the most env steps to take. By default a billion in batches, a million one by one, and 250,000 for
-            `"td"`. `"sampled"` stops as soon as the steps show an equilibrium.
+            `"td"`. `"sampled"` stops once the steps show an equilibrium, but looks for rare outcomes with at least
+            a tenth of a given cap, unless the env's wrappers are all harmless.
         max_iterations: of one DBCPI loop. By default 250 for `"td"`, else 40.
         refine: False stops after plain DBCPI. `"td"` always does.
         effort: scales the work that the stages after DBCPI may do.
@@ -165,7 +166,11 @@ def _problem(source: Source, requirement: Requirement | None, algorithm: Algorit
         raise ValueError("A scheduler takes the steps of a Simulator that was given a function to make its env.")
     learned = LEARNED_TOLERANCE if options.get("tolerance") is None else settings.tolerance
     tolerance = settings.tolerance * METHODS[settings.method].tolerance_share
-    return Problem(requirement, algorithm, settings, tolerance, learned, scheduler, game)
+    doubtful = game is not None and METHODS[settings.method].samples and may_differ(source)
+    if game is None or doubtful:  # the settings may come to hold the learned tolerance, and must repeat the search
+        tolerance = min(tolerance, METHODS[settings.method].tolerance * METHODS[settings.method].tolerance_share)
+    evidence = UNAUDITED if doubtful else None
+    return Problem(requirement, algorithm, settings, tolerance, learned, scheduler, game, evidence=evidence)
 
 
 def _warned_of_slips(game: MarkovGame, requirement: Requirement | None) -> list[str]:

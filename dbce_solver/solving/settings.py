@@ -7,7 +7,7 @@ from typing import Any, get_args
 from dbce_envs.model import names
 from dbce_envs.model.checks import real_number, whole_number
 from dbce_solver.core.goal import Preference
-from dbce_solver.solution import Settings
+from dbce_solver.solution import DefaultSteps, Settings
 from dbce_solver.solving.methods import METHODS
 
 
@@ -25,13 +25,17 @@ def settings_from(default_method: str, options: dict[str, Any]) -> Settings:
     if not isinstance(refine := given.get("refine", True), bool):
         raise ValueError(f"refine must be True or False, not {refine!r}.")
     tolerance = _positive("tolerance", given.get("tolerance", method.tolerance))
+    if not isinstance(steps := given.get("max_steps", DefaultSteps(method.steps)), DefaultSteps):
+        steps = whole_number("max_steps", steps, 1)
+    elif name != "sampled":  # whose default depends on the env
+        steps = DefaultSteps(method.steps)
     return Settings(
         method=name,
         prefer=given.get("prefer"),
         seed=whole_number("seed", given.get("seed", secrets.randbits(32) if "seed" in options else 0), 0),
         time_limit=_positive("time_limit", given["time_limit"]) if "time_limit" in given else None,
         tolerance=tolerance,
-        max_steps=whole_number("max_steps", given["max_steps"], 1) if "max_steps" in given else None,
+        max_steps=steps,
         max_iterations=whole_number("max_iterations", given.get("max_iterations", method.iterations), 1),
         refine=refine and method.refines,
         effort=_positive("effort", given.get("effort", 1.0)),
