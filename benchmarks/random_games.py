@@ -14,7 +14,7 @@ SHAPES = itertools.product((5, 8, 12, 16, 20), ((2, 2), (3, 3), (4, 4), (2, 2, 2
 RUNS = {
     "plain DBCPI (`refine=False`)": {"refine": False},
     "default": {},
-    "`effort=4`": {"effort": 4, "seed": 1},
+    "default, another seed": {"seed": 1},
 }
 
 
