@@ -74,7 +74,7 @@ def advice(seen: Experience, shortfall: float) -> str:
         agent = seen.game.agent_names[seen.indifferent.argmax()]
         return f"The steps cannot tell the rewards of {agent} apart, so it may have nothing at stake."
     if (needed := seen.tries.sum() * max(2.0, shortfall)) > 1e14:
-        return "An agent may be tied between actions with nothing at stake, which no number of steps can show."
+        return "A rare outcome may be in doubt, or an agent may be tied between actions, which no steps can show."
     return f"About {float(f'{needed:.1g}'):,.0f} steps would be enough: raise max_steps, or the tolerance."
 
 
