@@ -37,7 +37,7 @@ def dbcpi(
         search.record(search.offer(here, stage), stage)
         # Failing an equilibrium, progress is less regret in all, since the largest lags until the last state is right.
         ahead = best is None or (
-            here.beats(best) if here.is_equilibrium or best.is_equilibrium else _total(here) < _total(best)
+            here.beats(best) if here.is_equilibrium or best.is_equilibrium else _total(here) < 0.97 * _total(best)
         )
         best, waited = (here, 0) if ahead else (best, waited + 1 + min(2.0, 10 * (search.clock.work - began)))
         hurry = patience < math.inf and waited and search.clock.is_pressing() and not search.leader.is_equilibrium

@@ -195,12 +195,13 @@ class Attempt:
     def _tightened(self, rounds: int) -> Floats:
         policy = self._dynamics.uniform_policy() if self._number == 0 else self._random_policy()
         here, rival = Candidate(self._local_goal, Estimate.of(self._view, policy)), self._leader
+        tie = rival.scale.tie if self._problem.cap is None else 1e-5
         path = tightening.tighten(self._view, here, self._problem.cap, self.search.solver)
         try:
             with np.errstate(all="ignore"):
                 for here in islice(path, rounds):
-                    behind = here.error > rival.error if self._problem.cap is None else here.loss > rival.loss
-                    if (rival.is_equilibrium and behind and here.estimate.regret < 1e-3) or not self._go_on():
+                    lead = rival.error - here.error if self._problem.cap is None else rival.loss - here.loss
+                    if (rival.is_equilibrium and lead < tie and here.estimate.regret < 1e-3) or not self._go_on():
                         break
         finally:  # also when the run is cut short
             with last_look():

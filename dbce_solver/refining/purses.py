@@ -12,7 +12,7 @@ from dbce_solver.refining.attempts import Action
 FRUITLESS = 2.0
 """An attempt that finds no equilibrium, or only the best one's equal again, spends this many times its work."""
 
-AGREEMENT = 0.35
+AGREEMENT = 0.25
 """Families that agree suggest that there is nothing better: each after the first cuts all purses to this share."""
 
 

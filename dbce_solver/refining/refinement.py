@@ -7,6 +7,8 @@ which are roughly seconds.
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.goal import Candidate
 from dbce_solver.core.model import Model
@@ -37,13 +39,14 @@ def refine(search: Search, schedule: Schedule, model: Model, effort: float, iter
         schedule.run("Finding an equilibrium", problem, lambda _: kinds, most, lambda best: best.is_equilibrium)
     if not (best := search.leader).is_equilibrium:
         return
+    most = effort * float(np.clip(0.8 * math.sqrt(goal.dynamics.allowed.sum()), 8, MOST_WORK))
     if not best.is_enough:
 
         def lowering(best: Candidate) -> list[Kind]:
             gap = (best.error - goal.enough) / max(abs(best.error), best.scale.tie)
             return _improving(problem, effort, gap, iteration_work)
 
-        schedule.run("Lowering the error", problem, lowering, effort * MOST_WORK, lambda best: best.is_enough)
+        schedule.run("Lowering the error", problem, lowering, most, lambda best: best.is_enough)
     if goal.prefer is not None:
         best = search.leader
         cap = goal.enough if best.is_enough else best.error + best.scale.tie
@@ -52,11 +55,9 @@ def refine(search: Search, schedule: Schedule, model: Model, effort: float, iter
         ideal = least_loss(search.goal, best.estimate, max(cap, best.error), search.solver) + goal.loss_tie
 
         def serving(best: Candidate) -> list[Kind]:
-            return _improving(problem, effort / 2, 5 * (best.loss - ideal), iteration_work)
+            return _improving(problem, effort / 3, 5 * (best.loss - ideal), iteration_work)
 
-        schedule.run(
-            "Serving the preference", problem, serving, effort * MOST_WORK / 2, lambda best: best.loss <= ideal
-        )
+        schedule.run("Serving the preference", problem, serving, most / 2, lambda best: best.loss <= ideal)
 
 
 def polish(search: Search, schedule: Schedule, model: Model, start: Floats) -> None:
@@ -72,7 +73,8 @@ def _securing(problem: Problem, most: float, iteration_work: float) -> list[Kind
     large, tightened = problem.model.dynamics.n_states >= MID_SIZE, tightening.TYPICAL_ROUNDS * problem.round_work
     return [
         Kind(Attempt.repair, most, 5 * iteration_work),
-        Kind(Attempt.walk, most, pure.walks_work(problem.model) + 3 * iteration_work),
+        Kind(Attempt.restart, most, 8 * iteration_work),
+        Kind(Attempt.walk, most, _walking(problem) + 3 * iteration_work),
         Kind(Attempt.centre, 2 * most, problem.descent_work / 3),
         Kind(Attempt.follow, most, problem.homotopy_work),
         *[Kind(Attempt.tighten, 8 * most, tightened)] * (large and 2 * tightened < most),
@@ -86,9 +88,9 @@ def _improving(problem: Problem, effort: float, gap: float, iteration_work: floa
     tightened = tightening.TYPICAL_ROUNDS * problem.round_work
     action, work = (Attempt.relax, relaxing) if relaxing < tightened else (Attempt.tighten, tightened)
     large, attempts = problem.model.dynamics.n_states >= MID_SIZE, max(2 * effort, 1.0)
-    walking, turns = pure.walks_work(problem.model), problem.model.deviations.movers.sum(axis=1).max() <= 1
+    walking, turns = _walking(problem), _takes_turns(problem)
     return [
-        Kind(Attempt.restart, purse / 8, 8 * iteration_work, "fixed Q"),
+        Kind(Attempt.restart, purse / 8 if walking < math.inf else purse / 2, 8 * iteration_work, "fixed Q"),
         Kind(Attempt.walk, purse / 3, walking + 3 * iteration_work, "fixed Q"),
         Kind(Attempt.mix, purse if turns else purse / 3, walking + problem.descent_work, "nearly pure"),
         Kind(Attempt.explore, purse / 2 if large or turns else purse, problem.descent_work, "descent"),
@@ -100,3 +102,12 @@ def _improving(problem: Problem, effort: float, gap: float, iteration_work: floa
             "gradient",
         ),
     ]
+
+
+def _walking(problem: Problem) -> float:
+    """A walk that cannot run beside others is worth its work only in a game of turns."""
+    return pure.walks_work(problem.model) if pure.walk_count(problem.model) > 1 or _takes_turns(problem) else math.inf
+
+
+def _takes_turns(problem: Problem) -> bool:
+    return bool(problem.model.deviations.movers.sum(axis=1).max() <= 1)
