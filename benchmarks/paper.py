@@ -96,7 +96,8 @@ def conditions(results: bench.Results, options: argparse.Namespace, minutes: flo
     """The command, the machine and the packages."""
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    cores = f"{options.jobs or joblib.cpu_count()} cores ({model[1] if model else platform.machine()})"
+    count = options.jobs or joblib.cpu_count()
+    cores = f"{count} core{'s' * (count > 1)} ({model[1] if model else platform.machine()})"
     flags = [f" --{flag}" for flag in ("quick", "released", "refine") if getattr(options, flag)]
     flags += [f" --seeds {options.seeds}"] * (options.seeds != (1 if options.quick else 20))
     used = next(iter(results)).versions
