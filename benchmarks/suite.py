@@ -87,6 +87,7 @@ def table(results: bench.Results) -> str:
 def compare(options: argparse.Namespace, folder: Path) -> bool:
     games = QUICK if options.quick else GAMES
     tasks = bench.tasks_of(*(make_game(name, **given) for name, given in games.items()))
+    tasks.pop("soccer/fairness", None)  # it tells no methods apart, and is slow
     if options.quick:
         tasks = dict(list(tasks.items())[1:3])
     found = [entry for name, task in tasks.items() for entry in contest(name, task, options, folder).items()]
