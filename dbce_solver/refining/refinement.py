@@ -84,13 +84,15 @@ def _securing(problem: Problem, most: float, iteration_work: float) -> list[Kind
 def _improving(problem: Problem, effort: float, gap: float, iteration_work: float) -> list[Kind]:
     """Dear kinds are ventured on as far as the `gap` to the bound, as a share of the error, leaves much to gain."""
     purse, venture = effort * PURSE, 0.7 * effort * MOST_WORK * min(gap, 1.0) ** 3
+    venture *= not _is_zero_sum(problem.model)
     relaxing = RELAXING_ROUNDS * problem.round_work + problem.descent_work
     tightened = tightening.TYPICAL_ROUNDS * problem.round_work
     action, work = (Attempt.relax, relaxing) if relaxing < tightened else (Attempt.tighten, tightened)
     large, attempts = problem.model.dynamics.n_states >= MID_SIZE, max(2 * effort, 1.0)
     walking, turns = _walking(problem), _takes_turns(problem)
+    restarting = 8 * iteration_work + 50 * problem.model.dynamics.work  # a random policy has the densest chain
     return [
-        Kind(Attempt.restart, purse / 8 if walking < math.inf else purse / 2, 8 * iteration_work, "fixed Q"),
+        Kind(Attempt.restart, purse / 8 if walking < math.inf else purse / 2, restarting, "fixed Q"),
         Kind(Attempt.walk, purse / 3, walking + 3 * iteration_work, "fixed Q"),
         Kind(Attempt.mix, purse if turns else purse / 3, walking + problem.descent_work, "nearly pure"),
         Kind(Attempt.explore, purse / 2 if large or turns else purse, problem.descent_work, "descent"),
@@ -111,3 +113,8 @@ def _walking(problem: Problem) -> float:
 
 def _takes_turns(problem: Problem) -> bool:
     return bool(problem.model.deviations.movers.sum(axis=1).max() <= 1)
+
+
+def _is_zero_sum(model: Model) -> bool:
+    """Then all equilibria of two agents have the same Q, and little is left to gain by seeing how it moves."""
+    return model.rewards.shape[2] == 2 and float(np.ptp(model.rewards.sum(axis=2)[model.dynamics.allowed])) < 1e-9
