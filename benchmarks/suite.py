@@ -87,9 +87,10 @@ def table(results: bench.Results) -> str:
 def compare(options: argparse.Namespace, folder: Path) -> bool:
     games = QUICK if options.quick else GAMES
     tasks = bench.tasks_of(*(make_game(name, **given) for name, given in games.items()))
-    tasks.pop("soccer/fairness", None)  # it tells no methods apart, and is slow
     if options.quick:
         tasks = dict(list(tasks.items())[1:3])
+    else:
+        tasks = {name: task for name, task in tasks.items() if not name.endswith("/fairness")}  # they are slow
     found = [entry for name, task in tasks.items() for entry in contest(name, task, options, folder).items()]
     results = bench.Results(replace(run, settings={}) for _, runs in found for run in runs)
     if failed := [run for run in results if run.failed]:

@@ -73,8 +73,9 @@ def _securing(problem: Problem, most: float, iteration_work: float) -> list[Kind
     large, tightened = problem.model.dynamics.n_states >= MID_SIZE, tightening.TYPICAL_ROUNDS * problem.round_work
     return [
         Kind(Attempt.repair, most, 5 * iteration_work),
-        Kind(Attempt.restart, most, 8 * iteration_work),
-        Kind(Attempt.walk, most, _walking(problem) + 3 * iteration_work),
+        Kind(Attempt.walk, 4 * most, walking + 3 * iteration_work)
+        if (walking := _walking(problem)) < math.inf
+        else Kind(Attempt.restart, most, 8 * iteration_work),
         Kind(Attempt.centre, 2 * most, problem.descent_work / 3),
         Kind(Attempt.follow, most, problem.homotopy_work),
         *[Kind(Attempt.tighten, 8 * most, tightened)] * (large and 2 * tightened < most),
@@ -90,13 +91,14 @@ def _improving(problem: Problem, effort: float, gap: float, iteration_work: floa
     action, work = (Attempt.relax, relaxing) if relaxing < tightened else (Attempt.tighten, tightened)
     large, attempts = problem.model.dynamics.n_states >= MID_SIZE, max(2 * effort, 1.0)
     walking, turns = _walking(problem), _takes_turns(problem)
+    local = purse / 2 if turns else purse
     restarting = 8 * iteration_work + 50 * problem.model.dynamics.work  # a random policy has the densest chain
     return [
         Kind(Attempt.restart, purse / 8 if walking < math.inf else purse / 2, restarting, "fixed Q"),
         Kind(Attempt.walk, purse / 3, walking + 3 * iteration_work, "fixed Q"),
         Kind(Attempt.mix, purse if turns else purse / 3, walking + problem.descent_work, "nearly pure"),
         Kind(Attempt.explore, purse / 2 if large or turns else purse, problem.descent_work, "descent"),
-        Kind(Attempt.hop, max(purse, min(venture / 4, attempts * problem.descent_work)), problem.descent_work),
+        Kind(Attempt.hop, max(local, min(venture / 4, attempts * problem.descent_work)), problem.descent_work),
         Kind(
             action,
             max(purse, min(venture, attempts * work) * (work < venture)) if large else purse / 3,
