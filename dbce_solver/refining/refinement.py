@@ -101,7 +101,7 @@ def _improving(problem: Problem, effort: float, gap: float, iteration_work: floa
         Kind(Attempt.hop, max(local, min(venture / 4, attempts * problem.descent_work)), problem.descent_work),
         Kind(
             action,
-            max(purse, min(venture, attempts * work) * (work < venture)) if large else purse / 3,
+            max(purse, min(venture, attempts * work) * (work < venture)) if large else purse / 3 * (not turns),
             work,
             "gradient",
         ),
