@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 TRAINERS ?= "torch==2.13.0" "torchrl==0.15.*" "stable-baselines3==2.9.*" "supersuit==3.11.*" "tianshou==2.1.*"
 RLLIB ?= "ray[rllib]==2.61.*"
 LOWEST_TESTS ?= $(patsubst %,tests/envs/%,model parallel games gym rendering importers/test_table*) \
-	$(patsubst %,tests/solver/%,core certificate requirements solving sampling refining presenting plots bench cli)
+	$(patsubst %,tests/solver/%,core certificate requirements solving sampling search presenting plots bench cli)
 
 .PHONY: demo test lint paper-quick suite-quick test-integration test-rllib test-lowest test-install
 

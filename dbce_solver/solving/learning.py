@@ -20,11 +20,11 @@ from dbce_solver.core.goal import Goal
 from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.lp import SolverError
 from dbce_solver.core.search import Run
-from dbce_solver.refining.optimise import optimise
 from dbce_solver.sampling.budget import FIRST_BY, FIRST_TRIAL, SEARCH_BY, STEPS_BY, TRIAL, TRIAL_BY, Budget
 from dbce_solver.sampling.doubt import Doubt
 from dbce_solver.sampling.margin import Margin, fits
 from dbce_solver.sampling.samplers import Batches, Walks
+from dbce_solver.search.driver import optimise
 from dbce_solver.solving import findings
 from dbce_solver.solving.problem import Problem
 

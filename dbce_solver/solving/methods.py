@@ -17,11 +17,11 @@ from dbce_solver.core.deviations import Deviations
 from dbce_solver.core.model import Model
 from dbce_solver.core.search import Run, Search
 from dbce_solver.pools import cluster, cores
-from dbce_solver.refining.optimise import optimise
 from dbce_solver.sampling.budget import TRIAL, default_steps
 from dbce_solver.sampling.player import Player, with_bonus
 from dbce_solver.sampling.samplers import Batches, Walks
 from dbce_solver.sampling.td import TemporalDifference
+from dbce_solver.search.driver import optimise
 from dbce_solver.solution import DefaultSteps
 from dbce_solver.solving.learning import Learner
 from dbce_solver.solving.problem import Problem

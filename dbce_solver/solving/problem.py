@@ -12,8 +12,8 @@ from dbce_solver.core.dynamics import Dynamics
 from dbce_solver.core.goal import Goal
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.stage import lower_bound
-from dbce_solver.refining.optimise import Plan
 from dbce_solver.requirements import Requirement, error_of
+from dbce_solver.search.driver import Plan
 from dbce_solver.solution import Settings
 from dbce_solver.solving.memory import check_memory
 

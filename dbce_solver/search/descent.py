@@ -24,8 +24,8 @@ from dbce_solver.core.dynamics import distribution
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate
 from dbce_solver.core.model import Model
-from dbce_solver.refining.newton import Neighbourhoods, Newton
-from dbce_solver.refining.objective import Objective
+from dbce_solver.search.newton import Neighbourhoods, Newton
+from dbce_solver.search.objective import Objective
 
 STEPS_PER_ROUND = 15
 """The most steps before the barrier falls or the penalty rises."""

@@ -14,10 +14,10 @@ from dbce_solver.core.goal import Candidate
 from dbce_solver.core.model import Model
 from dbce_solver.core.search import Search
 from dbce_solver.core.stage import least_loss
-from dbce_solver.refining import pure, tightening
-from dbce_solver.refining.attempts import RELAXING_ROUNDS, Attempt, Problem
-from dbce_solver.refining.purses import Kind
-from dbce_solver.refining.schedule import Schedule
+from dbce_solver.search import pure, tightening
+from dbce_solver.search.attempts import RELAXING_ROUNDS, Attempt, Problem
+from dbce_solver.search.purses import Kind
+from dbce_solver.search.schedule import Schedule
 
 WORK_TO_SECURE, MOST_WORK = 400.0, 100.0
 

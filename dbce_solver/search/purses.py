@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dbce_solver.core.goal import Candidate
-from dbce_solver.refining.attempts import Action
+from dbce_solver.search.attempts import Action
 
 FRUITLESS = 2.0
 """An attempt that finds no equilibrium, or only the best one's equal again, spends this many times its work."""

@@ -18,9 +18,9 @@ from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import Model
 from dbce_solver.core.reduction import Part, distinct
 from dbce_solver.core.terms import Distance, Error
-from dbce_solver.refining import lagrangian, pure
-from dbce_solver.refining.homotopy import Homotopy
-from dbce_solver.refining.tightening import tighten
+from dbce_solver.search import lagrangian, pure
+from dbce_solver.search.homotopy import Homotopy
+from dbce_solver.search.tightening import tighten
 
 seeds = st.integers(0, 10**6)
 

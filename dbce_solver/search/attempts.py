@@ -24,11 +24,11 @@ from dbce_solver.core.model import Model
 from dbce_solver.core.polytopes import Equilibria
 from dbce_solver.core.search import Run, Search
 from dbce_solver.core.terms import Error
-from dbce_solver.refining import lagrangian, pure, tightening
-from dbce_solver.refining.assembly import TooLarge
-from dbce_solver.refining.descent import Descent
-from dbce_solver.refining.homotopy import Homotopy
-from dbce_solver.refining.newton import Neighbourhoods
+from dbce_solver.search import lagrangian, pure, tightening
+from dbce_solver.search.assembly import TooLarge
+from dbce_solver.search.descent import Descent
+from dbce_solver.search.homotopy import Homotopy
+from dbce_solver.search.newton import Neighbourhoods
 
 RESTART_ITERATIONS, TYPICAL_DESCENT, RELAXING_ROUNDS, JUMPS = 10, 80, 8, 4
 TAME = 30.0

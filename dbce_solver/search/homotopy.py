@@ -23,7 +23,7 @@ from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import Clock
 from dbce_solver.core.dynamics import Chain
 from dbce_solver.core.model import Model
-from dbce_solver.refining.assembly import Assembly, check_entries
+from dbce_solver.search.assembly import Assembly, check_entries
 
 ACCURACY = 1e-3
 """How close to the path a step must end, as a share of its length."""

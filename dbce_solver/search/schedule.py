@@ -23,8 +23,8 @@ from dbce_solver.core.goal import Candidate
 from dbce_solver.core.lp import SolverError
 from dbce_solver.core.search import Progress, Run, Search
 from dbce_solver.pools import cores
-from dbce_solver.refining.attempts import Action, Attempt, Problem
-from dbce_solver.refining.purses import Kind, Kinds, Purses
+from dbce_solver.search.attempts import Action, Attempt, Problem
+from dbce_solver.search.purses import Kind, Kinds, Purses
 
 AT_ONCE = 4
 """The most attempts that are planned and not yet judged, and so the most cores that can be used."""

@@ -11,10 +11,10 @@ from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate, Goal
 from dbce_solver.core.model import Model
 from dbce_solver.core.terms import Distance, Error
-from dbce_solver.refining import assembly
-from dbce_solver.refining.descent import Descent
-from dbce_solver.refining.homotopy import Homotopy
-from dbce_solver.refining.newton import Neighbourhoods, Newton
+from dbce_solver.search import assembly
+from dbce_solver.search.descent import Descent
+from dbce_solver.search.homotopy import Homotopy
+from dbce_solver.search.newton import Neighbourhoods, Newton
 
 seeds = st.integers(0, 10**6)
 

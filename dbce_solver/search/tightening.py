@@ -15,7 +15,7 @@ from dbce_solver.core.goal import Candidate
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import Model
 from dbce_solver.core.stage_games import StageGames
-from dbce_solver.refining.lagrangian import Lagrangian, step_work
+from dbce_solver.search.lagrangian import Lagrangian, step_work
 
 ROUND = 250
 """The steps between two looks at the true regrets."""

@@ -25,8 +25,8 @@ from dbce_solver.core.reduction import Part, distinct, in_play
 from dbce_solver.core.search import Run, Search
 from dbce_solver.core.stage import lower_bound
 from dbce_solver.core.terms import Error
-from dbce_solver.refining.refinement import polish, refine
-from dbce_solver.refining.schedule import scheduled
+from dbce_solver.search.refinement import polish, refine
+from dbce_solver.search.schedule import scheduled
 
 
 class Plan(NamedTuple):
