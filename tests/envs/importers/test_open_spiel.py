@@ -7,7 +7,7 @@ from same_game import rows_by_name
 from scipy.optimize import linprog
 
 from dbce_envs import from_open_spiel, read_table, write_table
-from dbce_envs.importers import open_spiel
+from dbce_envs.importers.open_spiel import steps
 from dbce_solver import Safety, solve
 
 PITCH = {"grid": "AO.\n..B"}
@@ -129,6 +129,8 @@ def test_a_short_horizon_needs_the_time_in_the_state():
         ("markov_socer", {}, ValueError, "Did you mean 'markov_soccer'"),
         ("nim(piles=3)", {}, ValueError, "cannot load"),
         ("tic_tac_toe", {"max_states": 50}, ValueError, "more than 50 states"),
+        ("nfg_game", {}, ValueError, "cannot load"),
+        ("2048", {"max_states": 500}, ValueError, "more than 500 states"),
         ("nim", {"state": lambda position: []}, TypeError, "must be hashable"),
         (3, {}, TypeError, "takes a pyspiel.Game"),
     ],
@@ -139,7 +141,7 @@ def test_what_is_no_markov_game_is_refused_with_the_reason(game, options, error,
 
 
 def test_endless_chance_is_stopped(monkeypatch):
-    monkeypatch.setattr(open_spiel, "CHANCE_LIMIT", 5)
+    monkeypatch.setattr(steps, "CHANCE_LIMIT", 5)
     with pytest.raises(ValueError, match="more than 5 chance outcomes"):
         from_open_spiel("pig")
 
