@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +38,48 @@ def test_numbers_as_names_and_dicts_as_lotteries():
     rows = [["delta", None, 0.5, None], [0, 1, 1.234, {0: np.float64(0.25), "a:b, c": 0.75}], ["a:b, c", 2, 0, 0.0]]
     game = read_table(pd.DataFrame(rows, columns=["state", "a_me", "u_me", "to_state"]))
     assert rows_by_name(game) == {("0", "1"): ([1.234], {"0": 0.25, "a:b, c": 0.75}), ("a:b, c", "2"): ([0], {"0": 1})}
+
+
+@pytest.mark.parametrize("name", ["fair_gamble", "hunters"])
+def test_cells_may_hold_what_their_json_says(tmp_path, name):
+    write_table(game := make_game(name), path := tmp_path / "game.csv")
+    frame = pd.read_csv(path)
+    for title in frame.filter(regex="^task_|^outcomes$"):
+        frame[title] = frame[title].map(json.loads, na_action="ignore")
+    assert_same_game(read_table(frame), game, 1e-15)
+
+
+def coin_frame(state, to_state, outcomes, task):
+    rows = [
+        ["delta", None, 0.5, None, None, task],
+        [7, "toss", 1, to_state, outcomes, None],
+        [state, "rest", 0, 7, None, None],
+    ]
+    return pd.DataFrame(rows, columns=["state", "a_me", "u_me", "to_state", "Outcomes", "TASK_MINE"])
+
+
+@pytest.mark.parametrize(
+    ("given", "name"),
+    [
+        ('the "Ritz"', 'the "Ritz"'),
+        ("Ada's \\ inn", "Ada's \\ inn"),
+        ("cafe\u0301  \u6771", "caf\xe9 \u6771"),
+        ((1, 2), "(1, 2)"),
+    ],
+)
+def test_nested_cells_take_numpy_values_and_any_name(given, name):
+    outcomes = ((np.float32(0.1), np.int64(7), np.array([10])), [np.array(0.9), given, (np.float64(0),)])
+    task = {"at_most": {given: np.float32(0.3)}, "balance": (np.array(["7"]), {str(given)})}
+    game = read_table(coin_frame(given, {7: 0.1, given: 0.9}, outcomes, task))
+    assert game.tasks == {"mine": {"at_most": {name: 0.3}, "balance": [["7"], [name]]}}
+    assert rows_by_name(game)["7", "toss"] == ([1], {"7": 0.1, name: 0.9})
+    assert game.outcomes.rewards[:2].tolist() == [[10], [0]]
+
+
+@pytest.mark.parametrize("outcomes", [[], [[1, 7]], [1, 7, [1]], {"7": 1}, [[1, 7, [object()]]], 3])
+def test_nested_cells_of_the_wrong_form_are_blamed_by_row(outcomes):
+    with pytest.raises(ValueError, match=r"row 0: TASK_MINE must be like.*\n  row 1: outcomes must be like"):
+        read_table(coin_frame("inn", 7, outcomes, ["avoid", "inn"]))
 
 
 def test_rows_go_by_their_index():
