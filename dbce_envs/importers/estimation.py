@@ -136,7 +136,7 @@ def _keys(seen: Sequence[Seen]) -> dict[str, int]:
 
 def _with_outcomes(game: MarkovGame, tally: Tally, steps: Steps) -> MarkovGame:
     """`game`, whose env pays the rewards that were seen if they are random."""
-    if not tally.pooled(tally.pair, game.allowed.size)[2].any():
+    if not tally.moments(tally.pair, game.allowed.size)[2].any():
         return game
     rows, times = np.unique(np.column_stack([steps.pair, steps.after, steps.rewards]), axis=0, return_counts=True)
     (pair, after), tries = rows[:, :2].T.astype(np.intp), tally.tries(game.allowed.size)

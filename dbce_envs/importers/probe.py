@@ -96,7 +96,7 @@ class Probe:
         """The same, from the env's own actions."""
         sight = self.adapter.step(actions)
         rewards = tuple(map(float, sight.rewards))
-        if not math.isfinite(sum(rewards)):
+        if not all(map(math.isfinite, rewards)):
             raise ValueError(f"The env paid a reward that is not finite: {names.listing(rewards)}.")
         return self._number(sight), rewards, any(sight.playing) and not sight.cut_short
 

@@ -142,7 +142,7 @@ def _outcomes(rule: Rule, state: Any, joint_action: tuple[Any, ...]) -> list[tup
             hash(after)
             if len(rewards) != len(joint_action):
                 raise ValueError(f"{len(rewards)} rewards for {len(joint_action)} agents")
-    except (TypeError, ValueError) as error:
+    except (OverflowError, TypeError, ValueError) as error:
         raise ValueError(
             f"In state {state!r}, after {joint_action!r}, the rule gave {given!r}. It must give a list of "
             f"(probability, hashable next state, a reward for each agent): {error}."

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.model.checks import Bools, Floats, Ints
+from dbce_envs.model.overflow import overflow_error
 
 
 class Steps(NamedTuple):
@@ -50,15 +51,29 @@ class Tally(NamedTuple):
         rows = Tally._make(map(np.concatenate, zip(self, *others, strict=True)))
         keys = rows.pair.astype(np.int64) * (rows.after.max(initial=0) + 1) + rows.after
         _, first, kind = np.unique(keys, return_index=True, return_inverse=True)
-        return Tally(rows.pair[first], rows.after[first], *rows.pooled(kind, len(first)))
+        return Tally(rows.pair[first], rows.after[first], *rows.moments(kind, len(first)))
 
-    def pooled(self, groups: Ints, count: int) -> tuple[Ints, Floats, Floats]:
-        """The times, mean and scatter of `count` groups of rows. A reward that never varies stays exact."""
+    def moments(self, groups: Ints, count: int) -> tuple[Ints, Floats, Floats]:
+        """The times, mean and scatter of `count` groups of rows. A reward that never varies stays exact.
+
+        A scatter that overflows is infinite, which still shows that the rewards vary.
+        """
         times, mean = np.bincount(groups, self.times, count), np.zeros((count, self.mean.shape[1]))
         mean[groups] = self.mean
-        mean += sums(groups, (self.times / times[groups])[:, None] * (self.mean - mean[groups]), count)
-        scatter = sums(groups, self.scatter + self.times[:, None] * (self.mean - mean[groups]) ** 2, count)
+        with np.errstate(over="ignore"):
+            distances = self.mean - mean[groups]
+            if np.isinf(distances).any():
+                raise overflow_error("the difference between two steps")
+            mean += sums(groups, (self.times / times[groups])[:, None] * distances, count)
+            scatter = sums(groups, self.scatter + self.times[:, None] * (self.mean - mean[groups]) ** 2, count)
         return times.astype(np.intp), mean, scatter
+
+    def pooled(self, groups: Ints, count: int) -> tuple[Ints, Floats, Floats]:
+        """The `moments`, for measuring noise, which needs a finite scatter."""
+        times, mean, scatter = self.moments(groups, count)
+        if np.isinf(scatter).any():
+            raise overflow_error("sampling measures their noise by squares, which")
+        return times, mean, scatter
 
     def where(self, kept: Bools) -> "Tally":
         return Tally._make(column[kept] for column in self)
@@ -82,7 +97,7 @@ class Tally(NamedTuple):
         A pair that was never tried is guessed to stay where it is, and to pay each agent the least reward seen.
         """
         states, width = playable.shape
-        tries, rewards, _ = self.pooled(self.pair, playable.size)
+        tries, rewards, _ = self.moments(self.pair, playable.size)
         idle = np.flatnonzero(tries == 0)
         rewards[idle[playable.ravel()[idle]]] = self.mean.min(axis=0) if len(self.mean) else 0.0
         odds = np.concatenate([self.times / tries[self.pair], np.ones(len(idle))])

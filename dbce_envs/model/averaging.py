@@ -38,6 +38,8 @@ def averages(outcomes: Outcomes, n_states: int, n_pairs: int) -> tuple[sp.csr_ar
         # Where an agent expects the same everywhere, the sums' rounding must not look like a preference.
         totals = np.bincount(pair, probability)[pair, None]
         means = np.divide(expected[pair], totals, out=np.zeros(rewards.shape), where=totals > 0)
-        for agent in np.flatnonzero(np.ptp(means, axis=0) <= 16 * np.spacing(np.abs(rewards).max(axis=0))):
+        # Both sides are halved, so that neither overflows next to the largest float.
+        rounding = 16 * np.spacing(np.abs(rewards).max(axis=0) / 2)
+        for agent in np.flatnonzero(np.ptp(means / 2, axis=0) <= rounding):
             expected[pair, agent] = means[np.abs(means[:, agent]).argmin(), agent]
     return transitions, expected

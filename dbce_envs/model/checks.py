@@ -63,7 +63,7 @@ def numbers(what: str, given: ArrayLike) -> Floats:
         if np.iscomplexobj(given):
             raise TypeError("they are complex")
         return np.array(given, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
+    except (OverflowError, TypeError, ValueError) as error:
         raise ValueError(f"{what} must be a rectangular array of real numbers: {error}") from error
 
 

@@ -33,6 +33,7 @@ from dbce_envs.model.checks import (
 )
 from dbce_envs.model.coverage import Coverage, coverage_of
 from dbce_envs.model.keys import key_of
+from dbce_envs.model.overflow import check_rewards_fit
 from dbce_envs.model.sheet import Shown
 from dbce_envs.outcomes import Outcomes
 
@@ -128,6 +129,7 @@ class MarkovGame(Shown):
         self.terminal = self._terminal(terminal)
         self.initial = self._initial(initial)
         self.visits = None if visits is None else self._visits(visits)
+        check_rewards_fit(self._transitions, self.rewards, self.discount, self.initial, self.agent_names)
         self._built = True
 
     @classmethod
