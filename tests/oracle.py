@@ -24,12 +24,14 @@ def evaluate(game, policy):
 
 def regret_rows(game, q):
     """`{(state, agent, told, played): the gain at each joint action}`."""
-    joint, rows = list(itertools.product(*map(range, game.action_counts))), {}
-    for s, (a, actions), i in itertools.product(range(game.n_states), enumerate(joint), range(game.n_agents)):
-        for played in set(range(game.action_counts[i])) - {actions[i]}:
-            b = joint.index((*actions[:i], played, *actions[i + 1 :]))
-            if game.allowed[s, a] and game.allowed[s, b]:
-                rows.setdefault((s, i, actions[i], played), np.zeros(len(joint)))[a] = q[s, b, i] - q[s, a, i]
+    numbers, rows = np.arange(game.n_joint_actions).reshape(game.action_counts), {}
+    for i, count in enumerate(game.action_counts):
+        for told, played in itertools.permutations(range(count), 2):
+            a, b = numbers.take(told, i).ravel(), numbers.take(played, i).ravel()
+            exist = game.allowed[:, a] & game.allowed[:, b]
+            gains = np.zeros(game.allowed.shape)
+            gains[:, a] = (q[:, b, i] - q[:, a, i]) * exist
+            rows |= {(s, i, told, played): gains[s] for s in np.flatnonzero(exist.any(axis=1)).tolist()}
     return rows
 
 
@@ -66,7 +68,10 @@ def best_reply(game, policy, agent):
 
 def reach(moves):
     """`[s, t]`: whether `moves` lead from s to t."""
-    return np.linalg.matrix_power(np.eye(len(moves)) + (moves > 0), len(moves)) > 0
+    leads = np.eye(len(moves)) + (moves > 0)
+    for _ in range(len(moves).bit_length()):
+        leads = np.sign(leads @ leads)
+    return leads > 0
 
 
 def is_equilibrium(game, policy, tolerance=1e-6):

@@ -17,11 +17,10 @@ from dbce_solver.core.dynamics import Chain
 from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import ROUNDING, Model
-from dbce_solver.core.planning import sensible
-from dbce_solver.core.reduction import Part
 from dbce_solver.core.stage import lower_bound
 from dbce_solver.requirements import Asked, Requirement, as_requirement, error_of
 from dbce_solver.requirements.parts import Score, scores
+from dbce_solver.search.narrowing import equilibrium_bound
 from dbce_solver.sources import Source, game_of, warn_of_unseen
 
 
@@ -82,12 +81,14 @@ class Certificate(Shown):
 
     @cached_property
     def equilibrium_bound(self) -> float:
-        """An error that no exact equilibrium can beat. It leaves out ruinous actions, and a lone agent's worse ones."""
-        if self.meets_bound or np.array_equal(usable := sensible(self._model).usable, self.game.allowed):
+        """An error that no exact equilibrium can beat.
+
+        It is their least error if one agent makes all the choices, or two with opposite interests. Otherwise it only
+        leaves out ruinous actions.
+        """
+        if self.meets_bound:
             return self.lower_bound
-        part = Part(self._model, usable, np.arange(self.game.n_states))
-        bound = lower_bound(part.dynamics(self._model.dynamics), self._error, Solver(Clock()))
-        return max(bound, self.lower_bound)
+        return max(equilibrium_bound(self._model, self._error, self.policy, Solver(Clock())), self.lower_bound)
 
     @property
     def meets_bound(self) -> bool:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dbce_envs.model.checks import Floats
+from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.deviations import Deviations
 from dbce_solver.core.dynamics import Chain, expectation
 from dbce_solver.core.incentives import Incentives
@@ -15,19 +15,23 @@ from dbce_solver.core.model import ROUNDING, Model, Units
 
 @dataclass(frozen=True)
 class Estimate:
-    """The Q of one policy, `(S, A, N)` in `units`, with the `model` and `chain` that it follows from if it does."""
+    """The Q of one policy, `(S, A, N)` in `units`, with the `model` and `chain` that it follows from if it does.
+
+    Without a model, `sizes` `(S, N)` may give the values of the rewards' absolute values, which decide the rounding.
+    """
 
     policy: Floats
     q: Floats
     units: Units
     deviations: Deviations
+    sizes: Floats | None = None
     model: Model | None = None
     chain: Chain | None = None
 
     @classmethod
     def of(cls, model: Model, policy: Floats) -> "Estimate":
         chain = Chain(model.dynamics, policy)
-        return cls(policy, chain.q(model.rewards), model.units, model.deviations, model, chain)
+        return cls(policy, chain.q(model.rewards), model.units, model.deviations, model=model, chain=chain)
 
     @cached_property
     def values(self) -> Floats:
@@ -70,9 +74,28 @@ class Estimate:
     @cached_property
     def rounding(self) -> Floats:
         """`(S, N)`: for each seat, the largest gain that rounding can explain. Any larger one is a constraint."""
+        if self.sizes is not None:
+            return self.deviations.seated(ROUNDING / 2 * self.sizes)
         if self.model is None or self.chain is None:
             return np.asarray(10 * ROUNDING * (1 + np.abs(self.values)))
-        return self.deviations.seated(ROUNDING / 2 * self.chain.values(np.abs(self.model.rewards)))
+        sizes = np.abs(self.chain.values(np.abs(self.model.rewards)))  # an iterative solve leaves 0 with either sign
+        return self.deviations.seated(ROUNDING / 2 * sizes)
+
+    def tied_q(self, states: Ints, seat: int) -> Floats:
+        """`(states, A)`: the seat's Q, made equal wherever its own actions differ by rounding alone.
+
+        Dropping each small gain or loss by itself would leave regret rows that belong to no game, and those need not
+        have a solution. These are the payoffs of a game, so it has an equilibrium.
+        """
+        allowed = self.deviations.allowed[states]
+        q = self.deviations.grid(np.where(allowed, self.seated_q[states, :, seat], np.nan), seat)
+        order = np.argsort(-q, axis=2)
+        ranked = np.take_along_axis(q, order, axis=2)
+        rounding = self.rounding[states, seat, None, None, None] + 1e-14 * np.abs(ranked[:, :, :-1])
+        is_tied = ranked[:, :, :-1] - ranked[:, :, 1:] <= rounding
+        ranked[:, :, 1:][is_tied] = np.inf
+        np.put_along_axis(q, order, np.minimum.accumulate(ranked, axis=2), axis=2)
+        return q.reshape(allowed.shape)
 
     def is_equilibrium(self, tolerance: float) -> bool:
         if self.model is None:

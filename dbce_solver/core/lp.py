@@ -1,5 +1,8 @@
 """Linear programs, on HiGHS."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import highspy
@@ -7,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.model.checks import Floats, Ints
-from dbce_solver.core.clock import Clock, OutOfTime
+from dbce_solver.core.clock import Clock
+from dbce_solver.core.native import BRIEF, Interruptible
 
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
@@ -18,17 +22,31 @@ _OPTIONS: dict[str, Any] = {
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
+    "ipm_iteration_limit": 300,
 }
-# Tried in turn, from scratch, when the dual simplex method meets numerical trouble.
-_SECOND_TRIES: tuple[dict[str, Any], ...] = (
-    {"simplex_strategy": 4, "simplex_scale_strategy": 0},
+# Tried in turn: the dual simplex method, and then others for when it meets numerical trouble.
+_TRIES: tuple[dict[str, Any], ...] = (
+    {},
+    {"simplex_scale_strategy": 0},
     {"presolve": "on", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
     {"solver": "ipm", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
 )
 
+STALLED = 1.5
+"""The seconds after which the run of a small program is given up. It is also the longest that one holds up Ctrl-C."""
+
 
 class SolverError(RuntimeError):
     """The LP solver failed on a program that has a solution. This says nothing about the game's equilibria."""
+
+
+@contextmanager
+def surviving(part: str) -> Iterator[None]:
+    """A `SolverError` inside ends only this `part` of the work, with a warning."""
+    try:
+        yield
+    except SolverError as error:
+        warnings.warn(f"{part} was cut short, and the run went on. {error}", RuntimeWarning, stacklevel=1)
 
 
 class Answer(NamedTuple):
@@ -44,7 +62,7 @@ class Program:
         self._columns: list[Floats] = []
         self._rows: list[Floats] = []
         self._entries: list[tuple[Ints, Ints, Floats]] = []
-        self.n_columns = self.n_rows = 0
+        self.n_columns = self.n_rows = self.n_entries = 0
 
     def variables(self, shape: int | tuple[int, ...], lower: Any = 0.0, upper: Any = np.inf, cost: Any = 0.0) -> Ints:
         """Add an array of variables; return their indices."""
@@ -65,9 +83,10 @@ class Program:
         rows, variables, coefficients = np.broadcast_arrays(rows, variables, coefficients)
         used = coefficients != 0
         self._entries.append((rows[used], variables[used], coefficients[used]))
+        self.n_entries += int(np.count_nonzero(used))
 
-    def load(self, highs: highspy.Highs) -> int:
-        """Hand the program to HiGHS; return its number of coefficients."""
+    def load(self, highs: highspy.Highs) -> None:
+        """Hand the program to HiGHS."""
         cost, lower, upper = np.concatenate(self._columns, axis=1)
         row_lower, row_upper = np.concatenate(self._rows, axis=1)
         rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
@@ -81,46 +100,53 @@ class Program:
             raise SolverError(
                 "HiGHS refused a linear program, because some of its numbers are not finite or too large."
             )
-        return int(matrix.nnz)
 
 
 class Solver:
-    """One HiGHS instance, which charges its work to a clock."""
+    """Solves linear programs, and charges their work to a clock."""
 
     def __init__(self, clock: Clock) -> None:
         self.clock = clock
-        self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        self._configure({})
+        self._highs = _configured({})
 
     def minimise(self, program: Program) -> Answer:
         """Solve a program that is feasible and bounded."""
-        highs = self._highs
-        self.clock.charge(8e-4 + 2e-6 * program.load(highs))
-        solved = self._run(program)
-        for options in _SECOND_TRIES:
-            if not solved:
-                highs.clearSolver()
-                self._configure(options)
-                solved = self._run(program)
-                self._configure({})
-        if not solved:
-            raise SolverError(f"HiGHS failed on a linear program: {highs.modelStatusToString(highs.getModelStatus())}.")
-        found = highs.getSolution()
-        return Answer(np.array(found.col_value), -np.array(found.row_dual), highs.getObjectiveValue())
+        self.clock.charge(8e-4 + 2e-6 * program.n_entries)
+        for changes in _TRIES:
+            # The usual instance saves the cost of making one. It cannot serve a run that may be left behind.
+            is_usual = not changes and _forecast(program) < BRIEF
+            highs = self._highs if is_usual else _configured(changes)
+            status = self._run(highs, program)
+            if status == highspy.HighsModelStatus.kOptimal:
+                found = highs.getSolution()
+                return Answer(np.array(found.col_value), -np.array(found.row_dual), highs.getObjectiveValue())
+        raise SolverError(f"HiGHS failed on a linear program: {highs.modelStatusToString(status)}.")
 
-    def _configure(self, changes: dict[str, Any]) -> None:
-        for option, value in (_OPTIONS | changes).items():
-            self._highs.setOptionValue(option, value)
-
-    def _run(self, program: Program) -> bool:
-        highs = self._highs
+    def _run(self, highs: highspy.Highs, program: Program) -> highspy.HighsModelStatus:
+        """HiGHS can stall without counting iterations, so a run that takes far longer than forecast has failed."""
+        forecast = _forecast(program)
+        patience = STALLED if forecast < BRIEF else 30 * STALLED * forecast
+        program.load(highs)
         # HiGHS counts its limit from the instance's first run.
-        highs.setOptionValue("time_limit", highs.getRunTime() + self.clock.remaining())
+        highs.setOptionValue("time_limit", highs.getRunTime() + min(patience, self.clock.remaining()))
         highs.setOptionValue("simplex_iteration_limit", 1000 + 20 * (program.n_rows + program.n_columns))
-        highs.run()
-        if highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
-            raise OutOfTime
-        return bool(highs.getModelStatus() == highspy.HighsModelStatus.kOptimal)
+        Interruptible(highs.run, forecast, cancel=lambda: highs.setOptionValue("time_limit", 0.0))
+        status = highs.getModelStatus()
+        if status == highspy.HighsModelStatus.kTimeLimit:
+            self.clock.remaining()
+        return status
+
+
+def _configured(changes: dict[str, Any]) -> highspy.Highs:
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    for option, value in (_OPTIONS | changes).items():
+        highs.setOptionValue(option, value)
+    return highs
+
+
+def _forecast(program: Program) -> float:
+    """The seconds of a slow run, in which every row and column takes a pivot that touches every coefficient."""
+    return 2e-8 * program.n_entries * (program.n_rows + program.n_columns)
 
 
 def _numbered(shape: int | tuple[int, ...]) -> Ints:

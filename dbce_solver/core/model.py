@@ -80,5 +80,5 @@ def centred(rewards: Floats, centre: Floats) -> Floats:
 def _ordinary(rewards: Floats) -> Floats:
     """Centred rewards without their outliers. At least a tenth are kept."""
     sizes = np.sort(np.abs(rewards))[len(rewards) // 10 :]
-    gaps = np.flatnonzero((sizes[1:] > OUTLYING * sizes[:-1]) & (sizes[:-1] > 0))
+    gaps = np.flatnonzero((sizes[1:] / OUTLYING > sizes[:-1]) & (sizes[:-1] > 0))
     return rewards[np.abs(rewards) <= sizes[gaps[0]]] if len(gaps) else rewards

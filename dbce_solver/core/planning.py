@@ -1,17 +1,11 @@
 """What one decision maker can make of a game, and the actions that this rules out of every equilibrium."""
 
-from dataclasses import replace
-from typing import NamedTuple
-
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats
 from dbce_solver.core.clock import time_left
 from dbce_solver.core.dynamics import Chain, Dynamics, pure_policy
 from dbce_solver.core.model import ROUNDING, Model
-
-TIE = 2e-7
-"""A lone agent's actions tie if their worth differs by this share of its rewards, as float32 rounding may make it."""
 
 RUINOUS = 3.0
 """How far, in ranges of the ordinary rewards, an action must fall short whatever anyone does, to be left out."""
@@ -35,42 +29,25 @@ def best_q(dynamics: Dynamics, rewards: Floats, usable: Bools) -> tuple[Floats, 
             return q, sizes[:, None]
 
 
-class Sensible(NamedTuple):
-    """The joint actions `(S, A)` outside of which no equilibrium plays, and the model with near ties made exact."""
+def without_ruinous(model: Model) -> Bools:
+    """The joint actions `(S, A)` that are left when those are struck out that no equilibrium can afford.
 
-    usable: Bools
-    model: Model
-
-
-def sensible(model: Model, tie: float = TIE) -> Sensible:
-    """The model's seats must be its agents.
-
-    If one agent makes all the choices these are its optimal actions, and every mixture of them is an equilibrium.
-    Else only ruinous actions go: in an equilibrium each agent gets at most its best case, and at least what it can
-    secure alone.
+    In an equilibrium each agent gets at most its best case, and at least what it can secure alone. The model's seats
+    must be its agents.
     """
     dynamics, deviations, scaled = model.dynamics, model.deviations, model.rescaled()
-    usable, deciders = dynamics.allowed.copy(), np.flatnonzero(deviations.movers.any(axis=0)).tolist()
-    if len(deciders) == 1:
-        q, sizes = best_q(dynamics, scaled.rewards[:, :, agent := deciders[0]], usable)
-        gaps, (offset, scale) = q.max(axis=1, keepdims=True) - q, (part[agent] for part in scaled.units)
-        rounding = ROUNDING / 4 * (sizes + 1)
-        grain = 4 * np.spacing(abs(offset)) / scale * min(dynamics.mass, 100)  # what a shift cost the rewards in digits
-        usable = gaps <= rounding + (tie and grain + tie * np.minimum(sizes / dynamics.mass, 1))
-        if (near := usable & (gaps > rounding)).any():
-            rewards = model.rewards - np.where(np.arange(model.rewards.shape[2]) == agent, offset, 0)
-            rewards[near, agent] += scale * gaps[near]
-            units = model.units._replace(offset=model.units.offset + (np.arange(rewards.shape[2]) == agent) * offset)
-            model = replace(model, rewards=rewards, units=units)
-        return Sensible(usable, model)
-    before = 0 if np.ptp(scaled.rewards) > 3 else np.count_nonzero(usable)  # without outliers nothing is ruinous
-    while before != (before := np.count_nonzero(usable)):
-        for agent in deciders:
+    usable = dynamics.allowed.copy()
+    if np.ptp(scaled.rewards) <= RUINOUS:
+        return usable
+    while True:
+        before = np.count_nonzero(usable)
+        for agent in np.flatnonzero(deviations.movers.any(axis=0)).tolist():
             rewards, own = scaled.rewards[:, :, agent], deviations.grid(usable, agent)
             hopes = deviations.grid(best_q(dynamics, rewards, usable)[0], agent).max(axis=(1, 3))
             secure = _secure(model, rewards, usable, agent, hopes)
             own &= (hopes >= secure - RUINOUS - 1e-9 * np.abs(secure))[:, None, :, None]
-    return Sensible(usable, model)
+        if np.count_nonzero(usable) == before:
+            return usable
 
 
 def _secure(model: Model, rewards: Floats, usable: Bools, agent: int, worth: Floats) -> Floats:

@@ -103,9 +103,8 @@ class Equilibria(Simplices):
             live, signs = exists.copy(), []
             for seat in deviations.choosing:
                 having = deviations.matrix(np.arange(len(exists))[None], seat)[0]
-                q = np.where(exists, estimate.seated_q[some, :, seat].T, np.nan)[having]
-                floor = q + (estimate.rounding[some, seat] + 1e-14 * np.abs(q))
-                gains = q[None] > floor[:, None]  # (told, played, others, state)
+                q = estimate.tied_q(some, seat).T[having]
+                gains = q[None] > q[:, None]  # (told, played, others, state)
                 signs.append((having, gains, gains.swapaxes(0, 1)))
             before = 0
             while before != (before := int(live.sum())):

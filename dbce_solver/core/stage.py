@@ -17,7 +17,7 @@ from dbce_solver.core.clock import OutOfTime
 from dbce_solver.core.dynamics import Chain, Dynamics, distribution, expectation, pure_policy
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate, Goal
-from dbce_solver.core.lp import Program, Solver
+from dbce_solver.core.lp import Program, Solver, surviving
 from dbce_solver.core.polytopes import Equilibria, Simplices
 from dbce_solver.core.terms import Error
 
@@ -48,16 +48,32 @@ def lower_bound(dynamics: Dynamics, error: Error, solver: Solver) -> float:
         return error.least
     if error.exact and not error.pieces(error.reference).slopes.any():
         return error(error.reference)
-    master, first = None, pure_policy(dynamics.allowed.argmax(axis=1), dynamics.n_actions)
-    with suppress(OutOfTime):  # the bound so far still holds
-        start = first if error.exact else dynamics.uniform_policy()  # a curve may be steep at the edges
-        master = Master(dynamics, error, Simplices(dynamics.allowed), start, solver)
+    first = pure_policy(dynamics.allowed.argmax(axis=1), dynamics.n_actions)
+    start = first if error.exact else dynamics.uniform_policy()  # a curve may be steep at the edges
+    return least_error(dynamics, error, Simplices(dynamics.allowed), start, solver).bound
+
+
+class Least(NamedTuple):
+    policy: Floats
+    bound: float
+
+
+def least_error(dynamics: Dynamics, error: Error, polytopes: Simplices, start: Floats, solver: Solver) -> Least:
+    """The policy of least error within the polytopes, from `start`, and an error that none within them can beat.
+
+    If time runs out or an LP fails, the bound so far still holds.
+    """
+    master = None
+    with suppress(OutOfTime), surviving("The lower bound"):
+        master = Master(dynamics, error, polytopes, start, solver)
         master.reduce_error(error.least, BOUND_WORK)
         # A bound is only as precise as the scale that it was found at, so start again where that has shrunk.
         while error.near(master.best.density).precision < master.error.precision / 3 and not master.is_proved:
-            master = Master(dynamics, error, Simplices(dynamics.allowed), master.best.policy, solver)
+            master = Master(dynamics, error, polytopes, master.best.policy, solver)
             master.reduce_error(error.least, BOUND_WORK)
-    return error.least if master is None else max(error.least, master.lower_bound)
+    if master is None:
+        return Least(start, error.least)
+    return Least(master.best.policy, max(error.least, master.lower_bound) if error.convex else error.least)
 
 
 def least_loss(goal: Goal, estimate: Estimate, cap: float, solver: Solver) -> float:
@@ -233,8 +249,8 @@ class Master:
             states, extra = states[changed], extra[changed]
             seen[states] = extra
             found = self._polytopes.cheapest(q[states], policy[states], states, margin)
-            if np.array_equal(found, policy[states]):
-                break
+            if np.array_equal(found, policy[states]):  # no state's polytope has anything cheaper by the margin
+                return chain, float(np.clip(savings.max(), 0, 3 * margin)) * self._dynamics.mass
             policy = policy.copy()
             policy[states] = found
             chain = Chain(self._dynamics, policy)

@@ -70,10 +70,11 @@ class StageGames:
         estimate, allowed = self._estimate, self._deviations.allowed[states]
         row_seat, _, row, told, played = self._deviations.entries
         state, entry = np.nonzero(live[:, told] & allowed[:, played])
-        seat, q = row_seat[row[entry]], estimate.seated_q[states]
-        before, after = q[state, told[entry], seat], q[state, played[entry], seat]
-        gain = after - before
-        gain[np.abs(gain) <= estimate.rounding[states[state], seat] + 1e-14 * np.abs(before)] = 0
+        seat = row_seat[row[entry]]
+        q = np.zeros((len(self._deviations.counts), *live.shape))
+        for chooser in self._deviations.choosing:
+            q[chooser] = estimate.tied_q(states, chooser)
+        gain = q[seat, state, played[entry]] - q[seat, state, told[entry]]
         row = state * len(row_seat) + row[entry]
         needed = np.bincount(row, gain > 0, len(states) * len(row_seat)) > 0
         kept = needed[row] & (gain != 0)

@@ -17,6 +17,7 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk, splu
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import OutOfTime, time_left
 from dbce_solver.core.lp import SolverError
+from dbce_solver.core.native import Interruptible
 
 Solve = Callable[[Floats, bool], Floats]
 """From right-hand sides `(S, ...)`, and whether to transpose the matrix, to the solutions."""
@@ -65,7 +66,7 @@ class SparseSystem:
                     raise SolverError(f"A chain of {len(right):,} states mixes too slowly to be solved.") from None
                 if self._factor_work > time_left():
                     raise OutOfTime from None
-                self._factors = _sparse_solver(self._matrix)
+                self._factors = _sparse_solver(self._matrix, forecast=self._factor_work)
         return self._factors(right, transposed)
 
     @cached_property
@@ -133,6 +134,7 @@ def _cheap_solver(matrix: sp.csr_array) -> Solve | None:
     return lambda right, transposed: solve(right[order], transposed)[rank]
 
 
-def _sparse_solver(matrix: Any, ordering: Any = "COLAMD") -> Solve:
-    factors: Any = splu(sp.csc_array(matrix.T), ordering, diag_pivot_thresh=0.0, panel_size=1, relax=1)
-    return lambda right, transposed: np.asarray(factors.solve(right, "N" if transposed else "T"))
+def _sparse_solver(matrix: Any, ordering: Any = "COLAMD", forecast: float = 0.0) -> Solve:
+    columns = sp.csc_array(matrix.T)
+    factors = Interruptible(lambda: splu(columns, ordering, diag_pivot_thresh=0.0, panel_size=1, relax=1), forecast)
+    return lambda right, transposed: np.asarray(factors.result.solve(right, "N" if transposed else "T"))

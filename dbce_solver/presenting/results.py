@@ -30,7 +30,7 @@ COLOURS = {"optimal": "bold green", "equilibrium": "bold cyan", "unconverged": "
 def certificate_sheet(proof: Certificate) -> Sheet:
     objection = proof.objection()
     verdict = "yes" if objection is None else f"no: {objection}"
-    return _sheet(proof, [("Equilibrium", verdict), *estimate_facts(proof.game)], [])
+    return _sheet(proof, [("Equilibrium", verdict), *estimate_facts(proof.game)], [], objection)
 
 
 @sheet_of.register
@@ -42,9 +42,17 @@ def solution_sheet(solution: Solution, *more: Fact) -> Sheet:
         *_bounds(solution),
         *estimate_facts(solution.game, solution.reason if solution.evidence is None else CAVEAT),
     ]
-    sheet = _sheet(solution.certificate, first, [*_origin(solution)])._replace(alert=alert(solution))
+    objection = _stated_objection(solution)
+    sheet = _sheet(solution.certificate, first, [*_origin(solution)], objection)._replace(alert=alert(solution))
     colour = "bold yellow" if sheet.alert and solution.solved else COLOURS[solution.status]
     return sheet._replace(accent=(solution.status, colour))
+
+
+def _stated_objection(solution: Solution) -> str | None:
+    if solution.solved:
+        return None
+    objection = in_time(partial(solution.certificate.objection, solution.settings.tolerance))
+    return objection if objection and objection in solution.reason else None
 
 
 def alert(solution: Solution) -> str:
@@ -64,14 +72,14 @@ def figure(error: float, proof: Certificate, digits: int = 6) -> str:
     return f"{error if abs(error) > proof.error_precision else 0:.{digits}g}"
 
 
-def _sheet(proof: Certificate, first: list[Fact], last: list[Fact]) -> Sheet:
-    """The cheap figures are found first, in case time runs out."""
+def _sheet(proof: Certificate, first: list[Fact], last: list[Fact], objection: str | None) -> Sheet:
+    """The cheap figures are found first, in case time runs out. `objection` is one that the `first` facts state."""
     if in_time(lambda: proof.density) is None:
         return Sheet(title(proof), [Table([*first, ("Figures", NO_TIME), *last])])
     for name in ("error", "values", "worst", "recurrent_classes", "deviation_gains"):
         in_time(partial(getattr, proof, name))
     facts = {"Error": _error} if proof.requirement is not None else {}
-    facts |= {"Welfare": welfare, "Values": _values, "Regret": _regret}
+    facts |= {"Welfare": welfare, "Values": _values, "Regret": partial(_regret, objection=objection)}
     figures = [(name, in_time(partial(words, proof)) or NO_TIME) for name, words in facts.items()]
     if (long_run := in_time(lambda: proof.long_run_shares)) is None:
         long_run = np.full(proof.game.n_states, np.nan)
@@ -103,11 +111,14 @@ def _error(proof: Certificate) -> str:
     return f"{figure(proof.error, proof)} ({least}; densities sum to {1 / (1 - proof.game.discount):g})"
 
 
-def _regret(proof: Certificate) -> str:
+def _regret(proof: Certificate, objection: str | None) -> str:
+    """The largest regret need not lie where the objection does, and then only the objection names a state."""
     if (worst := proof.worst) is None:
         return "0"
-    where = f": in {worst.state}, {worst.agent} is told {worst.told} and prefers {worst.prefers}"
-    return f"{worst.regret:.2g}" + where * (in_time(proof.is_equilibrium) is not True)
+    is_elsewhere = objection is not None and not objection.startswith(f"in {worst.state}, {worst.agent} ")
+    if is_elsewhere or in_time(proof.is_equilibrium):
+        return f"{worst.regret:.2g}"
+    return f"{worst.regret:.2g}: in {worst.state}, {worst.agent} is told {worst.told} and prefers {worst.prefers}"
 
 
 def _values(proof: Certificate) -> str:

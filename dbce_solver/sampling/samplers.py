@@ -36,9 +36,9 @@ Tell = Callable[[int], None]
 
 
 class Batches:
-    """The env's own sampler draws how often each outcome comes up, so a billion steps cost no more than a few."""
+    """The env's own sampler draws how often each outcome comes up, so a trillion steps cost no more than a few."""
 
-    budget, in_doubt = 10**9, False
+    budget, in_doubt = 10**14, False
 
     def __init__(self, game: MarkovGame, seed: int, tell: Tell) -> None:
         self._game, self._stepper, self._rng, self._tell = game, Stepper(game), np.random.default_rng(seed), tell

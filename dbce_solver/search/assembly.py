@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from dbce_envs.model.checks import Floats, Ints
+from dbce_solver.core.native import Interruptible
 from dbce_solver.core.systems import profile
 
 MOST_ENTRIES = 20_000_000
@@ -53,18 +54,23 @@ class Assembly:
         if self._dense:
             return dense_factors(np.bincount(self._places, entries.ravel(), self._size**2).reshape(self._size, -1).T)
         self._pattern.data = np.bincount(self._places, entries.ravel()).astype(float)
+        matrix = self._pattern.copy()
         try:
-            found = splu(self._pattern)
+            lu = Interruptible(lambda: splu(matrix), self.work)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
-        return Factors(
-            found.solve, lambda: np.sign(found.U.diagonal()).prod() * _parity(found.perm_r) * _parity(found.perm_c)
-        )
+
+        def sign() -> float:
+            parity = _parity(lu.result.perm_r) * _parity(lu.result.perm_c)
+            return float(np.sign(lu.result.U.diagonal()).prod() * parity)
+
+        return Factors(lambda right: lu.result.solve(right), sign)
 
 
 def dense_factors(matrix: NDArray[Any]) -> Factors:
     """Raises `LinAlgError` if the matrix is singular."""
-    lu, pivots, singular = lapack.dgetrf(matrix, overwrite_a=True)
+    forecast = 3e-11 * len(matrix) ** 3
+    lu, pivots, singular = Interruptible(lambda: lapack.dgetrf(matrix, overwrite_a=True), forecast).result
     if singular:
         raise np.linalg.LinAlgError("The Newton system is singular.")
     swaps = int((pivots != np.arange(len(matrix))).sum())

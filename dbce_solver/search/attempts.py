@@ -119,13 +119,12 @@ class Attempt:
 
     def follow(self) -> None:
         """The homotopy, from a random prior. Some paths are very long, so it gives up, each time later."""
-        policy, steps = self._dynamics.uniform_policy(), (200 + 10 * self._dynamics.n_states) << min(self._number, 20)
-        path = Homotopy(self._view, self.search.clock).follow(self.search.goal.tolerance / 40, self._rng)
+        steps = (400 + 20 * self._dynamics.n_states) << min(self._number, 20)
+        path = Homotopy(self._model, self.search.clock).follow(self._rng)
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            for policy in islice(path, steps):  # noqa: B007
-                if not self._go_on():
+            for policy in islice(path, steps):
+                if self.search.offer(self._scored(policy), "homotopy").is_equilibrium or not self._go_on():
                     break
-        self._finished(self._cleaned(policy, "homotopy"))
 
     def centre(self) -> None:
         """A descent on regret alone, under a barrier wide enough to keep it clear of most dead ends."""

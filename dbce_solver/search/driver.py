@@ -8,23 +8,25 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from dbce_envs.model.checks import Bools, Floats
+from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import Clock, OutOfTime, last_look
 from dbce_solver.core.dbcpi import dbcpi
-from dbce_solver.core.deviations import Deviations
-from dbce_solver.core.dynamics import Chain, Dynamics, expectation
+from dbce_solver.core.dynamics import Chain, expectation
 from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.goal import Goal
+from dbce_solver.core.goal import Candidate, Goal
 from dbce_solver.core.incentives import Incentives
+from dbce_solver.core.lp import surviving
 from dbce_solver.core.model import Model
-from dbce_solver.core.planning import sensible
 from dbce_solver.core.polytopes import Equilibria
-from dbce_solver.core.reduction import Part, distinct, in_play
 from dbce_solver.core.search import Run, Search
 from dbce_solver.core.stage import lower_bound
+from dbce_solver.core.subgame import subgame
 from dbce_solver.core.terms import Error
+from dbce_solver.search.exact import zero_sum
+from dbce_solver.search.exact.backward_induction import backward_induction, levels_of
+from dbce_solver.search.narrowing import Narrowed, narrowed
+from dbce_solver.search.pure import walk_costs
 from dbce_solver.search.refinement import polish, refine
 from dbce_solver.search.schedule import scheduled
 
@@ -44,46 +46,55 @@ def optimise(run: Run, model: Model, goal: Goal, plan: Plan, start: Floats | Non
 
     The search begins with `start`, if there is one, and looks around it first.
     """
-    usable, levelled = sensible(model)
-    policy = _optimise(run, levelled, usable, goal, plan, start)
-    if levelled is not model and Incentives(model, policy).breach(goal.tolerance):  # a near tie was all its stake
-        policy = _optimise(run, model, sensible(model, 0.0).usable, goal, plan, start)
+    game = narrowed(model, goal.dynamics)
+    policy = _optimise(run, game, goal.dynamics is model.dynamics, goal, plan, start)
+    if game.whole is not model and Incentives(model, policy).breach(goal.tolerance):  # a near tie was all its stake
+        game = narrowed(model, goal.dynamics, near_ties=False)
+        policy = _optimise(run, game, goal.dynamics is model.dynamics, goal, plan, start)
     return policy
 
 
-def _optimise(run: Run, model: Model, usable: Bools, goal: Goal, plan: Plan, start: Floats | None) -> Floats:
-    narrowed = not np.array_equal(usable, model.dynamics.allowed)
-    usable = distinct(model, usable, goal.dynamics)
-    inside = in_play(usable, model.dynamics, goal.dynamics)
-    part = Part(model, usable, np.flatnonzero(inside))
-    inner = part.model().rescaled()
-    dynamics = inner.dynamics if goal.dynamics is model.dynamics else part.dynamics(goal.dynamics)
-    goal = replace(goal, dynamics=dynamics, error=goal.error.within(inside))
-    if narrowed and goal.enough < math.inf:
+def _optimise(run: Run, game: Narrowed, is_true: bool, goal: Goal, plan: Plan, start: Floats | None) -> Floats:
+    dynamics = game.model.dynamics if is_true else game.part.dynamics(goal.dynamics)
+    goal = replace(goal, dynamics=dynamics, error=goal.error.within(game.inside))
+    if game.rules_out and goal.enough < math.inf:
         goal = replace(goal, enough=max(goal.enough, lower_bound(dynamics, goal.error, run.solver)))
-    search = Search(run, goal, part.lift)
+    search = Search(run, goal, game.part.lift)
 
     def complete() -> None:
         search.publish()
-        if not inside.all() and run.policy is not None:
+        if not game.inside.all() and run.policy is not None:
             with last_look(), suppress(OutOfTime):
-                _solve_outside(run, model, usable, inside, goal.tolerance, plan)
+                _solve_outside(run, game, goal.tolerance, plan)
 
-    _search(search, inner, plan, None if start is None else part.lower(start), complete)
+    _search(search, game.model, plan, None if start is None else game.part.lower(start), complete)
     assert run.policy is not None
     return run.policy
 
 
 def _search(search: Search, model: Model, plan: Plan, start: Floats | None, finish: Callable[[], None]) -> None:
-    evaluate = partial(Estimate.of, model)
+    evaluate, goal = partial(Estimate.of, model), search.goal
     try:
         first = evaluate(_first_policy(search, model) if start is None else start)
         if not plan.refine:
-            dbcpi(search, first, evaluate, plan.max_iterations)
+            with surviving("DBCPI"):
+                dbcpi(search, first, evaluate, plan.max_iterations)
             return
+        with surviving("The method for zero-sum games"):
+            if solved := zero_sum.solve(model, goal.dynamics, goal.error, first.policy, search.solver):
+                search.record(search.offer(Candidate(goal, evaluate(solved.minimax)), "minimax"), "minimax")
+                if search.offer(Candidate(goal, evaluate(solved.best)), "minimax").is_equilibrium:
+                    return
+        if model.dynamics.n_states > 1 and (levels := levels_of(model.dynamics)):
+            with surviving("Backward induction"):
+                cap = None if goal.enough < math.inf else math.inf
+                costs = walk_costs(model, Candidate(goal, first), cap, np.random.default_rng(0))
+                first = evaluate(backward_induction(model, levels, costs, search.solver))
+                search.record(search.offer(Candidate(goal, first), "backward"), "backward")
         began, lines = search.clock.work, len(search.run.history)
         # A loop that is going round in circles hands over early, since there are later stages to hand over to.
-        dbcpi(search, first, evaluate, plan.max_iterations if start is None else 5, patience=8)
+        with surviving("DBCPI"):
+            dbcpi(search, first, evaluate, plan.max_iterations if start is None else 5, patience=8)
         iteration_work = (search.clock.work - began + model.dynamics.work) / max(len(search.run.history) - lines, 1)
         with scheduled(search, plan.seed, plan.jobs) as schedule:
             if start is not None:
@@ -107,30 +118,19 @@ def _first_policy(search: Search, model: Model) -> Floats:
     return Equilibria(rough, search.solver, mixing=False).nearest()
 
 
-def _solve_outside(run: Run, model: Model, usable: Bools, inside: Bools, tolerance: float, plan: Plan) -> None:
+def _solve_outside(run: Run, game: Narrowed, tolerance: float, plan: Plan) -> None:
     """Any equilibrium of the states that sensible play never reaches. A move out of them ends their game.
 
     They have no bearing on the other states, so it is found last. It gets a little time even if the run has none left.
     """
-    policy, whole = run.policy, model.dynamics
+    policy, whole = run.policy, game.whole
     assert policy is not None
-    part = Part(model, usable, np.flatnonzero(~inside))
-    (size, width), agents = part.pairs.shape, model.rewards.shape[2]
-    moves = whole.transitions[part.pairs.ravel()]
-    leaving = moves @ (1.0 * inside)
-    onward = whole.discount * moves @ (Chain(whole, policy).values(model.rewards) * inside[:, None])
-    ended = sp.csr_array((np.ones(width), (np.arange(width), np.full(width, size))), (width, size + 1))
-    transitions = sp.csr_array(sp.vstack([sp.hstack([moves[:, part.states], sp.csr_array(leaving[:, None])]), ended]))
-    rewards = np.concatenate([part.rewards() + onward.reshape(size, width, agents), np.zeros((1, width, agents))])
-    allowed = np.vstack([part.deviations.allowed, np.arange(width) == 0])
-    seats = np.vstack([part.deviations.seats, np.arange(agents)])
-    dynamics = Dynamics(transitions, whole.discount, np.full(size + 1, 1 / (size + 1)), allowed)
-    rest = Model(dynamics, rewards, Deviations(part.deviations.counts, allowed, seats), model.units).rescaled()
-    goal = Goal(dynamics, Error.of([], size + 1, dynamics.mass), 0.0, None, tolerance)
-    search = Search(Run(Clock(), q_is_true=True), goal)
-
-    def merge() -> None:
-        if search.best is not None:
-            run.policy = np.where(inside[:, None], policy, part.lift(search.best.policy[:-1]))
-
-    _search(search, rest, plan, None, merge)
+    values = Chain(whole.dynamics, policy).values(whole.rewards) * game.inside[:, None]
+    rest = subgame(whole, np.flatnonzero(~game.inside), values)
+    goal = Goal(rest.dynamics, Error.of([], rest.dynamics.n_states, rest.dynamics.mass), 0.0, None, tolerance)
+    aside = Run(Clock(), q_is_true=True)
+    try:
+        _optimise(aside, narrowed(rest, near_ties=False), True, goal, plan, None)
+    finally:
+        if aside.policy is not None:
+            policy[~game.inside] = aside.policy[:-1]

@@ -66,4 +66,4 @@ def walk_costs(model: Model, leader: Candidate, cap: float | None, rng: np.rando
     if cap is None:
         return costs
     losses = model.rewards @ leader.goal.losses(model.units)[0].mean(axis=0)
-    return np.asarray(losses + (cap < np.inf) * 10 ** rng.uniform(-1, 1) * costs)
+    return np.asarray(losses + (10 ** rng.uniform(-1, 1) * costs if cap < np.inf else 0))

@@ -13,6 +13,8 @@ from dbce_solver.sampling.player import playable
 from dbce_solver.sampling.samplers import Batches, Walks
 from dbce_solver.solving.problem import Problem
 
+USE_THE_TABLE = 'This game has a table, which --method exact (in Python, method="exact") solves without sampling.'
+
 
 def evidence_of(
     seen: Experience,

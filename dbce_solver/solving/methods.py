@@ -23,6 +23,7 @@ from dbce_solver.sampling.samplers import Batches, Walks
 from dbce_solver.sampling.td import TemporalDifference
 from dbce_solver.search.driver import optimise
 from dbce_solver.solution import DefaultSteps
+from dbce_solver.solving.findings import USE_THE_TABLE
 from dbce_solver.solving.learning import Learner
 from dbce_solver.solving.problem import Problem
 from dbce_solver.sources import Source, env_of, game_of, is_bare, may_differ, warn_of_unseen
@@ -43,7 +44,7 @@ def sampled(run: Run, problem: Problem, source: Source) -> None:
         if not isinstance(source, Simulator) and sampler.pairs > (cap or math.inf):
             raise ValueError(
                 f"{cap:,} steps cannot try each of this game's {sampler.pairs:,} state-action pairs. "
-                "Raise max_steps, or use the method 'exact'."
+                f"Raise max_steps. {USE_THE_TABLE}"
             )
         with _learning(run, problem, sampler, cap) as learner:
             learner.learn()
@@ -72,7 +73,7 @@ def td(run: Run, problem: Problem, source: Source) -> None:
             search.publish()
         if walks:
             learner.test()
-    problem.advice = ("TD updates leave noise in Q: more steps, or the method 'sampled' or 'exact', may help.",)
+    problem.advice = ("TD updates leave noise in Q: more steps, or the method 'sampled', may help.",)
 
 
 @contextmanager

@@ -27,6 +27,7 @@ from dbce_solver.requirements import Asked, Requirement, as_requirement
 from dbce_solver.requirements.parts import IdleRequirementWarning, slips
 from dbce_solver.sampling.player import with_bonus
 from dbce_solver.solution import ConvergenceWarning, Iteration, Solution, Stop
+from dbce_solver.solving.findings import USE_THE_TABLE
 from dbce_solver.solving.methods import METHODS
 from dbce_solver.solving.problem import Algorithm, Problem
 from dbce_solver.solving.settings import settings_from
@@ -72,7 +73,7 @@ def solve(
         time_limit: in seconds.
         tolerance: the gain from disobeying that counts as none, as a share of what the agent has at stake.
             By default 1e-6 for `"exact"`, 0.02 where the game is learned, else 1e-3.
-        max_steps: the most env steps to take. By default a billion in batches, a million one by one, and 250,000 for
+        max_steps: the most env steps to take. By default 1e14 in batches, a million one by one, and 250,000 for
             `"td"`. `"sampled"` stops once the steps show an equilibrium, but looks for rare outcomes with at least
             a tenth of a given cap, unless the env's wrappers are all harmless.
         max_iterations: of one DBCPI loop. By default 250 for `"td"`, else 40.
@@ -191,11 +192,13 @@ def _history(record: Run, truth: Model) -> Iterator[Iteration]:
 
 
 def _remarks(status: Status, stopped: Stop, game: MarkovGame, problem: Problem) -> list[str]:
+    is_sampled_table = METHODS[problem.settings.method].samples and problem.evidence is None
     remarks = {
         "The time limit ended the run.": stopped == "time_limit",
         "The run was interrupted.": stopped == "interrupted",
         **dict.fromkeys(problem.remarks, True),
         **dict.fromkeys(problem.advice, status == "unconverged" and problem.algorithm.bonus is None),
+        USE_THE_TABLE: status == "unconverged" and is_sampled_table and problem.algorithm.bonus is None,
         CAVEAT: game.visits is not None and problem.evidence is None,
     }
     return [remark for remark, applies in remarks.items() if applies]

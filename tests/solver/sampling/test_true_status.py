@@ -89,7 +89,7 @@ def test_q_learners_say_what_to_do_with_a_simulator():
     ("source", "options", "cap"),
     [
         (DILEMMA, {}, 250_000),
-        (DILEMMA, {"method": "sampled"}, 10**9),
+        (DILEMMA, {"method": "sampled"}, 10**14),
         (DILEMMA, {"method": "sampled", "max_steps": 10**9}, 10**9),
         (road(0), {}, 10**6),
         (Fee(5), {}, 10**6),

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dbce_envs import MarkovGame, Outcomes, make_game
-from dbce_solver import ConvergenceWarning, DensityFunction, DensityTarget, Fairness, Safety, SolverError, solve, task
+from dbce_solver import ConvergenceWarning, DensityFunction, DensityTarget, Fairness, Safety, solve, task
 from dbce_solver.core.clock import Clock
 from dbce_solver.core.dynamics import Dynamics
 from dbce_solver.core.estimate import Estimate
@@ -107,7 +107,8 @@ def test_any_game_gets_an_equilibrium_and_a_true_status(game, seed, prefer):
     assert oracle.relative_regret(game, solution.policy) <= 1e-6
     assert not solution.policy[~game.allowed].any()
     assert (solution.error, solution.lower_bound) == pytest.approx((error, least), abs=margin)
-    if len(oracle.deciders(game)) == 1:  # its optimal Q is that of every equilibrium
+    is_zero_sum = game.n_agents == 2 and np.abs(game.rewards.sum(axis=2)).max() < 1e-12
+    if len(oracle.deciders(game)) == 1 or is_zero_sum:  # then every equilibrium has the same Q
         q = oracle.evaluate(game, solution.policy)[2]
         least = oracle.least_of_largest(game, [weights, -weights], [-0.3, 0.3], q, 1e-12 / (1 - game.discount))
         assert solution.status == "optimal"
@@ -254,10 +255,14 @@ def test_ctrl_c_gives_the_best_policy_so_far():
     assert solution.error <= min(entry.error for entry in solution.history if entry.max_regret < 4.9e-7) + 1e-3
 
 
-def test_a_failure_of_the_lp_solver_is_no_status(monkeypatch):
+def test_a_run_goes_on_another_way_when_the_lp_solver_fails(monkeypatch):
     monkeypatch.setattr(highspy.Highs, "getModelStatus", lambda _: highspy.HighsModelStatus.kInfeasible)
-    with pytest.raises(SolverError, match="HiGHS failed"):
-        solve(make_game("hunters"), Safety("unguarded"))
+    game = oracle.random_game("general", 4, (3, 3), 5)
+    with pytest.warns(RuntimeWarning, match="cut short, and the run went on. HiGHS failed"):
+        solution = solve(game, Safety(0), prefer="welfare", effort=0.1)
+    assert solution.status == "equilibrium"
+    assert oracle.is_equilibrium(game, solution.policy)
+    assert solution.lower_bound <= oracle.least_of_largest(game, [np.eye(4)[0]], [0])
 
 
 @pytest.mark.parametrize(

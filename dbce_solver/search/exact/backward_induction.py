@@ -1,0 +1,102 @@
+"""Games that never go back to a state that they have left.
+
+Their states fall into *levels*, each of which leads only to lower ones. From the lowest level up, each state plays an
+equilibrium of its stage game, given the values below. A state that can repeat is also part of its own future:
+
+    Q(a) = paid(a) + discount * stay(a) * V,        V = sum of x(a) paid(a) / sum of x(a) (1 - discount * stay(a)),
+
+where `paid` is the reward and the values of the other states ahead. So its mixture `x` is a fixed point. Iterating
+nearly always finds one, and the homotopy does where that goes round in circles.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from dbce_envs.model.checks import Floats, Ints
+from dbce_solver.core.deviations import Deviations
+from dbce_solver.core.dynamics import Dynamics, distribution, expectation
+from dbce_solver.core.estimate import Estimate
+from dbce_solver.core.lp import Solver
+from dbce_solver.core.model import Model
+from dbce_solver.core.polytopes import Equilibria
+from dbce_solver.core.subgame import subgame
+from dbce_solver.search.homotopy import equilibrium_by_homotopy
+
+ITERATIONS = 12
+"""Of a level whose states can repeat. Those that settle at all do so in a few."""
+
+TOLERANCE = 1e-10
+"""For the homotopy. It is strict because a state's regret adds to that of every state above it."""
+
+
+def levels_of(dynamics: Dynamics) -> list[Ints] | None:
+    """The states of each level, from the lowest. None if play can go back."""
+    moves = dynamics.moves(dynamics.allowed)
+    if connected_components(moves, connection="strong")[0] < dynamics.n_states:
+        return None
+    waiting = np.diff(moves.indptr) - (moves.diagonal() > 0)  # for each state, those ahead that have no level yet
+    backwards = sp.csr_array(moves.T)
+    levels, level = [], np.flatnonzero(waiting == 0)
+    while len(level):
+        levels.append(level)
+        before, times = np.unique(backwards[level].indices, return_counts=True)
+        waiting[before] -= times
+        level = before[waiting[before] == 0]
+    return levels
+
+
+def backward_induction(model: Model, levels: list[Ints], costs: Floats, solver: Solver) -> Floats:
+    """An equilibrium in which each state takes the stage equilibrium with the least `costs` `(S, A)` to come."""
+    dynamics, agents = model.dynamics, model.rewards.shape[2]
+    pair, origin, target = dynamics.links
+    stay = np.bincount(pair, dynamics.transitions.data * (origin == target), dynamics.allowed.size)
+    stay = dynamics.discount * stay.reshape(dynamics.allowed.shape)
+    policy = np.zeros(dynamics.allowed.shape)
+    totals = np.zeros((dynamics.n_states, 2 * agents + 1))  # the values, the values of the rewards' sizes, the costs
+    for states in levels:
+        rewards = model.rewards[states]
+        pairs = states[:, None] * dynamics.n_actions + np.arange(dynamics.n_actions)
+        paid = np.concatenate([rewards, np.abs(rewards), costs[states, :, None]], axis=2)
+        paid += dynamics.discount * (dynamics.transitions[pairs.ravel()] @ totals).reshape(paid.shape)
+        level = _Level(model, states, paid, stay[states])
+        policy[states], unsettled = level.iterated(solver)
+        for state in states[unsettled]:
+            alone = subgame(model, np.array([state]), totals[:, :agents]).rescaled()
+            policy[state] = equilibrium_by_homotopy(alone, TOLERANCE, solver.clock)[0]
+        totals[states] = level.totals(policy[states])
+    return policy
+
+
+class _Level:
+    """The stage games of one level. `paid` and the discounted `stay` have a row for each of its states."""
+
+    def __init__(self, model: Model, states: Ints, paid: Floats, stay: Floats) -> None:
+        whole = model.deviations
+        self._deviations = Deviations(whole.counts, whole.allowed[states], whole.seats[states])
+        self._units, self._agents, self._paid, self._stay = model.units, len(whole.counts), paid, stay
+
+    def totals(self, policy: Floats) -> Floats:
+        return expectation(policy, self._paid) / expectation(policy, 1 - self._stay)[:, None]
+
+    def iterated(self, solver: Solver) -> tuple[Floats, Ints]:
+        """The level's policy, and which of its rows are no equilibrium yet."""
+        estimate, costs = self._evaluated(distribution(1.0 * self._deviations.allowed))
+        equilibria = Equilibria(estimate, solver)
+        policy = equilibria.cheapest(costs, equilibria.nearest(), np.arange(len(costs)), 1e-9)
+        if not self._stay.any():
+            return policy, np.zeros(0, np.intp)
+        for _ in range(ITERATIONS):
+            estimate, _costs = self._evaluated(policy)
+            unsettled = np.flatnonzero((estimate.regrets > estimate.rounding).any(axis=1))
+            if not len(unsettled):
+                break
+            policy = Equilibria(estimate, solver).nearest()
+        return policy, unsettled
+
+    def _evaluated(self, policy: Floats) -> tuple[Estimate, Floats]:
+        """The policy's Q, and its costs to come."""
+        agents, totals = self._agents, self.totals(policy)
+        q = self._paid + self._stay[:, :, None] * totals[:, None]
+        sizes = totals[:, agents:-1]
+        return Estimate(policy, q[:, :, :agents], self._units, self._deviations, sizes), q[:, :, -1]

@@ -1,0 +1,156 @@
+"""Games in which two agents make all the choices, and one's gain is the other's loss.
+
+Every equilibrium of such a game has the same Q, that of Shapley's equation
+
+    V(s) = the value of the matrix game  Q(s) = rewards(s) + discount * transitions(s) V.
+
+So one stage problem at that Q is the whole problem. The equation is solved by Pollatschek and Avi-Itzhak's Newton
+steps: solve the matrix games, and evaluate their strategies. Those are quick but can cycle, so when one fails to gain,
+a step of Hoffman and Karp's follows. It starts from the values that the maximiser has secured, and always raises them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dbce_envs.model.checks import Bools, Floats, Ints
+from dbce_solver.core.clock import time_left
+from dbce_solver.core.dynamics import Chain, Dynamics, expectation, pure_policy
+from dbce_solver.core.lp import Solver
+from dbce_solver.core.matrix_games import MatrixGames, MinimaxEquilibria, Strategies
+from dbce_solver.core.model import ROUNDING, Model
+from dbce_solver.core.stage import least_error
+from dbce_solver.core.terms import Error
+
+MOST_ROUNDS = 60
+"""Of Hoffman and Karp's steps. Values that have not converged by then prove nothing, and the search takes over."""
+
+
+class Solved(NamedTuple):
+    minimax: Floats  # the policy in which both play optimal strategies independently
+    best: Floats  # the equilibrium of least error
+    bound: float  # on the error of any equilibrium
+
+
+def solve(model: Model, dynamics: Dynamics, error: Error, start: Floats, solver: Solver) -> Solved | None:
+    """From the policy `start`, with the density of these `dynamics`. None if the method does not fit, or fails."""
+    agent = maximiser(model)
+    games = None if agent is None else minimax(model, agent, start, solver)
+    if games is None:
+        return None
+    policy = games.strategies.joint
+    return Solved(policy, *least_error(dynamics, error, MinimaxEquilibria(games, solver), policy, solver))
+
+
+def maximiser(model: Model) -> int | None:
+    """The first of the two agents that have choices, if their interests are opposite."""
+    deviations = model.deviations
+    deciders = np.unique(deviations.seats[deviations.movers])
+    if len(deciders) != 2:
+        return None
+    # The end of a game pays nothing, even if every step before it pays a sum other than 0.
+    for pairs in (deviations.allowed, deviations.allowed & ~_is_over(model)[:, None]):
+        total = _total(model, deciders, pairs)
+        if total is not None and not total[pairs].any() and _is_beyond_control(model, total):
+            return int(deciders[0])
+    return None
+
+
+def minimax(model: Model, agent: int, start: Floats, solver: Solver) -> MatrixGames | None:
+    """The matrix games at the minimax Q of the maximising `agent`, from the policy `start`. None if it is not found."""
+    game = _Game(model, agent, solver)
+    secured = np.full(model.dynamics.n_states, -np.inf)
+    policy = start
+    for _ in range(MOST_ROUNDS):
+        least = np.inf
+        while True:
+            games, values = game.evaluated(policy)
+            residuals = np.abs(games.values - values)
+            if (residuals <= games.rounding).all():
+                return games if games.is_solved else None
+            if residuals.max() > least / 2:
+                break
+            policy, least = games.strategies.joint, residuals.max()
+        secured = np.maximum(secured, game.secured_by(games.strategies))
+        strategies = game.matrices(secured, np.abs(secured)).strategies
+        secured = np.maximum(secured, game.secured_by(strategies))
+        policy = strategies.joint
+    return None
+
+
+class _Game:
+    """Values are the maximiser's. In each state the agent in the first choosing seat picks the matrix's row."""
+
+    def __init__(self, model: Model, agent: int, solver: Solver) -> None:
+        deviations, seat = model.deviations, model.deviations.choosing[0]
+        self._dynamics, self._solver = model.dynamics, solver
+        self._rewards = model.rewards[:, :, agent]
+        self._exists = deviations.allowed.reshape(len(deviations.allowed), deviations.counts[seat], -1)
+        self._picks_rows = deviations.seats[:, seat] == agent
+
+    def evaluated(self, policy: Floats) -> tuple[MatrixGames, Floats]:
+        """The matrix games of a policy's Q, and what the policy gets in each, both for the agent who picks the row."""
+        chain = Chain(self._dynamics, policy)
+        values, sizes = chain.values(np.stack([self._rewards, np.abs(self._rewards)], axis=2)).T
+        return self.matrices(values, np.abs(sizes)), np.where(self._picks_rows, values, -values)
+
+    def matrices(self, values: Floats, sizes: Floats) -> MatrixGames:
+        """`sizes` are the values of the rewards' absolute values, which decide the rounding."""
+        self._solver.clock.charge(self._dynamics.work)
+        q = self._rewards + self._dynamics.ahead(values)
+        payoffs = np.where(self._picks_rows[:, None], q, -q).reshape(self._exists.shape)
+        rounding = ROUNDING * (np.abs(self._rewards) + self._dynamics.ahead(sizes)).reshape(self._exists.shape)
+        return MatrixGames(payoffs, rounding, self._exists, self._solver)
+
+    def secured_by(self, strategies: Strategies) -> Floats:
+        """The values of the maximiser's strategy against the best reply, which policy iteration finds."""
+        rows, columns = strategies
+        while True:
+            time_left()
+            policy = Strategies(rows, columns).joint
+            chain = Chain(self._dynamics, policy)
+            q = chain.q(self._rewards)
+            values, matrices = expectation(policy, q), q.reshape(self._exists.shape)
+            by_row = np.where(self._exists.any(axis=2), np.einsum("sab,sb->sa", matrices, columns), np.inf)
+            by_column = np.where(self._exists.any(axis=1), np.einsum("sab,sa->sb", matrices, rows), np.inf)
+            best = np.where(self._picks_rows, by_column.min(axis=1), by_row.min(axis=1))
+            gains = best < values - ROUNDING * (1 + np.abs(chain.values(np.abs(self._rewards))))
+            if not gains.any():
+                return values
+            best_rows = pure_policy(by_row.argmin(axis=1), rows.shape[1])
+            best_columns = pure_policy(by_column.argmin(axis=1), columns.shape[1])
+            rows = np.where((gains & ~self._picks_rows)[:, None], best_rows, rows)
+            columns = np.where((gains & self._picks_rows)[:, None], best_columns, columns)
+
+
+def _total(model: Model, agents: Ints, pairs: Bools) -> Floats | None:
+    """`(S, A)`: the two agents' rewards added up, in the units and from the level that would make it 0 in `pairs`.
+
+    None if there are no such units, since the two do not even disagree about the first one's best and worst reward.
+    """
+    rewards = model.rewards[:, :, agents]
+    among = rewards[pairs]
+    rise, fall = among[among[:, 0].argmax()] - among[among[:, 0].argmin()]
+    if not rise > 0 > fall:
+        return None
+    weights = np.array([-fall / rise, 1.0])
+    sizes = (np.abs(rewards) + np.abs(model.units.offset / model.units.scale)[agents] + 1) @ weights
+    total = rewards @ weights
+    total -= total[pairs][sizes[pairs].argmin()]
+    return np.where(np.abs(total) <= ROUNDING / 10 * sizes, 0.0, total)
+
+
+def _is_beyond_control(model: Model, rewards: Floats) -> bool:
+    """Whether every policy collects the same of `rewards` `(S, A)`, as it does of a constant over a fixed length."""
+    if not rewards.any():
+        return True
+    q = Chain(model.dynamics, model.dynamics.any_policy()).q(rewards)
+    return bool(np.ptp(q, axis=1).max() <= ROUNDING * np.abs(q).max())
+
+
+def _is_over(model: Model) -> Bools:
+    """`(S,)`: the states that are never left, and pay nothing."""
+    _, origin, target = model.dynamics.links
+    is_over = ~model.rewards.any(axis=(1, 2))
+    is_over[origin[origin != target]] = False
+    return np.asarray(is_over)
