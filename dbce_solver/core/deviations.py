@@ -10,9 +10,10 @@ A joint action has a part for each *seat*. In a game as given, agent `i` has sea
 anew in each state, so that a game of turns has as many joint actions as its mover has actions.
 """
 
-import math
+import operator
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,12 @@ from dbce_solver.core.clock import time_left
 
 CHUNK = 2_000_000
 """The most numbers in a table that has several for each state-action pair. Larger ones are made a part at a time."""
+
+CROWDED = 100_000
+"""With more pairs of an action told and one played, it pays to look at a state alone and leave some of them out."""
+
+WORTH_A_PASS = 0.05
+"""The search for dominated actions ends with a pass that strikes out less than this share, so its work is linear."""
 
 
 class Entries(NamedTuple):
@@ -57,6 +64,7 @@ class Deviations:
         self.seats = np.broadcast_to(np.arange(len(counts)), (len(allowed), len(counts))) if seats is None else seats
         self.size = allowed.shape[1] * sum(count - 1 for count in counts)
         self.choosing = [seat for seat, count in enumerate(counts) if count > 1]
+        self._before = list(accumulate(counts, operator.mul, initial=1))  # the choices of the seats before each
 
     def seated(self, table: NDArray[Any]) -> NDArray[Any]:
         """`table` `(S, ..., N)` by agent, as one by seat."""
@@ -71,7 +79,7 @@ class Deviations:
 
     def grid(self, table: NDArray[Any], seat: int) -> NDArray[Any]:
         """A view `(S, choices of earlier seats, own action, choices of later seats)` of `table` `(S, A)`."""
-        return table.reshape(len(table), math.prod(self.counts[:seat]), self.counts[seat], -1)
+        return table.reshape(len(table), self._before[seat], self.counts[seat], -1)
 
     def matrix(self, table: NDArray[Any], seat: int) -> NDArray[Any]:
         """`table` `(S, A)` as `(S, own action, the others' choice)`."""
@@ -104,7 +112,11 @@ class Deviations:
             return Reply(np.where(regret > 0, offers.argmax(axis=1)[:, None], reply.action), regret)
         used = np.asarray(odds.any(axis=2))
         widths = used.sum(axis=1)
-        for group in (np.flatnonzero(widths == 1), np.flatnonzero(widths > 1)):
+        crowded = widths > max(1, CROWDED // count)
+        for state in np.flatnonzero(crowded):
+            exists = self.exists[seat][state]
+            reply.action[state], reply.regret[state] = _reply_among_many(odds[state], q[state], exists)
+        for group in (np.flatnonzero(widths == 1), np.flatnonzero((widths > 1) & ~crowded)):
             width = int(widths[group].max(initial=1))
             for states in chunks(group, count * max(width, odds.shape[2])):
                 rows, told = states[:, None], np.argsort(~used[states], axis=1, kind="stable")[:, :width]
@@ -118,7 +130,7 @@ class Deviations:
     def disobeyed(self, policy: Floats, actions: Ints, seat: int) -> Floats:
         """What is played when the seat answers each recommendation with its entry of `actions` `(S, actions)`."""
         state, joint = np.nonzero(policy > 0)
-        stride = math.prod(self.counts[seat + 1 :])
+        stride = policy.shape[1] // self._before[seat + 1]
         told = joint // stride % self.counts[seat]
         pairs = state * policy.shape[1] + joint + (actions[state, told] - told) * stride
         return np.bincount(pairs, policy[state, joint], policy.size).astype(float).reshape(policy.shape)
@@ -149,6 +161,45 @@ class Deviations:
     def by_row(self, entries: Floats, how: np.ufunc = np.add) -> Floats:
         """`(states, K)`: the sum of each row's entries."""
         return how.reduceat(entries, self.entries.starts, axis=1) if self.size else entries
+
+
+def _reply_among_many(odds: Floats, q: Floats, exists: Bools) -> Reply:
+    """One state's reply, from tables `(own action, the others' choice)`.
+
+    The best action depends only on the *belief* about the others that a recommendation gives. So a run of
+    recommendations with one belief shares the work, and random play is a single run.
+    """
+    told = np.flatnonzero(odds.any(axis=1))
+    beliefs = odds[told] / odds[told].max(axis=1, keepdims=True)
+    is_new = np.append(True, (beliefs[1:] != beliefs[:-1]).any(axis=1))
+    beliefs = beliefs[is_new]
+
+    offered = np.flatnonzero(exists)
+    offered = offered[undominated(q[offered])]
+    offers = q[offered].T
+    best = [(beliefs[part] @ offers).argmax(axis=1) for part in chunks(np.arange(len(beliefs)), len(offered))]
+    played = offered[np.concatenate(best)][np.cumsum(is_new) - 1]
+
+    gains = np.einsum("ac,ac->a", odds[told], q[played] - q[told])
+    reply = Reply(np.arange(len(q)), np.zeros(len(q)))
+    reply.action[told] = np.where(gains > 0, played, told)
+    reply.regret[told] = np.maximum(gains, 0)
+    return reply
+
+
+def undominated(q: Floats, margin: float = 0.0) -> Ints:
+    """The rows of `q` `(own action, the others' choice)`, less some that another beats everywhere by over `margin`.
+
+    The rows of highest total take turns to strike out others. Few are left if the others have few choices.
+    """
+    kept, untried = np.arange(len(q)), q.sum(axis=1)
+    while True:
+        leader = kept[untried[kept].argmax()]
+        untried[leader] = -np.inf
+        beaten = (q[kept] < q[leader] - margin).all(axis=1)
+        kept = kept[~beaten]
+        if beaten.mean() < WORTH_A_PASS:
+            return np.asarray(kept)
 
 
 def chunks(states: Ints, numbers_each: int, most: int = CHUNK) -> Iterator[Ints]:

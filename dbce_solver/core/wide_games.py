@@ -3,12 +3,17 @@
 With `n` actions each, two agents have `2 n^2` regret rows of `n` entries. An equilibrium needs few of them, and few
 joint actions. Each round solves the program of those in hand, in which every row may be missed by one dear slack. It
 then adds the rows that the answer breaks, or else the joint actions that its prices favour.
+
+A dominated action is never told, and is never the best way to disobey, so it has neither rows nor joint actions.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+import scipy.sparse as sp
 
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.core.deviations import Deviations
+from dbce_solver.core.deviations import Deviations, chunks, undominated
 from dbce_solver.core.dynamics import distribution
 from dbce_solver.core.lp import Program, Solver
 from dbce_solver.core.model import Units
@@ -20,32 +25,54 @@ MASS = 1e3
 
 EXACT = 2e-9 / MASS
 
+NARROWEST = 100
+"""A round may bring in so many joint actions for a seat that has as many actions, however few the others have."""
+
+ROWS_EACH = 3
+"""The rows that a round brings in for each action that is told."""
+
+TIE = 1e-9
+"""Rescaled Q that differs by less may do so by rounding."""
+
+
+class Seat(NamedTuple):
+    """A seat's undominated actions. Row `told * actions + played` is that of two of them, by their places here."""
+
+    having: Ints  # (own action, the others' choice): the joint action
+    q: Floats  # likewise
+
 
 class WideGame:
     """One state's stage game: `q` `(A, N)` by seat, of which the joint actions `allowed` exist."""
 
     def __init__(self, q: Floats, allowed: Bools, counts: tuple[int, ...], solver: Solver) -> None:
-        self._solver, self._allowed, self._breadth = solver, allowed, sum(counts)
+        self._solver, self._allowed = solver, allowed
+        self._deviations = deviations = Deviations(counts, allowed[None])
+        self._movers = [seat for seat in deviations.choosing if deviations.movers[0, seat]]
         self._q = np.clip(Units.of(q[allowed]).rescaled(q), -1e6, 1e6)
         self._slack_cost = 1e4
-        deviations = Deviations(counts, allowed[None])
-        self._seats = [seat for seat in deviations.choosing if deviations.movers[0, seat]]
-        self._having = {seat: deviations.matrix(np.arange(len(q))[None], seat)[0] for seat in self._seats}
-        self._exists = {seat: deviations.exists[seat][0] for seat in self._seats}
+        # A seat seldom needs more actions in an equilibrium than the others have choices.
+        self._breadth = sum(min(counts[seat], max(len(q) // counts[seat], NARROWEST)) for seat in deviations.choosing)
+        self._seats = [self._seat(seat) for seat in self._movers]
+        self._undominated = allowed.copy()
+        for having, _ in self._seats:
+            own = np.zeros(len(q), bool)
+            own[having] = True
+            self._undominated &= own
 
     def cheapest(self, live: Bools, costs: Floats, policy: Floats, stickiness: float) -> Floats:
         """As `StageGames.cheapest`. If the work runs out first, the best equilibrium so far, or else a guess."""
         if (found := self._minimax()) is not None:
             return found
+        live = live & self._undominated
         # Joint actions that pay everyone well leave few deviations that gain, so they come first.
-        poverty = (self._q[live].max(axis=0) - self._q)[:, self._seats].sum(axis=1)
+        poverty = (self._q[live].max(axis=0) - self._q)[:, self._movers].sum(axis=1)
         costs = costs + 1e-3 * stickiness * np.minimum(poverty, 10)
-        rows = {seat: np.zeros((len(having),) * 2, bool) for seat, having in self._having.items()}
-        best, best_slack = policy, self._add_rows(policy, np.inf, rows)
+        rows = [np.zeros(0, np.intp) for _ in self._seats]
+        best, best_slack = policy, self._regret(policy)
         policy = policy * live * (np.count_nonzero(policy) <= 10 * self._breadth)
         columns = policy > 0
-        columns[np.argsort(np.where(live, poverty, np.inf))[: 3 * self._breadth]] = True
-        columns &= live
+        columns[_least(poverty, live, 3 * self._breadth)] = True
         for _ in range(MOST_ROUNDS):
             x, slack, reduced, size = self._restricted(columns, rows, costs, policy, stickiness)
             regret = self._add_rows(x, slack, rows)
@@ -54,29 +81,45 @@ class WideGame:
             if size > MOST_COEFFICIENTS:
                 break
             if regret <= slack + EXACT:
-                offers = np.where(live & ~columns, reduced, np.inf)
-                wanted = np.argsort(offers)[: self._breadth]
-                columns[wanted := wanted[offers[wanted] < -1e-9]] = True
+                wanted = _least(reduced, live & ~columns & (reduced < -1e-9), self._breadth)
+                columns[wanted] = True
                 if slack <= EXACT and (stickiness >= 1 or not len(wanted)):
                     break
                 if not len(wanted):
                     self._slack_cost = min(100 * self._slack_cost, 1e10)
         return best
 
-    def _add_rows(self, x: Floats, slack: float, rows: dict[int, Bools]) -> float:
+    def _seat(self, seat: int) -> Seat:
+        having = self._deviations.matrix(np.arange(len(self._q))[None], seat)[0]
+        having = having[self._deviations.exists[seat][0]]
+        having = having[:, self._allowed[having].any(axis=0)]
+        q = self._q[having, seat]
+        kept = undominated(q, TIE)
+        return Seat(having[kept], q[kept])
+
+    def _regret(self, policy: Floats) -> float:
+        replies = (self._deviations.reply(policy[None], self._q[None, :, seat], seat) for seat in self._movers)
+        return max((float(reply.regret.max()) for reply in replies), default=0.0)
+
+    def _add_rows(self, x: Floats, slack: float, rows: list[Ints]) -> float:
         """Bring in the few worst rows of each action that is told, if they are broken. Returns the largest regret."""
         largest = 0.0
-        for seat, having in self._having.items():
-            told = np.flatnonzero(x[having].any(axis=1))
-            regrets = x[having[told]] @ self._q[having, seat].T
-            regrets = np.where(self._exists[seat], regrets - regrets[np.arange(len(told)), told, None], 0)
-            largest = max(largest, float(regrets.max()))
-            worst = np.argsort(-regrets, axis=1)[:, :3]
-            rows[seat][told[:, None], worst] |= np.take_along_axis(regrets, worst, 1) > slack + EXACT
+        for k, (having, q) in enumerate(self._seats):
+            odds = x[having]
+            for told in chunks(np.flatnonzero(odds.any(axis=1)), len(q)):
+                each = np.arange(len(told))
+                regrets = odds[told] @ q.T
+                regrets -= regrets[each, told, None]
+                largest = max(largest, float(regrets.max()))
+                for _ in range(ROWS_EACH):
+                    played = regrets.argmax(axis=1)
+                    broken = regrets[each, played] > slack + EXACT
+                    rows[k] = np.union1d(rows[k], (told * len(q) + played)[broken])
+                    regrets[each, played] = 0.0
         return largest
 
     def _restricted(
-        self, columns: Bools, rows: dict[int, Bools], costs: Floats, policy: Floats, stickiness: float
+        self, columns: Bools, rows: list[Ints], costs: Floats, policy: Floats, stickiness: float
     ) -> tuple[Floats, float, Floats, int]:
         """The answer, its slack, every joint action's reduced cost, and the program's size."""
         program, size = Program(), 0
@@ -86,30 +129,31 @@ class WideGame:
         kept = program.variables(int(np.count_nonzero(policy)), upper=MASS * policy[policy > 0], cost=-stickiness)
         program.add(keeping := program.rows(len(kept)), kept, 1.0)
         program.add(keeping, x[policy > 0], -1.0)
-        slack, regrets = program.variables(1, cost=self._slack_cost), dict[int, Ints]()
-        for seat, having in self._having.items():
-            (told, played), q = np.nonzero(rows[seat]), self._q[having, seat]
+        slack, regrets = program.variables(1, cost=self._slack_cost), list[Ints]()
+        for (having, q), own in zip(self._seats, rows, strict=True):
+            told, played = np.divmod(own, len(q))
             row, other = np.nonzero(columns[having][told])
-            regrets[seat], size = program.rows(len(told)), size + len(row)
-            program.add(regrets[seat], slack, -1.0)
-            program.add(regrets[seat][row], x[having[told[row], other]], q[played[row], other] - q[told[row], other])
+            regrets.append(added := program.rows(len(own)))
+            program.add(added, slack, -1.0)
+            program.add(added[row], x[having[told[row], other]], q[played[row], other] - q[told[row], other])
+            size += len(row)
         answer = self._solver.minimise(program)
 
         found, reduced = np.zeros(len(columns)), costs + stickiness + answer.prices[total]
         found[columns] = answer.x[x[columns]] * (answer.x[x[columns]] > 1e-12)
-        for seat, having in self._having.items():
-            prices = np.zeros(rows[seat].shape)
-            prices[rows[seat]] = answer.prices[regrets[seat]]
-            reduced[having] += (prices - np.diag(prices.sum(axis=1))) @ self._q[having, seat]
+        for (having, q), own, added in zip(self._seats, rows, regrets, strict=True):
+            told, played = np.divmod(own, len(q))
+            priced, place = np.unique(told, return_inverse=True)
+            prices = sp.csr_array((answer.prices[added], (place, played)), shape=(len(priced), len(q)))
+            reduced[having[priced]] += prices @ q - prices.sum(axis=1)[:, None] * q[priced]
         return distribution(found), float(answer.x[slack[0]]) / MASS, reduced, size
 
     def _minimax(self) -> Floats | None:
         """If two agents have opposite interests, their minimax play. Its support is too large for the rounds."""
-        if len(self._seats) != 2 or np.ptp(self._q[self._allowed][:, self._seats].sum(axis=1)) > 1e-9:
+        if len(self._movers) != 2 or np.ptp(self._q[self._allowed][:, self._movers].sum(axis=1)) > TIE:
             return None
-        first = self._seats[0]
-        grid = self._having[first][self._exists[first]]
-        grid = grid[:, self._allowed[grid[0]]]
+        first, grid = self._movers[0], self._seats[0].having
+        grid = grid[:, self._undominated[grid[0]]]
         program = Program()
         odds, value = program.variables(len(grid)), program.variables(1, lower=-np.inf, cost=-1.0)
         program.add(program.rows(1, 1.0, 1.0), odds, 1.0)
@@ -118,3 +162,9 @@ class WideGame:
         answer, found = self._solver.minimise(program), np.zeros(len(self._q))
         found[grid] = np.outer(distribution(answer.x[odds]), distribution(answer.prices[replies]))
         return found
+
+
+def _least(values: Floats, among: Bools, count: int) -> Ints:
+    """The places of up to `count` of the least values, in no order."""
+    places = np.flatnonzero(among)
+    return places if len(places) <= count else places[np.argpartition(values[places], count)[:count]]
