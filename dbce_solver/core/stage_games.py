@@ -9,7 +9,7 @@ from dbce_solver.core.deviations import chunks
 from dbce_solver.core.dynamics import distribution
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.lp import Program, Solver, SolverError
-from dbce_solver.core.wide_games import WideGame
+from dbce_solver.core.wide_games import MOST_COEFFICIENTS, WideGame
 
 ENTRIES_PER_PROGRAM = 3000
 """States share one LP up to this size. HiGHS has a fixed cost for each program and a growing one for each pivot."""
@@ -48,7 +48,7 @@ class StageGames:
         The tables have a row for each of `states`.
         """
         found, counts = np.zeros(policy.shape), self._deviations.counts
-        if sum(count * (count - 1) for count in counts) > MOST_ROWS:
+        if sum(count * (count - 1) for count in counts) > MOST_ROWS or self._deviations.size > MOST_COEFFICIENTS:
             for k, state in enumerate(states):
                 game = WideGame(self._estimate.seated_q[state], self._deviations.allowed[state], counts, self._solver)
                 found[k] = game.cheapest(live[k], costs[k], policy[k], stickiness)
