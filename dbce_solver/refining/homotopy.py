@@ -54,7 +54,8 @@ class Homotopy:
         check_entries(entries)
         self.work = 1e-3 + 1e-8 * entries
         self._agent = np.repeat(np.arange(n), counts)  # (M,): whose each action is
-        self._parts = np.indices(counts).reshape(n, -1).T + np.cumsum(counts) - counts  # (A, N): each one's actions
+        own = np.arange(d.n_actions)[:, None] // (d.n_actions // np.cumprod(counts)) % counts
+        self._parts = own + np.cumsum(counts) - counts  # (A, N): each one's actions
         self._holds = 1.0 * (self._parts[:, self._agent] == np.arange(m))  # (A, M)
         self._owns = np.eye(n)[self._agent]  # (M, N)
         self._exists = d.allowed @ self._holds > 0  # (S, M)
