@@ -14,20 +14,26 @@ values nor the adjoint are solved for: each takes two sweeps from the last step'
 NumPy's inner loops are long.
 """
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.core.goal import Candidate
 from dbce_solver.core.model import Model
+from dbce_solver.refining.assembly import MOST_ENTRIES
 
 SWEEPS = 2
 STRIDE, MOMENTUM, RATE = 2.0, 0.5, 0.15
 
 
 def step_work(model: Model) -> float:
-    """The cost of one step; see `Clock`."""
+    """The cost of one step; see `Clock`. It is infinite if the multipliers and transitions would not fit in memory."""
     pairs, agents, links = model.dynamics.allowed.size, model.rewards.shape[2], model.dynamics.transitions.nnz
+    multipliers = model.dynamics.n_states * sum(count**2 for count in model.deviations.counts)
+    if multipliers + (agents + 1) * links > MOST_ENTRIES:
+        return math.inf
     return float(2.5e-4 + 7e-9 * (agents + 1) * links + 1.7e-9 * pairs * (sum(model.deviations.counts) + 8 * agents))
 
 

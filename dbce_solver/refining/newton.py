@@ -36,6 +36,8 @@ class Neighbourhoods:
     def __init__(self, model: Model, wide: bool | None = None) -> None:
         d, agents, rows = model.dynamics, model.rewards.shape[2], sum(n * (n - 1) for n in model.deviations.counts)
         check_entries(d.n_states * (d.n_actions + rows) ** 2)
+        widest = int(np.diff(d.transitions.indptr).max())  # at most `L`, and known without sorting the links
+        check_entries(d.n_states * widest * (d.n_actions + agents * rows))
         (pairs, origins, targets), states, n = d.links, np.arange(d.n_states), d.n_states
         links, link = np.unique(np.append(origins * n + targets, states * (n + 1)), return_inverse=True)
         origin, target = np.divmod(links, n)
@@ -47,6 +49,8 @@ class Neighbourhoods:
         self.wide = self._wide_work < self._narrow_work if wide is None else wide
         slot, width = (target, n) if self.wide else (slot, width)
         check_entries(n * width * (d.n_actions + agents * (rows + (4 if self.wide else width) * agents)))
+        if not self.wide:
+            check_entries(n * (agents * (width + 1)) ** 2)  # the blocks of the `assembly`
 
         neighbours = np.tile(states, (n, 1)) if self.wide else np.repeat(states[:, None], width, axis=1)
         neighbours[origin, slot] = target

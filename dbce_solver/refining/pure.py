@@ -9,6 +9,7 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.clock import Clock
+from dbce_solver.core.deviations import CHUNK
 from dbce_solver.core.dynamics import Chain, pure_policy
 from dbce_solver.core.goal import Candidate
 from dbce_solver.core.model import Model
@@ -17,7 +18,10 @@ STEPS, DENSE_UP_TO = 40, 80
 
 
 def walk_count(model: Model) -> int:
-    return int(np.clip(20_000 // model.dynamics.allowed.size, 1, 48)) if model.dynamics.n_states <= DENSE_UP_TO else 1
+    if model.dynamics.n_states > DENSE_UP_TO:
+        return 1
+    fitting = min(20_000 // model.dynamics.allowed.size, CHUNK // model.rewards.size)
+    return int(np.clip(fitting, 1, 48))
 
 
 def walks_work(model: Model) -> float:
@@ -48,8 +52,9 @@ def walks(
         q = paid[..., None] + dynamics.ahead(values.reshape(states, -1)).reshape(*paid.shape, count)
         gaps = absent + np.zeros(count)
         for seat in deviations.choosing:
-            own = (q[at[:, 0], :, deviations.seats[:, seat]] - absent).reshape(states, *deviations.counts, count)
-            gaps = np.maximum(gaps, (own.max(axis=1 + seat, keepdims=True) - own).reshape(states, actions, count))
+            own = q[at[:, 0], :, deviations.seats[:, seat]] - absent
+            own = deviations.grid(own, seat)  # the walks vary fastest, as a last seat would
+            gaps = np.maximum(gaps, (own.max(axis=2, keepdims=True) - own).reshape(states, actions, count))
         if step < STEPS:
             margin = (
                 np.maximum(leeways + margins * max(0, 1 - 2 * step / STEPS) ** 2, gaps.min(axis=1, keepdims=True))
