@@ -18,6 +18,9 @@ from dbce_solver.core.systems import Solve, SparseSystem, dense_solver
 
 DENSE_UP_TO = 150
 
+MOST_LINKS = 100_000
+"""Adding up `links` saves a sparse product's fixed cost. With more of them, it only takes memory."""
+
 
 class Dynamics:
     """A game without its rewards.
@@ -59,11 +62,12 @@ class Dynamics:
 
     def moves(self, policy: Floats | Bools) -> sp.csr_array:
         """`(S, S)`: where each state leads."""
+        index = self.transitions.indices.dtype  # with any other, the product would copy the transitions
         pairs = np.flatnonzero(policy > 0)
-        rows, starts = self.transitions[pairs], np.searchsorted(pairs, self.n_actions * np.arange(self.n_states + 1))
-        odds = rows.data * np.repeat(policy.ravel()[pairs], np.diff(rows.indptr))
-        moves = sp.csr_array((odds, rows.indices, rows.indptr[starts]), shape=(self.n_states, self.n_states))
-        moves.sum_duplicates()
+        starts = np.searchsorted(pairs, self.n_actions * np.arange(self.n_states + 1))
+        odds = policy.ravel()[pairs].astype(float), pairs.astype(index), starts.astype(index)
+        moves: sp.csr_array = sp.csr_array(odds, shape=(self.n_states, policy.size)) @ self.transitions
+        moves.sort_indices()
         return moves
 
     def ahead(self, values: Floats) -> Floats:
@@ -102,7 +106,10 @@ class Chain:
     def solve(self) -> Solve:
         d, n = self.dynamics, self.dynamics.n_states
         if n > DENSE_UP_TO:
-            return SparseSystem(sp.eye_array(n, format="csr") - d.discount * self.matrix).solve
+            # Not `self.matrix`, which would be kept beside the system and double the chain's memory.
+            return SparseSystem(sp.eye_array(n, format="csr") - d.discount * d.moves(self.policy)).solve
+        if d.transitions.nnz > MOST_LINKS:
+            return dense_solver(np.eye(n) - d.discount * self.matrix.toarray())
         pair, origin, target = d.links
         matrix = np.bincount(origin * n + target, self.policy.ravel()[pair] * d.transitions.data, n * n).reshape(n, n)
         return dense_solver(np.eye(n) - d.discount * matrix)

@@ -48,7 +48,8 @@ class Part:
 
     def dynamics(self, whole: Dynamics) -> Dynamics:
         """Of a part that play never leaves."""
-        moves = whole.transitions[self.pairs.ravel()]
+        is_whole = np.array_equal(self.pairs.ravel(), np.arange(whole.allowed.size))
+        moves = whole.transitions if is_whole else whole.transitions[self.pairs.ravel()]
         moves = moves if len(self.states) == whole.n_states else moves[:, self.states]
         return Dynamics(moves, whole.discount, whole.initial[self.states], self.deviations.allowed)
 
