@@ -6,7 +6,7 @@ import numpy as np
 
 from dbce_envs import MarkovGame
 from dbce_envs.model import names
-from dbce_envs.model.checks import Floats
+from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.clock import time_left
 
 Play = dict[str, dict[tuple[str, ...], float]]
@@ -19,11 +19,16 @@ class Shares(NamedTuple):
     long_run: float
 
 
+def likeliest(odds: Floats) -> Ints:
+    """The joint actions that have a chance, the most likely first."""
+    played = np.flatnonzero(odds)
+    return played[np.argsort(-odds[played].round(9), kind="stable")]
+
+
 def play_in(game: MarkovGame, policy: Floats, state: int) -> dict[tuple[str, ...], float]:
     """The joint actions that are played in one state, the most likely first."""
     odds = policy[state]
-    played = sorted(np.flatnonzero(odds).tolist(), key=lambda action: -round(odds[action], 9))
-    return {game.joint_action_names(state, action): float(odds[action]) for action in played}
+    return {game.joint_action_names(state, action): float(odds[action]) for action in likeliest(odds).tolist()}
 
 
 def play(game: MarkovGame, policy: Floats) -> Play:

@@ -8,7 +8,7 @@ from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Floats
 from dbce_envs.model.sheet import Table, percent
 from dbce_solver.certificate import Certificate
-from dbce_solver.certificate.by_name import label_shares, play_in
+from dbce_solver.certificate.by_name import label_shares, likeliest
 from dbce_solver.requirements.limits import Limit
 
 MOST_LABELS, MOST_STATES, MOST_ACTIONS, MOST_COLUMNS = 12, 16, 6, 4
@@ -50,12 +50,15 @@ def play(proof: Certificate, long_run: Floats) -> Table:
         shown = playing[np.argsort(-proof.density[playing].round(9), kind="stable")[: MOST_STATES // 2]]
         note = f"These are the {len(shown)} most visited of {len(playing):,} states."
     for state in shown.tolist():
-        likely = [(actions, odds) for actions, odds in play_in(game, proof.policy, state).items() if odds > 1e-5]
-        own = [[percent(odds), *actions] for actions, odds in likely[:MOST_ACTIONS]]
-        if np.ptp(proof.policy[state, game.allowed[state]]) < 1e-9 and game.allowed[state].sum() > 1:
+        odds = proof.policy[state]
+        likely = likeliest(odds * (odds > 1e-5))
+        own = [[percent(odds[action]), *game.joint_action_names(state, action)] for action in likely[:MOST_ACTIONS]]
+        if np.ptp(odds[game.allowed[state]]) < 1e-9 and game.allowed[state].sum() > 1:
             own = [["100%", *["at random"] * len(agents)]]
-        elif rest := likely[MOST_ACTIONS:]:
-            own.append([percent(sum(odds for _, odds in rest)), f"({len(rest)} more)"])
+        elif len(rest := likely[MOST_ACTIONS:]):
+            own.append([percent(odds[rest].sum()), f"({len(rest)} more)"])
+        elif not own:  # the play is spread so thinly that no joint action is worth naming
+            own = [["100%", f"({np.count_nonzero(odds):,} joint actions)"]]
         later = MISSING if math.isnan(long_run[state]) else percent(long_run[state])
         head = [game.state_names[state], f"{proof.density[state]:.3f}", later]
         for chance, *actions in own:
