@@ -1,7 +1,8 @@
 """Every random draw from a game's tables or from a policy: one at a time, or for many episodes at once."""
 
+from array import array
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,6 +11,9 @@ import scipy.sparse as sp
 
 from dbce_envs.model import MarkovGame
 from dbce_envs.model.checks import Floats, Ints
+
+MOST_KEPT = 500_000
+"""The prizes that are kept for the next draw, or the rewards in them. That many take some hundred MB."""
 
 
 class Lotteries:
@@ -21,18 +25,26 @@ class Lotteries:
 
     Args:
         prize: what `draw_one` gives for a row and a column, by default the column. It is kept for the next time.
+        most_kept: once it has so many prizes, it forgets them all.
     """
 
-    def __init__(self, matrix: sp.csr_array | Floats, prize: Callable[[int, int], Any] | None = None) -> None:
+    def __init__(
+        self, matrix: sp.csr_array | Floats, prize: Callable[[int, int], Any] | None = None, most_kept: int = MOST_KEPT
+    ) -> None:
         self._matrix, self._prize = sp.csr_array(matrix), prize
-        self._opened: dict[int, tuple[list[float], list[Any]]] = {}
-        self._columns, self._certain = self._matrix.indices.astype(np.intp), self._matrix.nnz == matrix.shape[0]
+        self._opened: dict[int, tuple[Sequence[float], dict[int, Any]]] = {}
+        self._kept, self._most_kept = 0, most_kept
+        self._certain = self._matrix.nnz == matrix.shape[0]
         self._bits = 62 - max(int(matrix.shape[0]).bit_length(), 10)
 
     def draw_one(self, row: int, uniform: Callable[[], float], thrifty: bool = False) -> Any:
         """A prize from one row. It takes a number from `uniform`, unless the row is certain and the draw `thrifty`."""
         cuts, prizes = self._opened.get(row) or self._open(row)
-        return prizes[0 if thrifty and not cuts else bisect_right(cuts, uniform())]
+        place = 0 if thrifty and not cuts else bisect_right(cuts, uniform())
+        try:
+            return prizes[place]
+        except KeyError:
+            return prizes.setdefault(place, self._new_prize(row, place))
 
     def draw(self, rows: Ints, rng: np.random.Generator) -> Ints:
         """A column for each of `rows` `(n,)`."""
@@ -61,12 +73,26 @@ class Lotteries:
             odds_left[rows] -= odds
             rows = rows[left[rows] > 0]
         drawn = np.flatnonzero(counts)
-        return np.repeat(np.arange(len(times)), lengths)[drawn], self._columns[drawn], counts[drawn]
+        rows = np.searchsorted(matrix.indptr, drawn, side="right") - 1
+        return rows, matrix.indices[drawn].astype(np.intp), counts[drawn]
 
-    def _open(self, row: int) -> tuple[list[float], list[Any]]:
-        span = slice(*self._matrix.indptr[row : row + 2])
-        prizes = [self._prize(row, column) if self._prize else column for column in self._columns[span].tolist()]
-        return self._opened.setdefault(row, (self._matrix.data[span].cumsum()[:-1].tolist(), prizes))
+    def _open(self, row: int) -> tuple[Sequence[float], dict[int, Any]]:
+        """The sums of a row's odds, and its prizes so far by their places in it."""
+        start, end = self._matrix.indptr[row : row + 2]
+        cuts = array("d", self._matrix.data[start : end - 1].cumsum(dtype=float).tobytes())
+        return self._opened.setdefault(row, (cuts, {}))
+
+    def _new_prize(self, row: int, place: int) -> Any:
+        if self._kept >= self._most_kept:
+            self._opened.clear()
+            self._kept = 0
+        self._kept += 1
+        column = int(self._matrix.indices[self._matrix.indptr[row] + place])
+        return self._prize(row, column) if self._prize else column
+
+    @cached_property
+    def _columns(self) -> Ints:
+        return self._matrix.indices.astype(np.intp)
 
     @cached_property
     def _tickets(self) -> tuple[Ints, int, Ints]:
@@ -104,7 +130,8 @@ class Stepper:
             table = sp.csr_array((probability, (pair, np.arange(len(pair)))), shape=(pairs.size, len(pair)))[stand_in]
             self._paid = np.where(np.isin(pair // self._n_actions, game.terminal)[:, None], 0.0, paid)
         self.starts = Lotteries(game.initial[None])
-        self.moves = Lotteries(table, partial(_outcome, game.agent_names, self._after, self._paid))
+        prize = partial(_outcome, game.agent_names, self._after, self._paid)
+        self.moves = Lotteries(table, prize, MOST_KEPT // game.n_agents)
 
     def start(self, n: int, rng: np.random.Generator) -> Ints:
         """`(n,)` start states."""
