@@ -4,6 +4,7 @@ Q(s, a) <- (1 - alpha) Q(s, a) + alpha (r + discount * sum over a' of policy(s',
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -62,8 +63,12 @@ class TemporalDifference:
     def evaluate(self, policy: Floats) -> Estimate:
         player, discount, rate = self._player, self._dynamics.discount, next(self._rates)
         behaviour = Lotteries((1 - EXPLORATION) * policy + EXPLORATION * self._dynamics.uniform_policy())
-        odds, bonus, draws = policy.tolist(), self._bonus.tolist(), iter(self._rng.random(self._steps).tolist())
-        q, values, rows = self._q.tolist(), expectation(policy, self._q).tolist(), []
+        bonus, draws, rows = self._bonus.tolist(), iter(self._rng.random(self._steps).tolist()), []
+        # A flat memoryview gives plain floats, as a list would, and needs no copy of the table.
+        q: Any = self._q.ravel().data
+        odds: Any = policy.ravel().data
+        values: Any = expectation(policy, self._q).ravel().data
+        _, width, agents = self._q.shape
         state, age = None, 0
         for step in range(self._steps):
             if state is None or step % EPISODE == 0:
@@ -73,13 +78,14 @@ class TemporalDifference:
             action = behaviour.draw_one(state, draws.__next__)
             after, rewards, goes_on = player.step(state, action)
             self._search.run.env_steps += 1
-            rows.append((state * len(odds[state]) + action, after, rewards, age))
+            pair = state * width + action
+            rows.append((pair, after, rewards, age))
             for i, reward in enumerate(rewards):
-                change = rate * (reward + bonus[state] + discount * values[after][i] - q[state][action][i])
-                q[state][action][i] += change
-                values[state][i] += odds[state][action] * change
+                change = rate * (reward + bonus[state] + discount * values[after * agents + i] - q[pair * agents + i])
+                q[pair * agents + i] += change
+                values[state * agents + i] += odds[pair] * change
             state, age = after if goes_on else None, age + 1
-        self._q, steps = np.array(q), Steps._make(map(np.array, zip(*rows, strict=True)))
+        steps = Steps._make(map(np.array, zip(*rows, strict=True)))
         if self._count is not None:
             self._count(steps)
         self._low = np.minimum(self._low, steps.rewards.min(axis=0) + self._bonus.min())
