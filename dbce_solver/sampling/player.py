@@ -24,7 +24,6 @@ class Player:
         base = env.unwrapped
         assert isinstance(base, MarkovGameEnv)
         self._env, self._base, self.game = env, base, base.model
-        self._parts = base.model.joint_actions.tolist()
         self._terminal = frozenset(base.model.terminal)
         self.counts, self.can_start_anywhere = base.model.action_counts, True
         self.menus = [np.flatnonzero(row) for row in playable(base.model)]
@@ -40,8 +39,8 @@ class Player:
 
     def step(self, state: int, joint_action: int) -> tuple[int, Sequence[float], bool]:
         """Returns the next state, each agent's reward, and whether the episode can go on."""
-        agents = self.game.agent_names
-        _, paid, ended, cut_short, _ = self._env.step(dict(zip(agents, self._parts[joint_action], strict=True)))
+        agents, parts = self.game.agent_names, self.game.joint_actions[joint_action].tolist()
+        _, paid, ended, cut_short, _ = self._env.step(dict(zip(agents, parts, strict=True)))
         after, rewards = state_after_step(self._base), [float(paid[agent]) for agent in agents]
         if not math.isfinite(sum(rewards)):
             raise ValueError(f"The env paid a reward that is not finite: {paid}.")
