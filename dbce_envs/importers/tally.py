@@ -1,12 +1,15 @@
 """Steps, their counts, and the tables that the counts suggest: the one estimator of every sampled game."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.model.checks import Bools, Floats, Ints
+
+BLOCK = 500_000
+"""The rewards that are merged at once. Merging takes several times their memory."""
 
 
 class Steps(NamedTuple):
@@ -51,6 +54,18 @@ class Tally(NamedTuple):
         keys = rows.pair.astype(np.int64) * (rows.after.max(initial=0) + 1) + rows.after
         _, first, kind = np.unique(keys, return_index=True, return_inverse=True)
         return Tally(rows.pair[first], rows.after[first], *rows.pooled(kind, len(first)))
+
+    def plus(self, other: "Tally") -> "Tally":
+        """The same as `merged`, a range of pairs at a time. The other's rows must be sorted by pair."""
+        step = max(1, BLOCK // self.mean.shape[1])
+        cuts = np.union1d(self.pair[step::step], other.pair[step::step])
+        parts = map(Tally.merged, self.split(cuts), other.split(cuts))
+        return Tally._make(map(np.concatenate, zip(*parts, strict=True)))
+
+    def split(self, pairs: Ints) -> Iterator["Tally"]:
+        """The rows, cut before each of these pairs."""
+        places = np.searchsorted(self.pair, pairs)
+        return map(Tally._make, zip(*(np.split(column, places) for column in self), strict=True))
 
     def pooled(self, groups: Ints, count: int) -> tuple[Ints, Floats, Floats]:
         """The times, mean and scatter of `count` groups of rows. A reward that never varies stays exact."""

@@ -52,7 +52,8 @@ class Batches:
         short = (shares / shares.sum() * (self.steps + steps) - self._tally.tries(len(shares))).clip(0).cumsum()
         times = np.diff(np.rint(short / short[-1] * steps).astype(np.int64), prepend=0)
         pair, after, times, paid = self._stepper.count(times, self._rng)
-        self._tally, self.steps = self._tally.merged(Tally(pair, after, times, paid, 0 * paid)), self.steps + steps
+        drawn = Tally(pair, after, times, paid, np.broadcast_to(0.0, paid.shape))
+        self._tally, self.steps = self._tally.plus(drawn), self.steps + steps
 
     def experience(self) -> Experience:
         return Experience(self._game, self._tally)
