@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from dbce_envs.model.checks import Bools, Floats, Ints
 
-BLOCK = 500_000
+BLOCK = 100_000
 """The rewards that are merged at once. Merging takes several times their memory."""
 
 
