@@ -64,7 +64,7 @@ class Problem:
         return None if self.algorithm.bonus is None else self.algorithm.bonus(game)
 
     def pose(self, game: MarkovGame) -> Goal:
-        check_memory(game)
+        check_memory(game, self.settings.max_steps if self.settings.method == "sampled" else 0)
         error, dynamics = error_of(game, self.requirement), Dynamics.of(game)
         self.game, self.floor = game, error.least
         # The bound is part of the certificate, so it gets a quarter of the time limit and at least a second.
