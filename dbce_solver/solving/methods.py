@@ -24,6 +24,7 @@ from dbce_solver.sampling.samplers import Batches, Walks
 from dbce_solver.sampling.td import TemporalDifference
 from dbce_solver.solution import DefaultSteps
 from dbce_solver.solving.learning import Learner
+from dbce_solver.solving.memory import fitting_steps
 from dbce_solver.solving.problem import Problem
 from dbce_solver.sources import Source, env_of, game_of, is_bare, may_differ, warn_of_unseen
 
@@ -79,7 +80,9 @@ def td(run: Run, problem: Problem, source: Source) -> None:
 def _sampler(run: Run, problem: Problem, source: Source, cap: int | None) -> Iterator[Batches | Walks]:
     seed, jobs = problem.settings.seed, problem.settings.jobs
     if is_bare(source):
-        yield Batches(game_of(source), seed, _teller(run, cap or Batches.budget))
+        batches = Batches(game := game_of(source), seed, _teller(run, cap or Batches.budget))
+        batches.budget = fitting_steps(game, Batches.budget)
+        yield batches
     elif not isinstance(source, Simulator):
         yield Walks(Player(env_of(source)), may_differ(source), seed, _teller(run, cap or Walks.budget))
     else:
