@@ -28,8 +28,8 @@ CHUNK = 2_000_000
 CROWDED = 100_000
 """With more pairs of an action told and one played, it pays to look at a state alone and leave some of them out."""
 
-WORTH_A_PASS = 0.05
-"""The search for dominated actions ends with a pass that strikes out less than this share, so its work is linear."""
+PASSES = 4
+"""The search for dominated actions makes so many comparisons for each action, which keeps its work linear."""
 
 
 class Entries(NamedTuple):
@@ -192,14 +192,13 @@ def undominated(q: Floats, margin: float = 0.0) -> Ints:
 
     The rows of highest total take turns to strike out others. Few are left if the others have few choices.
     """
-    kept, untried = np.arange(len(q)), q.sum(axis=1)
-    while True:
-        leader = kept[untried[kept].argmax()]
-        untried[leader] = -np.inf
-        beaten = (q[kept] < q[leader] - margin).all(axis=1)
-        kept = kept[~beaten]
-        if beaten.mean() < WORTH_A_PASS:
-            return np.asarray(kept)
+    kept, totals, comparisons = np.arange(len(q)), q.sum(axis=1), 0
+    while comparisons < PASSES * len(q) and np.isfinite(totals[kept]).any():
+        leader = kept[totals[kept].argmax()]
+        totals[leader] = -np.inf  # it has had its turn
+        comparisons += len(kept)
+        kept = kept[(q[kept] >= q[leader] - margin).any(axis=1)]
+    return kept
 
 
 def chunks(states: Ints, numbers_each: int, most: int = CHUNK) -> Iterator[Ints]:

@@ -25,7 +25,7 @@ MASS = 1e3
 
 EXACT = 2e-9 / MASS
 
-NARROWEST = 100
+NARROWEST = 20
 """A round may bring in so many joint actions for a seat that has as many actions, however few the others have."""
 
 ROWS_EACH = 3
@@ -38,7 +38,7 @@ TIE = 1e-9
 class Seat(NamedTuple):
     """A seat's undominated actions. Row `told * actions + played` is that of two of them, by their places here."""
 
-    having: Ints  # (own action, the others' choice): the joint action
+    having: Ints  # (own action, the others' choice): the joint action's place among the undominated ones
     q: Floats  # likewise
 
 
@@ -53,31 +53,37 @@ class WideGame:
         self._slack_cost = 1e4
         # A seat seldom needs more actions in an equilibrium than the others have choices.
         self._breadth = sum(min(counts[seat], max(len(q) // counts[seat], NARROWEST)) for seat in deviations.choosing)
+        self._undominated = np.flatnonzero(self._undominated_mask())
         self._seats = [self._seat(seat) for seat in self._movers]
-        self._undominated = allowed.copy()
-        for having, _ in self._seats:
-            own = np.zeros(len(q), bool)
-            own[having] = True
-            self._undominated &= own
 
     def cheapest(self, live: Bools, costs: Floats, policy: Floats, stickiness: float) -> Floats:
         """As `StageGames.cheapest`. If the work runs out first, the best equilibrium so far, or else a guess."""
-        if (found := self._minimax()) is not None:
-            return found
-        live = live & self._undominated
+        kept = self._undominated
+        x = self._minimax()
+        if x is None:
+            x = self._by_rounds(live[kept], costs[kept], policy[kept], stickiness, self._regret(policy))
+        if x is None:
+            return policy
+        found = np.zeros(len(policy))
+        found[kept] = x
+        return found
+
+    def _by_rounds(self, live: Bools, costs: Floats, policy: Floats, stickiness: float, least: float) -> Floats | None:
+        """Over the undominated joint actions. None if every answer has more regret than `least`."""
         # Joint actions that pay everyone well leave few deviations that gain, so they come first.
-        poverty = (self._q[live].max(axis=0) - self._q)[:, self._movers].sum(axis=1)
+        q = self._q[self._undominated][:, self._movers]
+        poverty = (q[live].max(axis=0) - q).sum(axis=1)
         costs = costs + 1e-3 * stickiness * np.minimum(poverty, 10)
         rows = [np.zeros(0, np.intp) for _ in self._seats]
-        best, best_slack = policy, self._regret(policy)
+        best = None
         policy = policy * live * (np.count_nonzero(policy) <= 10 * self._breadth)
         columns = policy > 0
         columns[_least(poverty, live, 3 * self._breadth)] = True
         for _ in range(MOST_ROUNDS):
             x, slack, reduced, size = self._restricted(columns, rows, costs, policy, stickiness)
             regret = self._add_rows(x, slack, rows)
-            if regret <= max(best_slack, 2 * EXACT):
-                best, best_slack = x, regret
+            if regret <= max(least, 2 * EXACT):
+                best, least = x, regret
             if size > MOST_COEFFICIENTS:
                 break
             if regret <= slack + EXACT:
@@ -89,13 +95,24 @@ class WideGame:
                     self._slack_cost = min(100 * self._slack_cost, 1e10)
         return best
 
+    def _undominated_mask(self) -> Bools:
+        """`(A,)`: the joint actions that exist, and in which nobody plays an action that is found to be dominated."""
+        deviations, mask = self._deviations, self._allowed.copy()
+        for seat in self._movers:
+            actions = np.flatnonzero(deviations.exists[seat][0])
+            choices = np.flatnonzero(deviations.matrix(self._allowed[None], seat)[0, actions[0]])
+            q = deviations.matrix(self._q[None, :, seat], seat)[0][np.ix_(actions, choices)]
+            dominated = np.delete(actions, undominated(q, TIE))
+            deviations.grid(mask[None], seat)[:, :, dominated] = False
+        return mask
+
     def _seat(self, seat: int) -> Seat:
-        having = self._deviations.matrix(np.arange(len(self._q))[None], seat)[0]
-        having = having[self._deviations.exists[seat][0]]
-        having = having[:, self._allowed[having].any(axis=0)]
-        q = self._q[having, seat]
-        kept = undominated(q, TIE)
-        return Seat(having[kept], q[kept])
+        places = np.full(len(self._q), -1)
+        places[self._undominated] = np.arange(len(self._undominated))
+        having = self._deviations.matrix(places[None], seat)[0]
+        kept = having >= 0
+        having = having[np.ix_(kept.any(axis=1), kept.any(axis=0))]
+        return Seat(having, self._q[self._undominated[having], seat])
 
     def _regret(self, policy: Floats) -> float:
         replies = (self._deviations.reply(policy[None], self._q[None, :, seat], seat) for seat in self._movers)
@@ -152,14 +169,13 @@ class WideGame:
         """If two agents have opposite interests, their minimax play. Its support is too large for the rounds."""
         if len(self._movers) != 2 or np.ptp(self._q[self._allowed][:, self._movers].sum(axis=1)) > TIE:
             return None
-        first, grid = self._movers[0], self._seats[0].having
-        grid = grid[:, self._undominated[grid[0]]]
+        grid, q = self._seats[0]
         program = Program()
         odds, value = program.variables(len(grid)), program.variables(1, lower=-np.inf, cost=-1.0)
         program.add(program.rows(1, 1.0, 1.0), odds, 1.0)
         program.add(replies := program.rows(grid.shape[1]), value, 1.0)
-        program.add(replies, odds[:, None], -self._q[grid, first])
-        answer, found = self._solver.minimise(program), np.zeros(len(self._q))
+        program.add(replies, odds[:, None], -q)
+        answer, found = self._solver.minimise(program), np.zeros(grid.size)
         found[grid] = np.outer(distribution(answer.x[odds]), distribution(answer.prices[replies]))
         return found
 
