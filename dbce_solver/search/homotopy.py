@@ -66,7 +66,8 @@ class Homotopy:
         entries = (d.allowed.size * n + d.n_states * (m + n)) * (m + n) + d.transitions.nnz * n * n
         check_entries(entries)
         self._seat = np.repeat(np.arange(n), counts)  # (M,): whose each action is
-        self._parts = np.indices(counts).reshape(n, -1).T + np.cumsum(counts) - counts  # (A, N): each one's actions
+        own = np.arange(d.n_actions)[:, None] // (d.n_actions // np.cumprod(counts)) % counts
+        self._parts = own + np.cumsum(counts) - counts  # (A, N): each one's actions
         self._holds = 1.0 * (self._parts[:, self._seat] == np.arange(m))  # (A, M)
         self._owns = np.eye(n)[self._seat]  # (M, N)
         self._exists = d.allowed @ self._holds > 0  # (S, M)
