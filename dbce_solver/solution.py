@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,11 +16,10 @@ from dbce_solver.certificate.evidence import Evidence
 from dbce_solver.certificate.figures import Temptation
 from dbce_solver.certificate.timely import in_time
 from dbce_solver.certificate.verdict import Status
+from dbce_solver.core.clock import Stop as Stop
 from dbce_solver.core.goal import Preference
 from dbce_solver.requirements import Requirement
 from dbce_solver.requirements.parts import Score
-
-Stop = Literal["finished", "time_limit", "interrupted"]
 
 _FIGURES = (
     "policy density error lower_bound parts values start_values welfare max_regret relative_regret max_reg max_bf "

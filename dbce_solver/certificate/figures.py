@@ -20,7 +20,7 @@ from dbce_solver.core.model import ROUNDING, Model
 from dbce_solver.core.stage import lower_bound
 from dbce_solver.requirements import Asked, Requirement, as_requirement, error_of
 from dbce_solver.requirements.parts import Score, scores
-from dbce_solver.search.narrowing import equilibrium_bound
+from dbce_solver.search.bounds import equilibrium_bound
 from dbce_solver.sources import Source, game_of, warn_of_unseen
 
 

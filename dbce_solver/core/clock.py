@@ -2,15 +2,30 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from typing import Literal
 
 _DEADLINE = ContextVar("deadline", default=math.inf)
 
 
-class OutOfTime(Exception):
-    """Unwinds a computation whose deadline has passed."""
+Stop = Literal["finished", "time_limit", "interrupted"]
+
+Progress = Callable[[str, float], None]
+"""Is told the name of the present activity, and roughly what share of it is done."""
+
+
+class OutOfTime(BaseException):
+    """Unwinds a computation whose deadline has passed. Like Ctrl-C, it is no error for a library to catch."""
+
+
+def stop_of(cause: OutOfTime | KeyboardInterrupt) -> Stop:
+    return "time_limit" if isinstance(cause, OutOfTime) else "interrupted"
+
+
+def silent(activity: str, done: float) -> None:
+    """The `Progress` of a run that nobody watches."""
 
 
 @contextmanager
@@ -44,9 +59,13 @@ class Clock:
     """`work` is a forecast of the seconds used, from problem sizes alone.
 
     The search budgets by it, because a budget in real seconds would make the answer depend on the machine's load.
+
+    Args:
+        watch: is told the work so far, whenever it grows.
     """
 
-    def __init__(self, time_limit: float | None = None) -> None:
+    def __init__(self, time_limit: float | None = None, watch: Callable[[float], None] | None = None) -> None:
+        self._watch = watch
         self._began = time.monotonic()
         self.limit = math.inf if time_limit is None else time_limit
         self.work = 0.0
@@ -54,6 +73,8 @@ class Clock:
     def charge(self, work: float) -> None:
         """Count work that is about to be done. Raises `OutOfTime` if the time is up."""
         self.work += work
+        if self._watch is not None:
+            self._watch(self.work)
         self.remaining()
 
     def elapsed(self) -> float:

@@ -4,6 +4,7 @@ DBCE and the baselines differ only here. `enough` is the lower bound for DBCE, t
 constrained method, and infinite for utilitarian CE-Q.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -13,10 +14,13 @@ import numpy as np
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.dynamics import Chain, Dynamics
 from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.model import Units
+from dbce_solver.core.model import Model, Units
 from dbce_solver.core.terms import Error
 
 Preference = Literal["welfare", "egalitarian"]
+
+CAP_PRICE = 10.0
+"""What passing the cap on the error is taken to cost a preference, each in its own unit."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Goal:
     enough: float
     prefer: Preference | None
     tolerance: float  # by which the search judges an equilibrium
+    serves_preference: bool = False  # whether the search has turned to the preference, with `enough` as a cap
 
     @property
     def loss_tie(self) -> float:
@@ -82,6 +87,33 @@ class Candidate:
     @property
     def loss(self) -> float:
         return float(self.losses.max())
+
+    @property
+    def objective(self) -> float:
+        """What the search now lowers: the error in its unit, or else the loss and a steep price for passing the cap."""
+        if not self.goal.serves_preference:
+            return self.error / self.goal.error.unit
+        return self.loss + CAP_PRICE * max(self.error - self.goal.enough, 0) / self.goal.error.unit
+
+    def step_costs(self, model: Model, weight: float = 1.0) -> Floats:
+        """`(S, A)`: the goal's slope here, as a cost of each step. Beside a preference, the error has a `weight`."""
+        costs = np.broadcast_to(self.price[:, None], self.policy.shape)
+        if not self.goal.serves_preference and self.goal.enough < math.inf:
+            return costs
+        losses = model.rewards @ self.goal.losses(model.units)[0].mean(axis=0)
+        return np.asarray(losses if self.goal.enough == math.inf else losses + weight * costs)
+
+    def is_ahead_of(self, leader: "Candidate", lead: float = 0.0) -> bool:
+        """Whether it would beat the `leader` if it were an equilibrium.
+
+        It must do so by the share `lead` of the error. A loss has no natural zero, so there it must lead by a tenth of
+        that share of a range of rewards.
+        """
+        if not leader.is_equilibrium:
+            return True
+        if self.goal.serves_preference:
+            return self.loss < leader.loss - lead / 10 - self.goal.loss_tie
+        return self.error < leader.error - lead * abs(leader.error) - leader.scale.tie
 
     @cached_property
     def is_equilibrium(self) -> bool:

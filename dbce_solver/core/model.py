@@ -1,6 +1,7 @@
 """The tables from which Q follows by a linear solve: a game's own, or those that rollouts showed."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,12 @@ class Model:
     @classmethod
     def of(cls, game: MarkovGame) -> "Model":
         return cls.from_tables(Dynamics.of(game), game.rewards, game.action_counts)
+
+    @cached_property
+    def has_fixed_gains(self) -> bool:
+        """Whether what a deviation gains is the same under every policy, since no action bears on the future."""
+        onward = self.dynamics.ahead(np.random.default_rng(0).random(self.dynamics.n_states))
+        return not np.ptp(onward, axis=1).any()
 
     def rescaled(self, outliers: bool = False) -> "Model":
         """The same game with each agent's rewards in a range of 1, which is what the search's steps are sized for."""

@@ -35,10 +35,15 @@ def solve_stage(goal: Goal, estimate: Estimate, solver: Solver) -> Floats:
     """The policy that best serves the goal among the equilibria of the stage games of `estimate`."""
     polytopes = Equilibria(estimate, solver)
     start = estimate.policy if estimate.is_equilibrium(goal.tolerance) else polytopes.nearest()
+    return best_within(goal, estimate, polytopes, start, solver)
+
+
+def best_within(goal: Goal, estimate: Estimate, polytopes: Simplices, start: Floats, solver: Solver) -> Floats:
+    """The policy within the polytopes that best serves the goal, from `start`. Any `estimate` of the game will do."""
     master = Master(goal.dynamics, goal.error, polytopes, start, solver)
     master.reduce_error(goal.enough, STAGE_WORK)
     if goal.prefer is not None:
-        master.reduce_loss(_step_losses(goal, estimate), max(goal.enough, goal.error(master.best.density)))
+        master.reduce_loss(step_losses(goal, estimate), max(goal.enough, goal.error(master.best.density)))
     return master.best.policy
 
 
@@ -76,13 +81,7 @@ def least_error(dynamics: Dynamics, error: Error, polytopes: Simplices, start: F
     return Least(master.best.policy, max(error.least, master.lower_bound) if error.convex else error.least)
 
 
-def least_loss(goal: Goal, estimate: Estimate, cap: float, solver: Solver) -> float:
-    """The loss of the most preferred policy with an error up to `cap`, equilibrium or not."""
-    master = Master(goal.dynamics, goal.error, Simplices(goal.dynamics.allowed), estimate.policy, solver)
-    return master.reduce_loss(_step_losses(goal, estimate), cap)
-
-
-def _step_losses(goal: Goal, estimate: Estimate) -> Floats:
+def step_losses(goal: Goal, estimate: Estimate) -> Floats:
     """`(S, A, L)`: costs whose sums over an occupancy are the pieces of the preference's loss.
 
     A policy's value is that of the estimate's policy plus the advantages that it collects, so no reward is needed.
@@ -151,8 +150,8 @@ class Master:
                 break
 
     def reduce_loss(self, losses: Floats, cap: float) -> float:
-        """Make the loss least among the mixtures with an error up to `cap`, and return it."""
-        least = float(Column.of(self.best).total(losses).max())
+        """Make the loss least among the mixtures with an error up to `cap`. Returns a loss that none can beat."""
+        least, bound = float(Column.of(self.best).total(losses).max()), -np.inf
         for _ in self._rounds(STAGE_WORK):
             mix = self._mix(losses, cap)
             if (
@@ -161,10 +160,12 @@ class Master:
             ):
                 self.best, least = mix.chain, mix.cost
             costs = (mix.piece_prices @ self._pieces.slopes)[:, None] + losses @ mix.loss_prices
-            column, _ = self._cheapest(costs, mix.chain)
-            if not self._extend(mix, column, float(Column.of(mix.chain).total(costs) - Column.of(column).total(costs))):
+            column, shortfall = self._cheapest(costs, mix.chain)
+            saving = float(Column.of(mix.chain).total(costs) - Column.of(column).total(costs))
+            bound = max(bound, mix.cost - saving - shortfall)
+            if not self._extend(mix, column, saving):
                 break
-        return least
+        return bound
 
     def _rounds(self, work: float) -> Iterator[None]:
         clock, began = self._solver.clock, self._solver.clock.work

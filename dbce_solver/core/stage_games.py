@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.core.deviations import chunks
+from dbce_solver.core.deviations import Deviations, chunks
 from dbce_solver.core.dynamics import distribution
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.lp import Program, Solver, SolverError
@@ -38,6 +38,11 @@ class Rows(NamedTuple):
     gain: Floats
 
 
+def is_wide(deviations: Deviations) -> bool:
+    """Whether a state's linear program is too large to be written out."""
+    return sum(count * (count - 1) for count in deviations.counts) > MOST_ROWS or deviations.size > MOST_COEFFICIENTS
+
+
 class StageGames:
     def __init__(self, estimate: Estimate, solver: Solver) -> None:
         self._estimate, self._deviations, self._solver = estimate, estimate.deviations, solver
@@ -48,7 +53,7 @@ class StageGames:
         The tables have a row for each of `states`.
         """
         found, counts = np.zeros(policy.shape), self._deviations.counts
-        if sum(count * (count - 1) for count in counts) > MOST_ROWS or self._deviations.size > MOST_COEFFICIENTS:
+        if is_wide(self._deviations):
             for k, state in enumerate(states):
                 game = WideGame(self._estimate.seated_q[state], self._deviations.allowed[state], counts, self._solver)
                 found[k] = game.cheapest(live[k], costs[k], policy[k], stickiness)

@@ -11,11 +11,11 @@ import numpy as np
 from dbce_envs.importers.tally import Steps
 from dbce_envs.model.checks import Floats
 from dbce_envs.parallel.sampler import Lotteries
+from dbce_solver.core.clock import time_left
 from dbce_solver.core.deviations import Deviations
-from dbce_solver.core.dynamics import expectation
+from dbce_solver.core.dynamics import Dynamics, expectation
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.model import Units
-from dbce_solver.core.search import Search
 from dbce_solver.sampling.player import Player
 
 FIRST_RATE, LAST_RATE = 0.3, 0.001
@@ -35,7 +35,7 @@ class TemporalDifference:
     def __init__(
         self,
         player: Player,
-        search: Search,
+        dynamics: Dynamics,
         deviations: Deviations,
         bonus: Floats | None,
         schedule: tuple[int, int],
@@ -45,8 +45,9 @@ class TemporalDifference:
         self._seed: int | None = int(rng.integers(2**31))
         self._states, self._count = [s for s, menu in enumerate(player.menus) if len(menu)], count
         iterations, self._steps = schedule
-        self._player, self._search, self._deviations, self._rng = player, search, deviations, rng
-        self._dynamics, agents = search.goal.dynamics, len(deviations.counts)
+        self._player, self._deviations, self._rng = player, deviations, rng
+        self.steps = 0
+        self._dynamics, agents = dynamics, len(deviations.counts)
         self._rates = iter(np.geomspace(FIRST_RATE, LAST_RATE, iterations).tolist())
         self._bonus = np.zeros(self._dynamics.n_states) if bonus is None else bonus
         self._q = np.zeros((*self._dynamics.allowed.shape, agents))
@@ -72,12 +73,12 @@ class TemporalDifference:
         state, age = None, 0
         for step in range(self._steps):
             if state is None or step % EPISODE == 0:
-                self._search.clock.remaining()
+                time_left()
                 state = player.reset(self._seed, self._states[self._rng.integers(len(self._states))])
                 self._seed, age = None, 0
             action = behaviour.draw_one(state, draws.__next__)
             after, rewards, goes_on = player.step(state, action)
-            self._search.run.env_steps += 1
+            self.steps += 1
             pair = state * width + action
             rows.append((pair, after, rewards, age))
             for i, reward in enumerate(rewards):

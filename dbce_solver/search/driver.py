@@ -1,136 +1,156 @@
-"""From a game's tables to the best equilibrium that a bounded search finds: reduce the game, run DBCPI, refine."""
+"""The search from end to end: narrow the game, take an exact method if one fits, and else DBCPI and the stages."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.clock import Clock, OutOfTime, last_look
+from dbce_solver.core.clock import Clock, OutOfTime, Progress, Stop, last_look, silent, stop_of
 from dbce_solver.core.dbcpi import dbcpi
 from dbce_solver.core.dynamics import Chain, expectation
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate, Goal
+from dbce_solver.core.history import Entry, Record
 from dbce_solver.core.incentives import Incentives
-from dbce_solver.core.lp import surviving
+from dbce_solver.core.lp import Solver, surviving
 from dbce_solver.core.model import Model
 from dbce_solver.core.polytopes import Equilibria
-from dbce_solver.core.search import Run, Search
 from dbce_solver.core.stage import lower_bound
 from dbce_solver.core.subgame import subgame
 from dbce_solver.core.terms import Error
 from dbce_solver.search.exact import zero_sum
 from dbce_solver.search.exact.backward_induction import backward_induction, levels_of
 from dbce_solver.search.narrowing import Narrowed, narrowed
-from dbce_solver.search.pure import walk_costs
-from dbce_solver.search.refinement import polish, refine
-from dbce_solver.search.schedule import scheduled
+from dbce_solver.search.rounds import Plan, refine
+
+PATIENCE = 6
+"""The iterations without gain after which DBCPI hands over to the stages."""
+
+WARM_ITERATIONS = 5
+"""The most iterations of DBCPI from a policy that the caller thinks is close to the answer."""
 
 
-class Plan(NamedTuple):
-    """How hard to search. The fields are those of `solve`."""
+class Result(NamedTuple):
+    """The best policy found, or None if the search was `stopped` before it had any."""
 
-    max_iterations: int = 40
-    refine: bool = True
-    effort: float = 1.0
-    seed: int = 0
-    jobs: int = 1
+    policy: Floats | None
+    stage: str
+    history: tuple[Entry, ...]
+    stopped: Stop
 
 
-def optimise(run: Run, model: Model, goal: Goal, plan: Plan, start: Floats | None = None) -> Floats:
-    """The best policy found for `goal` in `model`. It is also left in `run`, even if the search is cut short.
+def optimise(
+    model: Model, goal: Goal, plan: Plan, clock: Clock, progress: Progress, start: Floats | None = None
+) -> Result:
+    """The best policy for `goal` in `model` that the search finds before it ends, or is cut short.
 
-    The search begins with `start`, if there is one, and looks around it first.
+    It begins with `start`, if there is one, and looks around that first.
     """
-    game = narrowed(model, goal.dynamics)
-    policy = _optimise(run, game, goal.dynamics is model.dynamics, goal, plan, start)
-    if game.whole is not model and Incentives(model, policy).breach(goal.tolerance):  # a near tie was all its stake
-        game = narrowed(model, goal.dynamics, near_ties=False)
-        policy = _optimise(run, game, goal.dynamics is model.dynamics, goal, plan, start)
-    return policy
-
-
-def _optimise(run: Run, game: Narrowed, is_true: bool, goal: Goal, plan: Plan, start: Floats | None) -> Floats:
-    dynamics = game.model.dynamics if is_true else game.part.dynamics(goal.dynamics)
-    goal = replace(goal, dynamics=dynamics, error=goal.error.within(game.inside))
-    if game.rules_out and goal.enough < math.inf:
-        goal = replace(goal, enough=max(goal.enough, lower_bound(dynamics, goal.error, run.solver)))
-    search = Search(run, goal, game.part.lift)
-
-    def complete() -> None:
-        search.publish()
-        if not game.inside.all() and run.policy is not None:
-            with last_look(), suppress(OutOfTime):
-                _solve_outside(run, game, goal.tolerance, plan)
-
-    _search(search, game.model, plan, None if start is None else game.part.lower(start), complete)
-    assert run.policy is not None
-    return run.policy
-
-
-def _search(search: Search, model: Model, plan: Plan, start: Floats | None, finish: Callable[[], None]) -> None:
-    evaluate, goal = partial(Estimate.of, model), search.goal
+    result = Result(None, "start", (), "finished")
     try:
-        first = evaluate(_first_policy(search, model) if start is None else start)
-        if not plan.refine:
-            with surviving("DBCPI"):
-                dbcpi(search, first, evaluate, plan.max_iterations)
-            return
-        with surviving("The method for zero-sum games"):
-            if solved := zero_sum.solve(model, goal.dynamics, goal.error, first.policy, search.solver):
-                search.record(search.offer(Candidate(goal, evaluate(solved.minimax)), "minimax"), "minimax")
-                if search.offer(Candidate(goal, evaluate(solved.best)), "minimax").is_equilibrium:
+        game = narrowed(model, goal.dynamics)
+        result = _optimise(game, model, goal, plan, clock, progress, start)
+        if game.whole is model or result.policy is None or result.stopped != "finished":
+            return result
+        if Incentives(model, result.policy).breach(goal.tolerance):  # a near tie was all that the agent had at stake
+            return _optimise(narrowed(model, goal.dynamics, near_ties=False), model, goal, plan, clock, progress, start)
+        return result
+    except (OutOfTime, KeyboardInterrupt) as error:
+        return result._replace(stopped=stop_of(error))
+
+
+def _optimise(
+    game: Narrowed, model: Model, goal: Goal, plan: Plan, clock: Clock, progress: Progress, start: Floats | None
+) -> Result:
+    record, solver = Record(clock, None if plan.knows_game else game.part.lift), Solver(clock)
+    stopped: Stop = "finished"
+    try:
+        dynamics = game.model.dynamics if goal.dynamics is model.dynamics else game.part.dynamics(goal.dynamics)
+        goal = replace(goal, dynamics=dynamics, error=goal.error.within(game.inside))
+        if game.rules_out and goal.enough < math.inf:
+            goal = replace(goal, enough=max(goal.enough, lower_bound(dynamics, goal.error, solver)))
+        _search(game.model, goal, plan, None if start is None else game.part.lower(start), solver, progress, record)
+    except (OutOfTime, KeyboardInterrupt) as error:
+        stopped = stop_of(error)
+    if record.best is None:
+        return Result(None, "start", (), stopped)
+    policy = game.part.lift(record.best.policy)
+    if not game.inside.all():
+        with last_look(), suppress(OutOfTime):
+            policy = _completed(policy, game, goal.tolerance, plan)
+    return Result(policy, record.stage, tuple(record.history), stopped)
+
+
+def _search(
+    model: Model, goal: Goal, plan: Plan, start: Floats | None, solver: Solver, progress: Progress, record: Record
+) -> None:
+    """Offer the `record` what each method finds."""
+    evaluate = partial(Estimate.of, model)
+    here = Candidate(goal, evaluate(_first_policy(model, solver, progress) if start is None else start))
+    record.offer(here, "dbcpi")
+
+    if plan.refine:
+        with surviving("The minimax method"):
+            if solved := zero_sum.solve(model, goal.dynamics, goal.error, here.policy, solver):
+                record.add(Candidate(goal, evaluate(solved.minimax)), "minimax")
+                here = record.add(Candidate(goal, evaluate(solved.best)), "minimax")
+                if here.is_equilibrium and (goal.prefer is None or model.rewards.shape[2] == 2):
                     return
-        if model.dynamics.n_states > 1 and (levels := levels_of(model.dynamics)):
+        if len(model.deviations.deciders) > 1 and (levels := levels_of(model.dynamics)) and len(levels) > 1:
             with surviving("Backward induction"):
-                cap = None if goal.enough < math.inf else math.inf
-                costs = walk_costs(model, Candidate(goal, first), cap, np.random.default_rng(0))
-                first = evaluate(backward_induction(model, levels, costs, search.solver))
-                search.record(search.offer(Candidate(goal, first), "backward"), "backward")
-        began, lines = search.clock.work, len(search.run.history)
-        # A loop that is going round in circles hands over early, since there are later stages to hand over to.
-        with surviving("DBCPI"):
-            dbcpi(search, first, evaluate, plan.max_iterations if start is None else 5, patience=8)
-        iteration_work = (search.clock.work - began + model.dynamics.work) / max(len(search.run.history) - lines, 1)
-        with scheduled(search, plan.seed, plan.jobs) as schedule:
-            if start is not None:
-                polish(search, schedule, model, start)
-            refine(search, schedule, model, plan.effort, iteration_work)
-    finally:
-        finish()
+                policy = backward_induction(model, levels, here.step_costs(model), solver)
+                here = record.add(Candidate(goal, evaluate(policy)), "backward_induction")
+                if here.is_enough and goal.prefer is None:
+                    return
+
+    iterations = WARM_ITERATIONS if plan.refine and start is not None else plan.max_iterations
+    with surviving("DBCPI"):
+        progress("DBCPI", 0.0)
+        iterates = dbcpi(here, evaluate, solver, PATIENCE if plan.refine else math.inf)
+        for done, candidate in enumerate(islice(iterates, iterations), 1):
+            record.add(candidate, "dbcpi")
+            if plan.refine and solver.clock.is_pressing() and not record.leader.is_equilibrium:
+                break
+            progress("DBCPI", done / iterations)
+
+    if plan.refine:
+        refine(model, plan, start, solver, progress, record)
 
 
-def _first_policy(search: Search, model: Model) -> Floats:
-    """Random play; or where that is dear to evaluate, the nearest stage equilibria for a rough Q of it."""
+def _first_policy(model: Model, solver: Solver, progress: Progress) -> Floats:
+    """Random play; or where that is costly to evaluate, the nearest stage equilibria for a rough Q of it."""
     dynamics, policy = model.dynamics, model.dynamics.uniform_policy()
     if not dynamics.is_large:
         return policy
     moves, paid = dynamics.discount * dynamics.moves(policy), expectation(policy, model.rewards)
     values = paid
     for _ in range(int(min(3 * dynamics.mass, 100))):
-        search.run.tell("DBCPI", 0.0)
+        progress("DBCPI", 0.0)
+        solver.clock.remaining()
         values = paid + moves @ values
     rough = Estimate(policy, model.rewards + dynamics.ahead(values), model.units, model.deviations)
-    return Equilibria(rough, search.solver, mixing=False).nearest()
+    with surviving("The first policy"):
+        return Equilibria(rough, solver, mixing=False).nearest()
+    return dynamics.any_policy()
 
 
-def _solve_outside(run: Run, game: Narrowed, tolerance: float, plan: Plan) -> None:
-    """Any equilibrium of the states that sensible play never reaches. A move out of them ends their game.
-
-    They have no bearing on the other states, so it is found last. It gets a little time even if the run has none left.
-    """
-    policy, whole = run.policy, game.whole
-    assert policy is not None
+def _completed(policy: Floats, game: Narrowed, tolerance: float, plan: Plan) -> Floats:
+    """The policy with any equilibrium in the states outside the narrowed game, which have no bearing on those inside."""
+    whole = game.whole
     values = Chain(whole.dynamics, policy).values(whole.rewards) * game.inside[:, None]
     rest = subgame(whole, np.flatnonzero(~game.inside), values)
-    goal = Goal(rest.dynamics, Error.of([], rest.dynamics.n_states, rest.dynamics.mass), 0.0, None, tolerance)
-    aside = Run(Clock(), q_is_true=True)
-    try:
-        _optimise(aside, narrowed(rest, near_ties=False), True, goal, plan, None)
-    finally:
-        if aside.policy is not None:
-            policy[~game.inside] = aside.policy[:-1]
+    dynamics = rest.dynamics
+    goal = Goal(dynamics, Error.of([], dynamics.n_states, dynamics.mass), 0.0, None, tolerance)
+    found = _optimise(
+        narrowed(rest, near_ties=False), rest, goal, plan._replace(knows_game=True), Clock(), silent, None
+    )
+    if found.policy is None:
+        return policy
+    completed = policy.copy()
+    completed[~game.inside] = found.policy[:-1]
+    return completed

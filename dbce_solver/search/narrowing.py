@@ -1,18 +1,15 @@
-"""The part of a game in which its equilibria lie, and the bound on their error that follows."""
+"""The part of a game in which its equilibria lie."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dbce_envs.model.checks import Bools, Floats
+from dbce_envs.model.checks import Bools
 from dbce_solver.core.dynamics import Dynamics
-from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import Model
 from dbce_solver.core.planning import without_ruinous
 from dbce_solver.core.reduction import Part, distinct, in_play
-from dbce_solver.core.stage import lower_bound
-from dbce_solver.core.terms import Error
-from dbce_solver.search.exact import one_agent, zero_sum
+from dbce_solver.search.exact import one_agent
 
 
 class Narrowed(NamedTuple):
@@ -27,7 +24,7 @@ class Narrowed(NamedTuple):
 
 def narrowed(model: Model, *other_dynamics: Dynamics, near_ties: bool = True) -> Narrowed:
     """The model's seats must be its agents. What matters under the `other_dynamics` is kept too."""
-    deciders = np.flatnonzero(model.deviations.movers.any(axis=0))
+    deciders = model.deviations.deciders
     if len(deciders) == 1:
         usable, model = one_agent.optimal_actions(model, int(deciders[0]), near_ties)
     else:
@@ -37,16 +34,3 @@ def narrowed(model: Model, *other_dynamics: Dynamics, near_ties: bool = True) ->
     inside = in_play(usable, model.dynamics, *other_dynamics)
     part = Part(model, usable, np.flatnonzero(inside))
     return Narrowed(part.model().rescaled(), part, inside, model, rules_out)
-
-
-def equilibrium_bound(model: Model, error: Error, policy: Floats, solver: Solver) -> float:
-    """An error that no exact equilibrium can beat, or -inf if none is known beyond that of any policy.
-
-    If the `policy` is near an equilibrium, that only saves time.
-    """
-    game = narrowed(model)
-    error = error.within(game.inside)
-    solved = zero_sum.solve(game.model, game.model.dynamics, error, game.part.lower(policy), solver)
-    if solved is not None:
-        return solved.bound
-    return lower_bound(game.model.dynamics, error, solver) if game.rules_out else -np.inf

@@ -18,8 +18,7 @@ from dbce_envs import Simulator
 from dbce_envs.model.checks import whole_number
 from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate.by_name import data_frame
-from dbce_solver.core.clock import Clock, OutOfTime
-from dbce_solver.core.search import Progress
+from dbce_solver.core.clock import Clock, OutOfTime, Progress
 from dbce_solver.requirements import Asked, Requirement, as_requirement
 from dbce_solver.requirements.parts import IdleRequirementWarning
 from dbce_solver.solution import ConvergenceWarning, Solution, Stop

@@ -1,7 +1,6 @@
 """The baseline of independent learners, which has no DBCPI loop to share with the others."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,14 +8,16 @@ from dbce_envs import Simulator
 from dbce_envs.model.checks import real_number
 from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate import certify
-from dbce_solver.certificate.evidence import UNAUDITED, Evidence, judged
-from dbce_solver.core.clock import Clock, OutOfTime, within
+from dbce_solver.certificate.evidence import UNAUDITED, Evidence
+from dbce_solver.core.clock import Clock, OutOfTime, silent, stop_of, within
 from dbce_solver.requirements import Asked, as_requirement, error_of
 from dbce_solver.sampling.budget import FIRST_BY, TRIAL
 from dbce_solver.sampling.player import Player
 from dbce_solver.sampling.q_learning import Learners
 from dbce_solver.sampling.samplers import Walks
-from dbce_solver.solution import ConvergenceWarning, DefaultSteps, Solution, Stop
+from dbce_solver.solution import DefaultSteps, Solution, Stop
+from dbce_solver.solving.finish import Draft, finish, warn_of_slips
+from dbce_solver.solving.problem import Algorithm
 from dbce_solver.solving.settings import settings_from
 from dbce_solver.sources import Source, env_of, game_of, may_differ, resolved
 
@@ -41,7 +42,7 @@ def q_learners(
             "The Q-learners need a table for their densities, and a Simulator has none. Learn one first, and give them "
             "that: q_learners(solve(simulator).game, requirement). Their status is then that of the estimate."
         )
-    progress = options.pop("progress", None) or (lambda activity, done: None)
+    progress = options.pop("progress", None) or silent
     game, settings = game_of(source := resolved(source)), settings_from("sampled", options)
     if settings.method != "sampled":
         raise ValueError(f"The Q-learners learn from their own steps, so the method {settings.method!r} is not theirs.")
@@ -53,6 +54,7 @@ def q_learners(
     aim = certify(game, policy, asked).lower_bound if cap is None else cap
     if math.isinf(aim):
         raise ValueError("This requirement has no lower bound to aim for, so the Q-learners need a `bound`.")
+    warn_of_slips(game, asked, stacklevel=2)
     learners = Learners(env_of(source, observation="discrete"), error_of(game, asked), aim, dual_rate, settings.seed)
     stopped: Stop = "finished"
     walks = Walks(Player(env_of(source)), True, settings.seed, lambda _: None) if may_differ(source) else None
@@ -64,25 +66,18 @@ def q_learners(
                 policy = latest
                 progress("Q-learning", learners.steps / steps)
     except (OutOfTime, KeyboardInterrupt) as error:
-        stopped = "time_limit" if isinstance(error, OutOfTime) else "interrupted"
-    certificate, evidence = certify(game, policy, asked), _audited(walks) if walks else None
-    status, reason = judged(certificate, settings.tolerance, cap, evidence)
-    if status == "unconverged":
-        warnings.warn(reason, ConvergenceWarning, stacklevel=2)
-    return Solution(
-        certificate=certificate,
-        status=status,
-        reason=reason,
-        algorithm="q_learners" if cap is None else f"q_learners({cap:g})",
+        stopped = stop_of(error)
+    draft = Draft(
+        game=game,
+        settings=replace(settings, refine=False, max_steps=steps),
+        policy=policy,
         stage="q_learning",
         stopped=stopped,
-        settings=replace(settings, refine=False, max_steps=steps),
         env_steps=learners.steps + (walks.steps if walks else 0),
-        seconds=clock.elapsed(),
-        history=(),
-        bound=cap,
-        evidence=evidence,
+        evidence=_audited(walks) if walks else None,
     )
+    algorithm = Algorithm("q_learners" if cap is None else f"q_learners({cap:g})", aim, cap)
+    return finish(draft, asked, algorithm, clock, stacklevel=2)
 
 
 def _audited(walks: Walks) -> Evidence | None:

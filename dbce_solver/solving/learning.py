@@ -8,23 +8,23 @@ table says ends with a *trial*: the policy is fixed and played, and those steps 
 import math
 import warnings
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.certificate.evidence import Evidence, error_interval, holds
-from dbce_solver.core.clock import OutOfTime, within
+from dbce_solver.core.clock import Clock, OutOfTime, Progress, within
 from dbce_solver.core.dynamics import Chain, distribution
 from dbce_solver.core.goal import Goal
+from dbce_solver.core.history import Entry
 from dbce_solver.core.incentives import Incentives
-from dbce_solver.core.lp import SolverError
-from dbce_solver.core.search import Run
+from dbce_solver.core.lp import Solver, SolverError
 from dbce_solver.sampling.budget import FIRST_BY, FIRST_TRIAL, SEARCH_BY, STEPS_BY, TRIAL, TRIAL_BY, Budget
 from dbce_solver.sampling.doubt import Doubt
 from dbce_solver.sampling.margin import Margin, fits
 from dbce_solver.sampling.samplers import Batches, Walks
-from dbce_solver.search.driver import optimise
+from dbce_solver.search.driver import Result, optimise
 from dbce_solver.solving import findings
 from dbce_solver.solving.problem import Problem
 
@@ -33,6 +33,31 @@ GLANCE, NOISY = 0.1, 0.6
 
 SHORTEST_TRIAL = 100
 """Fewer steps give no interval."""
+
+
+@dataclass
+class Run:
+    """What a run that samples has so far. It searches many times, on ever better tables, and may be cut short."""
+
+    clock: Clock
+    progress: Progress
+    policy: Floats | None = None
+    stage: str = "start"
+    history: list[Entry] = field(default_factory=list)
+    env_steps: int = 0
+
+    def tell(self, activity: str, done: float) -> None:
+        """Report progress, and stop the run here if its time is up."""
+        self.progress(activity, min(done, 1.0))
+        self.clock.remaining()
+
+    def take(self, result: Result) -> None:
+        """Make a search's policy the run's, and pass on whatever cut the search short."""
+        if result.policy is not None:
+            self.policy, self.stage = result.policy, result.stage
+        self.history += [entry._replace(env_steps=self.env_steps) for entry in result.history]
+        if result.stopped != "finished":
+            raise OutOfTime if result.stopped == "time_limit" else KeyboardInterrupt
 
 
 class Learner:
@@ -153,7 +178,7 @@ class Learner:
                 run.policy = distribution(np.where(policy.any(axis=1, keepdims=True), policy, seen.game.allowed))
             problem.game, problem.floor, problem.evidence = seen.game, -math.inf, Evidence()
             problem.settings = replace(problem.settings, tolerance=problem.learned_tolerance)
-            self._order, self._posed, run.q_is_true = sampler.order, None, True
+            self._order, self._posed = sampler.order, None
         self._seen, self._doubted, self._fresh, run.env_steps = seen, None, False, sampler.steps
 
     def _choose(self, fully: bool, final: bool) -> None:
@@ -175,7 +200,8 @@ class Learner:
                 start = start if plan.refine and start is not None and len(start) == len(model.rewards) else None
                 effort = plan.effort * (full if fully and not self._searched else GLANCE)
                 self._searched, self._doubted = self._searched or fully, None
-                optimise(run, model, goal, plan._replace(effort=effort), start)
+                plan = plan._replace(effort=effort, knows_game=self._seen.is_learned)
+                run.take(optimise(model, goal, plan, run.clock, run.progress, start))
                 if goal.prefer is None and self._error() <= goal.enough + goal.error.precision:
                     self._searched = self._searched or not self._has_failed()  # there is nothing better to find
                 if tunes and budget.dear and not self._is_settled():
@@ -189,7 +215,7 @@ class Learner:
         model = self._seen.pooled
         keep = self._error() <= goal.enough + goal.error.tie or self._problem.algorithm.cap is not None
         with suppress(SolverError):
-            policy = Margin(model, goal, self._doubt, price, keep).improved(self._policy, self._run.solver)
+            policy = Margin(model, goal, self._doubt, price, keep).improved(self._policy, Solver(self._run.clock))
             if Incentives(model, policy).breach(10 * goal.tolerance) is None:
                 self._run.policy, self._doubted = policy, None
                 return True

@@ -13,7 +13,7 @@ from dbce_solver.core.goal import Goal
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.stage import lower_bound
 from dbce_solver.requirements import Requirement, error_of
-from dbce_solver.search.driver import Plan
+from dbce_solver.search.rounds import Plan
 from dbce_solver.solution import Settings
 from dbce_solver.solving.memory import check_memory
 
@@ -58,7 +58,8 @@ class Problem:
     @property
     def plan(self) -> Plan:
         given = self.settings
-        return Plan(given.max_iterations, given.refine, given.effort, given.seed, given.jobs)
+        knows_game = given.method == "exact" and self.algorithm.bonus is None
+        return Plan(given.max_iterations, given.refine, given.effort, given.seed, given.jobs, knows_game)
 
     def bonus(self, game: MarkovGame) -> Floats | None:
         return None if self.algorithm.bonus is None else self.algorithm.bonus(game)

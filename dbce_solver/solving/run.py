@@ -1,40 +1,22 @@
-"""`solve`, and the run that it shares with the baselines: bound, search, certify."""
+"""`solve`, and the run that it shares with the baselines: pose the problem, run a method, and finish."""
 
-import math
-import warnings
-from collections.abc import Iterator
-from contextlib import suppress
 from functools import cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from dbce_envs import MarkovGame, Simulator
-from dbce_envs.model.coverage import CAVEAT
-from dbce_solver.certificate import Certificate
-from dbce_solver.certificate.evidence import UNAUDITED, judged
-from dbce_solver.certificate.obstacle import in_words, obstacle
-from dbce_solver.certificate.remarks import on_limits
-from dbce_solver.certificate.verdict import Status
-from dbce_solver.core.clock import Clock, OutOfTime, within
-from dbce_solver.core.dynamics import Dynamics
+from dbce_envs import Simulator
+from dbce_solver.certificate.evidence import UNAUDITED
+from dbce_solver.core.clock import Clock, Progress, silent
 from dbce_solver.core.goal import Preference
-from dbce_solver.core.incentives import Incentives
-from dbce_solver.core.model import Model
-from dbce_solver.core.search import Progress, Run
 from dbce_solver.pools import check_workers
 from dbce_solver.requirements import Asked, Requirement, as_requirement
-from dbce_solver.requirements.parts import IdleRequirementWarning, slips
-from dbce_solver.sampling.player import with_bonus
-from dbce_solver.solution import ConvergenceWarning, Iteration, Solution, Stop
-from dbce_solver.solving.findings import USE_THE_TABLE
+from dbce_solver.solution import Solution
+from dbce_solver.solving.finish import finish, warn_of_slips
 from dbce_solver.solving.methods import METHODS
 from dbce_solver.solving.problem import Algorithm, Problem
 from dbce_solver.solving.settings import settings_from
 from dbce_solver.sources import Source, game_of, may_differ, resolved
-
-GRACE = 2.0
-"""The seconds for certifying a run that was cut short; or a quarter of the time limit, if that is more."""
 
 LEARNED_TOLERANCE = 0.02
 """What a million steps can show in a game of some hundred state-action pairs."""
@@ -93,68 +75,15 @@ def run(
     source: Source, asked: Asked, algorithm: Algorithm, progress: Progress | None = None, **options: Any
 ) -> Solution:
     problem = _problem(source := resolved(source), as_requirement(asked), algorithm, options)
-    clock, method, requirement = (
-        Clock(problem.settings.time_limit),
-        METHODS[problem.settings.method],
-        problem.requirement,
-    )
-    idle = [] if problem.game is None else _warned_of_slips(problem.game, requirement)
-    record = Run(clock, progress, q_is_true=not method.samples and algorithm.bonus is None)
-    stopped: Stop = "finished"
+    clock = Clock(problem.settings.time_limit)
+    if problem.game is not None:
+        warn_of_slips(problem.game, problem.requirement, stacklevel=3)
     # The matrices are small, so more BLAS threads only cost time, and their number would change the rounding.
     with _thread_pools().limit(limits=1, user_api="blas"):
-        try:
-            method.run(record, problem, source)
-            stopped = "time_limit" if problem.hurried else stopped
-        except OutOfTime:
-            stopped = "time_limit"
-        except KeyboardInterrupt:
-            stopped = "interrupted"
-
-        if (game := problem.game) is None:
-            raise KeyboardInterrupt if stopped == "interrupted" else TimeoutError("The env took too long to start.")
-        idle = _warned_of_slips(game, requirement) if isinstance(source, Simulator) else idle
-        dynamics, settings, floor = Dynamics.of(game), problem.settings, problem.floor
-        policy = dynamics.any_policy() if record.policy is None else record.policy
-        certificate, modified_regret, history = Certificate(game, policy, requirement, floor), None, list[Iteration]()
-        in_the_way = None
-        status: Status = "unconverged"
-        reason = "There was no time to check whether the best policy found is an equilibrium."
-        left = (
-            GRACE if stopped == "interrupted" else max(clock.limit - clock.elapsed(), 0) + max(GRACE, clock.limit / 4)
-        )
-        with within(left), suppress(OutOfTime, KeyboardInterrupt):  # the answer is kept, with what is known of it
-            status, reason = judged(certificate, settings.tolerance, algorithm.cap, problem.evidence)
-            limits = [f"{'In the estimate: ' * bool(problem.evidence)}{words}" for words in on_limits(certificate)]
-            reason = " ".join([*limits, reason])
-            if algorithm.bonus is not None:
-                modified = Model.from_tables(
-                    dynamics, with_bonus(game.rewards, algorithm.bonus(game)), game.action_counts
-                )
-                modified_regret = float(Incentives(modified, policy).regrets.max())
-            history.extend(_history(record, Model.of(game)))
-            if status != "unconverged" and algorithm.enough == -math.inf and stopped != "interrupted":
-                in_the_way = obstacle(certificate, settings.tolerance)
-        reason += f" {in_words(in_the_way)}" if in_the_way else ""
-        reason = " ".join([reason, *idle, *_remarks(status, stopped, game, problem)])
-    if status == "unconverged":
-        warnings.warn(reason, ConvergenceWarning, stacklevel=3)
-    return Solution(
-        certificate=certificate,
-        status=status,
-        reason=reason,
-        algorithm=algorithm.name,
-        stage=record.stage,
-        stopped=stopped,
-        settings=settings,
-        env_steps=record.env_steps,
-        seconds=clock.elapsed(),
-        history=tuple(history),
-        bound=algorithm.cap,
-        modified_regret=modified_regret,
-        obstacle=in_the_way,
-        evidence=problem.evidence,
-    )
+        draft = METHODS[problem.settings.method].run(problem, source, clock, progress or silent)
+        if isinstance(source, Simulator):
+            warn_of_slips(draft.game, problem.requirement, stacklevel=3)
+        return finish(draft, problem.requirement, algorithm, clock, stacklevel=3)
 
 
 def _problem(source: Source, requirement: Requirement | None, algorithm: Algorithm, options: dict[str, Any]) -> Problem:
@@ -174,31 +103,6 @@ def _problem(source: Source, requirement: Requirement | None, algorithm: Algorit
     return Problem(requirement, algorithm, settings, tolerance, learned, scheduler, game, evidence=evidence)
 
 
-def _warned_of_slips(game: MarkovGame, requirement: Requirement | None) -> list[str]:
-    for words in (found := slips(game, requirement)):
-        warnings.warn(words, IdleRequirementWarning, stacklevel=4)
-    return list(found)
-
-
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()  # type: ignore[no-untyped-call]
-
-
-def _history(record: Run, truth: Model) -> Iterator[Iteration]:
-    for stage, error, known, env_steps, seconds in record.history:
-        regret = known if isinstance(known, float) else float(Incentives(truth, known.toarray()).regrets.max())
-        yield Iteration(stage, error, regret, env_steps, seconds)
-
-
-def _remarks(status: Status, stopped: Stop, game: MarkovGame, problem: Problem) -> list[str]:
-    is_sampled_table = METHODS[problem.settings.method].samples and problem.evidence is None
-    remarks = {
-        "The time limit ended the run.": stopped == "time_limit",
-        "The run was interrupted.": stopped == "interrupted",
-        **dict.fromkeys(problem.remarks, True),
-        **dict.fromkeys(problem.advice, status == "unconverged" and problem.algorithm.bonus is None),
-        USE_THE_TABLE: status == "unconverged" and is_sampled_table and problem.algorithm.bonus is None,
-        CAVEAT: game.visits is not None and problem.evidence is None,
-    }
-    return [remark for remark, applies in remarks.items() if applies]

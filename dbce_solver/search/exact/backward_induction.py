@@ -21,7 +21,7 @@ from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import Model
 from dbce_solver.core.polytopes import Equilibria
 from dbce_solver.core.subgame import subgame
-from dbce_solver.search.homotopy import equilibrium_by_homotopy
+from dbce_solver.search.numerics.path import equilibrium_by_homotopy
 
 ITERATIONS = 12
 """Of a level whose states can repeat. Those that settle at all do so in a few."""

@@ -25,7 +25,7 @@ from dbce_solver.core.clock import Clock
 from dbce_solver.core.dynamics import Chain
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.model import Model
-from dbce_solver.search.assembly import Assembly, check_entries
+from dbce_solver.search.numerics.assembly import Assembly, check_entries
 
 ACCURACY = 1e-2
 """How close to the path a step must end, as a share of its length or of 1."""
@@ -83,7 +83,8 @@ class Homotopy:
         point, start = self._start(prior)
         tangent, length = start.along / _size(start.along), 1.0
         while point[-1] > np.log(COLDEST) and length > SHORTEST_STEP:
-            corrected = self._corrected(point + length * tangent, tangent, length, prior)
+            with np.errstate(all="ignore"):  # a step that overflows is one that diverges
+                corrected = self._corrected(point + length * tangent, tangent, length, prior)
             if corrected is not None:
                 there, directions, growth = corrected
                 turned = directions.along * start.orientation * directions.orientation / _size(directions.along)

@@ -19,7 +19,7 @@ import numpy as np
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.model import Model
-from dbce_solver.search.assembly import Assembly, check_entries, dense_factors
+from dbce_solver.search.numerics.assembly import Assembly, check_entries, dense_factors
 
 
 class Neighbourhoods:

@@ -16,7 +16,8 @@ from dbce_solver.core.model import Model
 class Objective:
     """Row `p` is `levels(candidate)[p] + extra[p] . variables`, and the cost is `cost . variables`."""
 
-    def __init__(self, start: Candidate, model: Model, cap: float | None) -> None:
+    def __init__(self, start: Candidate, model: Model) -> None:
+        cap = start.goal.enough if start.goal.serves_preference else None
         self._model, self._cap, error = model, cap, start.goal.error
         self._has_error = cap != np.inf
         self._losses = start.goal.losses(model.units)

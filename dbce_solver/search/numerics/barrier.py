@@ -11,7 +11,6 @@ A low first penalty lets the search cross policies that are not equilibria, so i
 equilibrium set, which is not connected. It can also get stuck among them; the caller checks the result.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -24,11 +23,13 @@ from dbce_solver.core.dynamics import distribution
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate
 from dbce_solver.core.model import Model
-from dbce_solver.search.newton import Neighbourhoods, Newton
-from dbce_solver.search.objective import Objective
+from dbce_solver.search.numerics.newton import Neighbourhoods, Newton
+from dbce_solver.search.numerics.objective import Objective
 
 STEPS_PER_ROUND = 15
 """The most steps before the barrier falls or the penalty rises."""
+
+MOST_ROUNDS = 40
 
 BARRIER_FALL, LAST_BARRIER = 0.3, 1e-9
 PENALTY_RISE, HIGH_PENALTY, MOST_PENALTY = 2.5, 60.0, 1e4
@@ -68,11 +69,10 @@ class Descent:
         clock: Clock,
         penalty: float,
         barrier: float,
-        cap: float | None,
     ) -> None:
         self._around, self._allowed, self._states = around, start.policy > 0, len(start.policy)
-        self._model, self._clock, self._cap = model, clock, cap
-        self._objective = Objective(start, model, cap)
+        self._model, self._clock = model, clock
+        self._objective = Objective(start, model)
         self._here = Point(start, self._objective.start, self._objective)
         self._penalty, self._barrier = penalty, barrier
         self._damping = self._log_weight
@@ -80,16 +80,19 @@ class Descent:
         self._z = self._log_weight / self._positive(start.policy)
         self._y = self._log_weight / self._split(self._here.rows)[1]
 
-    def run(self, rival: Candidate) -> Iterator[Candidate]:
-        """Yield the policy after each step, until it has converged, is stuck, or cannot catch up with the `rival`."""
+    @property
+    def policy(self) -> Floats:
+        return self._here.candidate.policy
+
+    def run(self, rival: Candidate) -> None:
+        """Take steps until it has converged, is stuck, or cannot catch up with the `rival`."""
         tolerance, last_regret = self._here.candidate.goal.tolerance, np.inf
         # The objective's rows are in the error's unit, in which far less than the tolerance matters.
         allowance = np.full(len(self._here.rows), 1e-9)
         allowance[: self._here.candidate.estimate.row_regrets.size] = tolerance / 4
-        while True:
+        for _ in range(MOST_ROUNDS):
             for _ in range(STEPS_PER_ROUND):
                 centred = self._advance()
-                yield self._here.candidate
                 if centred:
                     break
             rows, regret = self._here.rows, self._here.candidate.estimate.regret
@@ -106,7 +109,9 @@ class Descent:
     def _trails(self, rival: Candidate) -> bool:
         """Whether the rival is ahead by more than the barrier can be costing: about its weight for each log term."""
         here, slack = self._here.candidate, self._log_weight * (self._allowed.size + len(self._here.rows))
-        behind = (here.error - rival.error) / here.goal.error.unit if self._cap is None else here.loss - rival.loss
+        behind = (
+            here.loss - rival.loss if here.goal.serves_preference else (here.error - rival.error) / here.goal.error.unit
+        )
         return rival.is_equilibrium and behind > slack
 
     @property

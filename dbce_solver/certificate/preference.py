@@ -1,0 +1,53 @@
+"""Whether a preference is proved to be served best. The status says nothing of that."""
+
+import math
+
+import numpy as np
+
+from dbce_solver.certificate.figures import Certificate
+from dbce_solver.certificate.obstacle import MOST_PAIRS
+from dbce_solver.core.clock import Clock
+from dbce_solver.core.estimate import Estimate
+from dbce_solver.core.goal import Candidate, Goal, Preference
+from dbce_solver.core.lp import Solver
+from dbce_solver.core.model import Model
+from dbce_solver.requirements import error_of
+from dbce_solver.search.bounds import least_loss
+from dbce_solver.search.narrowing import narrowed
+
+PRECISION = 1e-5
+"""A shortfall of this share of a range of rewards in each step is none. Regret within the tolerance can buy as much."""
+
+SUBJECTS = {"welfare": "welfare", "egalitarian": "value for the agent who is worst off"}
+
+
+def on_preference(proof: Certificate, prefer: Preference, cap: float) -> str:
+    """A sentence on the equilibria whose error is at most `cap`."""
+    subject = SUBJECTS[prefer]
+    rivals = "equilibrium" if proof.requirement is None or cap == math.inf else "equilibrium with as low an error"
+    if proof.requirement is not None and proof.error + proof.error_precision < cap < math.inf:
+        rivals = "equilibrium within the bound"
+    own = proof.welfare if prefer == "welfare" else float(proof.start_values.min())
+    bound, precision = _bound(proof, prefer, cap)
+    if abs(bound - own) <= precision:
+        return f"No {rivals} has a higher {subject}."
+    if own < bound < math.inf:
+        digits = int(np.clip(2 + math.log10(max(abs(own), abs(bound)) / (bound - own)), 4, 12))
+        return f"The {subject}, {own:.{digits}g}, is not proved the highest: no {rivals} has over {bound:.{digits}g}."
+    return f"The {subject} is not proved the highest, and no bound on it is known."
+
+
+def _bound(proof: Certificate, prefer: Preference, cap: float) -> tuple[float, float]:
+    """The most that the preferred figure can be, and the difference in it that counts as none."""
+    if proof.game.allowed.size > MOST_PAIRS:
+        return math.inf, 0.0
+    game = narrowed(Model.of(proof.game))
+    model, error = game.model, error_of(proof.game, proof.requirement).within(game.inside)
+    goal = Goal(model.dynamics, error, cap, prefer, tolerance=1e-6, serves_preference=True)
+    best = Candidate(goal, Estimate.of(model, game.part.lower(proof.policy)))
+    if best.error > cap + best.scale.tie:  # it plays what no exact equilibrium does
+        return math.inf, 0.0
+    offset, scale = model.units
+    level = offset.sum() if prefer == "welfare" else offset.min()
+    bound = model.dynamics.mass * (level - scale.max() * least_loss(best, model, Solver(Clock())))
+    return float(bound), float(PRECISION * scale.max() * min(model.dynamics.mass, 100) + proof.value_precision.sum())

@@ -1,0 +1,45 @@
+"""What no equilibrium can beat: bounds on the error and on the preference, from what is known of the equilibria."""
+
+import math
+from contextlib import suppress
+
+from dbce_envs.model.checks import Floats
+from dbce_solver.core.goal import Candidate
+from dbce_solver.core.lp import Solver, SolverError
+from dbce_solver.core.model import Model
+from dbce_solver.core.polytopes import Equilibria, Simplices
+from dbce_solver.core.stage import Master, lower_bound, step_losses
+from dbce_solver.core.stage_games import is_wide
+from dbce_solver.core.terms import Error
+from dbce_solver.search.exact import zero_sum
+from dbce_solver.search.narrowing import narrowed
+
+
+def equilibrium_bound(model: Model, error: Error, policy: Floats, solver: Solver) -> float:
+    """An error that no exact equilibrium can beat, or -inf if none is known beyond that of any policy.
+
+    If the `policy` is near an equilibrium, that only saves time.
+    """
+    game = narrowed(model)
+    error = error.within(game.inside)
+    solved = zero_sum.solve(game.model, game.model.dynamics, error, game.part.lower(policy), solver)
+    if solved is not None:
+        return solved.bound
+    return lower_bound(game.model.dynamics, error, solver) if game.rules_out else -math.inf
+
+
+def least_loss(best: Candidate, model: Model, solver: Solver) -> float:
+    """A loss that no equilibrium with an error up to the goal's `enough` can beat, from the equilibrium `best`.
+
+    In general it is that of any policy of the model. It is exact where all equilibria have the same gains or values.
+    """
+    goal = best.goal
+    if model.rewards.shape[2] == 2 and zero_sum.maximiser(model) is not None:
+        return best.loss
+    is_exact = model.has_fixed_gains and not is_wide(model.deviations)
+    polytopes = Equilibria(best.estimate, solver) if is_exact else Simplices(goal.dynamics.allowed)
+    cap = max(goal.enough, best.error) if goal.error.convex else math.inf
+    with suppress(SolverError):  # -inf is a bound too, and the reason says that there is no other
+        master = Master(goal.dynamics, goal.error, polytopes, best.policy, solver)
+        return master.reduce_loss(step_losses(goal, best.estimate), cap)
+    return -math.inf

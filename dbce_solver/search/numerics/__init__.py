@@ -1,0 +1,1 @@
+"""The numerical methods that the stages are built on."""

@@ -1,0 +1,113 @@
+"""What a stage is given to work with."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dbce_envs.model.checks import Floats
+from dbce_solver.core.clock import Progress
+from dbce_solver.core.dynamics import distribution
+from dbce_solver.core.estimate import Estimate
+from dbce_solver.core.goal import Candidate, Goal
+from dbce_solver.core.lp import Solver
+from dbce_solver.core.model import Model
+from dbce_solver.search.numerics.assembly import TooLarge
+from dbce_solver.search.numerics.newton import Neighbourhoods
+from dbce_solver.search.stages.allowance import allowance
+
+LARGEST_SMOOTH_REWARD = 30.0
+"""In ranges of the ordinary rewards. Steps that follow a gradient cannot serve both these and much larger ones."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """A model and a goal, with what all attempts on them share."""
+
+    model: Model
+    goal: Goal
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"model": self.model, "goal": self.goal}
+
+    def scored(self, policy: Floats) -> Candidate:
+        return Candidate(self.goal, Estimate.of(self.model, policy))
+
+    @cached_property
+    def smooth_models(self) -> list[Model]:
+        """The model; or if it has outliers, one in which they are cut down and one whose units span them."""
+        largest = LARGEST_SMOOTH_REWARD
+        if np.abs(self.model.rewards).max() <= largest:
+            return [self.model]
+        clipped = replace(self.model, rewards=np.clip(self.model.rewards, -largest, largest))
+        return [clipped, self.model.rescaled(outliers=True)]
+
+    @cached_property
+    def neighbourhoods(self) -> Neighbourhoods:
+        return Neighbourhoods(self.model)
+
+    @cached_property
+    def newton_work(self) -> float:
+        """Of one step of the interior-point method; infinite if the game is beyond its reach."""
+        try:
+            return self.neighbourhoods.work
+        except TooLarge:
+            return math.inf
+
+    @cached_property
+    def distinct_links(self) -> int:
+        """The transition probabilities, with those of pairs that lead on alike counted once."""
+        transitions = self.model.dynamics.transitions
+        _, rows = np.unique(transitions @ np.random.default_rng(0).random(transitions.shape[1]), return_index=True)
+        return int(np.diff(transitions.indptr)[rows].sum())
+
+    @cached_property
+    def takes_turns(self) -> bool:
+        return bool(self.model.deviations.movers.sum(axis=1).max() <= 1)
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One turn of one stage. It depends on these alone, so any process can make it.
+
+    Attributes:
+        leader: the best policy so far.
+        round: counts from 0.
+        progress: for an activity of the stage's own.
+    """
+
+    search: Search
+    leader: Candidate
+    round: int
+    effort: float
+    rng: np.random.Generator
+    solver: Solver
+    progress: Progress
+
+    @property
+    def smooth_model(self) -> Model:
+        """The rounds take each in turn."""
+        return self.search.smooth_models[self.round % len(self.search.smooth_models)]
+
+    def worth_of(self, promise: Candidate) -> float:
+        """The work that it is worth to make an equilibrium of a policy, by how far that is ahead of the leader."""
+        if not self.leader.is_equilibrium:
+            return self.effort * allowance(math.inf)
+        if self.search.goal.serves_preference:
+            return self.effort * allowance(self.leader.loss - promise.loss)
+        return self.effort * allowance((self.leader.error - promise.error) / self.leader.scale.unit)
+
+    def smoothly_scored(self, policy: Floats) -> Candidate:
+        """In the smooth model, and with the error in the unit that it has at the leader."""
+        return Candidate(replace(self.search.goal, error=self.leader.scale), Estimate.of(self.smooth_model, policy))
+
+    def random_policy(self) -> Floats:
+        """Squaring the weights makes a few joint actions stand out in each state."""
+        allowed = self.search.model.dynamics.allowed
+        return distribution(self.rng.exponential(size=allowed.shape) ** 2 * allowed)
+
+    def log_uniform(self, low: float, high: float) -> float:
+        """A setting that no one value suits. Variety matters more than the exact range."""
+        return math.exp(self.rng.uniform(math.log(low), math.log(high)))

@@ -1,0 +1,36 @@
+"""Any equilibrium, where the other stages get stuck: follow the homotopy's path from a random prior."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+
+import numpy as np
+
+from dbce_solver.core.clock import Clock
+from dbce_solver.core.goal import Candidate
+from dbce_solver.search.numerics.assembly import TooLarge
+from dbce_solver.search.numerics.path import Homotopy
+from dbce_solver.search.stages.attempt import Attempt, Search
+
+
+def forecast(search: Search) -> float:
+    try:
+        return _typical_guesses(search) * Homotopy(search.model, Clock()).work
+    except TooLarge:
+        return math.inf
+
+
+def run(attempt: Attempt) -> Iterator[Candidate]:
+    """Some paths are very long, so it gives up on one, in each round later."""
+    most = 2 * _typical_guesses(attempt.search) * (1 + attempt.round)
+    path = Homotopy(attempt.search.model, attempt.solver.clock).follow(attempt.rng)
+    with suppress(np.linalg.LinAlgError):
+        for policy in islice(path, most):
+            yield (guess := attempt.search.scored(policy))
+            if guess.is_equilibrium:
+                return
+
+
+def _typical_guesses(search: Search) -> int:
+    return 200 + 20 * search.model.dynamics.n_states

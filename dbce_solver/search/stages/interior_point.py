@@ -1,0 +1,73 @@
+"""An interior-point method on the true problem, which sees that play in one state changes the incentives in others.
+
+Its steps are exact but cost a factorisation each, so it suits small games and the last digits of other stages' work.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from dbce_envs.model.checks import Bools, Floats
+from dbce_solver.core.dynamics import distribution
+from dbce_solver.core.goal import Candidate
+from dbce_solver.search.numerics.barrier import Descent
+from dbce_solver.search.stages.attempt import Attempt, Search
+from dbce_solver.search.stages.jump import jumped
+from dbce_solver.search.stages.repair import cleaned
+
+TYPICAL_STEPS = 60
+
+MOST_JUMPS = 4
+
+INSIDE = 1e-3
+"""The share of uniform play that is mixed into a start, to take it off the boundary."""
+
+
+def forecast(search: Search) -> float:
+    return TYPICAL_STEPS * search.newton_work
+
+
+def run(attempt: Attempt) -> Iterator[Candidate]:
+    """From the leader, with the play of a random share of its states drawn afresh."""
+    is_redrawn = attempt.rng.random((len(attempt.leader.policy), 1)) < attempt.rng.random() ** 2
+    policy = np.where(is_redrawn, attempt.random_policy(), attempt.leader.policy)
+    return descents(attempt, policy, attempt.log_uniform(0.5, 20), attempt.log_uniform(3e-5, 3e-3))
+
+
+def polish(attempt: Attempt) -> Iterator[Candidate]:
+    """Stay close to the leader."""
+    return finished(attempt, attempt.leader.policy)
+
+
+def finished(attempt: Attempt, policy: Floats) -> Iterator[Candidate]:
+    """From a policy that is near a good equilibrium."""
+    return descents(attempt, policy, penalty=30.0, width=3e-6)
+
+
+def descents(attempt: Attempt, policy: Floats, penalty: float, width: float) -> Iterator[Candidate]:
+    """One descent, and then more for as long as they get stuck ahead of the leader and their stubborn states can jump.
+
+    A low first `penalty` lets it cross policies that are no equilibria, and a large `width` smooths more.
+    """
+    free = attempt.search.model.dynamics.allowed.copy()
+    for _ in range(1 + MOST_JUMPS):
+        yield (end := _descent(attempt, policy, free, penalty, width))
+        if end.is_equilibrium or not end.is_ahead_of(attempt.leader):
+            return
+        if attempt.solver.clock.work > attempt.worth_of(end):
+            return
+        regrets = end.estimate.regrets.max(axis=1)
+        stubborn = np.flatnonzero(regrets > regrets.max() / 3)
+        policy = jumped(end, stubborn, attempt.solver)
+        free[stubborn] = policy[stubborn] > 0
+        penalty, width = attempt.log_uniform(10, 50), attempt.log_uniform(3e-5, 3e-4)
+
+
+def _descent(attempt: Attempt, policy: Floats, free: Bools, penalty: float, width: float) -> Candidate:
+    start = attempt.smoothly_scored((1 - INSIDE) * policy + INSIDE * distribution(1.0 * free))
+    around, clock = attempt.search.neighbourhoods, attempt.solver.clock
+    descent = Descent(start, attempt.smooth_model, around, clock, penalty, penalty * width)
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        descent.run(rival=attempt.leader)
+    return cleaned(attempt, descent.policy)

@@ -1,0 +1,29 @@
+"""Freeing the states in which a smooth method is stuck.
+
+Such a *stubborn* state is at the edge of a stage equilibrium that does not quite exist, where no small step helps.
+It jumps to one that does. The method then goes on with the state pinned to that support, so that it cannot slide back.
+"""
+
+import numpy as np
+
+from dbce_envs.model.checks import Floats, Ints
+from dbce_solver.core.goal import Candidate
+from dbce_solver.core.lp import Solver
+from dbce_solver.core.stage_games import StageGames
+
+DEAREST = 4.0
+"""The joint action that harms the goal most costs as much as moving this much probability."""
+
+
+def jumped(here: Candidate, states: Ints, solver: Solver, dearest: float = DEAREST) -> Floats:
+    """The policy with these states at a stage equilibrium that is near, and that does little harm to the goal."""
+    goal, policy, live = here.goal, here.policy.copy(), here.goal.dynamics.allowed[states]
+    if goal.serves_preference:
+        slopes, _ = goal.losses(here.estimate.units)
+        costs = here.estimate.q[states] @ slopes[here.losses.argmax()]
+    else:
+        costs = here.chain.q(np.broadcast_to(here.price[:, None], policy.shape))[states]
+    costs = costs - costs.min(axis=1, keepdims=True)
+    costs *= dearest / np.maximum(costs.max(axis=1, keepdims=True), 1e-12)
+    policy[states] = StageGames(here.estimate, solver).cheapest(states, live, costs, policy[states], 1.0)
+    return policy

@@ -1,0 +1,49 @@
+"""When each stage applies. A round takes them in this order."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from dbce_solver.core.goal import Candidate
+from dbce_solver.search.stages import homotopy, interior_point, local_search, primal_dual, repair, restart, threat
+from dbce_solver.search.stages.attempt import Attempt, Search
+
+
+class Stage(NamedTuple):
+    name: str
+    run: Callable[[Attempt], Iterator[Candidate]]
+    forecast: Callable[[Search], float]  # of one attempt's work
+    applies: Callable[[Search, Candidate], bool]  # given the best policy so far
+
+
+def always(search: Search, leader: Candidate) -> bool:
+    return True
+
+
+def without_an_equilibrium(search: Search, leader: Candidate) -> bool:
+    return not leader.is_equilibrium
+
+
+def with_an_equilibrium(search: Search, leader: Candidate) -> bool:
+    return leader.is_equilibrium
+
+
+def in_turns(search: Search, leader: Candidate) -> bool:
+    return search.takes_turns
+
+
+def not_in_turns(search: Search, leader: Candidate) -> bool:
+    return not search.takes_turns
+
+
+STAGES = (
+    Stage("repair", repair.run, repair.forecast, without_an_equilibrium),
+    Stage("threat", threat.run, threat.forecast, with_an_equilibrium),
+    Stage("local_search", local_search.run, local_search.forecast, in_turns),
+    Stage("primal_dual", primal_dual.run, primal_dual.forecast, not_in_turns),
+    Stage("restart", restart.run, restart.forecast, always),
+    Stage("homotopy", homotopy.run, homotopy.forecast, without_an_equilibrium),
+    Stage("interior_point", interior_point.run, interior_point.forecast, always),
+)
+
+POLISH = Stage("interior_point", interior_point.polish, interior_point.forecast, always)
+"""The one attempt that is made before the rounds, if the search was given a start."""

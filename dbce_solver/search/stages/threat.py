@@ -1,0 +1,68 @@
+"""Cooperation under threat of punishment: follow a plan, and fall back on a known equilibrium if anyone leaves it.
+
+The plan is the policy that best serves the goal, equilibrium or not. Each of its joint actions that pays some agent
+less than deviating into the threat's values is struck out, and the plan is made again until none does. The answer
+plays the plan in the states that it visits, and the threat in all others. That is an equilibrium if a deviation leads
+off the plan's path for good, as it does where the state remembers the last joint action. Otherwise it needs repair.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dbce_envs.model.checks import Bools, Floats
+from dbce_solver.core.dynamics import Chain, distribution, pure_policy, reached
+from dbce_solver.core.estimate import Estimate
+from dbce_solver.core.goal import Candidate
+from dbce_solver.core.polytopes import Simplices
+from dbce_solver.core.stage import best_within
+from dbce_solver.search.stages.attempt import Attempt, Search
+from dbce_solver.search.stages.repair import repaired
+
+MOST_PLANS, REPAIR_PATIENCE = 20, 3
+
+
+def forecast(search: Search) -> float:
+    return 40 * search.model.dynamics.work
+
+
+def run(attempt: Attempt) -> Iterator[Candidate]:
+    """The threat is the leader in the first round, and after that the repair of a random policy."""
+    search, threat = attempt.search, attempt.leader
+    if attempt.round:
+        *_, threat = repaired(attempt, search.scored(attempt.random_policy()), REPAIR_PATIENCE)
+        if not threat.is_equilibrium:
+            return
+    dynamics, temptations = search.model.dynamics, _temptations(threat.estimate)
+    usable = dynamics.allowed.copy()
+    for _ in range(MOST_PLANS):
+        plan = search.scored(_plan(attempt, threat, usable))
+        if not plan.is_ahead_of(attempt.leader):
+            return
+        is_tempting = (plan.estimate.seated_q < temptations - plan.estimate.rounding[:, None]).any(axis=2)
+        is_tempting &= usable & (plan.policy > 0)
+        visited = reached(Chain(dynamics, plan.policy).matrix, dynamics.initial > 0)
+        if not is_tempting[visited].any():
+            policy = np.where(visited[:, None], plan.policy, threat.policy)
+            yield from repaired(attempt, search.scored(policy), REPAIR_PATIENCE)
+            return
+        usable &= ~is_tempting
+
+
+def _temptations(threat: Estimate) -> Floats:
+    """`(S, A, N)`: the most that each seat gets by playing another action, if the threat follows."""
+    deviations, temptations = threat.deviations, np.full(threat.q.shape, -np.inf)
+    for seat in deviations.choosing:
+        q = deviations.grid(np.where(deviations.allowed, threat.seated_q[:, :, seat], -np.inf), seat)
+        ranked = np.sort(q, axis=2)
+        best, second = ranked[:, :, -1:], ranked[:, :, -2:-1]
+        temptations[:, :, seat] = np.where(q == best, second, best).reshape(deviations.allowed.shape)
+    return temptations
+
+
+def _plan(attempt: Attempt, threat: Candidate, usable: Bools) -> Floats:
+    """The best policy of usable joint actions. A state that has none left plays the threat."""
+    kept = threat.policy * usable
+    kept = np.where(kept.any(axis=1, keepdims=True), kept, pure_policy(usable.argmax(axis=1), usable.shape[1]))
+    start = distribution(np.where(usable.any(axis=1, keepdims=True), kept, threat.policy))
+    return best_within(attempt.search.goal, threat.estimate, Simplices(usable), start, attempt.solver)

@@ -1,0 +1,99 @@
+"""Making attempts, here or in other processes.
+
+An attempt depends on its order alone, and findings are handed back in the order given. Other processes work ahead on
+the orders to come, and what the caller does not wait for is thrown away. So the answer is the same for any number.
+"""
+
+import time
+from collections import deque
+from collections.abc import Generator, Iterator
+from concurrent.futures import Executor, Future, wait
+from contextlib import ExitStack
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from dbce_envs.model.checks import Floats
+from dbce_solver.core.clock import Clock, OutOfTime, Progress, silent, within
+from dbce_solver.core.lp import Solver, SolverError
+from dbce_solver.pools import cores
+from dbce_solver.search.stages.attempt import Attempt, Search
+from dbce_solver.search.stages.table import Stage
+
+ALONE = 1.0
+"""The work that is done before other processes are started, which takes about as long."""
+
+AHEAD = 4
+"""The orders given out for each process. Attempts differ much in length, and a short one must not leave it idle."""
+
+
+class Order(NamedTuple):
+    stage: Stage
+    leader: Floats
+    seed: int
+    effort: float
+    turn: int
+    round: int
+
+
+class Finding(NamedTuple):
+    policy: Floats | None
+    work: float
+    trouble: BaseException | None  # what cut the attempt short
+
+
+class Workers(ExitStack):
+    """Leaving its `with` block ends the processes."""
+
+    def __init__(self, jobs: int, clock: Clock) -> None:
+        super().__init__()
+        self._jobs, self._clock, self._began = jobs, clock, clock.work
+        self._executor: Executor | None = None
+
+    def findings(
+        self, search: Search, orders: Iterator[Order], watch: Progress
+    ) -> Generator[tuple[Order, Finding], None, None]:
+        """`watch` is told the work of the attempt in hand, under the activity ""."""
+        while self._jobs == 1 or self._clock.work < self._began + ALONE:
+            if (order := next(orders, None)) is None:
+                return
+            yield order, _attempted(search, order, watch)
+        if self._executor is None:
+            self._executor = self.enter_context(cores(self._jobs)).executor
+        waiting = deque[tuple[Order, Future[Finding]]]()
+        try:
+            while True:
+                deadline = time.time() + self._clock.remaining()
+                for order in islice(orders, AHEAD * self._jobs - len(waiting)):
+                    waiting.append((order, self._executor.submit(_attempted_elsewhere, search, order, deadline)))
+                if not waiting:
+                    return
+                order, future = waiting.popleft()
+                while not wait([future], timeout=0.1).done:
+                    watch("", 0.0)
+                    if time.time() > deadline + 1:  # by then it should have answered with what it has
+                        raise OutOfTime
+                yield order, future.result()
+        finally:
+            for _, future in waiting:
+                future.cancel()
+
+
+def _attempted(search: Search, order: Order, watch: Progress) -> Finding:
+    clock, best, trouble = Clock(watch=lambda work: watch("", work)), None, None
+    try:
+        rng = np.random.default_rng([order.seed, order.turn])
+        attempt = Attempt(search, search.scored(order.leader), order.round, order.effort, rng, Solver(clock), watch)
+        for candidate in order.stage.run(attempt):
+            if best is None or candidate.beats(best):
+                best = candidate
+    except (OutOfTime, KeyboardInterrupt, SolverError) as error:
+        trouble = error
+    return Finding(None if best is None else best.policy, clock.work + 2e-3, trouble)
+
+
+def _attempted_elsewhere(search: Search, order: Order, deadline: float) -> Finding:
+    with threadpool_limits(1), within(deadline - time.time()):  # type: ignore[no-untyped-call]
+        return _attempted(search, order, silent)

@@ -1,0 +1,139 @@
+"""The end of every run: certify the policy, give it its status and reason, and make the `Solution`."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from dbce_envs import MarkovGame
+from dbce_envs.model.checks import Floats
+from dbce_envs.model.coverage import CAVEAT
+from dbce_solver.certificate import Certificate
+from dbce_solver.certificate.evidence import Evidence, judged
+from dbce_solver.certificate.obstacle import in_words, obstacle
+from dbce_solver.certificate.preference import on_preference
+from dbce_solver.certificate.remarks import on_limits
+from dbce_solver.certificate.verdict import Status
+from dbce_solver.core.clock import Clock, OutOfTime, Stop, within
+from dbce_solver.core.dynamics import Dynamics
+from dbce_solver.core.history import Entry
+from dbce_solver.core.incentives import Incentives
+from dbce_solver.core.model import Model
+from dbce_solver.requirements import Requirement
+from dbce_solver.requirements.parts import IdleRequirementWarning, slips
+from dbce_solver.sampling.player import with_bonus
+from dbce_solver.solution import ConvergenceWarning, Iteration, Settings, Solution
+from dbce_solver.solving.findings import USE_THE_TABLE
+from dbce_solver.solving.problem import Algorithm
+
+GRACE = 2.0
+"""The seconds for certifying a run that was cut short; or a quarter of the time limit, if that is more."""
+
+STOPS = {"time_limit": "The time limit ended the run.", "interrupted": "The run was interrupted."}
+
+
+class Draft(NamedTuple):
+    """What a method hands in.
+
+    Attributes:
+        game: the game that the policy is to be judged in, which is an estimate if there is `evidence`.
+        policy: None if the run was stopped before it had any.
+        lower_bound: of that game, if it is known already.
+        remarks: sentences for the reason. Those of `advice` are for a run that ends `unconverged`.
+    """
+
+    game: MarkovGame
+    settings: Settings
+    policy: Floats | None
+    stage: str
+    stopped: Stop
+    history: tuple[Entry, ...] = ()
+    lower_bound: float | None = None
+    env_steps: int = 0
+    evidence: Evidence | None = None
+    remarks: tuple[str, ...] = ()
+    advice: tuple[str, ...] = ()
+
+
+def finish(
+    draft: Draft, requirement: Requirement | None, algorithm: Algorithm, clock: Clock, stacklevel: int
+) -> Solution:
+    """If time runs out here too, the policy is kept with what is known of it. `stacklevel` is that of the caller."""
+    game, tolerance, prefer = draft.game, draft.settings.tolerance, draft.settings.prefer
+    policy = Dynamics.of(game).any_policy() if draft.policy is None else draft.policy
+    certificate = Certificate(game, policy, requirement, draft.lower_bound)
+    status: Status = "unconverged"
+    sentences = ["There was no time to check whether the best policy found is an equilibrium."]
+    history: list[Iteration] = []
+    modified_regret = in_the_way = None
+    with within(_seconds_to_certify(draft.stopped, clock)), suppress(OutOfTime, KeyboardInterrupt):
+        status, verdict = judged(certificate, tolerance, algorithm.cap, draft.evidence)
+        sentences = [verdict]
+        opening = "" if draft.evidence is None else "In the estimate: "
+        sentences[:0] = [opening + sentence for sentence in on_limits(certificate)]
+        if algorithm.bonus is not None:
+            modified_regret = _regret(game, with_bonus(game.rewards, algorithm.bonus(game)), policy)
+        history.extend(_iterations(draft))
+        if status != "unconverged" and draft.stopped != "interrupted":
+            if prefer is not None and status != "infeasible":
+                cap = certificate.error if algorithm.enough == -math.inf else max(algorithm.enough, certificate.error)
+                sentences.append(opening + on_preference(certificate, prefer, cap))
+            if algorithm.enough == -math.inf and (in_the_way := obstacle(certificate, tolerance)):
+                sentences.append(in_words(in_the_way))
+
+    reason = " ".join([*sentences, *slips(game, requirement), *_remarks(draft, status, algorithm)])
+    if status == "unconverged":
+        warnings.warn(reason, ConvergenceWarning, stacklevel=stacklevel + 1)
+    return Solution(
+        certificate=certificate,
+        status=status,
+        reason=reason,
+        algorithm=algorithm.name,
+        stage=draft.stage,
+        stopped=draft.stopped,
+        settings=draft.settings,
+        env_steps=draft.env_steps,
+        seconds=clock.elapsed(),
+        history=tuple(history),
+        bound=algorithm.cap,
+        modified_regret=modified_regret,
+        obstacle=in_the_way,
+        evidence=draft.evidence,
+    )
+
+
+def warn_of_slips(game: MarkovGame, requirement: Requirement | None, stacklevel: int) -> None:
+    """Of each part of the requirement that asks nothing. `stacklevel` is that of the caller."""
+    for words in slips(game, requirement):
+        warnings.warn(words, IdleRequirementWarning, stacklevel=stacklevel + 1)
+
+
+def _seconds_to_certify(stopped: Stop, clock: Clock) -> float:
+    if stopped == "interrupted":
+        return GRACE
+    return max(clock.limit - clock.elapsed(), 0) + max(GRACE, clock.limit / 4)
+
+
+def _regret(game: MarkovGame, rewards: Floats, policy: Floats) -> float:
+    model = Model.from_tables(Dynamics.of(game), rewards, game.action_counts)
+    return float(Incentives(model, policy).regrets.max())
+
+
+def _iterations(draft: Draft) -> Iterator[Iteration]:
+    truth = Model.of(draft.game)
+    for stage, error, known, seconds, env_steps in draft.history:
+        regret = known if isinstance(known, float) else float(Incentives(truth, known.toarray()).regrets.max())
+        yield Iteration(stage, error, regret, env_steps, seconds)
+
+
+def _remarks(draft: Draft, status: Status, algorithm: Algorithm) -> Iterator[str]:
+    if draft.stopped in STOPS:
+        yield STOPS[draft.stopped]
+    yield from draft.remarks
+    if status == "unconverged" and algorithm.bonus is None:
+        yield from draft.advice
+        if draft.env_steps and draft.evidence is None:
+            yield USE_THE_TABLE
+    if draft.game.visits is not None and draft.evidence is None:
+        yield CAVEAT
