@@ -84,7 +84,7 @@ def test_a_file_of_every_version_is_kept():
 
 def test_version_2_opens():
     solution = load(DATA / "format_2_solution.dbce")
-    assert (solution.status, solution.settings.max_steps, solution.settings.jobs) == ("optimal", 10**9, 1)
+    assert (solution.status, solution.settings.max_steps, solution.settings.jobs) == ("optimal", 10**14, 1)
     assert solution.requirement == AtMost("hole", 0.1) + AtLeast("goal", 0.95)
     assert solution.error_interval[0] < solution.error < solution.error_interval[1]
     assert 0 <= solution.max_regret <= solution.regret_bound < 0.02

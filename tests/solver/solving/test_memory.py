@@ -9,6 +9,7 @@ import oracle
 import pytest
 import scipy.sparse as sp
 from scipy.optimize import linprog
+from searching import scored
 
 from dbce_envs import MarkovGame, MarkovGameEnv, from_payoffs, make_game
 from dbce_envs.importers.tally import Steps, Tally
@@ -16,9 +17,10 @@ from dbce_envs.parallel.sampler import Lotteries
 from dbce_solver import Safety, certify, solve
 from dbce_solver.core.deviations import Deviations, undominated
 from dbce_solver.core.model import Model
-from dbce_solver.search import lagrangian
 from dbce_solver.sampling.doubt import Doubt
 from dbce_solver.sampling.samplers import Batches
+from dbce_solver.search.stages import primal_dual
+from dbce_solver.search.stages.attempt import Search
 from dbce_solver.solving import memory
 
 MB = 2**20
@@ -147,7 +149,9 @@ def test_dense_transitions_are_evaluated_without_a_copy(states, counts):
 
 
 def test_first_order_steps_are_left_out_where_their_multipliers_would_not_fit():
-    assert lagrangian.step_work(Model.of(from_payoffs(*payoffs_of(5000, 2)))) == math.inf
+    model = Model.of(from_payoffs(*payoffs_of(5000, 2)))
+    goal = scored(model, model.dynamics.any_policy(), np.ones(1)).goal
+    assert primal_dual.forecast(Search(model, goal)) == math.inf
 
 
 def test_doubt_is_the_same_a_block_at_a_time(monkeypatch):

@@ -84,7 +84,7 @@ def test_nosde_has_one_equilibrium_which_plain_dbcpi_misses():
     sends = solution.policy.reshape(2, 2, 2)
     assert (sends[0, 1].sum(), sends[1, :, 1].sum()) == pytest.approx((2 / 3, 5 / 12), abs=1e-4)
     assert solution.values[0] == pytest.approx([4, 16 / 3], abs=1e-4)
-    assert solution.stage in ("descent", "homotopy")
+    assert solution.stage != "dbcpi"
 
 
 def test_a_threat_in_a_state_that_is_never_reached_must_be_credible():
