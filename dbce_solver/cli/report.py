@@ -11,7 +11,7 @@ from dbce_solver.certificate.timely import in_time
 from dbce_solver.cli.terminal import console
 from dbce_solver.core.clock import within
 from dbce_solver.presenting.results import solution_sheet
-from dbce_solver.solving.run import GRACE
+from dbce_solver.solving.finish import GRACE
 
 Form = TypeVar("Form")
 

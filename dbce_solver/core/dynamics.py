@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Bools, Floats, Ints
@@ -52,6 +52,11 @@ class Dynamics:
     def reachable(self) -> Bools:
         """`(S,)`: the states that some play can reach from the start."""
         return self.initial > 0 if self.initial.all() else reached(self.moves(self.allowed), self.initial > 0)
+
+    @cached_property
+    def is_acyclic(self) -> bool:
+        """Whether play can never go back to a state that it has left."""
+        return bool(connected_components(self.moves(self.allowed), connection="strong")[0] == self.n_states)
 
     def uniform_policy(self) -> Floats:
         return distribution(self.allowed.astype(float))

@@ -24,7 +24,7 @@ from dbce_solver.core.stage import lower_bound
 from dbce_solver.core.subgame import subgame
 from dbce_solver.core.terms import Error
 from dbce_solver.search.exact import zero_sum
-from dbce_solver.search.exact.backward_induction import backward_induction, levels_of
+from dbce_solver.search.exact.backward_induction import backward_induction
 from dbce_solver.search.narrowing import Narrowed, narrowed
 from dbce_solver.search.rounds import Plan, refine
 
@@ -101,9 +101,9 @@ def _search(
                 here = record.add(Candidate(goal, evaluate(solved.best)), "minimax")
                 if here.is_equilibrium and (goal.prefer is None or model.rewards.shape[2] == 2):
                     return
-        if len(model.deviations.deciders) > 1 and (levels := levels_of(model.dynamics)) and len(levels) > 1:
+        if len(model.deviations.deciders) > 1 and not model.has_fixed_gains and model.dynamics.is_acyclic:
             with surviving("Backward induction"):
-                policy = backward_induction(model, levels, here.step_costs(model), solver)
+                policy = backward_induction(model, here.step_costs(model), solver)
                 here = record.add(Candidate(goal, evaluate(policy)), "backward_induction")
                 if here.is_enough and goal.prefer is None:
                     return
@@ -140,7 +140,7 @@ def _first_policy(model: Model, solver: Solver, progress: Progress) -> Floats:
 
 
 def _completed(policy: Floats, game: Narrowed, tolerance: float, plan: Plan) -> Floats:
-    """The policy with any equilibrium in the states outside the narrowed game, which have no bearing on those inside."""
+    """The policy with any equilibrium in the states outside the narrowed game, which do not bear on the others."""
     whole = game.whole
     values = Chain(whole.dynamics, policy).values(whole.rewards) * game.inside[:, None]
     rest = subgame(whole, np.flatnonzero(~game.inside), values)

@@ -11,7 +11,6 @@ nearly always finds one, and the homotopy does where that goes round in circles.
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.deviations import Deviations
@@ -30,11 +29,9 @@ TOLERANCE = 1e-10
 """For the homotopy. It is strict because a state's regret adds to that of every state above it."""
 
 
-def levels_of(dynamics: Dynamics) -> list[Ints] | None:
-    """The states of each level, from the lowest. None if play can go back."""
+def _levels(dynamics: Dynamics) -> list[Ints]:
+    """The states of each level, from the lowest."""
     moves = dynamics.moves(dynamics.allowed)
-    if connected_components(moves, connection="strong")[0] < dynamics.n_states:
-        return None
     waiting = np.diff(moves.indptr) - (moves.diagonal() > 0)  # for each state, those ahead that have no level yet
     backwards = sp.csr_array(moves.T)
     levels, level = [], np.flatnonzero(waiting == 0)
@@ -46,7 +43,7 @@ def levels_of(dynamics: Dynamics) -> list[Ints] | None:
     return levels
 
 
-def backward_induction(model: Model, levels: list[Ints], costs: Floats, solver: Solver) -> Floats:
+def backward_induction(model: Model, costs: Floats, solver: Solver) -> Floats:
     """An equilibrium in which each state takes the stage equilibrium with the least `costs` `(S, A)` to come."""
     dynamics, agents = model.dynamics, model.rewards.shape[2]
     pair, origin, target = dynamics.links
@@ -54,7 +51,7 @@ def backward_induction(model: Model, levels: list[Ints], costs: Floats, solver: 
     stay = dynamics.discount * stay.reshape(dynamics.allowed.shape)
     policy = np.zeros(dynamics.allowed.shape)
     totals = np.zeros((dynamics.n_states, 2 * agents + 1))  # the values, the values of the rewards' sizes, the costs
-    for states in levels:
+    for states in _levels(dynamics):
         rewards = model.rewards[states]
         pairs = states[:, None] * dynamics.n_actions + np.arange(dynamics.n_actions)
         paid = np.concatenate([rewards, np.abs(rewards), costs[states, :, None]], axis=2)

@@ -108,6 +108,13 @@ class Lagrangian:
         self._it.barred.floats[states, :, lane] = np.where(support, 0.0, BARRED)
         self._it.y.floats[states, ..., lane] = 0.0
 
+    def relax(self, lane: int, penalty: float) -> None:
+        """Lower a lane's penalty to at most this. That lengthens its steps, which large multipliers would throw off."""
+        self.penalty[lane] = min(self.penalty[lane], penalty)
+        multipliers = self._it.y.floats[..., lane]
+        np.minimum(multipliers, self.penalty[lane] / 20, out=multipliers)
+        self._it.mu.floats[:-1, :, lane] = 0.0
+
     def _tangents(self, densities: list[Floats]) -> steps.Objective:
         goal, dynamics = self._goal, self._model.dynamics
         found = [goal.error.pieces(density) for density in (densities[:1] if goal.error.exact else densities)]

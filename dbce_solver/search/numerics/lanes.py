@@ -1,9 +1,9 @@
 """Eight floats as one number, so that eight searches run side by side for about the price of one.
 
 Compiled code that is given a `LaneArray` sees each entry as one number with `+`, `-`, `*`, `/`, `max` and `>`. The
-processor does each of those to all the *lanes* at once. A comparison gives 1 or 0 in each lane, and a plain float counts
-as the same in all. Numba does not find such vector instructions by itself in loops this short, so this file teaches it
-the type, through its extension interface.
+processor does each of those to all the *lanes* at once. A comparison gives 1 or 0 in each lane, and a plain float
+counts as the same in all. Numba does not find such vector instructions by itself in loops this short, so this file
+teaches it the type, through its extension interface.
 """
 
 import math

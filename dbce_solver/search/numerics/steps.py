@@ -206,7 +206,7 @@ def _price_regrets(s: int, swaps: Swaps, it: Iterate, q: Table, by_q: Table, gra
 def advance(
     steps: int, rewards: Table, moves: Moves, swaps: Swaps, objective: Objective, it: Iterate, work: Scratch
 ) -> None:
-    """Take so many steps, and multiply the penalty by its rise after each. `rewards` `(S, C, A)` are 0 for the error."""
+    """Take so many steps, and raise the penalty after each. `rewards` `(S, C, A)` are 0 for the error."""
     states, columns, actions = rewards.shape
     pieces, last = len(objective.slopes), columns - 1
     q, by_q, gradient = work.q, work.by_q, work.gradient

@@ -20,6 +20,9 @@ TYPICAL_STEPS = 60
 
 MOST_JUMPS = 4
 
+STUBBORN = 1 / 3
+"""A state jumps if it has this share of the largest regret."""
+
 INSIDE = 1e-3
 """The share of uniform play that is mixed into a start, to take it off the boundary."""
 
@@ -58,8 +61,8 @@ def descents(attempt: Attempt, policy: Floats, penalty: float, width: float) -> 
         if attempt.solver.clock.work > attempt.worth_of(end):
             return
         regrets = end.estimate.regrets.max(axis=1)
-        stubborn = np.flatnonzero(regrets > regrets.max() / 3)
-        policy = jumped(end, stubborn, attempt.solver)
+        stubborn = np.flatnonzero(regrets > regrets.max() * STUBBORN)
+        policy = jumped(end, stubborn, attempt.solver, attempt.log_uniform(1, 16))
         free[stubborn] = policy[stubborn] > 0
         penalty, width = attempt.log_uniform(10, 50), attempt.log_uniform(3e-5, 3e-4)
 

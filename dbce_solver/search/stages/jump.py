@@ -11,12 +11,12 @@ from dbce_solver.core.goal import Candidate
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.stage_games import StageGames
 
-DEAREST = 4.0
-"""The joint action that harms the goal most costs as much as moving this much probability."""
 
+def jumped(here: Candidate, states: Ints, solver: Solver, dearest: float) -> Floats:
+    """The policy with these states at a stage equilibrium that is near, and that does little harm to the goal.
 
-def jumped(here: Candidate, states: Ints, solver: Solver, dearest: float = DEAREST) -> Floats:
-    """The policy with these states at a stage equilibrium that is near, and that does little harm to the goal."""
+    The joint action that harms it most costs as much as moving `dearest` of probability.
+    """
     goal, policy, live = here.goal, here.policy.copy(), here.goal.dynamics.allowed[states]
     if goal.serves_preference:
         slopes, _ = goal.losses(here.estimate.units)

@@ -9,6 +9,7 @@ mixing to become one, which the interior-point method then looks for.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +28,8 @@ STEPS, MOST_WALKS = 40, 48
 LEEWAYS = (0.0, 0.0, 0.03, 0.15)
 """One for each batch of walks, in ranges of the rewards."""
 
-REGRET_PRICES = (0.5, 2.0, 8.0)
-"""For each, the walk that is cheapest with its mean regret at this price starts a descent."""
+DESCENT_SHARE, MOST_DESCENTS = 0.6, 24
+"""The descents of one attempt may take this share of the work that the cheapest walk's promise is worth."""
 
 MOST_SCORED = 6
 """Of the walks that end in an equilibrium. The cheapest are scored, since their cost is only the error's slope."""
@@ -58,19 +59,27 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
         yield (found := search.scored(pure_policy(ends.choices[walk], actions)))
         best = found if found.beats(best) else best
 
+    promise = search.scored(pure_policy(ends.choices[np.argmin(ends.costs + ends.regrets)], actions))
     attempt, walked = replace(attempt, leader=best), attempt.solver.clock.work
-    for regret_price in attempt.rng.permutation(REGRET_PRICES):
-        nearest = search.scored(pure_policy(ends.choices[np.argmin(ends.costs + regret_price * ends.regrets)], actions))
-        spent = attempt.solver.clock.work - walked
-        if not nearest.is_ahead_of(attempt.leader) or spent + interior_point.forecast(search) > attempt.worth_of(
-            nearest
-        ):
-            continue
-        penalty, width = attempt.log_uniform(0.5, 16), attempt.log_uniform(3e-5, 3e-4)
-        for found in interior_point.descents(attempt, nearest.policy, penalty, width):
+    if not promise.is_ahead_of(best):
+        return
+    worth = DESCENT_SHARE * attempt.worth_of(promise)
+    for start in islice(_starts(attempt, ends), MOST_DESCENTS):
+        if attempt.solver.clock.work - walked + interior_point.forecast(search) > worth:
+            return
+        penalty, width = attempt.log_uniform(1, 8), attempt.log_uniform(5e-5, 1e-3)
+        for found in interior_point.descents(attempt, start, penalty, width):
             yield found
-            if found.beats(attempt.leader):
-                attempt = replace(attempt, leader=found)
+            if found.is_equilibrium and found.beats(best):
+                return
+
+
+def _starts(attempt: Attempt, ends: Ends) -> Iterator[Floats]:
+    """In turn, the cheapest walk at some price on its regret, and a random policy."""
+    while True:
+        walk = np.argmin(ends.costs + attempt.log_uniform(0.3, 10) * ends.regrets)
+        yield pure_policy(ends.choices[walk], attempt.search.model.dynamics.n_actions)
+        yield attempt.random_policy()
 
 
 def walks(model: Model, costs: Floats, leeway: float, rng: np.random.Generator, clock: Clock) -> Ends:

@@ -24,17 +24,19 @@ if TYPE_CHECKING:
 STRETCH = 250
 """The steps between two looks at the policies."""
 
-EXPLORING, TYPICAL_FINISHING, MOST_FINISHING = 16, 35, 150
+LEAST_EXPLORING, MOST_EXPLORING, TYPICAL_FINISHING, MOST_FINISHING = 16, 32, 50, 200
 """In stretches."""
 
 PACES = (1.2, 1.0, 1.0, 1.0, 0.8, 0.7, 0.5, 0.3)
 FIRST_PENALTIES = (3.0, 3.0, 1.5, 10.0, 3.0, 30.0, 3.0, 3.0)
 """For exploring, one for each lane, since no pace or penalty suits every game."""
 
-EXPLORING_RISE, FINISHING_RISE = 1.57, 1.45
-"""What a stretch multiplies the penalty by."""
+EXPLORING_RISE, FINISHING_RISE = 1400.0, 1.45
+"""What the penalty is multiplied by: over all the exploring, and in each stretch of the finishing."""
 
-FINISHING_PACES = (0.4, 0.8)
+FINISHING_PACES, SLOWER = (0.3, 0.8), 0.7
+"""The range of the first paces, and what a pace that overshoots is multiplied by."""
+
 FINISHING_PENALTY, JUMPING_PENALTY, MOST_PENALTY = 1.5e3, 2e3, 1e7
 """Where the finishing starts, from where stubborn states jump, and where the penalty stops rising."""
 
@@ -48,15 +50,18 @@ REGRET_PRICE = 40.0
 NEAR = 0.05
 """A policy is worth finishing if it is behind the leader by less than this share of the error."""
 
-LOST = 0.004
+LOST = 0.002
 """In the finishing, a lane whose objective falls this far behind the best starts again as a copy of that."""
+
+WAITING = 0.5
+"""The chance that a lane puts off a jump. One can cost more than it saves, and then the others are still there."""
 
 PATIENCE = 3
 """The stretches over which a regret must stay to count as stubborn."""
 
 
 def forecast(search: Search) -> float:
-    return EXPLORING * _stretch_work(search) + _finishing_work(search)
+    return _exploring(search) * _stretch_work(search) + _finishing_work(search)
 
 
 def run(attempt: Attempt) -> Iterator[Candidate]:
@@ -67,8 +72,8 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
     lanes = Lagrangian(attempt.smooth_model, starts, attempt.progress)
     lanes.pace[:] = PACES
     lanes.penalty[:] = FIRST_PENALTIES
-    for _ in range(EXPLORING):
-        _stretch(attempt, lanes, EXPLORING_RISE)
+    for _ in range(_exploring(search)):
+        _stretch(attempt, lanes, EXPLORING_RISE ** (1 / _exploring(search)))
     if not (ends := _ranked(attempt, lanes)):
         return
     best = search.scored(next(iter(ends.values())).policy)
@@ -106,18 +111,23 @@ def _finished(attempt: Attempt, lanes: "Lagrangian", ranking: list[int]) -> Iter
         for lane in every:
             if lane not in ends or ends[lane].objective > best.objective + LOST:
                 lanes.copy(first, lane)
-                lanes.pace[lane] = attempt.log_uniform(*FINISHING_PACES)
+                lanes.pace[lane] *= attempt.log_uniform(SLOWER, 1.1)
                 ends[lane], past[lane], recovery[lane] = best, list(past[first]), recovery[first]
         for lane, here in ends.items():
             past[lane].append(here.estimate.regrets.max(axis=1))
+            if _overshoots(past[lane]):
+                lanes.pace[lane] *= SLOWER
+                past[lane].clear()
             if lanes.penalty[lane] < JUMPING_PENALTY or not len(states := _stubborn(past[lane], here.goal.tolerance)):
+                continue
+            if attempt.rng.random() < WAITING:
                 continue
             policy = jumped(here, states, attempt.solver, attempt.log_uniform(2, 20))
             lanes.pin(lane, states, policy[states] > 0)
             lanes.place(lane, attempt.smoothly_scored(policy))
             past[lane].clear()
             if (moved := np.abs(policy - here.policy).max()) > 0.02:
-                lanes.penalty[lane] = min(lanes.penalty[lane], recovery[lane] / moved)
+                lanes.relax(lane, recovery[lane] / moved)
                 recovery[lane] *= RECOVERY_RISE
 
 
@@ -130,6 +140,14 @@ def _ranked(attempt: Attempt, lanes: "Lagrangian") -> dict[int, Candidate]:
         return ends[lane].objective + REGRET_PRICE * float(ends[lane].estimate.regrets.max(axis=1).mean())
 
     return {lane: ends[lane] for lane in sorted(ends, key=merit)}
+
+
+def _overshoots(past: list[Floats]) -> bool:
+    """Whether the regret is spread over many states, and has not fallen over the last stretches."""
+    if len(past) <= PATIENCE:
+        return False
+    before, regrets = past[-1 - PATIENCE], past[-1]
+    return bool(regrets.mean() > 0.7 * before.mean() and np.quantile(regrets, 0.75) > regrets.max() / 30)
 
 
 def _stubborn(past: list[Floats], tolerance: float) -> Ints:
@@ -149,6 +167,11 @@ def _stretch(attempt: Attempt, lanes: "Lagrangian", rise: Floats | float) -> Non
         attempt.solver.clock.charge(work / calls)
         lanes.advance(STRETCH // calls, rise ** (1 / calls))
     lanes.refresh()
+
+
+def _exploring(search: Search) -> int:
+    """A larger game gains more from a slow rise of the penalty."""
+    return int(np.clip(search.model.dynamics.n_states // 3, LEAST_EXPLORING, MOST_EXPLORING))
 
 
 def _finishing_work(search: Search) -> float:

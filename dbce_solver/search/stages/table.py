@@ -23,23 +23,25 @@ def without_an_equilibrium(search: Search, leader: Candidate) -> bool:
     return not leader.is_equilibrium
 
 
-def with_an_equilibrium(search: Search, leader: Candidate) -> bool:
-    return leader.is_equilibrium
+def with_a_threat(search: Search, leader: Candidate) -> bool:
+    """It takes an equilibrium to fall back on, and states in which play does not start."""
+    return leader.is_equilibrium and not search.model.dynamics.initial.all()
 
 
 def in_turns(search: Search, leader: Candidate) -> bool:
     return search.takes_turns
 
 
-def not_in_turns(search: Search, leader: Candidate) -> bool:
-    return not search.takes_turns
+def with_joint_moves_and_cycles(search: Search, leader: Candidate) -> bool:
+    """First-order steps diverge in games of turns, and seldom beat backward induction where that applies."""
+    return not search.takes_turns and not (leader.is_equilibrium and search.model.dynamics.is_acyclic)
 
 
 STAGES = (
     Stage("repair", repair.run, repair.forecast, without_an_equilibrium),
-    Stage("threat", threat.run, threat.forecast, with_an_equilibrium),
+    Stage("threat", threat.run, threat.forecast, with_a_threat),
     Stage("local_search", local_search.run, local_search.forecast, in_turns),
-    Stage("primal_dual", primal_dual.run, primal_dual.forecast, not_in_turns),
+    Stage("primal_dual", primal_dual.run, primal_dual.forecast, with_joint_moves_and_cycles),
     Stage("restart", restart.run, restart.forecast, always),
     Stage("homotopy", homotopy.run, homotopy.forecast, without_an_equilibrium),
     Stage("interior_point", interior_point.run, interior_point.forecast, always),
