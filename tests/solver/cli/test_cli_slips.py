@@ -95,7 +95,7 @@ def test_ctrl_c_while_solving_writes_nothing(line, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setitem(methods.METHODS, "exact", methods.METHODS["exact"]._replace(run=interrupt))
+    monkeypatch.setattr(methods, "optimise", interrupt)
     assert "Interrupted" in dbce(line, 130).stderr
     assert [file.name for file in Path().iterdir()] == ["f.csv"]
 

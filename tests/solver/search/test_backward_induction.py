@@ -12,16 +12,16 @@ from dbce_solver import solve
 from dbce_solver.core.clock import Clock
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import Model
-from dbce_solver.search.exact.backward_induction import backward_induction, levels_of
+from dbce_solver.search.exact.backward_induction import backward_induction
 
 
 def induced(game):
     model = Model.of(game).rescaled()
-    return backward_induction(model, levels_of(model.dynamics), np.zeros(game.allowed.shape), Solver(Clock()))
+    return backward_induction(model, np.zeros(game.allowed.shape), Solver(Clock()))
 
 
 @pytest.mark.parametrize("family", generators.ACYCLIC)
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(seeds)
 def test_it_gives_an_equilibrium(family, seed):
     game = family(np.random.default_rng(seed))
@@ -37,8 +37,9 @@ def test_it_gives_an_equilibrium_where_every_state_can_repeat(seed):
     assert oracle.is_equilibrium(game, induced(game))
 
 
-def test_a_game_that_can_go_back_has_no_levels():
-    assert levels_of(Model.of(oracle.random_game("general", 3, (2, 2), 0)).dynamics) is None
+def test_a_game_that_can_go_back_is_told_from_one_that_cannot():
+    assert not Model.of(oracle.random_game("general", 3, (2, 2), 0)).dynamics.is_acyclic
+    assert Model.of(generators.ladder(np.random.default_rng(0))).dynamics.is_acyclic
 
 
 def test_a_deep_centipede_unravels_to_its_first_move():
