@@ -8,7 +8,7 @@ RLLIB ?= "ray[rllib]==2.61.*"
 LOWEST_TESTS ?= $(patsubst %,tests/envs/%,model parallel games gym rendering importers/test_table*) \
 	$(patsubst %,tests/solver/%,core certificate requirements solving sampling search presenting plots bench cli)
 
-.PHONY: demo test lint paper-quick suite-quick test-integration test-rllib test-lowest test-install
+.PHONY: demo test lint paper-quick suite-quick test-integration test-rllib test-lowest test-install soak
 
 demo: $(VENV)/.core
 	$(BIN)/dbce solve hunters --task safety
@@ -21,6 +21,10 @@ lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# It takes long, so CI runs only the sample that is part of `make test`. To pass flags: make soak SOAK="--table 200"
+soak: $(VENV)/.with-test
+	$(BIN)/python tests/soak.py $(SOAK)
 
 paper-quick: $(VENV)/.with-test
 	$(BIN)/python benchmarks/paper.py --quick

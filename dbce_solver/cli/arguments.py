@@ -56,7 +56,7 @@ _SOLVER = {
     "max_iterations": (int, option("Solver", "The most iterations of one DBCPI loop.", "N")),
     "refine": (bool, option("Solver", "Go on with stronger stages when DBCPI falls short. On by default.")),
     "effort": (float, option("Solver", "Scales the work of those stages. By default 1.", "FACTOR")),
-    "jobs": (int, option("Solver", "Up to 4 processes share those stages. The answer stays the same.", "N")),
+    "jobs": (int, option("Solver", "So many processes share those stages. The answer stays the same.", "N")),
 }
 
 

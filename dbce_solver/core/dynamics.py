@@ -33,9 +33,10 @@ class Dynamics:
 
     def __init__(self, transitions: sp.csr_array, discount: float, initial: Floats, allowed: Bools) -> None:
         self.transitions, self.discount, self.initial, self.allowed = transitions, discount, initial, allowed
-        self.n_states, self.n_actions = allowed.shape
+        self.n_states: int = allowed.shape[0]
+        self.n_actions: int = allowed.shape[1]
         self.mass = 1 / (1 - discount)
-        self.work = 2e-4 + 1e-6 * self.n_states + 3e-8 * transitions.nnz
+        self.work: float = 2e-4 + 1e-6 * self.n_states + 3e-8 * transitions.nnz
         self.is_large = self.n_states > 10_000
 
     @classmethod
@@ -142,7 +143,7 @@ def expectation(policy: Floats, table: Floats) -> Floats:
     return np.asarray(np.einsum("sa,sa->s", policy, table))
 
 
-def distribution(weights: Floats) -> Floats:
+def distribution(weights: Floats | Bools) -> Floats:
     """Each row made a distribution, with an LP's rounding errors below zero removed."""
     weights = np.maximum(weights, 0)
     return np.asarray(weights / weights.sum(axis=-1, keepdims=True))

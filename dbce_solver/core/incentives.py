@@ -65,7 +65,8 @@ class Incentives:
         """A gain from disobeying once that is no larger cannot be told from 0."""
         sizes = expectation(self._policy, np.abs(self._rewards))
         least = np.where((sizes > 0) & self._concerned, sizes, np.inf).min(axis=0)
-        return ROUNDING * (np.abs(self._chain.solve(sizes, False)) + np.where(np.isfinite(least), least, 0))
+        totals = np.abs(self._chain.solve(sizes, False))  # an iterative solve leaves 0 with either sign
+        return np.asarray(ROUNDING * (totals + np.where(np.isfinite(least), least, 0)))
 
     @cached_property
     def replies(self) -> list[Reply]:

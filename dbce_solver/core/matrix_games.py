@@ -99,7 +99,7 @@ class MinimaxEquilibria(Simplices):
         extra = np.where(usable, costs - np.where(usable, costs, np.inf).min(axis=1, keepdims=True), 0)
         extra /= np.maximum(extra.max(axis=1, keepdims=True), 1e-300)
         program, odds = Program(), np.zeros(usable.shape, np.intp)
-        odds[usable] = program.variables(np.count_nonzero(usable), cost=extra[usable])
+        odds[usable] = program.variables(int(usable.sum()), cost=extra[usable])
         program.add(program.rows((len(states), 1), 1.0, 1.0), odds, 1.0 * usable)
 
         exist, grid = games.exist[states], odds.reshape(games.exist[states].shape)
@@ -116,7 +116,7 @@ class MinimaxEquilibria(Simplices):
 def _add_regret_rows(program: Program, odds: Ints, gains: Floats, own: Bools, others: Bools) -> None:
     """Whichever of its `own` actions an agent is told, none gains against the odds of the `others`' that go with it."""
     gains = gains * others[:, None]
-    is_tempting = (gains > 0).any(axis=2)
+    is_tempting = np.asarray((gains > 0).any(axis=2))
     if is_tempting.sum(axis=1) @ own.sum(axis=1) * others.shape[1] > CHUNK:
         raise SolverError("A zero-sum stage game has too many optimal strategies for one linear program.")
     gains /= np.maximum(np.abs(gains).max(axis=2, keepdims=True), 1e-300)

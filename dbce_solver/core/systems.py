@@ -136,5 +136,7 @@ def _cheap_solver(matrix: sp.csr_array) -> Solve | None:
 
 def _sparse_solver(matrix: Any, ordering: Any = "COLAMD", forecast: float = 0.0) -> Solve:
     columns = sp.csc_array(matrix.T)
-    factors = Interruptible(lambda: splu(columns, ordering, diag_pivot_thresh=0.0, panel_size=1, relax=1), forecast)
+    factors: Any = Interruptible(
+        lambda: splu(columns, ordering, diag_pivot_thresh=0.0, panel_size=1, relax=1), forecast
+    )
     return lambda right, transposed: np.asarray(factors.result.solve(right, "N" if transposed else "T"))

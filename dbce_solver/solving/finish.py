@@ -19,6 +19,7 @@ from dbce_solver.core.clock import Clock, OutOfTime, Stop, within
 from dbce_solver.core.dynamics import Dynamics
 from dbce_solver.core.history import Entry
 from dbce_solver.core.incentives import Incentives
+from dbce_solver.core.lp import surviving
 from dbce_solver.core.model import Model
 from dbce_solver.requirements import Requirement
 from dbce_solver.requirements.parts import IdleRequirementWarning, slips
@@ -79,8 +80,9 @@ def finish(
             if prefer is not None and status != "infeasible":
                 cap = certificate.error if algorithm.enough == -math.inf else max(algorithm.enough, certificate.error)
                 sentences.append(opening + on_preference(certificate, prefer, cap))
-            if algorithm.enough == -math.inf and (in_the_way := obstacle(certificate, tolerance)):
-                sentences.append(in_words(in_the_way))
+            with surviving("The search for what stands in the way"):
+                if algorithm.enough == -math.inf and (in_the_way := obstacle(certificate, tolerance)):
+                    sentences.append(in_words(in_the_way))
 
     reason = " ".join([*sentences, *slips(game, requirement), *_remarks(draft, status, algorithm)])
     if status == "unconverged":

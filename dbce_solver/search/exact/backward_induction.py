@@ -47,8 +47,8 @@ def backward_induction(model: Model, costs: Floats, solver: Solver) -> Floats:
     """An equilibrium in which each state takes the stage equilibrium with the least `costs` `(S, A)` to come."""
     dynamics, agents = model.dynamics, model.rewards.shape[2]
     pair, origin, target = dynamics.links
-    stay = np.bincount(pair, dynamics.transitions.data * (origin == target), dynamics.allowed.size)
-    stay = dynamics.discount * stay.reshape(dynamics.allowed.shape)
+    repeats = np.bincount(pair, dynamics.transitions.data * (origin == target), dynamics.allowed.size).astype(float)
+    stay = dynamics.discount * repeats.reshape(dynamics.allowed.shape)
     policy = np.zeros(dynamics.allowed.shape)
     totals = np.zeros((dynamics.n_states, 2 * agents + 1))  # the values, the values of the rewards' sizes, the costs
     for states in _levels(dynamics):
@@ -78,7 +78,7 @@ class _Level:
 
     def iterated(self, solver: Solver) -> tuple[Floats, Ints]:
         """The level's policy, and which of its rows are no equilibrium yet."""
-        estimate, costs = self._evaluated(distribution(1.0 * self._deviations.allowed))
+        estimate, costs = self._evaluated(distribution(self._deviations.allowed))
         equilibria = Equilibria(estimate, solver)
         policy = equilibria.cheapest(costs, equilibria.nearest(), np.arange(len(costs)), 1e-9)
         if not self._stay.any():

@@ -151,6 +151,6 @@ def _is_beyond_control(model: Model, rewards: Floats) -> bool:
 def _is_over(model: Model) -> Bools:
     """`(S,)`: the states that are never left, and pay nothing."""
     _, origin, target = model.dynamics.links
-    is_over = ~model.rewards.any(axis=(1, 2))
+    is_over = np.asarray(~model.rewards.any(axis=(1, 2)))
     is_over[origin[origin != target]] = False
-    return np.asarray(is_over)
+    return is_over

@@ -43,7 +43,7 @@ class LaneArray(np.ndarray[Any, Any]):
 
 class _LanesType(types.Type):
     def __init__(self) -> None:
-        super().__init__(name="Lanes")
+        super().__init__(name="Lanes")  # type: ignore[no-untyped-call]
 
 
 _LANES_TYPE = _LanesType()
@@ -67,10 +67,12 @@ def _in_all_lanes(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
-@intrinsic
-def lanes(_: Any, value: Any) -> Any:
+def _lanes(_: Any, value: Any) -> Any:
     """In compiled code: the float `value` in every lane."""
     return _LANES_TYPE(types.float64), lambda context, builder, signature, values: _in_all_lanes(builder, values[0])
+
+
+lanes: Any = intrinsic(_lanes)
 
 
 def _define(operations: list[Callable[..., Any]], instruction: Callable[[Any, Any, Any], Any]) -> None:

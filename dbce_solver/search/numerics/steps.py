@@ -16,6 +16,7 @@ Every number that belongs to a search has `LANES` copies; see `lanes`. The const
 and regret that a fixed number of steps reach on random and structured games of 8 to 160 states.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
 import numba
@@ -40,7 +41,7 @@ Table = Any
 """An array. Numba checks the types of compiled code itself."""
 
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_inner: Any = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+_inner = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})
 
 
 class Moves(NamedTuple):
@@ -266,4 +267,9 @@ def advance(
 
 def compiled() -> Any:
     """`advance` as machine code, which Numba makes at the first call or reads from its cache."""
-    return numba.njit(cache=True, **_OPTIONS)(advance)
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(advance)
+    except RuntimeError:
+        message = "No folder can hold the compiled search, so every process compiles it again. Set NUMBA_CACHE_DIR."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        return numba.njit(**_OPTIONS)(advance)

@@ -68,7 +68,7 @@ def descents(attempt: Attempt, policy: Floats, penalty: float, width: float) -> 
 
 
 def _descent(attempt: Attempt, policy: Floats, free: Bools, penalty: float, width: float) -> Candidate:
-    start = attempt.smoothly_scored((1 - INSIDE) * policy + INSIDE * distribution(1.0 * free))
+    start = attempt.smoothly_scored((1 - INSIDE) * policy + INSIDE * distribution(free))
     around, clock = attempt.search.neighbourhoods, attempt.solver.clock
     descent = Descent(start, attempt.smooth_model, around, clock, penalty, penalty * width)
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):

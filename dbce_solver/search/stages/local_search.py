@@ -25,7 +25,7 @@ from dbce_solver.search.stages.attempt import Attempt, Search
 
 STEPS, MOST_WALKS = 40, 48
 
-LEEWAYS = (0.0, 0.0, 0.03, 0.15)
+LEEWAYS = (0.0, 0.0, 0.05, 0.5)
 """One for each batch of walks, in ranges of the rewards."""
 
 DESCENT_SHARE, MOST_DESCENTS = 0.6, 24
@@ -67,7 +67,7 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
     for start in islice(_starts(attempt, ends), MOST_DESCENTS):
         if attempt.solver.clock.work - walked + interior_point.forecast(search) > worth:
             return
-        penalty, width = attempt.log_uniform(1, 8), attempt.log_uniform(5e-5, 1e-3)
+        penalty, width = attempt.log_uniform(1, 16), attempt.log_uniform(5e-5, 1e-3)
         for found in interior_point.descents(attempt, start, penalty, width):
             yield found
             if found.is_equilibrium and found.beats(best):
@@ -75,11 +75,12 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
 
 
 def _starts(attempt: Attempt, ends: Ends) -> Iterator[Floats]:
-    """In turn, the cheapest walk at some price on its regret, and a random policy."""
-    while True:
-        walk = np.argmin(ends.costs + attempt.log_uniform(0.3, 10) * ends.regrets)
+    """Walks that are cheapest at some price on their regret, each once."""
+    costs = ends.costs.copy()
+    while np.isfinite(costs).any():
+        walk = np.argmin(costs + attempt.log_uniform(0.1, 5) * ends.regrets)
+        costs[(ends.choices == ends.choices[walk]).all(axis=1)] = np.inf
         yield pure_policy(ends.choices[walk], attempt.search.model.dynamics.n_actions)
-        yield attempt.random_policy()
 
 
 def walks(model: Model, costs: Floats, leeway: float, rng: np.random.Generator, clock: Clock) -> Ends:

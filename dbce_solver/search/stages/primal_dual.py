@@ -44,8 +44,9 @@ RECOVERY, RECOVERY_RISE = 200.0, 1.4
 """The penalty after a jump of all of a state's probability. A low one wins back what the jump costs, but makes more
 states stubborn, so it rises with each jump."""
 
-REGRET_PRICE = 40.0
-"""What shedding a mean regret is taken to cost, in the objective's unit."""
+REGRET_PRICE, PRICE_RISE = 40.0, 1.12
+"""What shedding a mean regret is taken to cost, in the objective's unit, and the factor on that in each stretch of
+the finishing. So a lane that never sheds its last regret loses its lead in the end."""
 
 NEAR = 0.05
 """A policy is worth finishing if it is behind the leader by less than this share of the error."""
@@ -74,7 +75,7 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
     lanes.penalty[:] = FIRST_PENALTIES
     for _ in range(_exploring(search)):
         _stretch(attempt, lanes, EXPLORING_RISE ** (1 / _exploring(search)))
-    if not (ends := _ranked(attempt, lanes)):
+    if not (ends := _ranked(attempt, lanes, REGRET_PRICE)):
         return
     best = search.scored(next(iter(ends.values())).policy)
     yield best
@@ -97,9 +98,9 @@ def _finished(attempt: Attempt, lanes: "Lagrangian", ranking: list[int]) -> Iter
     past: list[list[Floats]] = [[] for _ in every]  # each lane's regrets since its last jump
     recovery = [RECOVERY for _ in every]
 
-    for _ in range(MOST_FINISHING):
+    for price in REGRET_PRICE * PRICE_RISE ** np.arange(MOST_FINISHING):
         _stretch(attempt, lanes, np.minimum(FINISHING_RISE, MOST_PENALTY / lanes.penalty))
-        if not (ends := _ranked(attempt, lanes)):
+        if not (ends := _ranked(attempt, lanes, price)):
             return
         first, best = next(iter(ends.items()))
         if done := [end for end in ends.values() if end.is_equilibrium]:
@@ -131,13 +132,13 @@ def _finished(attempt: Attempt, lanes: "Lagrangian", ranking: list[int]) -> Iter
                 recovery[lane] *= RECOVERY_RISE
 
 
-def _ranked(attempt: Attempt, lanes: "Lagrangian") -> dict[int, Candidate]:
+def _ranked(attempt: Attempt, lanes: "Lagrangian", regret_price: float) -> dict[int, Candidate]:
     """The policy of each lane that has not diverged, the most promising first."""
     attempt.solver.clock.charge(2 * len(PACES) * attempt.search.model.dynamics.work)
     ends = {lane: attempt.smoothly_scored(lanes.policy(lane)) for lane in np.flatnonzero(lanes.is_finite()).tolist()}
 
     def merit(lane: int) -> float:
-        return ends[lane].objective + REGRET_PRICE * float(ends[lane].estimate.regrets.max(axis=1).mean())
+        return ends[lane].objective + regret_price * float(ends[lane].estimate.regrets.max(axis=1).mean())
 
     return {lane: ends[lane] for lane in sorted(ends, key=merit)}
 
