@@ -74,15 +74,15 @@ def reach(moves):
     return leads > 0
 
 
-def is_equilibrium(game, policy, tolerance=1e-6):
-    """The definition, state by state."""
+def is_equilibrium(game, policy, tolerance=1e-6, rounding=1e-11):
+    """The definition, state by state. A gain from disobeying throughout below `rounding` of the values is none."""
     values, once = evaluate(game, policy)[1], regrets(game, policy)
     concerned = (game.initial > 0) @ reach((dense(game) * game.allowed[:, :, None]).sum(axis=1))
     for agent in range(game.n_agents):
         plays = policy, best_reply(game, policy, agent)
         chains, paid = [(play[:, :, None] * dense(game)).sum(axis=1) for play in plays], game.rewards[:, :, agent]
         gains = evaluate(game, plays[1])[1][:, agent] - values[:, agent]
-        for s in np.flatnonzero(concerned & (gains > 1e-11 * (1 + np.abs(values[:, agent])))):
+        for s in np.flatnonzero(concerned & (gains > rounding * (1 + np.abs(values[:, agent])))):
             collected = paid[(sum(plays) > 0) & reach(sum(chains))[s, :, None]]
             distances = np.abs(paid - (1 - game.discount) * values[s, agent])
             stake = max(

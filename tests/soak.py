@@ -23,6 +23,7 @@ import numpy as np
 import oracle
 
 from dbce_solver import ConvergenceWarning, solve
+from dbce_solver.core.model import ROUNDING
 from dbce_solver.requirements.parts import IdleRequirementWarning
 
 HANG = 120
@@ -61,7 +62,8 @@ def disagreements(case, solution):
         yield f"the error is {error}, not {solution.error}"
     if np.abs(values - solution.values).max() > 1e-9 * np.abs(values).max() + 1e-12 * mass:
         yield "the values differ"
-    if solution.solved and not oracle.is_equilibrium(game, policy, 1.01 * solution.settings.tolerance):
+    rounding = max(1e-11, 2 * ROUNDING * mass)  # what the certificate takes for rounding in each step adds up
+    if solution.solved and not oracle.is_equilibrium(game, policy, 1.01 * solution.settings.tolerance, rounding):
         yield "it is no equilibrium"
     if not isinstance(case.requirement, generators.Safety):
         return

@@ -25,6 +25,9 @@ Solve = Callable[[Floats, bool], Floats]
 FEW_BRANCHES = 300
 """A factorisation is cheap with this many states that branch, or with none on cycles through more states than this."""
 
+MOST_DENSE = 1000
+"""Up to so many states, dense factors take less time than a Krylov method."""
+
 QUICK_WORK, MOST_FACTOR_ENTRIES = 1.0, 5e7
 
 
@@ -49,11 +52,10 @@ class SparseSystem:
 
     def __init__(self, matrix: sp.csr_array) -> None:
         self._matrix, size = matrix, matrix.shape[0]
-        self._factors: Solve | None = None
-        if size <= 1000 and matrix.nnz > size**2 / 20:
+        is_crowded = size <= MOST_DENSE and matrix.nnz > size**2 / 20
+        self._factors = None if is_crowded else _cheap_solver(matrix)
+        if self._factors is None and size <= MOST_DENSE:
             self._factors = dense_solver(matrix.toarray())
-        else:
-            self._factors = _cheap_solver(matrix)
 
     def solve(self, right: Floats, transposed: bool = False) -> Floats:
         time_left()

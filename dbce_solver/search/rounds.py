@@ -21,7 +21,7 @@ from dbce_solver.core.model import Model
 from dbce_solver.search.bounds import least_loss
 from dbce_solver.search.stages.allowance import MOST_WORK, allowance
 from dbce_solver.search.stages.attempt import Search
-from dbce_solver.search.stages.table import POLISH, STAGES
+from dbce_solver.search.stages.table import POLISHES, STAGES
 from dbce_solver.search.workers import Finding, Order, Workers
 
 IDLE_WORK = 0.3
@@ -78,9 +78,10 @@ class _Rounds:
 
     def polish(self, search: Search, start: Floats) -> None:
         """One attempt near a policy that the caller thinks is close to the answer."""
-        if POLISH.forecast(search) <= MOST_WORK / 3:
-            orders = [Order(POLISH, start, self._plan.seed, self._plan.effort, turn=0, round=0)]
-            for order, finding in self._workers.findings(search, iter(orders), self._report):
+        stage = next(stage for stage in POLISHES if stage.applies(search, self._record.leader))
+        if stage.forecast(search) <= MOST_WORK / 3:
+            order = Order(stage, start, self._plan.seed, self._plan.effort, turn=0, round=0)
+            for _, finding in self._workers.findings(search, iter([order]), self._report):
                 self._take(search, order, finding)
 
     def run(self, search: Search, bound: float) -> None:

@@ -187,7 +187,7 @@ class Learner:
         model, self._interval, self._fresh = self._seen.pooled, None, True
         if self._seen.is_learned:
             goal, self._problem.evidence = replace(goal, dynamics=model.dynamics), Evidence()
-        tunes = plan.refine and self._seen.tally.is_random and fits(model)
+        tunes = plan.refine and budget.dear and self._seen.tally.is_random and fits(model)
         if not (fully or budget.dear or self._searched):  # it only asks whether the bound is easy to meet
             plan = plan._replace(refine=False, max_iterations=min(plan.max_iterations, 12))
         full = NOISY if self._seen.tally.is_random else 1.0

@@ -25,7 +25,7 @@ from dbce_solver.search.numerics.path import equilibrium_by_homotopy
 ITERATIONS = 12
 """Of a level whose states can repeat. Those that settle at all do so in a few."""
 
-TOLERANCE = 1e-10
+TOLERANCE = 1e-8
 """For the homotopy. It is strict because a state's regret adds to that of every state above it."""
 
 

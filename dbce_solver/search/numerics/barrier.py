@@ -29,7 +29,8 @@ from dbce_solver.search.numerics.objective import Objective
 STEPS_PER_ROUND = 15
 """The most steps before the barrier falls or the penalty rises."""
 
-MOST_ROUNDS = 40
+MOST_STEPS = 200
+"""A descent that has not ended by then is creeping along an edge."""
 
 BARRIER_FALL, LAST_BARRIER = 0.3, 1e-9
 PENALTY_RISE, HIGH_PENALTY, MOST_PENALTY = 2.5, 60.0, 1e4
@@ -90,9 +91,11 @@ class Descent:
         # The objective's rows are in the error's unit, in which far less than the tolerance matters.
         allowance = np.full(len(self._here.rows), 1e-9)
         allowance[: self._here.candidate.estimate.row_regrets.size] = tolerance / 4
-        for _ in range(MOST_ROUNDS):
+        steps = 0
+        while steps < MOST_STEPS:
             for _ in range(STEPS_PER_ROUND):
                 centred = self._advance()
+                steps += 1
                 if centred:
                     break
             rows, regret = self._here.rows, self._here.candidate.estimate.regret

@@ -30,7 +30,8 @@ class Lagrangian:
     """One search for each of `LANES` starts. Tables of all of them have the lanes as their last axis.
 
     Attributes:
-        penalty, pace: `(LANES,)`, to be set by the caller. The pace scales the steps.
+        penalty, pace, adjoint_rate: `(LANES,)`, to be set by the caller. The pace scales the steps, and the adjoint
+            moves by its rate of the way to its next sweep.
     """
 
     def __init__(self, model: Model, starts: Sequence[Candidate], progress: Progress) -> None:
@@ -52,7 +53,7 @@ class Lagrangian:
             mu=zeros(agents + 1, states),
             shares=zeros(pieces),
             gain_sizes=zeros(states),
-            settings=zeros(4),
+            settings=zeros(5),
         )
         self._scratch = steps.Scratch(
             ahead=zeros(agents + 1, rows),
@@ -63,6 +64,7 @@ class Lagrangian:
             shares=zeros(pieces),
         )
         self.penalty, self.pace = self._it.settings.floats[steps.PENALTY], self._it.settings.floats[steps.PACE]
+        self.adjoint_rate = self._it.settings.floats[steps.ADJOINT_RATE]
         self._it.barred.floats[~model.dynamics.allowed] = BARRED
         for lane, start in enumerate(starts):
             self.place(lane, start)

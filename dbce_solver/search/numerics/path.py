@@ -41,7 +41,7 @@ SHORTEST_STEP, LONGEST_STEP = 1e-7, 3.0
 COLDEST = 1e-30
 """The temperature at which the path ends. Rounding nearly always ends it sooner."""
 
-PRIORS, MOST_GUESSES = 5, 1000
+PRIORS, MOST_GUESSES = 3, 400
 """How long a small game is tried."""
 
 VANISHING = 0.25

@@ -5,7 +5,7 @@ policy is then finished: by the interior-point method where that is cheaper, and
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 STRETCH = 250
 """The steps between two looks at the policies."""
 
-LEAST_EXPLORING, MOST_EXPLORING, TYPICAL_FINISHING, MOST_FINISHING = 16, 32, 50, 200
+LEAST_EXPLORING, MOST_EXPLORING, TYPICAL_FINISHING, MOST_FINISHING = 24, 32, 50, 200
 """In stretches."""
 
 PACES = (1.2, 1.0, 1.0, 1.0, 0.8, 0.7, 0.5, 0.3)
@@ -34,13 +34,16 @@ FIRST_PENALTIES = (3.0, 3.0, 1.5, 10.0, 3.0, 30.0, 3.0, 3.0)
 EXPLORING_RISE, FINISHING_RISE = 1400.0, 1.45
 """What the penalty is multiplied by: over all the exploring, and in each stretch of the finishing."""
 
-FINISHING_PACES, SLOWER = (0.3, 0.8), 0.7
-"""The range of the first paces, and what a pace that overshoots is multiplied by."""
+EXPLORING_ADJOINT_RATE, FINISHING_ADJOINT_RATE = 0.25, 0.8
+"""A slow adjoint steadies long steps. But its lag keeps the multipliers ringing, and they must settle in the end."""
+
+FINISHING_PACES, SLOWER, SLOWEST = (0.35, 0.75), 0.7, 0.35
+"""The range of the first paces. One that overshoots is multiplied by `SLOWER`, unless it is `SLOWEST` or less."""
 
 FINISHING_PENALTY, JUMPING_PENALTY, MOST_PENALTY = 1.5e3, 2e3, 1e7
 """Where the finishing starts, from where stubborn states jump, and where the penalty stops rising."""
 
-RECOVERY, RECOVERY_RISE = 200.0, 1.4
+RECOVERY, RECOVERY_RISE = 300.0, 1.7
 """The penalty after a jump of all of a state's probability. A low one wins back what the jump costs, but makes more
 states stubborn, so it rises with each jump."""
 
@@ -48,13 +51,16 @@ REGRET_PRICE, PRICE_RISE = 40.0, 1.12
 """What shedding a mean regret is taken to cost, in the objective's unit, and the factor on that in each stretch of
 the finishing. So a lane that never sheds its last regret loses its lead in the end."""
 
-NEAR = 0.05
+EXPLORED_REGRET_PRICE = 10.0
+"""Lower, since the regret that exploring leaves is mostly cheap to shed."""
+
+NEAR = 0.1
 """A policy is worth finishing if it is behind the leader by less than this share of the error."""
 
 LOST = 0.002
-"""In the finishing, a lane whose objective falls this far behind the best starts again as a copy of that."""
+"""In the finishing, a lane whose objective stays this far behind the best starts again as a copy of that."""
 
-WAITING = 0.5
+WAITING = 0.4
 """The chance that a lane puts off a jump. One can cost more than it saves, and then the others are still there."""
 
 PATIENCE = 3
@@ -66,20 +72,32 @@ def forecast(search: Search) -> float:
 
 
 def run(attempt: Attempt) -> Iterator[Candidate]:
+    return _explored(attempt, [attempt.smoothly_scored(attempt.random_policy()) for _ in PACES], 1.0, attempt.worth_of)
+
+
+def polish(attempt: Attempt) -> Iterator[Candidate]:
+    """Stay close to the leader, by starting from it halfway up the rise of the penalty."""
+    return _explored(attempt, [attempt.smoothly_scored(attempt.leader.policy)] * len(PACES), 0.5, None)
+
+
+def _explored(
+    attempt: Attempt, starts: list[Candidate], share: float, worth_of: Callable[[Candidate], float] | None
+) -> Iterator[Candidate]:
+    """Take this last `share` of the exploring, and finish the most promising policy if that is worth the work."""
     from dbce_solver.search.numerics.lagrangian import Lagrangian  # imports Numba
 
     search = attempt.search
-    starts = [attempt.smoothly_scored(attempt.random_policy()) for _ in PACES]
     lanes = Lagrangian(attempt.smooth_model, starts, attempt.progress)
     lanes.pace[:] = PACES
-    lanes.penalty[:] = FIRST_PENALTIES
-    for _ in range(_exploring(search)):
+    lanes.adjoint_rate[:] = EXPLORING_ADJOINT_RATE
+    lanes.penalty[:] = np.multiply(FIRST_PENALTIES, EXPLORING_RISE ** (1 - share))
+    for _ in range(round(share * _exploring(search))):
         _stretch(attempt, lanes, EXPLORING_RISE ** (1 / _exploring(search)))
-    if not (ends := _ranked(attempt, lanes, REGRET_PRICE)):
+    if not (ends := _ranked(attempt, lanes, EXPLORED_REGRET_PRICE)):
         return
     best = search.scored(next(iter(ends.values())).policy)
     yield best
-    if not best.is_ahead_of(attempt.leader, -NEAR) or _finishing_work(search) > attempt.worth_of(best):
+    if worth_of and (not best.is_ahead_of(attempt.leader, -NEAR) or _finishing_work(search) > worth_of(best)):
         return
     if _finishing_work(search) == interior_point.forecast(search):
         yield from interior_point.finished(attempt, best.policy)
@@ -95,6 +113,7 @@ def _finished(attempt: Attempt, lanes: "Lagrangian", ranking: list[int]) -> Iter
             lanes.copy(kept[lane % len(kept)], lane)
         lanes.pace[lane] = attempt.log_uniform(*FINISHING_PACES)
     lanes.penalty[:] = FINISHING_PENALTY
+    lanes.adjoint_rate[:] = FINISHING_ADJOINT_RATE
     past: list[list[Floats]] = [[] for _ in every]  # each lane's regrets since its last jump
     recovery = [RECOVERY for _ in every]
 
@@ -110,18 +129,18 @@ def _finished(attempt: Attempt, lanes: "Lagrangian", ranking: list[int]) -> Iter
         if not best.is_ahead_of(attempt.leader):
             return
         for lane in every:
-            if lane not in ends or ends[lane].objective > best.objective + LOST:
+            has_recovered = len(past[lane]) >= PATIENCE
+            if lane not in ends or (has_recovered and ends[lane].objective > best.objective + LOST):
                 lanes.copy(first, lane)
-                lanes.pace[lane] *= attempt.log_uniform(SLOWER, 1.1)
+                lanes.pace[lane] *= attempt.log_uniform(0.85, 1 / 0.85)
                 ends[lane], past[lane], recovery[lane] = best, list(past[first]), recovery[first]
         for lane, here in ends.items():
             past[lane].append(here.estimate.regrets.max(axis=1))
-            if _overshoots(past[lane]):
+            states = _stubborn(past[lane], here.goal.tolerance)
+            if not len(states) and _overshoots(past[lane]) and lanes.pace[lane] > SLOWEST:
                 lanes.pace[lane] *= SLOWER
                 past[lane].clear()
-            if lanes.penalty[lane] < JUMPING_PENALTY or not len(states := _stubborn(past[lane], here.goal.tolerance)):
-                continue
-            if attempt.rng.random() < WAITING:
+            if not len(states) or lanes.penalty[lane] < JUMPING_PENALTY or attempt.rng.random() < WAITING:
                 continue
             policy = jumped(here, states, attempt.solver, attempt.log_uniform(2, 20))
             lanes.pin(lane, states, policy[states] > 0)
@@ -134,7 +153,7 @@ def _finished(attempt: Attempt, lanes: "Lagrangian", ranking: list[int]) -> Iter
 
 def _ranked(attempt: Attempt, lanes: "Lagrangian", regret_price: float) -> dict[int, Candidate]:
     """The policy of each lane that has not diverged, the most promising first."""
-    attempt.solver.clock.charge(2 * len(PACES) * attempt.search.model.dynamics.work)
+    attempt.solver.clock.charge(_ranking_work(attempt.search))
     ends = {lane: attempt.smoothly_scored(lanes.policy(lane)) for lane in np.flatnonzero(lanes.is_finite()).tolist()}
 
     def merit(lane: int) -> float:
@@ -176,7 +195,12 @@ def _exploring(search: Search) -> int:
 
 
 def _finishing_work(search: Search) -> float:
-    return min(TYPICAL_FINISHING * _stretch_work(search), interior_point.forecast(search))
+    by_steps = TYPICAL_FINISHING * (_stretch_work(search) + _ranking_work(search))
+    return min(by_steps, interior_point.forecast(search))
+
+
+def _ranking_work(search: Search) -> float:
+    return 3 * len(PACES) * search.model.dynamics.work
 
 
 def _stretch_work(search: Search) -> float:

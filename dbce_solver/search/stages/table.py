@@ -7,6 +7,9 @@ from dbce_solver.core.goal import Candidate
 from dbce_solver.search.stages import homotopy, interior_point, local_search, primal_dual, repair, restart, threat
 from dbce_solver.search.stages.attempt import Attempt, Search
 
+SMALL_NEWTON_WORK = 4e-3
+"""A game is *small* if a step of the interior-point method takes less work, as it does up to about 25 states."""
+
 
 class Stage(NamedTuple):
     name: str
@@ -28,8 +31,11 @@ def with_a_threat(search: Search, leader: Candidate) -> bool:
     return leader.is_equilibrium and not search.model.dynamics.initial.all()
 
 
-def in_turns(search: Search, leader: Candidate) -> bool:
-    return search.takes_turns
+def with_pure_structure(search: Search, leader: Candidate) -> bool:
+    """In games of turns, and in small ones whose moves are certain, the good equilibria are nearly pure."""
+    dynamics = search.model.dynamics
+    is_certain = dynamics.transitions.nnz == dynamics.allowed.size
+    return search.takes_turns or (is_certain and not beyond_small(search, leader))
 
 
 def with_joint_moves_and_cycles(search: Search, leader: Candidate) -> bool:
@@ -37,15 +43,26 @@ def with_joint_moves_and_cycles(search: Search, leader: Candidate) -> bool:
     return not search.takes_turns and not (leader.is_equilibrium and search.model.dynamics.is_acyclic)
 
 
+def beyond_small(search: Search, leader: Candidate) -> bool:
+    return search.newton_work > SMALL_NEWTON_WORK
+
+
+def with_joint_moves_and_beyond_small(search: Search, leader: Candidate) -> bool:
+    return not search.takes_turns and beyond_small(search, leader)
+
+
 STAGES = (
     Stage("repair", repair.run, repair.forecast, without_an_equilibrium),
     Stage("threat", threat.run, threat.forecast, with_a_threat),
-    Stage("local_search", local_search.run, local_search.forecast, in_turns),
+    Stage("local_search", local_search.run, local_search.forecast, with_pure_structure),
     Stage("primal_dual", primal_dual.run, primal_dual.forecast, with_joint_moves_and_cycles),
-    Stage("restart", restart.run, restart.forecast, always),
+    Stage("restart", restart.run, restart.forecast, beyond_small),
     Stage("homotopy", homotopy.run, homotopy.forecast, without_an_equilibrium),
     Stage("interior_point", interior_point.run, interior_point.forecast, always),
 )
 
-POLISH = Stage("interior_point", interior_point.polish, interior_point.forecast, always)
-"""The one attempt that is made before the rounds, if the search was given a start."""
+POLISHES = (
+    Stage("primal_dual", primal_dual.polish, primal_dual.forecast, with_joint_moves_and_beyond_small),
+    Stage("interior_point", interior_point.polish, interior_point.forecast, always),
+)
+"""If the search was given a start, the first of these that applies makes one attempt from it, before the rounds."""

@@ -37,6 +37,6 @@ def test_no_pure_equilibrium_of_a_game_of_turns_beats_the_answer(seed):
 
 def test_price_wars_are_kept_rare():
     game = make_game("price_competition")
-    solution = solve(game, task(game, "no_war"), effort=0.3)
+    solution = solve(game, task(game, "no_war"))
     assert oracle.relative_regret(game, solution.policy) < 1e-9
     assert solution.error < 0.655
