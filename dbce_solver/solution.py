@@ -72,7 +72,7 @@ class Solution(Shown):
             have), `"unconverged"` (none was found) or `"infeasible"` (no policy meets a baseline's bound).
         reason: the status, explained in a sentence.
         algorithm: `"dbce"`, or a baseline's name and parameter.
-        stage: what found the policy: `"dbcpi"`, an exact method, a later stage, or `"start"` if the run ended before any.
+        stage: what found the policy: `"dbcpi"`, an exact method or a later stage; `"start"` if none ran.
         stopped: `"finished"`, `"time_limit"` or `"interrupted"`.
         history: an entry for each DBCPI iteration, and for each attempt of a later stage.
         bound: for the constrained method, its limit on the error.

@@ -63,6 +63,8 @@ LOST = 0.002
 WAITING = 0.4
 """The chance that a lane puts off a jump. One can cost more than it saves, and then the others are still there."""
 
+CLOSE = 3e-5
+
 PATIENCE = 3
 """The stretches over which a regret must stay to count as stubborn."""
 
@@ -117,16 +119,18 @@ def _finished(attempt: Attempt, lanes: "Lagrangian", ranking: list[int]) -> Iter
     past: list[list[Floats]] = [[] for _ in every]  # each lane's regrets since its last jump
     recovery = [RECOVERY for _ in every]
 
-    for price in REGRET_PRICE * PRICE_RISE ** np.arange(MOST_FINISHING):
+    for stretch in range(MOST_FINISHING):
         _stretch(attempt, lanes, np.minimum(FINISHING_RISE, MOST_PENALTY / lanes.penalty))
-        if not (ends := _ranked(attempt, lanes, price)):
+        if not (ends := _ranked(attempt, lanes, REGRET_PRICE * PRICE_RISE**stretch)):
             return
         first, best = next(iter(ends.items()))
         if done := [end for end in ends.values() if end.is_equilibrium]:
             yield cleaned(attempt, done[0].policy)
             return
-        yield attempt.search.scored(best.policy)
-        if not best.is_ahead_of(attempt.leader):
+        # Where little regret is left, a repair may save the many stretches that the last digits take.
+        is_close = best.estimate.regret < CLOSE and stretch % PATIENCE == 0
+        yield (found := cleaned(attempt, best.policy) if is_close else attempt.search.scored(best.policy))
+        if found.is_equilibrium or not best.is_ahead_of(attempt.leader):
             return
         for lane in every:
             has_recovered = len(past[lane]) >= PATIENCE

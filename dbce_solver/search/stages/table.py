@@ -38,9 +38,15 @@ def with_pure_structure(search: Search, leader: Candidate) -> bool:
     return search.takes_turns or (is_certain and not beyond_small(search, leader))
 
 
+def with_cycles(search: Search, leader: Candidate) -> bool:
+    """Where play never goes back, the smooth methods seldom beat backward induction. A small game tries them."""
+    is_settled = leader.is_equilibrium and search.model.dynamics.is_acyclic
+    return not (is_settled and beyond_small(search, leader))
+
+
 def with_joint_moves_and_cycles(search: Search, leader: Candidate) -> bool:
-    """First-order steps diverge in games of turns, and seldom beat backward induction where that applies."""
-    return not search.takes_turns and not (leader.is_equilibrium and search.model.dynamics.is_acyclic)
+    """First-order steps diverge in games of turns."""
+    return not search.takes_turns and with_cycles(search, leader)
 
 
 def beyond_small(search: Search, leader: Candidate) -> bool:
@@ -58,7 +64,7 @@ STAGES = (
     Stage("primal_dual", primal_dual.run, primal_dual.forecast, with_joint_moves_and_cycles),
     Stage("restart", restart.run, restart.forecast, beyond_small),
     Stage("homotopy", homotopy.run, homotopy.forecast, without_an_equilibrium),
-    Stage("interior_point", interior_point.run, interior_point.forecast, always),
+    Stage("interior_point", interior_point.run, interior_point.forecast, with_cycles),
 )
 
 POLISHES = (
