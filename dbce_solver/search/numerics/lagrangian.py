@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numba.core import event
 
-from dbce_envs.model.checks import Bools, Floats, Ints
+from dbce_envs.model.checks import Bools, Floats
 from dbce_solver.core.clock import Progress, time_left
 from dbce_solver.core.dynamics import Dynamics
 from dbce_solver.core.goal import Candidate
@@ -30,8 +30,7 @@ class Lagrangian:
     """One search for each of `LANES` starts. Tables of all of them have the lanes as their last axis.
 
     Attributes:
-        penalty, pace, adjoint_rate: `(LANES,)`, to be set by the caller. The pace scales the steps, and the adjoint
-            moves by its rate of the way to its next sweep.
+        penalty, pace: `(LANES,)`, to be set by the caller. The pace scales the steps.
     """
 
     def __init__(self, model: Model, starts: Sequence[Candidate], progress: Progress) -> None:
@@ -53,7 +52,7 @@ class Lagrangian:
             mu=zeros(agents + 1, states),
             shares=zeros(pieces),
             gain_sizes=zeros(states),
-            settings=zeros(5),
+            settings=zeros(4),
         )
         self._scratch = steps.Scratch(
             ahead=zeros(agents + 1, rows),
@@ -64,10 +63,9 @@ class Lagrangian:
             shares=zeros(pieces),
         )
         self.penalty, self.pace = self._it.settings.floats[steps.PENALTY], self._it.settings.floats[steps.PACE]
-        self.adjoint_rate = self._it.settings.floats[steps.ADJOINT_RATE]
         self._it.barred.floats[~model.dynamics.allowed] = BARRED
         for lane, start in enumerate(starts):
-            self.place(lane, start)
+            self._place(lane, start)
         self._share_out()
         self.penalty[:] = 1.0
         with _compiler_watched(progress):
@@ -80,7 +78,7 @@ class Lagrangian:
         """`(LANES,)`."""
         return np.asarray(np.isfinite(self._it.x.floats).all(axis=(0, 1)))
 
-    def advance(self, count: int, rise: Floats | float) -> None:
+    def advance(self, count: int, rise: float) -> None:
         """Take `count` steps, over which the penalty grows by the factor `rise`."""
         tables = self._rewards, self._moves, self._swaps, self._objective, self._it, self._scratch
         self._it.settings.floats[steps.RISE] = rise ** (1 / count)
@@ -92,30 +90,12 @@ class Lagrangian:
             self._objective = self._tangents(list(self._it.mu.floats[-1].T / self._density_scale))
             self._share_out()
 
-    def place(self, lane: int, here: Candidate) -> None:
-        """Let a lane go on from a policy, with its exact values and density."""
+    def _place(self, lane: int, here: Candidate) -> None:
+        """Start a lane from a policy, with its exact values and density."""
         it, costs = self._it, self._model.dynamics.mass * here.price
         it.x.floats[..., lane] = here.policy
-        it.velocity.floats[..., lane] = 0.0
         it.values.floats[..., lane] = np.vstack([here.estimate.values.T, here.chain.solve(costs, False)])
         it.mu.floats[-1, :, lane] = self._density_scale * here.chain.density
-
-    def copy(self, source: int, target: int) -> None:
-        """Make one lane the same as another."""
-        for table in self._it:
-            table.floats[..., target] = table.floats[..., source]
-
-    def pin(self, lane: int, states: Ints, support: Bools) -> None:
-        """Keep these states of a lane to the joint actions in their rows of `support`."""
-        self._it.barred.floats[states, :, lane] = np.where(support, 0.0, BARRED)
-        self._it.y.floats[states, ..., lane] = 0.0
-
-    def relax(self, lane: int, penalty: float) -> None:
-        """Lower a lane's penalty to at most this. That lengthens its steps, which large multipliers would throw off."""
-        self.penalty[lane] = min(self.penalty[lane], penalty)
-        multipliers = self._it.y.floats[..., lane]
-        np.minimum(multipliers, self.penalty[lane] / 20, out=multipliers)
-        self._it.mu.floats[:-1, :, lane] = 0.0
 
     def _tangents(self, densities: list[Floats]) -> steps.Objective:
         goal, dynamics = self._goal, self._model.dynamics

@@ -25,7 +25,7 @@ from dbce_solver.search.numerics.lanes import lanes
 
 STRIDE, MOMENTUM, RATE = 2.1, 0.26, 0.1
 
-VALUE_RATE = 0.78
+VALUE_RATE, ADJOINT_RATE = 0.78, 0.25
 """The share of the way to the next sweep. All the way, they would ring in a chain that has cycles."""
 
 LEAST_SIZE, SIZE_OF_GAINS, SIZE_OF_ODDS = 0.2, 0.84, 3.0
@@ -80,7 +80,7 @@ class Iterate(NamedTuple):
 
     x: Table  # (S, A)
     velocity: Table  # (S, A)
-    barred: Table  # (S, A): huge where a joint action may not be played
+    barred: Table  # (S, A): huge where a joint action does not exist
     y: Table  # (S, K, 2)
     values: Table  # (C, S)
     mu: Table  # (C, S)
@@ -89,7 +89,7 @@ class Iterate(NamedTuple):
     settings: Table  # by the indices below
 
 
-PENALTY, RISE, PACE, ADJOINT_RATE, CAP_MULTIPLIER = range(5)
+PENALTY, RISE, PACE, CAP_MULTIPLIER = range(4)
 
 
 class Scratch(NamedTuple):
@@ -257,9 +257,9 @@ def advance(
             for k in range(0 if c == last else len(objective.loss_slopes)):
                 source += float(states) * objective.loss_slopes[k, c] * work.shares[pieces + k]
             for s in range(states):
-                it.mu[c, s] += it.settings[ADJOINT_RATE] * (source * objective.initial[s] + TINY - it.mu[c, s])
+                it.mu[c, s] += ADJOINT_RATE * (source * objective.initial[s] + TINY - it.mu[c, s])
             for d in range(len(moves.starts) - 1):
-                flow = it.settings[ADJOINT_RATE] * work.flow[c, d]
+                flow = ADJOINT_RATE * work.flow[c, d]
                 for k in range(moves.starts[d], moves.starts[d + 1]):
                     it.mu[c, moves.targets[k]] += moves.odds[c, k] * flow
         it.settings[PENALTY] *= it.settings[RISE]

@@ -4,11 +4,23 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from dbce_solver.core.goal import Candidate
-from dbce_solver.search.stages import homotopy, interior_point, local_search, primal_dual, repair, restart, threat
+from dbce_solver.search.stages import (
+    homotopy,
+    interior_point,
+    local_search,
+    primal_dual,
+    repair,
+    restart,
+    threat,
+    tightening,
+)
 from dbce_solver.search.stages.attempt import Attempt, Search
 
 SMALL_NEWTON_WORK = 4e-3
 """A game is *small* if a step of the interior-point method takes less work, as it does up to about 25 states."""
+
+LARGE_NEWTON_WORK = 0.08
+"""It is *large* if a step takes more, as it does from about 200 states that have no structure."""
 
 
 class Stage(NamedTuple):
@@ -44,9 +56,17 @@ def with_cycles(search: Search, leader: Candidate) -> bool:
     return not (is_settled and beyond_small(search, leader))
 
 
-def with_joint_moves_and_cycles(search: Search, leader: Candidate) -> bool:
+def with_joint_moves(search: Search, leader: Candidate) -> bool:
     """First-order steps diverge in games of turns."""
     return not search.takes_turns and with_cycles(search, leader)
+
+
+def with_joint_moves_and_not_large(search: Search, leader: Candidate) -> bool:
+    return with_joint_moves(search, leader) and search.newton_work <= LARGE_NEWTON_WORK
+
+
+def with_joint_moves_and_large(search: Search, leader: Candidate) -> bool:
+    return with_joint_moves(search, leader) and search.newton_work > LARGE_NEWTON_WORK
 
 
 def beyond_small(search: Search, leader: Candidate) -> bool:
@@ -61,7 +81,8 @@ STAGES = (
     Stage("repair", repair.run, repair.forecast, without_an_equilibrium),
     Stage("threat", threat.run, threat.forecast, with_a_threat),
     Stage("local_search", local_search.run, local_search.forecast, with_pure_structure),
-    Stage("primal_dual", primal_dual.run, primal_dual.forecast, with_joint_moves_and_cycles),
+    Stage("primal_dual", primal_dual.run, primal_dual.forecast, with_joint_moves_and_not_large),
+    Stage("tightening", tightening.run, tightening.forecast, with_joint_moves_and_large),
     Stage("restart", restart.run, restart.forecast, beyond_small),
     Stage("homotopy", homotopy.run, homotopy.forecast, without_an_equilibrium),
     Stage("interior_point", interior_point.run, interior_point.forecast, with_cycles),

@@ -1,0 +1,98 @@
+"""For games too large for Newton steps: first-order steps from one policy, all the way to an equilibrium.
+
+A low penalty lets the policy find where the error is low, and a high one squeezes out the regret. The few states that
+then stay stubborn `jump`.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dbce_envs.model.checks import Floats, Ints
+from dbce_solver.core.goal import Candidate
+from dbce_solver.search.numerics.single_steps import SingleSteps, step_work
+from dbce_solver.search.stages.attempt import Attempt, Search
+from dbce_solver.search.stages.jump import jumped
+from dbce_solver.search.stages.repair import cleaned
+
+STRETCH = 250
+"""The steps between two looks at the true regrets."""
+
+TYPICAL_STRETCHES, MOST_STRETCHES = 80, 240
+
+FIRST_PENALTY, HIGH_PENALTY, MOST_PENALTY = 10.0, 3e4, 1e7
+
+RISE, LATE_RISE = 1.7, 1.3
+"""What a stretch multiplies the penalty by, below and above a third of the high one."""
+
+RECOVERY, RECOVERY_RISE = 1e3, 3.0
+"""The penalty after a jump of all of a state's probability. A low one wins back what the jump costs, but makes more
+states stubborn, so it rises with each jump."""
+
+SLOWER, SLOWEST = 0.7, 0.03
+"""What a pace that overshoots is multiplied by, and the pace at which the steps have failed."""
+
+PATIENCE = 4
+"""The stretches over which a regret must stay to count as stubborn."""
+
+SMALL_REGRET = 1e-3
+"""With less, the error will not fall much further."""
+
+
+def forecast(search: Search) -> float:
+    return TYPICAL_STRETCHES * STRETCH * step_work(search.model)
+
+
+def run(attempt: Attempt) -> Iterator[Candidate]:
+    """From uniform play in the first round, and then from a random policy."""
+    dynamics = attempt.search.model.dynamics
+    here = attempt.smoothly_scored(attempt.random_policy() if attempt.round else dynamics.uniform_policy())
+    steps, work = SingleSteps(attempt.smooth_model, here), step_work(attempt.search.model)
+    penalty, recovery = FIRST_PENALTY, RECOVERY
+    past: list[Floats] = []  # each state's regret, since the last jump or change of pace
+    for _ in range(MOST_STRETCHES):
+        for _ in range(STRETCH):
+            attempt.solver.clock.charge(work)
+            with np.errstate(all="ignore"):
+                steps.step(penalty)
+            rise = RISE if penalty < HIGH_PENALTY / 3 else LATE_RISE
+            penalty = min(penalty * rise ** (1 / STRETCH), MOST_PENALTY)
+        if not np.isfinite(steps.policy).all():
+            return
+        here = attempt.smoothly_scored(steps.policy)
+        yield attempt.search.scored(here.policy)
+        if here.is_equilibrium and penalty > HIGH_PENALTY / 30:
+            break
+        if here.estimate.regret < SMALL_REGRET and not here.is_ahead_of(attempt.leader):
+            return
+
+        past.append(here.estimate.regrets.max(axis=1))
+        recent = past[-1 - PATIENCE :]
+        if len(past) > PATIENCE and _overshoots(recent):
+            steps.pace *= SLOWER
+            past = []
+            if steps.pace < SLOWEST:
+                break
+        elif len(past) > PATIENCE and penalty > HIGH_PENALTY and len(states := _stubborn(recent, here.goal.tolerance)):
+            policy = jumped(here, states, attempt.solver, dearest=4.0)
+            if (moved := np.abs(policy - here.policy).max()) > 0.02:
+                penalty = min(penalty, recovery / moved)
+                recovery *= RECOVERY_RISE
+            steps.pin(states, policy[states] > 0)
+            here = attempt.smoothly_scored(policy)
+            past = []
+        steps.restart(here)
+    yield cleaned(attempt, here.policy)
+
+
+def _overshoots(recent: list[Floats]) -> bool:
+    """Whether the regret is spread wide and not falling."""
+    regrets = recent[-1]
+    return bool(regrets.mean() > 0.8 * recent[0].mean() and np.median(regrets) > regrets.max() / 100)
+
+
+def _stubborn(recent: list[Floats], tolerance: float) -> Ints:
+    """The states whose regret stands out and stays."""
+    regrets, least = recent[-1], np.min(recent, axis=0)
+    high = max(regrets.max() / 5, 5 * float(np.quantile(regrets, 0.9, method="lower")), tolerance / 2)
+    return np.flatnonzero((least > high) & (regrets > 0.6 * recent[0]))
