@@ -50,4 +50,5 @@ def _bound(proof: Certificate, prefer: Preference, cap: float) -> tuple[float, f
     offset, scale = model.units
     level = offset.sum() if prefer == "welfare" else offset.min()
     bound = model.dynamics.mass * (level - scale.max() * least_loss(best, model, Solver(Clock())))
-    return float(bound), float(PRECISION * scale.max() * min(model.dynamics.mass, 100) + proof.value_precision.sum())
+    precision = PRECISION * scale.max() * min(model.dynamics.mass, 100) + proof.value_precision.sum()
+    return float(bound), float(precision)

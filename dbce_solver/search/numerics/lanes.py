@@ -43,7 +43,7 @@ class LaneArray(np.ndarray[Any, Any]):
 
 class _LanesType(types.Type):
     def __init__(self) -> None:
-        super().__init__(name="Lanes")  # type: ignore[no-untyped-call]
+        super().__init__(name="Lanes")
 
 
 _LANES_TYPE = _LanesType()
@@ -52,7 +52,7 @@ _LANES_TYPE = _LanesType()
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, _VECTOR)  # type: ignore[no-untyped-call]
 
 
 @typeof_impl.register(LaneArray)

@@ -81,6 +81,12 @@ class SingleSteps:
         for y in self._y.values():
             y[:, :, states] = 0
 
+    def relax(self, penalty: float) -> None:
+        """Prepare for a fall to this penalty. It lengthens the steps, which large multipliers would throw off."""
+        for y in self._y.values():
+            np.minimum(y, penalty / 20, out=y)
+        self._mu[:-1] = 0.0
+
     def step(self, penalty: float) -> None:
         x, shape = self._x, self._rewards.shape
         for _ in range(SWEEPS):

@@ -17,6 +17,7 @@ and regret that a fixed number of steps reach on random and structured games of 
 """
 
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numba
@@ -40,8 +41,10 @@ TINY = 1e-30
 Table = Any
 """An array. Numba checks the types of compiled code itself."""
 
+# The steps allocate nothing, so they need no reference counts. Wrappers that nobody calls would double the compiling.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_inner = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})
+_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+_inner: Callable[[Any], Any] = numba.njit(**_INNER_OPTIONS)
 
 
 class Moves(NamedTuple):

@@ -73,8 +73,8 @@ def beyond_small(search: Search, leader: Candidate) -> bool:
     return search.newton_work > SMALL_NEWTON_WORK
 
 
-def with_joint_moves_and_beyond_small(search: Search, leader: Candidate) -> bool:
-    return not search.takes_turns and beyond_small(search, leader)
+def with_joint_moves_and_mid_sized(search: Search, leader: Candidate) -> bool:
+    return not search.takes_turns and SMALL_NEWTON_WORK < search.newton_work <= LARGE_NEWTON_WORK
 
 
 STAGES = (
@@ -89,7 +89,7 @@ STAGES = (
 )
 
 POLISHES = (
-    Stage("primal_dual", primal_dual.polish, primal_dual.forecast, with_joint_moves_and_beyond_small),
+    Stage("primal_dual", primal_dual.polish, primal_dual.forecast, with_joint_moves_and_mid_sized),
     Stage("interior_point", interior_point.polish, interior_point.forecast, always),
 )
 """If the search was given a start, the first of these that applies makes one attempt from it, before the rounds."""

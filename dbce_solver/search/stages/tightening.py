@@ -78,6 +78,7 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
             if (moved := np.abs(policy - here.policy).max()) > 0.02:
                 penalty = min(penalty, recovery / moved)
                 recovery *= RECOVERY_RISE
+                steps.relax(penalty)
             steps.pin(states, policy[states] > 0)
             here = attempt.smoothly_scored(policy)
             past = []
