@@ -1,7 +1,6 @@
 """The search from end to end: narrow the game, take an exact method if one fits, and else DBCPI and the stages."""
 
 import math
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -79,11 +78,14 @@ def _optimise(
         stopped = stop_of(error)
     if record.best is None:
         return Result(None, "start", (), stopped)
-    policy = game.part.lift(record.best.policy)
-    if not game.inside.all():
-        with last_look(), suppress(OutOfTime):
-            policy = _completed(policy, game, goal.tolerance, plan)
-    return Result(policy, record.stage, tuple(record.history), stopped)
+    result = Result(game.part.lift(record.best.policy), record.stage, tuple(record.history), stopped)
+    if game.inside.all():
+        return result
+    try:
+        with last_look():
+            return _completed(result, game, goal.tolerance, plan)
+    except (OutOfTime, KeyboardInterrupt) as error:
+        return result._replace(stopped=stop_of(error))
 
 
 def _search(
@@ -139,18 +141,15 @@ def _first_policy(model: Model, solver: Solver, progress: Progress) -> Floats:
     return dynamics.any_policy()
 
 
-def _completed(policy: Floats, game: Narrowed, tolerance: float, plan: Plan) -> Floats:
-    """The policy with any equilibrium in the states outside the narrowed game, which do not bear on the others."""
-    whole = game.whole
+def _completed(result: Result, game: Narrowed, tolerance: float, plan: Plan) -> Result:
+    """With any equilibrium in the states outside the narrowed game, which do not bear on the others."""
+    assert result.policy is not None
+    whole, policy = game.whole, result.policy.copy()
     values = Chain(whole.dynamics, policy).values(whole.rewards) * game.inside[:, None]
     rest = subgame(whole, np.flatnonzero(~game.inside), values)
-    dynamics = rest.dynamics
-    goal = Goal(dynamics, Error.of([], dynamics.n_states, dynamics.mass), 0.0, None, tolerance)
-    found = _optimise(
-        narrowed(rest, near_ties=False), rest, goal, plan._replace(knows_game=True), Clock(), silent, None
-    )
-    if found.policy is None:
-        return policy
-    completed = policy.copy()
-    completed[~game.inside] = found.policy[:-1]
-    return completed
+    goal = Goal(rest.dynamics, Error.of([], rest.dynamics.n_states, rest.dynamics.mass), 0.0, None, tolerance)
+    plan = plan._replace(knows_game=True)
+    found = _optimise(narrowed(rest, near_ties=False), rest, goal, plan, Clock(), silent, None)
+    if found.policy is not None:
+        policy[~game.inside] = found.policy[:-1]
+    return result._replace(policy=policy, stopped=found.stopped if result.stopped == "finished" else result.stopped)
