@@ -7,7 +7,7 @@ the orders to come, and what the caller does not wait for is thrown away. So the
 import time
 from collections import deque
 from collections.abc import Generator, Iterator
-from concurrent.futures import Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import ExitStack
 from itertools import islice
 from typing import NamedTuple
@@ -26,7 +26,7 @@ ALONE = 1.0
 """The work that is done before other processes are started, which takes about as long."""
 
 AHEAD = 4
-"""The orders given out for each process. Attempts differ much in length, and a short one must not leave it idle."""
+"""The most findings that may wait for each process. Attempts differ much in length, and a short one must not leave it idle."""
 
 
 class Order(NamedTuple):
@@ -62,23 +62,32 @@ class Workers(ExitStack):
             yield order, _attempted(search, order, watch)
         if self._executor is None:
             self._executor = self.enter_context(cores(self._jobs)).executor
+        # An order is given out only when a process is free, so that few are left running when the caller stops.
         waiting = deque[tuple[Order, Future[Finding]]]()
-        try:
-            while True:
-                deadline = time.time() + self._clock.remaining()
-                for order in islice(orders, AHEAD * self._jobs - len(waiting)):
-                    waiting.append((order, self._executor.submit(_attempted_elsewhere, search, order, deadline)))
-                if not waiting:
-                    return
+        deadline = time.time() + self._clock.remaining()
+        while True:
+            running = [future for _, future in waiting if not future.done()]
+            room = min(self._jobs - len(running), AHEAD * self._jobs - len(waiting))
+            for order in islice(orders, room):
+                running.append(_handed_over(self._executor.submit(_attempted_elsewhere, search, order, deadline)))
+                waiting.append((order, running[-1]))
+            if not waiting:
+                return
+            if waiting[0][1].done():
                 order, future = waiting.popleft()
-                while not wait([future], timeout=0.1).done:
-                    watch("", 0.0)
-                    if time.time() > deadline + 1:  # by then it should have answered with what it has
-                        raise OutOfTime
                 yield order, future.result()
-        finally:
-            for _, future in waiting:
-                future.cancel()
+                continue
+            wait(running, timeout=0.1, return_when=FIRST_COMPLETED)
+            watch("", 0.0)
+            if time.time() > deadline + 1:  # by then they should have answered with what they have
+                raise OutOfTime
+
+
+def _handed_over(future: Future[Finding]) -> Future[Finding]:
+    """Wait until the pool has taken up the order. Its manager fails if the pool is ended before that."""
+    while not (future.running() or future.done()):
+        time.sleep(0.001)
+    return future
 
 
 def _attempted(search: Search, order: Order, watch: Progress) -> Finding:

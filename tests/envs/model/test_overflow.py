@@ -106,6 +106,6 @@ def test_a_huge_penalty_that_can_be_avoided_is_kept(penalty):
 
 
 def test_noise_is_refused_only_where_it_is_squared():
-    assert solve(lottery(1e150), method="sampled").values[0] == pytest.approx(50e150)
+    assert solve(lottery(1e150), method="sampled", max_steps=10**9).values[0] == pytest.approx(50e150)
     estimate = from_rollouts(parallel_env(lottery(1e200)), steps=2000)
     assert estimate.rewards == pytest.approx(0.5e200, rel=0.2)
