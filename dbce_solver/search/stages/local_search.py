@@ -61,8 +61,8 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
 
     promise = search.scored(pure_policy(ends.choices[np.argmin(ends.costs + ends.regrets)], actions))
     attempt, walked = replace(attempt, leader=best), attempt.solver.clock.work
-    if not promise.is_ahead_of(best):
-        return
+    if not best.is_equilibrium or not promise.is_ahead_of(best):
+        return  # the homotopy is the surer way to a first equilibrium
     worth = DESCENT_SHARE * attempt.worth_of(promise)
     for start in islice(_starts(attempt, ends), MOST_DESCENTS):
         if attempt.solver.clock.work - walked + interior_point.forecast(search) > worth:
