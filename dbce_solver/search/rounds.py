@@ -21,10 +21,10 @@ from dbce_solver.core.model import Model
 from dbce_solver.search.bounds import least_loss
 from dbce_solver.search.stages.allowance import MOST_WORK, allowance
 from dbce_solver.search.stages.attempt import Search
-from dbce_solver.search.stages.table import POLISHES, STAGES
+from dbce_solver.search.stages.table import POLISHES, STAGES, first_round
 from dbce_solver.search.workers import Finding, Order, Workers
 
-IDLE_WORK = 0.3
+IDLE_WORK, IDLE_WORK_FOR_A_PREFERENCE = 1.0, 0.3
 """In a small game a round is quick, so the rounds without gain must also add up to this much work."""
 
 GAIN = 3e-3
@@ -95,19 +95,26 @@ class _Rounds:
         """Returns the turn after the attempt that gained, or None if the search is over."""
         leader, effort, last_gain = self._record.leader, self._plan.effort, self._clock.work
         allowed = effort * allowance(_gap(leader, bound))
-        places = [
-            k for k, stage in enumerate(STAGES) if stage.applies(search, leader) and stage.forecast(search) <= allowed
-        ]
-        if not places:
+        first_rounds = {
+            place: first_round(stage, search, leader)
+            for place, stage in enumerate(STAGES)
+            if stage.applies(search, leader) and stage.forecast(search) <= allowed
+        }
+        if not first_rounds:
             return None
 
+        idle_work = IDLE_WORK_FOR_A_PREFERENCE if search.goal.serves_preference else IDLE_WORK
+
         def turns_from(first: int) -> Iterator[int]:
-            return (turn for turn in count(first) if turn % len(STAGES) in places)
+            for turn in count(first):
+                this_round, place = divmod(turn, len(STAGES))
+                if this_round >= first_rounds.get(place, math.inf):
+                    yield turn
 
         def is_over(turn: int) -> bool:
             if turn >= len(STAGES) and self._clock.work - self._began >= allowed:
                 return True
-            is_idle = turn >= first_turn + len(STAGES) and self._clock.work - last_gain >= effort * IDLE_WORK
+            is_idle = turn >= first_turn + len(STAGES) and self._clock.work - last_gain >= effort * idle_work
             return leader.is_equilibrium and is_idle
 
         if is_over(next(turns_from(first_turn))):

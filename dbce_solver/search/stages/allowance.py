@@ -6,7 +6,7 @@ WORK_FOR_AN_EQUILIBRIUM = 400.0
 
 WORK_PER_PER_CENT = 1.0
 
-LEAST_WORK, MOST_WORK = 0.6, 30.0
+LEAST_WORK, MOST_WORK = 1.2, 30.0
 
 
 def allowance(gap: float) -> float:

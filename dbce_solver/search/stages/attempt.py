@@ -63,6 +63,10 @@ class Search:
         _, rows = np.unique(transitions @ np.random.default_rng(0).random(transitions.shape[1]), return_index=True)
         return int(np.diff(transitions.indptr)[rows].sum())
 
+    @property
+    def has_certain_moves(self) -> bool:
+        return bool(self.model.dynamics.transitions.nnz == self.model.dynamics.allowed.size)
+
     @cached_property
     def takes_turns(self) -> bool:
         return bool(self.model.deviations.movers.sum(axis=1).max() <= 1)

@@ -22,12 +22,21 @@ SMALL_NEWTON_WORK = 4e-3
 LARGE_NEWTON_WORK = 0.08
 """It is *large* if a step takes more, as it does from about 200 states that have no structure."""
 
+QUICK_WORK, QUICK_ROUNDS = 1.0, 8
+"""See `first_round`."""
+
 
 class Stage(NamedTuple):
     name: str
     run: Callable[[Attempt], Iterator[Candidate]]
     forecast: Callable[[Search], float]  # of one attempt's work
     applies: Callable[[Search, Candidate], bool]  # given the best policy so far
+
+
+def first_round(stage: Stage, search: Search, leader: Candidate) -> int:
+    """Where moves are certain, a few quick restarts nearly always find an equilibrium, so the slow stages wait."""
+    waits = not leader.is_equilibrium and search.has_certain_moves and stage.forecast(search) > QUICK_WORK
+    return QUICK_ROUNDS if waits else 0
 
 
 def always(search: Search, leader: Candidate) -> bool:
@@ -45,9 +54,7 @@ def with_a_threat(search: Search, leader: Candidate) -> bool:
 
 def with_pure_structure(search: Search, leader: Candidate) -> bool:
     """In games of turns, and in small ones whose moves are certain, the good equilibria are nearly pure."""
-    dynamics = search.model.dynamics
-    is_certain = dynamics.transitions.nnz == dynamics.allowed.size
-    return search.takes_turns or (is_certain and not beyond_small(search, leader))
+    return search.takes_turns or (search.has_certain_moves and not beyond_small(search, leader))
 
 
 def with_cycles(search: Search, leader: Candidate) -> bool:
