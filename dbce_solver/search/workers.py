@@ -26,7 +26,7 @@ ALONE = 1.0
 """The work that is done before other processes are started, which takes about as long."""
 
 AHEAD = 4
-"""The most findings that may wait for each process. Attempts differ much in length, and a short one must not leave it idle."""
+"""The most findings that may wait for each process. A short attempt must not leave it idle behind a long one."""
 
 
 class Order(NamedTuple):
