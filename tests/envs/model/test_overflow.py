@@ -2,7 +2,6 @@ import sys
 
 import gymnasium
 import numpy as np
-import pandas as pd
 import pytest
 
 from dbce_envs import MarkovGame, Simulator, from_payoffs, from_rollouts, from_rule, parallel_env, read_nfg, read_table
@@ -49,7 +48,9 @@ WAYS_IN = {
     "new discount": lambda: from_payoffs([1e307, 0]).replace(discount=0.99),
     "outcomes": lambda: MarkovGame.from_outcomes(Outcomes([0, 0], [0.5, 0.5], [0, 0], [[1e308], [0]]), 1, [1]),
     "table": lambda: read_table(
-        pd.DataFrame({"state": ["delta", "s"], "a_me": ["", "a"], "u_me": [0.9, 1e308], "to_state": ["", "s"]})
+        pytest.importorskip("pandas").DataFrame(
+            {"state": ["delta", "s"], "a_me": ["", "a"], "u_me": [0.9, 1e308], "to_state": ["", "s"]}
+        )
     ),
     "simulator": lambda: solve(Simulator(Paying(1e308))),
     "simulator with both signs": lambda: solve(Simulator(Paying(1e308, -1e308, 0))),
