@@ -121,6 +121,15 @@ class Chain:
         return dense_solver(np.eye(n) - d.discount * matrix)
 
 
+def distinct_rows(*dynamics: Dynamics) -> tuple[Ints, Ints]:
+    """The first of each set of pairs that lead on alike under all the `dynamics`, and `(S, A)`: each pair's set."""
+    rng = np.random.default_rng(0)
+    marks = np.sum([each.transitions @ rng.random(each.n_states) for each in dynamics], axis=0)
+    _, first, set_of = np.unique(marks, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return first[order], np.argsort(order)[set_of].reshape(dynamics[0].allowed.shape)
+
+
 def reached(moves: sp.csr_array, starts: Bools) -> Bools:
     """`(S,)`: the states to which the stored entries of `moves` `(S, S)` lead from `starts`, those included."""
     found = np.zeros(len(starts) + 1, bool)

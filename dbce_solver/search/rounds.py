@@ -21,7 +21,7 @@ from dbce_solver.core.model import Model
 from dbce_solver.search.bounds import least_loss
 from dbce_solver.search.stages.allowance import MOST_WORK, allowance
 from dbce_solver.search.stages.attempt import Search
-from dbce_solver.search.stages.table import POLISHES, STAGES, first_round
+from dbce_solver.search.stages.table import POLISH, STAGES, Situation
 from dbce_solver.search.workers import Finding, Order, Workers
 
 IDLE_WORK, IDLE_WORK_FOR_A_PREFERENCE = 1.0, 0.3
@@ -78,9 +78,8 @@ class _Rounds:
 
     def polish(self, search: Search, start: Floats) -> None:
         """One attempt near a policy that the caller thinks is close to the answer."""
-        stage = next(stage for stage in POLISHES if stage.applies(search, self._record.leader))
-        if stage.forecast(search) <= MOST_WORK / 3:
-            order = Order(stage, start, self._plan.seed, self._plan.effort, turn=0, round=0)
+        if POLISH.forecast(search) <= MOST_WORK / 3:
+            order = Order(POLISH, start, self._plan.seed, self._plan.effort, turn=0, round=0)
             for _, finding in self._workers.findings(search, iter([order]), self._report):
                 self._take(search, order, finding)
 
@@ -95,21 +94,15 @@ class _Rounds:
         """Returns the turn after the attempt that gained, or None if the search is over."""
         leader, effort, last_gain = self._record.leader, self._plan.effort, self._clock.work
         allowed = effort * allowance(_gap(leader, bound))
-        first_rounds = {
-            place: first_round(stage, search, leader)
-            for place, stage in enumerate(STAGES)
-            if stage.applies(search, leader) and stage.forecast(search) <= allowed
-        }
-        if not first_rounds:
+        now = Situation.of(search, leader)
+        places = [k for k, stage in enumerate(STAGES) if stage.applies(now) and stage.forecast(search) <= allowed]
+        if not places:
             return None
 
         idle_work = IDLE_WORK_FOR_A_PREFERENCE if search.goal.serves_preference else IDLE_WORK
 
         def turns_from(first: int) -> Iterator[int]:
-            for turn in count(first):
-                this_round, place = divmod(turn, len(STAGES))
-                if this_round >= first_rounds.get(place, math.inf):
-                    yield turn
+            return (turn for turn in count(first) if turn % len(STAGES) in places)
 
         def is_over(turn: int) -> bool:
             if turn >= len(STAGES) and self._clock.work - self._began >= allowed:

@@ -26,14 +26,18 @@ from dbce_solver.core.model import Model
 from dbce_solver.search.numerics.newton import Neighbourhoods, Newton
 from dbce_solver.search.numerics.objective import Objective
 
-STEPS_PER_ROUND = 15
+STEPS_PER_ROUND = 12
 """The most steps before the barrier falls or the penalty rises."""
 
 MOST_STEPS = 200
 """A descent that has not ended by then is creeping along an edge."""
 
-BARRIER_FALL, LAST_BARRIER = 0.3, 1e-9
+BARRIER_FALL, LAST_BARRIER = 0.1, 1e-9
 PENALTY_RISE, HIGH_PENALTY, MOST_PENALTY = 2.5, 60.0, 1e4
+
+CREEP = 1e-6
+"""A step that promises less than this, in the objective's unit, ends a round."""
+
 OVERSHOOT = 3.0
 """How many times farther than the nearest zero probability a step may go. Those that it overshoots are clipped."""
 
@@ -170,7 +174,7 @@ class Descent:
         self._damping = max(self._damping, barrier) * 2 ** min(halvings, 3) if halvings else self._damping / 3
         self._z = np.maximum(push - z / x * step.policy, z / 100)
         self._y = np.clip(price + weights * step.rows, y / 100, penalties - rest / 100)
-        return self._here is here or -slope < barrier * self._states / 2
+        return self._here is here or -slope < max(barrier * self._states / 2, CREEP)
 
     def _moved(self, policy: Floats, variables: Floats) -> Point:
         here = self._here.candidate

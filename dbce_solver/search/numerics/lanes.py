@@ -27,18 +27,21 @@ _ENTRY = np.dtype([("lanes", np.float64, LANES)])
 class LaneArray(np.ndarray[Any, Any]):
     """A table with `LANES` floats in each entry."""
 
-    @classmethod
-    def zeros(cls, *shape: int) -> "LaneArray":
-        """Its entries start on multiples of their size in memory, where the processor loads them fastest."""
-        size = math.prod(shape) * _ENTRY.itemsize
-        memory = np.zeros(size + _ENTRY.itemsize, np.uint8)
-        first = -memory.ctypes.data % _ENTRY.itemsize
-        return memory[first : first + size].view(_ENTRY).reshape(shape).view(cls)
 
-    @property
-    def floats(self) -> Floats:
-        """A view for NumPy, with the lanes as one more, last axis."""
-        return np.asarray(self)["lanes"]
+def zeros(lanes: int, *shape: int) -> Any:
+    """A table for one search, which is a plain array, or for `LANES` searches."""
+    if lanes == 1:
+        return np.zeros(shape)
+    # The entries start on multiples of their size in memory, where the processor loads them fastest.
+    size = math.prod(shape) * _ENTRY.itemsize
+    memory = np.zeros(size + _ENTRY.itemsize, np.uint8)
+    first = -memory.ctypes.data % _ENTRY.itemsize
+    return memory[first : first + size].view(_ENTRY).reshape(shape).view(LaneArray)
+
+
+def floats(table: Any) -> Floats:
+    """A view for NumPy of either kind of table, with the lanes as one more, last axis."""
+    return np.asarray(np.asarray(table)["lanes"] if isinstance(table, LaneArray) else table[..., None])
 
 
 class _LanesType(types.Type):
@@ -67,12 +70,16 @@ def _in_all_lanes(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
-def _lanes(_: Any, value: Any) -> Any:
-    """In compiled code: the float `value` in every lane."""
-    return _LANES_TYPE(types.float64), lambda context, builder, signature, values: _in_all_lanes(builder, values[0])
+def _filled(_: Any, example: Any, value: Any) -> Any:
+    """In compiled code: the float `value` in every lane, if the table `example` has lanes, and else as it is."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _in_all_lanes(builder, values[1]) if example.dtype == _LANES_TYPE else values[1]
+
+    return example.dtype(example, types.float64), emit
 
 
-lanes: Any = intrinsic(_lanes)
+filled: Any = intrinsic(_filled)
 
 
 def _define(operations: list[Callable[..., Any]], instruction: Callable[[Any, Any, Any], Any]) -> None:

@@ -1,15 +1,20 @@
-"""The Newton step of the descent, at the cost of one linear system with two unknowns for each state and agent.
+"""The Newton step of the descent, at the cost of one linear system with an unknown for each state and agent.
 
 A step `dx` in the policy moves the values, and through them the gains. To first order,
 
-    (I - discount P) dV = sum over a of dx(s, a) * advantage(s, a),        dr = D dx + G dV,
+    dr = D dx + G dV  for the regrets,      0 = (I - discount P) dV - sum over a of dx(s, a) * advantage(s, a).
 
-for the regrets `r`. The step makes least
+The step makes least
 
     g . dx + y . dr + (dx' C dx + dr' W dr) / 2,      with each state's dx summing to 0,
 
-where `C` and `W` are diagonal. Given `dV` and its multipliers, each state's `dx` follows from a small dense solve,
-so only those two are left to solve for. A state's rows involve only its own multipliers and its neighbours' `dV`.
+where `C` and `W` are diagonal. Write a state's two kinds of row as one, `E dx + F dV`, and give the Bellman rows an
+all but infinite weight. The rows' multipliers `p` then follow from `dV` by a small system in each state,
+
+    (1 / W + E C^-1 E') p = F dV + y / W - E C^-1 g,
+
+and `dV` is what makes the sum of `F' p` zero. With `L L'` the matrix on the left, that is a problem of least squares
+in the rows `Z = L^-1 F`. A state's rows involve only its neighbours' `dV`.
 """
 
 from functools import cached_property
@@ -19,7 +24,12 @@ import numpy as np
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.model import Model
-from dbce_solver.search.numerics.assembly import Assembly, check_entries, dense_factors
+from dbce_solver.search.numerics.assembly import Assembly, Factors, check_entries, dense_factors
+
+BELLMAN_WEIGHT = 1e11
+
+ROUNDING = 1e-13
+"""A state's system is singular to rounding if more rows bind than it has actions. This share of the diagonal is added."""
 
 
 class Neighbourhoods:
@@ -30,47 +40,63 @@ class Neighbourhoods:
             parts of the system then add up in one matrix product.
         ahead: `(S, A, L)`, discounted.
         itself: `(S, L)`, one-hot.
-        unknowns: `(S, N * L + N)`: where its neighbours' `dV`, and then its own multipliers, stand in the system.
+        unknowns: `(S, N * L)`: where its neighbours' `dV` stand in the system.
     """
 
     def __init__(self, model: Model, wide: bool | None = None) -> None:
-        d, agents, rows = model.dynamics, model.rewards.shape[2], sum(n * (n - 1) for n in model.deviations.counts)
-        check_entries(d.n_states * (d.n_actions + rows) ** 2)
-        widest = int(np.diff(d.transitions.indptr).max())  # at most `L`, and known without sorting the links
-        check_entries(d.n_states * widest * (d.n_actions + agents * rows))
-        (pairs, origins, targets), states, n = d.links, np.arange(d.n_states), d.n_states
+        dynamics = model.dynamics
+        n, actions, agents = model.rewards.shape
+        rows = agents + sum(count * (count - 1) for count in model.deviations.counts)
+        check_entries(n * (actions + rows) * agents * rows)
+        widest = int(np.diff(dynamics.transitions.indptr).max())  # at most `L`, and known without sorting the links
+        check_entries(n * widest * (actions + agents * rows))
+
+        pairs, origins, targets = dynamics.links
+        states = np.arange(n)
         links, link = np.unique(np.append(origins * n + targets, states * (n + 1)), return_inverse=True)
         origin, target = np.divmod(links, n)
         slot = np.arange(len(links)) - np.searchsorted(origin, origin)
-        self.size, width = 2 * n * agents, int(slot.max()) + 1
-        self._narrow_work = 2e-8 * n * agents * (width + 1) * (agents * (width + 1) + rows / 2)
-        self._wide_work = n * rows * n * agents * (2e-8 + 8e-11 * n * agents) + 1.5e-8 * self.size**2
-        self._own_work = 1.5e-3 + n * (d.n_actions + rows) ** 2 * (6e-9 + 1.5e-10 * d.n_actions)
-        self.wide = self._wide_work < self._narrow_work if wide is None else wide
-        slot, width = (target, n) if self.wide else (slot, width)
-        check_entries(n * width * (d.n_actions + agents * (rows + (4 if self.wide else width) * agents)))
-        if not self.wide:
-            check_entries(n * (agents * (width + 1)) ** 2)  # the blocks of the `assembly`
+        width = int(slot.max()) + 1
 
-        neighbours = np.tile(states, (n, 1)) if self.wide else np.repeat(states[:, None], width, axis=1)
-        neighbours[origin, slot] = target
-        self.ahead = np.zeros((n, d.n_actions, width))
-        self.ahead[origins, pairs % d.n_actions, slot[link[: len(pairs)]]] = d.discount * d.transitions.data
+        self.size = n * agents
+        self._own_work = 1.2e-3 + n * rows * (actions + rows) * (2e-8 + 1.5e-10 * rows)
+        self._narrow_work = n * agents * width * (1e-8 * rows + 3e-9 * agents * width)
+        self._wide_work = n * rows * self.size * (1e-8 + 3e-11 * self.size)
+        if wide is None:
+            wide = self._wide_work < self._narrow_work + 1e-8 * n * (agents * width) ** 2
+        self.wide = wide
+        if wide:
+            slot, width = target, n
+            neighbours = np.tile(states, (n, 1))
+        else:
+            check_entries(n * (agents * width) ** 2)  # the blocks of the `assembly`
+            neighbours = np.repeat(states[:, None], width, axis=1)
+            neighbours[origin, slot] = target
+        check_entries(n * width * (actions + agents * rows))
+
+        self.ahead = np.zeros((n, actions, width))
+        self.ahead[origins, pairs % actions, slot[link[: len(pairs)]]] = dynamics.discount * dynamics.transitions.data
         self.itself = np.zeros((n, width))
         self.itself[states, slot[link[len(pairs) :]]] = 1.0
-        values = (agents * neighbours[:, None, :] + np.arange(agents)[:, None]).reshape(n, -1)
-        self.unknowns = np.hstack([values, np.arange(self.size // 2, self.size).reshape(n, agents)])
-
-    @cached_property
-    def assembly(self) -> Assembly:
-        return Assembly(self.unknowns[:, :, None], self.unknowns[:, None, :], self.size)
+        self.unknowns = (neighbours[:, None, :] + n * np.arange(agents)[:, None]).reshape(n, -1)
 
     @cached_property
     def work(self) -> float:
         """The cost of one Newton step, in the clock's units."""
         if self.wide:
             return float(self._own_work + self._wide_work + 3e-11 * self.size**3)
-        return float(self._own_work + self._narrow_work + self.assembly.work)
+        return float(self._own_work + self._narrow_work + self._assembly.work)
+
+    def normal_factors(self, rows: Floats) -> Factors:
+        """Of `Z' Z`, for the `rows` `(S, R, N * L)` of `Z`."""
+        if self.wide:
+            flat = rows.reshape(-1, self.size)
+            return dense_factors((flat.T @ flat).T)
+        return self._assembly.factor(_t(rows) @ rows)
+
+    @cached_property
+    def _assembly(self) -> Assembly:
+        return Assembly(self.unknowns[:, :, None], self.unknowns[:, None, :], self.size)
 
 
 class Newton:
@@ -80,54 +106,58 @@ class Newton:
     """
 
     def __init__(self, around: Neighbourhoods, estimate: Estimate, curvature: Floats, weights: Floats) -> None:
-        deviations, movable, policy = estimate.deviations, np.isfinite(curvature), estimate.policy
+        deviations, policy = estimate.deviations, estimate.policy
         row_seat, _, row, told, played = deviations.entries
-        (states, actions, agents), rows = estimate.q.shape, len(row_seat)
-        self._around, self._advantages = around, estimate.advantages
+        states, actions, agents = estimate.q.shape
+        regrets = len(row_seat)
+        rows = regrets + agents
+        self._around = around
+        self._give = 1 / curvature[:, :, None]
+        self._softness = np.full((states, rows, 1), 1 / BELLMAN_WEIGHT)
+        self._softness[:, :regrets, 0] = 1 / weights
 
-        self._d = np.zeros((states, rows, actions))
-        self._d[:, row, told] = estimate.gains
-        moved, shift = policy[:, told] * deviations.possible, np.zeros(self._d.shape)
-        shift[:, row, played], shift[:, row, told] = moved, -moved
-        whose = np.eye(agents)[deviations.seats[:, row_seat], :, None]
-        self._g = (whose * (shift @ around.ahead)[:, :, None]).reshape(states, rows, agents * around.ahead.shape[2])
+        by_policy = np.zeros((states, actions, rows))
+        by_policy[:, told, row] = estimate.gains
+        by_policy[:, :, regrets:] = -estimate.advantages
+        self._by_policy = self._centred(by_policy)  # E'
 
-        self._weighted = self._d * weights[:, :, None]
-        block, free = np.zeros((states, actions + 1, actions + 1)), movable[:, None] & movable[:, :, None]
-        block[:, :-1, :-1] = _t(self._weighted) @ self._d * free
-        block[:, np.arange(actions), np.arange(actions)] += np.where(movable, curvature, 1)
-        block[:, -1, :-1] = block[:, :-1, -1] = movable
-        self._inverse = np.linalg.inv(block)[:, :-1, :-1] * free
+        by_q = np.zeros((states, rows, actions))
+        moved = policy[:, told] * deviations.possible
+        by_q[:, row, played] = moved
+        by_q[:, row, told] = -moved
+        by_q[:, regrets:] = -policy[:, None]
+        by_values = by_q @ around.ahead  # F, with each row over its own agent's values alone
+        by_values[:, regrets:] += around.itself[:, None]
+        is_own = np.zeros((states, agents, rows))
+        is_own[:, :, :regrets] = deviations.seats[:, None, row_seat] == np.arange(agents)[:, None]
+        is_own[:, :, regrets:] = np.eye(agents)
 
-        # A state's part of the system: its neighbours' values by themselves, by its multipliers, and those alone.
-        response = self._weighted @ self._inverse
-        stiffened = weights[:, :, None] * self._g - response @ _t(self._weighted) @ self._g
-        bellman = around.itself - np.einsum("sa,sal->sl", policy, around.ahead)
-        mixed = (np.eye(agents)[:, :, None] * bellman[:, None, None]).reshape(states, agents, -1)
-        mixed += _t(response @ self._advantages) @ self._g
-        own = -_t(self._advantages) @ self._inverse @ self._advantages
-        if around.wide:
-            values, half = around.unknowns[0, :-agents], around.size // 2
-            matrix, order, flat = np.zeros((around.size,) * 2), np.argsort(values), (states * rows, half)
-            matrix[:half, :half] = (self._g.reshape(flat).T @ stiffened.reshape(flat))[order][:, order]
-            matrix[half:, :half] = mixed.reshape(half, half)[:, order]
-            matrix[:half, half:] = matrix[half:, :half].T
-            matrix[around.unknowns[:, -agents:, None], around.unknowns[:, None, -agents:]] = own
-            self._factors = dense_factors(matrix)
-        else:
-            top = np.concatenate([_t(self._g) @ stiffened, _t(mixed)], axis=2)
-            self._factors = around.assembly.factor(np.concatenate([top, np.concatenate([mixed, own], axis=2)], axis=1))
+        local = _t(self._by_policy) @ (self._give * self._by_policy)
+        diagonal = np.arange(rows)
+        local[:, diagonal, diagonal] = (1 + ROUNDING) * local[:, diagonal, diagonal] + self._softness[:, :, 0]
+        self._whitening = np.linalg.inv(np.linalg.cholesky(local))  # L^-1
+        by_agent = (self._whitening[:, :, None] * is_own[:, None]).reshape(states, -1, rows)
+        self._rows = (by_agent @ by_values).reshape(states, rows, -1)  # Z
+        self._factors = around.normal_factors(self._rows)
 
     def solve(self, g: Floats, y: Floats) -> tuple[Floats, Floats]:
         """`dx` `(S, A, R)` and `dr` `(S, K, R)`, for `R` pairs of slopes `g` and `y` of those shapes."""
-        unknowns, n = self._around.unknowns, self._g.shape[2]
-        alone = self._inverse @ (g + _t(self._d) @ y)
-        local = np.concatenate([_t(self._g) @ (self._weighted @ alone - y), -_t(self._advantages) @ alone], axis=1)
-        right = [np.bincount(unknowns.ravel(), part.ravel(), self._around.size) for part in local.transpose(2, 0, 1)]
-        found = self._factors.solve(np.array(right, float).T)[unknowns]
-        by_values = self._g @ found[:, :n]
-        dx = -alone - self._inverse @ (_t(self._weighted) @ by_values - self._advantages @ found[:, n:])
-        return dx, self._d @ dx + by_values
+        around, regrets, g = self._around, y.shape[1], self._centred(g)
+        right = -_t(self._by_policy) @ (self._give * g)
+        right[:, :regrets] += self._softness[:, :regrets] * y
+        right = self._whitening @ right
+
+        parts = (_t(self._rows) @ right).transpose(2, 0, 1)
+        totals = np.array([np.bincount(around.unknowns.ravel(), part.ravel(), around.size) for part in parts], float)
+        values = -self._factors.solve(totals.T)
+
+        multipliers = _t(self._whitening) @ (self._rows @ values[around.unknowns] + right)
+        dx = -self._give * (g + self._by_policy @ multipliers)
+        return dx, self._softness[:, :regrets] * (multipliers[:, :regrets] - y)
+
+    def _centred(self, slopes: Floats) -> Floats:
+        """Slopes `(S, A, R)` by the policy, less the mean that keeps a step along them on the simplex."""
+        return np.asarray(slopes - _t(self._give) @ slopes / self._give.sum(axis=1, keepdims=True))
 
 
 def _t(blocks: Floats) -> Floats:

@@ -10,10 +10,11 @@ moves: with `w` the derivative of `m . R` by Q, the adjoint `mu` solves
     mu = discount * P' (w + mu x) + sources,      and that part is the sum over agents of  mu(s) Q(s, a).
 
 The error is the value of one more "agent", the last, who is paid the density's price and whose `mu` is the density.
-Neither the values nor the adjoint are solved for: each step moves them part of the way to their next sweep.
+Neither the values nor the adjoint are solved for: each step moves them part of the way to their next sweep. The
+adjoint moves before the policy does, and the values after it. With either a step late, the last digits would ring.
 
-Every number that belongs to a search has `LANES` copies; see `lanes`. The constants were tuned together, by the error
-and regret that a fixed number of steps reach on random and structured games of 8 to 160 states.
+The same code runs one search on plain arrays, or `LANES` searches side by side; see `lanes`. The constants were tuned
+together, by the error and regret that a fixed number of steps reach on random and structured games of 3 to 200 states.
 """
 
 import warnings
@@ -22,18 +23,18 @@ from typing import Any, NamedTuple
 
 import numba
 
-from dbce_solver.search.numerics.lanes import lanes
+from dbce_solver.search.numerics.lanes import filled
 
-STRIDE, MOMENTUM, RATE = 2.1, 0.26, 0.1
+STRIDE, MOMENTUM, RATE = 1.7, 0.5, 0.2
 
-VALUE_RATE, ADJOINT_RATE = 0.78, 0.25
+VALUE_RATE = 0.9
 """The share of the way to the next sweep. All the way, they would ring in a chain that has cycles."""
 
-LEAST_SIZE, SIZE_OF_GAINS, SIZE_OF_ODDS = 0.2, 0.84, 3.0
+LEAST_SIZE, SIZE_OF_GAINS, SIZE_OF_ODDS = 0.2, 0.84, 6.0
 """A regret's `size` stands for its squared slope: by the policy through the gains, and by Q through its odds."""
 
-OBJECTIVE_STIFFNESS = 0.4
-"""The penalty on the objective's own rows, as a share of that on regrets."""
+OBJECTIVE_STIFFNESS, OBJECTIVE_RATE = 0.4, 0.1
+"""The penalty on the objective's own rows, as a share of that on regrets; and the rate of their multipliers."""
 
 TINY = 1e-30
 """Keeps what decays from reaching the floats near 0 on which processors are slow."""
@@ -47,13 +48,15 @@ _INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 _inner: Callable[[Any], Any] = numba.njit(**_INNER_OPTIONS)
 
 
-class Moves(NamedTuple):
-    """The `D` distinct rows of the transitions, discounted, for each of the `C = N + 1` agents."""
+class Game(NamedTuple):
+    """The rewards, and the `D` distinct rows of the transitions, discounted, for each of the `C = N + 1` agents."""
 
+    rewards: Table  # (S, C, A); 0 for the error
     row_of: Table  # (S, A)
     starts: Table  # (D + 1,)
     targets: Table  # (links,)
     odds: Table  # (C, links)
+    initial: Table  # (S,)
 
 
 class Swaps(NamedTuple):
@@ -74,16 +77,15 @@ class Objective(NamedTuple):
     offsets: Table  # (P + L,)
     groups: Table  # where each group starts, and the last ends
     cap: float  # on the error, if the objective is the preference
-    initial: Table  # (S,)
     density_scale: float  # makes the density's mean 1
 
 
 class Iterate(NamedTuple):
-    """What the steps change, in lanes."""
+    """What the steps change."""
 
     x: Table  # (S, A)
     velocity: Table  # (S, A)
-    barred: Table  # (S, A): huge where a joint action does not exist
+    barred: Table  # (S, A): huge where a joint action may not be played
     y: Table  # (S, K, 2)
     values: Table  # (C, S)
     mu: Table  # (C, S)
@@ -92,179 +94,31 @@ class Iterate(NamedTuple):
     settings: Table  # by the indices below
 
 
-PENALTY, RISE, PACE, CAP_MULTIPLIER = range(4)
+PENALTY, RISE, PACE, ADJOINT_RATE, CAP_MULTIPLIER = range(5)
 
 
 class Scratch(NamedTuple):
+    """What one part of a step hands to the next."""
+
     ahead: Table  # (C, D): the values after each row of the transitions
     flow: Table  # (C, D): the adjoint that leaves by each
-    q: Table  # (C, A)
-    by_q: Table  # (C, A)
-    gradient: Table  # (A,)
-    shares: Table  # (P + L,)
+    shares: Table  # (P + L,): of the pieces in this step
+    weights: Table  # (C,): of each agent's `mu` in the gradient
+    sources: Table  # (C,): of each agent's `mu`, to be spread like the start
+    prices: Table  # (C, S): what each agent is paid beside its rewards
+    q: Table  # (C, A), of one state
+    by_q: Table  # (C, A), likewise
+    point: Table  # (A,), likewise
 
 
-@_inner
-def _project(point: Table, first: int, last: int) -> None:
-    """Put a slice on the simplex: cut all entries by the same amount, found by Newton's method, and clip them at 0."""
-    cut = point[first]
-    for k in range(first + 1, last):
-        cut = max(cut, point[k])
-    cut -= 1.0
-    for _ in range(3):
-        excess = lanes(-1.0)
-        count = lanes(0.0)
-        for k in range(first, last):
-            is_above = point[k] > cut
-            excess += is_above * point[k]
-            count += is_above
-        cut = excess / count
-    total = lanes(0.0)
-    for k in range(first, last):
-        point[k] = max(point[k] - cut, 0.0)
-        total += point[k]
-    scale = 1.0 / total
-    for k in range(first, last):
-        point[k] *= scale
-
-
-@_inner
-def _weigh_objective(objective: Objective, it: Iterate, shares: Table) -> Any:
-    """Fill in the pieces' `shares` for this step, and return the weight of the error.
-
-    The shares climb by the same rule as the regrets' multipliers, so a kink is held and not crossed back and forth.
-    """
-    pieces, states = objective.slopes.shape
-    losses, agents = objective.loss_slopes.shape
-    squares = lanes(0.0)
-    for s in range(states):
-        squares += it.mu[agents, s] * it.mu[agents, s]
-    stiffness = OBJECTIVE_STIFFNESS * float(states) * it.settings[PENALTY] / squares
-
-    error = lanes(0.0)
-    for p in range(pieces):
-        level = lanes(0.0)
-        for s in range(states):
-            level += objective.slopes[p, s] * it.mu[agents, s]
-        shares[p] = level / float(states) + objective.offsets[p]
-        error += shares[p] * it.shares[p]
-    weight = lanes(1.0)
-    if losses:
-        weight = max(it.settings[CAP_MULTIPLIER] + stiffness * (error - objective.cap), TINY)
-        it.settings[CAP_MULTIPLIER] += RATE * (weight - it.settings[CAP_MULTIPLIER])
-    for p in range(pieces):
-        shares[p] = it.shares[p] + stiffness / max(weight, 1.0) * shares[p]
-
-    for k in range(losses):
-        level = lanes(objective.offsets[pieces + k])
-        for i in range(agents):
-            for s in range(states):
-                level += objective.loss_slopes[k, i] * objective.initial[s] * it.values[i, s]
-        shares[pieces + k] = it.shares[pieces + k] + stiffness * level
-
-    for group in range(len(objective.groups) - 1):
-        _project(shares, objective.groups[group], objective.groups[group + 1])
-    for p in range(pieces + losses):
-        it.shares[p] += RATE * (shares[p] + TINY - it.shares[p])
-    return weight
-
-
-@_inner
-def _price_regrets(s: int, swaps: Swaps, it: Iterate, q: Table, by_q: Table, gradient: Table) -> None:
-    """Move the multipliers of a state's regrets, and add their slopes by the policy and by Q."""
-    penalty = it.settings[PENALTY]
-    rate = RATE * it.settings[PACE]
-    size = LEAST_SIZE + SIZE_OF_GAINS * it.gain_sizes[s]
-    gain_size = lanes(0.0)
-    for k in range(len(swaps.share)):
-        i = swaps.agent[s, k]
-        if i == len(q) - 1:
-            continue
-        forth = back = odds_forth = odds_back = squares = lanes(0.0)
-        for e in range(swaps.starts[k], swaps.starts[k + 1]):
-            a = swaps.first[e]
-            b = swaps.second[e]
-            gain = q[i, b] - q[i, a]
-            forth += it.x[s, a] * gain
-            back -= it.x[s, b] * gain
-            odds_forth += it.x[s, a]
-            odds_back += it.x[s, b]
-            squares += gain * gain
-        gain_size += swaps.share[k] * squares
-        m_forth = max(it.y[s, k, 0] + penalty * forth / (size + SIZE_OF_ODDS * odds_forth * odds_forth), TINY)
-        m_back = max(it.y[s, k, 1] + penalty * back / (size + SIZE_OF_ODDS * odds_back * odds_back), TINY)
-        it.y[s, k, 0] += rate * (m_forth - it.y[s, k, 0])
-        it.y[s, k, 1] += rate * (m_back - it.y[s, k, 1])
-        for e in range(swaps.starts[k], swaps.starts[k + 1]):
-            a = swaps.first[e]
-            b = swaps.second[e]
-            gain = q[i, b] - q[i, a]
-            shift = m_forth * it.x[s, a] - m_back * it.x[s, b]
-            gradient[a] += m_forth * gain
-            gradient[b] -= m_back * gain
-            by_q[i, b] += shift
-            by_q[i, a] -= shift
-    it.gain_sizes[s] = gain_size
-
-
-def advance(
-    steps: int, rewards: Table, moves: Moves, swaps: Swaps, objective: Objective, it: Iterate, work: Scratch
-) -> None:
-    """Take so many steps, and raise the penalty after each. `rewards` `(S, C, A)` are 0 for the error."""
-    states, columns, actions = rewards.shape
-    pieces, last = len(objective.slopes), columns - 1
-    q, by_q, gradient = work.q, work.by_q, work.gradient
+def advance(steps: int, game: Game, swaps: Swaps, objective: Objective, it: Iterate, work: Scratch) -> None:
+    """Take so many steps, and raise the penalty after each."""
     for _ in range(steps):
-        error_weight = _weigh_objective(objective, it, work.shares)
-        stride = STRIDE * it.settings[PACE] / it.settings[PENALTY]
-
-        for c in range(columns):
-            for d in range(len(moves.starts) - 1):
-                ahead = lanes(0.0)
-                for k in range(moves.starts[d], moves.starts[d + 1]):
-                    ahead += moves.odds[c, k] * it.values[c, moves.targets[k]]
-                work.ahead[c, d] = ahead
-                work.flow[c, d] = lanes(0.0)
-
-        for s in range(states):
-            price = lanes(0.0)
-            for p in range(pieces):
-                price += objective.slopes[p, s] * work.shares[p]
-            for a in range(actions):
-                gradient[a] = lanes(0.0)
-            for c in range(columns):
-                mu = it.mu[c, s]
-                weight = mu * error_weight if c == last else mu
-                value = price if c == last else lanes(0.0)
-                for a in range(actions):
-                    worth = work.ahead[c, moves.row_of[s, a]] + rewards[s, c, a]
-                    q[c, a] = worth
-                    value += worth * it.x[s, a]
-                    by_q[c, a] = mu * it.x[s, a]
-                    gradient[a] += weight * worth
-                it.values[c, s] += VALUE_RATE * (value - it.values[c, s])
-            _price_regrets(s, swaps, it, q, by_q, gradient)
-            for c in range(columns):
-                for a in range(actions):
-                    work.flow[c, moves.row_of[s, a]] += by_q[c, a]
-
-            for a in range(actions):
-                gradient[a] = it.x[s, a] - stride * gradient[a] + MOMENTUM * it.velocity[s, a] - it.barred[s, a]
-            _project(gradient, 0, actions)
-            for a in range(actions):
-                it.velocity[s, a] = gradient[a] - it.x[s, a]
-                it.x[s, a] = gradient[a]
-
-        for c in range(columns):
-            source = lanes(objective.density_scale if c == last else 0.0)
-            for k in range(0 if c == last else len(objective.loss_slopes)):
-                source += float(states) * objective.loss_slopes[k, c] * work.shares[pieces + k]
-            for s in range(states):
-                it.mu[c, s] += ADJOINT_RATE * (source * objective.initial[s] + TINY - it.mu[c, s])
-            for d in range(len(moves.starts) - 1):
-                flow = ADJOINT_RATE * work.flow[c, d]
-                for k in range(moves.starts[d], moves.starts[d + 1]):
-                    it.mu[c, moves.targets[k]] += moves.odds[c, k] * flow
+        _weigh_objective(game, objective, it, work)
+        _look_ahead(game, it, work)
+        _price_regrets(game, swaps, it, work)
+        _sweep_adjoint(game, it, work)
+        _move_policy(game, it, work)
         it.settings[PENALTY] *= it.settings[RISE]
 
 
@@ -276,3 +130,186 @@ def compiled() -> Any:
         message = "No folder can hold the compiled search, so every process compiles it again. Set NUMBA_CACHE_DIR."
         warnings.warn(message, RuntimeWarning, stacklevel=1)
         return numba.njit(**_OPTIONS)(advance)
+
+
+@_inner
+def _weigh_objective(game: Game, objective: Objective, it: Iterate, work: Scratch) -> None:
+    """Find the pieces' shares in this step, and from them the `weights`, `sources` and `prices`.
+
+    The shares climb by the same rule as the regrets' multipliers, so a kink is held and not crossed back and forth.
+    """
+    pieces, states = objective.slopes.shape
+    losses, agents = objective.loss_slopes.shape
+    zero, shares = filled(it.x, 0.0), work.shares
+    squares = zero
+    for s in range(states):
+        squares += it.mu[agents, s] * it.mu[agents, s]
+    stiffness = OBJECTIVE_STIFFNESS * float(states) * it.settings[PENALTY] / squares
+
+    error = zero
+    for p in range(pieces):
+        level = zero
+        for s in range(states):
+            level += objective.slopes[p, s] * it.mu[agents, s]
+        shares[p] = level / float(states) + objective.offsets[p]
+        error += shares[p] * it.shares[p]
+    weight = zero + 1.0
+    if losses:
+        weight = max(it.settings[CAP_MULTIPLIER] + stiffness * (error - objective.cap), TINY)
+        it.settings[CAP_MULTIPLIER] += OBJECTIVE_RATE * (weight - it.settings[CAP_MULTIPLIER])
+    for p in range(pieces):
+        shares[p] = it.shares[p] + stiffness / max(weight, 1.0) * shares[p]
+
+    for k in range(losses):
+        level = zero + objective.offsets[pieces + k]
+        for i in range(agents):
+            for s in range(states):
+                level += objective.loss_slopes[k, i] * game.initial[s] * it.values[i, s]
+        shares[pieces + k] = it.shares[pieces + k] + stiffness * level
+
+    for group in range(len(objective.groups) - 1):
+        _project(shares, objective.groups[group], objective.groups[group + 1])
+    for p in range(pieces + losses):
+        it.shares[p] += OBJECTIVE_RATE * (shares[p] + TINY - it.shares[p])
+
+    for i in range(agents):
+        work.weights[i] = zero + 1.0
+        work.sources[i] = zero
+        for k in range(losses):
+            work.sources[i] += float(states) * objective.loss_slopes[k, i] * shares[pieces + k]
+    work.weights[agents] = weight
+    work.sources[agents] = zero + objective.density_scale
+    for s in range(states):
+        price = zero
+        for p in range(pieces):
+            price += objective.slopes[p, s] * shares[p]
+        work.prices[agents, s] = price
+
+
+@_inner
+def _look_ahead(game: Game, it: Iterate, work: Scratch) -> None:
+    for c in range(len(it.values)):
+        for d in range(len(game.starts) - 1):
+            ahead = filled(it.x, 0.0)
+            for k in range(game.starts[d], game.starts[d + 1]):
+                ahead += game.odds[c, k] * it.values[c, game.targets[k]]
+            work.ahead[c, d] = ahead
+            work.flow[c, d] = filled(it.x, 0.0)
+
+
+@_inner
+def _price_regrets(game: Game, swaps: Swaps, it: Iterate, work: Scratch) -> None:
+    """Move the multipliers. Their slopes by the policy go to its velocity, and those by Q to the adjoint's flow."""
+    states, columns, actions = game.rewards.shape
+    q, by_q, gradient = work.q, work.by_q, work.point
+    zero, penalty = filled(it.x, 0.0), it.settings[PENALTY]
+    rate = RATE * it.settings[PACE]
+    stride = STRIDE * it.settings[PACE] / penalty
+    for s in range(states):
+        for a in range(actions):
+            gradient[a] = zero
+        for c in range(columns):
+            for a in range(actions):
+                q[c, a] = work.ahead[c, game.row_of[s, a]] + game.rewards[s, c, a]
+                by_q[c, a] = it.mu[c, s] * it.x[s, a]
+
+        size = LEAST_SIZE + SIZE_OF_GAINS * it.gain_sizes[s]
+        gain_size = zero
+        for k in range(len(swaps.share)):
+            i = swaps.agent[s, k]
+            if i == columns - 1:
+                continue
+            forth = back = odds_forth = odds_back = squares = zero
+            for e in range(swaps.starts[k], swaps.starts[k + 1]):
+                a = swaps.first[e]
+                b = swaps.second[e]
+                gain = q[i, b] - q[i, a]
+                forth += it.x[s, a] * gain
+                back -= it.x[s, b] * gain
+                odds_forth += it.x[s, a]
+                odds_back += it.x[s, b]
+                squares += gain * gain
+            gain_size += swaps.share[k] * squares
+            m_forth = max(it.y[s, k, 0] + penalty * forth / (size + SIZE_OF_ODDS * odds_forth * odds_forth), TINY)
+            m_back = max(it.y[s, k, 1] + penalty * back / (size + SIZE_OF_ODDS * odds_back * odds_back), TINY)
+            it.y[s, k, 0] += rate * (m_forth - it.y[s, k, 0])
+            it.y[s, k, 1] += rate * (m_back - it.y[s, k, 1])
+            for e in range(swaps.starts[k], swaps.starts[k + 1]):
+                a = swaps.first[e]
+                b = swaps.second[e]
+                gain = q[i, b] - q[i, a]
+                shift = m_forth * it.x[s, a] - m_back * it.x[s, b]
+                gradient[a] += m_forth * gain
+                gradient[b] -= m_back * gain
+                by_q[i, b] += shift
+                by_q[i, a] -= shift
+        it.gain_sizes[s] = gain_size
+
+        for c in range(columns):
+            for a in range(actions):
+                work.flow[c, game.row_of[s, a]] += by_q[c, a]
+        for a in range(actions):
+            it.velocity[s, a] = MOMENTUM * it.velocity[s, a] - stride * gradient[a]
+
+
+@_inner
+def _sweep_adjoint(game: Game, it: Iterate, work: Scratch) -> None:
+    rate = it.settings[ADJOINT_RATE]
+    for c in range(len(it.mu)):
+        for s in range(len(game.initial)):
+            it.mu[c, s] += rate * (work.sources[c] * game.initial[s] + TINY - it.mu[c, s])
+        for d in range(len(game.starts) - 1):
+            flow = rate * work.flow[c, d]
+            for k in range(game.starts[d], game.starts[d + 1]):
+                it.mu[c, game.targets[k]] += game.odds[c, k] * flow
+
+
+@_inner
+def _move_policy(game: Game, it: Iterate, work: Scratch) -> None:
+    """Add the adjoint's part of the gradient, step, and sweep the values under the new policy."""
+    states, columns, actions = game.rewards.shape
+    q, point = work.q, work.point
+    stride = STRIDE * it.settings[PACE] / it.settings[PENALTY]
+    for s in range(states):
+        for a in range(actions):
+            point[a] = it.x[s, a] + it.velocity[s, a] - it.barred[s, a]
+        for c in range(columns):
+            weight = stride * work.weights[c] * it.mu[c, s]
+            for a in range(actions):
+                q[c, a] = work.ahead[c, game.row_of[s, a]] + game.rewards[s, c, a]
+                point[a] -= weight * q[c, a]
+        _project(point, 0, actions)
+        for a in range(actions):
+            it.velocity[s, a] = point[a] - it.x[s, a]
+            it.x[s, a] = point[a]
+
+        for c in range(columns):
+            value = work.prices[c, s]
+            for a in range(actions):
+                value += q[c, a] * point[a]
+            it.values[c, s] += VALUE_RATE * (value - it.values[c, s])
+
+
+@_inner
+def _project(point: Table, first: int, last: int) -> None:
+    """Put a slice on the simplex: cut all entries by the same amount, found by Newton's method, and clip them at 0."""
+    zero = filled(point, 0.0)
+    cut = point[first]
+    for k in range(first + 1, last):
+        cut = max(cut, point[k])
+    cut -= 1.0
+    for _ in range(3):
+        excess = zero - 1.0
+        count = zero
+        for k in range(first, last):
+            is_above = point[k] > cut
+            excess += is_above * point[k]
+            count += is_above
+        cut = excess / count
+    total = zero
+    for k in range(first, last):
+        point[k] = max(point[k] - cut, 0.0)
+        total += point[k]
+    scale = 1.0 / total
+    for k in range(first, last):
+        point[k] *= scale

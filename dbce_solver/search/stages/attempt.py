@@ -9,12 +9,12 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import Progress
-from dbce_solver.core.dynamics import distribution
+from dbce_solver.core.dynamics import distinct_rows, distribution
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate, Goal
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import Model
-from dbce_solver.search.numerics.assembly import TooLarge
+from dbce_solver.search.numerics.assembly import MOST_ENTRIES, TooLarge
 from dbce_solver.search.numerics.newton import Neighbourhoods
 from dbce_solver.search.stages.allowance import allowance
 
@@ -57,19 +57,16 @@ class Search:
             return math.inf
 
     @cached_property
-    def distinct_links(self) -> int:
-        """The transition probabilities, with those of pairs that lead on alike counted once."""
-        transitions = self.model.dynamics.transitions
-        _, rows = np.unique(transitions @ np.random.default_rng(0).random(transitions.shape[1]), return_index=True)
-        return int(np.diff(transitions.indptr)[rows].sum())
-
-    @property
-    def has_certain_moves(self) -> bool:
-        return bool(self.model.dynamics.transitions.nnz == self.model.dynamics.allowed.size)
-
-    @cached_property
-    def takes_turns(self) -> bool:
-        return bool(self.model.deviations.movers.sum(axis=1).max() <= 1)
+    def step_work(self) -> float:
+        """Of one first-order step from one policy; infinite if its tables would not fit in memory."""
+        model, dynamics = self.model, self.model.dynamics
+        columns = model.rewards.shape[2] + 1
+        pairs = columns * dynamics.allowed.size
+        entries = dynamics.n_states * model.deviations.size
+        if max(2 * pairs, entries / 2, dynamics.transitions.nnz) > MOST_ENTRIES:
+            return math.inf
+        links = columns * np.diff(dynamics.transitions.indptr)[distinct_rows(dynamics)[0]].sum()
+        return float(2e-9 * links + 9e-9 * pairs + 4.5e-9 * entries)
 
 
 @dataclass(frozen=True)

@@ -16,14 +16,14 @@ from dbce_solver.search.stages.attempt import Attempt, Search
 from dbce_solver.search.stages.jump import jumped
 from dbce_solver.search.stages.repair import cleaned
 
-TYPICAL_STEPS = 60
+TYPICAL_STEPS = 40
 
 MOST_JUMPS = 4
 
 STUBBORN = 1 / 3
 """A state jumps if it has this share of the largest regret."""
 
-INSIDE = 1e-3
+INSIDE = 1e-4
 """The share of uniform play that is mixed into a start, to take it off the boundary."""
 
 
@@ -45,7 +45,7 @@ def polish(attempt: Attempt) -> Iterator[Candidate]:
 
 def finished(attempt: Attempt, policy: Floats) -> Iterator[Candidate]:
     """From a policy that is near a good equilibrium."""
-    return descents(attempt, policy, penalty=30.0, width=3e-6)
+    return descents(attempt, policy, penalty=50.0, width=4e-7)
 
 
 def descents(attempt: Attempt, policy: Floats, penalty: float, width: float) -> Iterator[Candidate]:

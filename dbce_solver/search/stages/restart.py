@@ -12,14 +12,21 @@ from dbce_solver.search.stages.repair import repaired
 
 ITERATIONS, PATIENCE = 10, 3
 
+MOST_STARTS = 8
+
 
 def forecast(search: Search) -> float:
     return 100 * search.model.dynamics.work
 
 
 def run(attempt: Attempt) -> Iterator[Candidate]:
-    here = attempt.search.scored(attempt.random_policy())
-    iterates = dbcpi(here, partial(Estimate.of, attempt.search.model), attempt.solver, PATIENCE)
-    for here in islice(iterates, ITERATIONS):
+    """One start; or without an equilibrium several, since they nearly always find one sooner than the later stages."""
+    for _ in range(MOST_STARTS):
+        here = attempt.search.scored(attempt.random_policy())
+        iterates = dbcpi(here, partial(Estimate.of, attempt.search.model), attempt.solver, PATIENCE)
+        for here in islice(iterates, ITERATIONS):
+            yield here
+        *_, here = repaired(attempt, here, PATIENCE)
         yield here
-    yield from repaired(attempt, here, PATIENCE)
+        if here.is_equilibrium or attempt.leader.is_equilibrium:
+            return

@@ -19,84 +19,68 @@ from dbce_solver.search.stages.attempt import Attempt, Search
 SMALL_NEWTON_WORK = 4e-3
 """A game is *small* if a step of the interior-point method takes less work, as it does up to about 25 states."""
 
-LARGE_NEWTON_WORK = 0.08
-"""It is *large* if a step takes more, as it does from about 200 states that have no structure."""
+LARGE_NEWTON_WORK = 0.12
+"""It is *large* if a step takes more, as it does from about 500 states that have no structure."""
 
-QUICK_WORK, QUICK_ROUNDS = 1.0, 8
-"""See `first_round`."""
+
+class Situation(NamedTuple):
+    """All that decides which stages apply."""
+
+    has_equilibrium: bool
+    is_small: bool
+    is_large: bool
+    takes_turns: bool  # at most one agent has a choice in each state
+    has_certain_moves: bool
+    starts_everywhere: bool
+    is_settled: bool  # play never goes back, so gradients seldom beat backward induction, and it is too large to try
+
+    @classmethod
+    def of(cls, search: Search, leader: Candidate) -> "Situation":
+        dynamics = search.model.dynamics
+        is_small = search.newton_work <= SMALL_NEWTON_WORK
+        return cls(
+            has_equilibrium=leader.is_equilibrium,
+            is_small=is_small,
+            is_large=search.newton_work > LARGE_NEWTON_WORK,
+            takes_turns=bool(search.model.deviations.movers.sum(axis=1).max() <= 1),
+            has_certain_moves=bool(dynamics.transitions.nnz == dynamics.allowed.size),
+            starts_everywhere=bool(dynamics.initial.all()),
+            is_settled=leader.is_equilibrium and not is_small and dynamics.is_acyclic,
+        )
 
 
 class Stage(NamedTuple):
     name: str
     run: Callable[[Attempt], Iterator[Candidate]]
     forecast: Callable[[Search], float]  # of one attempt's work
-    applies: Callable[[Search, Candidate], bool]  # given the best policy so far
-
-
-def first_round(stage: Stage, search: Search, leader: Candidate) -> int:
-    """Where moves are certain, a few quick restarts nearly always find an equilibrium, so the slow stages wait."""
-    waits = not leader.is_equilibrium and search.has_certain_moves and stage.forecast(search) > QUICK_WORK
-    return QUICK_ROUNDS if waits else 0
-
-
-def always(search: Search, leader: Candidate) -> bool:
-    return True
-
-
-def without_an_equilibrium(search: Search, leader: Candidate) -> bool:
-    return not leader.is_equilibrium
-
-
-def with_a_threat(search: Search, leader: Candidate) -> bool:
-    """It takes an equilibrium to fall back on, and states in which play does not start."""
-    return leader.is_equilibrium and not search.model.dynamics.initial.all()
-
-
-def with_pure_structure(search: Search, leader: Candidate) -> bool:
-    """In games of turns, and in small ones whose moves are certain, the good equilibria are nearly pure."""
-    return search.takes_turns or (search.has_certain_moves and not beyond_small(search, leader))
-
-
-def with_cycles(search: Search, leader: Candidate) -> bool:
-    """Where play never goes back, the smooth methods seldom beat backward induction. A small game tries them."""
-    is_settled = leader.is_equilibrium and search.model.dynamics.is_acyclic
-    return not (is_settled and beyond_small(search, leader))
-
-
-def with_joint_moves(search: Search, leader: Candidate) -> bool:
-    """First-order steps diverge in games of turns."""
-    return not search.takes_turns and with_cycles(search, leader)
-
-
-def with_joint_moves_and_not_large(search: Search, leader: Candidate) -> bool:
-    return with_joint_moves(search, leader) and search.newton_work <= LARGE_NEWTON_WORK
-
-
-def with_joint_moves_and_large(search: Search, leader: Candidate) -> bool:
-    return with_joint_moves(search, leader) and search.newton_work > LARGE_NEWTON_WORK
-
-
-def beyond_small(search: Search, leader: Candidate) -> bool:
-    return search.newton_work > SMALL_NEWTON_WORK
-
-
-def with_joint_moves_and_mid_sized(search: Search, leader: Candidate) -> bool:
-    return not search.takes_turns and SMALL_NEWTON_WORK < search.newton_work <= LARGE_NEWTON_WORK
+    applies: Callable[[Situation], bool]
 
 
 STAGES = (
-    Stage("repair", repair.run, repair.forecast, without_an_equilibrium),
-    Stage("threat", threat.run, threat.forecast, with_a_threat),
-    Stage("local_search", local_search.run, local_search.forecast, with_pure_structure),
-    Stage("primal_dual", primal_dual.run, primal_dual.forecast, with_joint_moves_and_not_large),
-    Stage("tightening", tightening.run, tightening.forecast, with_joint_moves_and_large),
-    Stage("restart", restart.run, restart.forecast, beyond_small),
-    Stage("homotopy", homotopy.run, homotopy.forecast, without_an_equilibrium),
-    Stage("interior_point", interior_point.run, interior_point.forecast, with_cycles),
+    Stage("repair", repair.run, repair.forecast, lambda now: not now.has_equilibrium),
+    Stage("threat", threat.run, threat.forecast, lambda now: now.has_equilibrium and not now.starts_everywhere),
+    Stage("restart", restart.run, restart.forecast, lambda now: now.has_certain_moves and not now.is_small),
+    Stage(
+        "local_search",
+        local_search.run,
+        local_search.forecast,
+        lambda now: now.takes_turns or (now.has_certain_moves and now.is_small),
+    ),
+    Stage(
+        "primal_dual",
+        primal_dual.run,
+        primal_dual.forecast,
+        lambda now: not (now.is_large or now.takes_turns or now.is_settled),
+    ),
+    Stage(
+        "tightening",
+        tightening.run,
+        tightening.forecast,
+        lambda now: now.is_large and not (now.takes_turns or now.is_settled),
+    ),
+    Stage("homotopy", homotopy.run, homotopy.forecast, lambda now: not now.has_equilibrium),
+    Stage("interior_point", interior_point.run, interior_point.forecast, lambda now: not now.is_settled),
 )
 
-POLISHES = (
-    Stage("primal_dual", primal_dual.polish, primal_dual.forecast, with_joint_moves_and_mid_sized),
-    Stage("interior_point", interior_point.polish, interior_point.forecast, always),
-)
-"""If the search was given a start, the first of these that applies makes one attempt from it, before the rounds."""
+POLISH = Stage("interior_point", interior_point.polish, interior_point.forecast, lambda now: True)
+"""If the search was given a start, this makes one attempt from it, before the rounds."""

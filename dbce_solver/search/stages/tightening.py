@@ -10,24 +10,26 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.goal import Candidate
-from dbce_solver.search.numerics.single_steps import SingleSteps, step_work
 from dbce_solver.search.stages.attempt import Attempt, Search
 from dbce_solver.search.stages.jump import jumped
+from dbce_solver.search.stages.primal_dual import STRETCH, started, stretch
 from dbce_solver.search.stages.repair import cleaned
 
-STRETCH = 250
-"""The steps between two looks at the true regrets."""
+TYPICAL_STRETCHES, MOST_STRETCHES = 60, 160
 
-TYPICAL_STRETCHES, MOST_STRETCHES = 80, 240
+FIRST_PENALTY, HIGH_PENALTY = 3.0, 3e4
 
-FIRST_PENALTY, HIGH_PENALTY, MOST_PENALTY = 10.0, 3e4, 1e7
+RISE = 1.45
+"""What a stretch multiplies the penalty by. It has no ceiling, since its rise is what damps the multipliers."""
 
-RISE, LATE_RISE = 1.7, 1.3
-"""What a stretch multiplies the penalty by, below and above a third of the high one."""
-
-RECOVERY, RECOVERY_RISE = 1e3, 3.0
+RECOVERY, RECOVERY_RISE = 2e3, 3.0
 """The penalty after a jump of all of a state's probability. A low one wins back what the jump costs, but makes more
 states stubborn, so it rises with each jump."""
+
+SHORT_JUMP = 0.02
+"""A jump of less probability leaves the penalty as it is."""
+
+FIRST_PACE, ADJOINT_RATE = 0.8, 0.9
 
 SLOWER, SLOWEST = 0.7, 0.03
 """What a pace that overshoots is multiplied by, and the pace at which the steps have failed."""
@@ -40,26 +42,23 @@ SMALL_REGRET = 1e-3
 
 
 def forecast(search: Search) -> float:
-    return TYPICAL_STRETCHES * STRETCH * step_work(search.model)
+    return TYPICAL_STRETCHES * STRETCH * search.step_work
 
 
 def run(attempt: Attempt) -> Iterator[Candidate]:
     """From uniform play in the first round, and then from a random policy."""
     dynamics = attempt.search.model.dynamics
-    here = attempt.smoothly_scored(attempt.random_policy() if attempt.round else dynamics.uniform_policy())
-    steps, work = SingleSteps(attempt.smooth_model, here), step_work(attempt.search.model)
-    penalty, recovery = FIRST_PENALTY, RECOVERY
+    lane = started(attempt, [attempt.random_policy() if attempt.round else dynamics.uniform_policy()])
+    lane.pace[:] = FIRST_PACE
+    lane.adjoint_rate[:] = ADJOINT_RATE
+    lane.penalty[:] = FIRST_PENALTY
+    recovery = RECOVERY
     past: list[Floats] = []  # each state's regret, since the last jump or change of pace
     for _ in range(MOST_STRETCHES):
-        for _ in range(STRETCH):
-            attempt.solver.clock.charge(work)
-            with np.errstate(all="ignore"):
-                steps.step(penalty)
-            rise = RISE if penalty < HIGH_PENALTY / 3 else LATE_RISE
-            penalty = min(penalty * rise ** (1 / STRETCH), MOST_PENALTY)
-        if not np.isfinite(steps.policy).all():
+        stretch(attempt, lane, RISE)
+        if not lane.is_finite().all():
             return
-        here = attempt.smoothly_scored(steps.policy)
+        here, penalty = attempt.smoothly_scored(lane.policy(0)), lane.penalty[0]
         yield attempt.search.scored(here.policy)
         if here.is_equilibrium and penalty > HIGH_PENALTY / 30:
             break
@@ -69,20 +68,19 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
         past.append(here.estimate.regrets.max(axis=1))
         recent = past[-1 - PATIENCE :]
         if len(past) > PATIENCE and _overshoots(recent):
-            steps.pace *= SLOWER
+            lane.pace *= SLOWER
             past = []
-            if steps.pace < SLOWEST:
+            if lane.pace[0] < SLOWEST:
                 break
         elif len(past) > PATIENCE and penalty > HIGH_PENALTY and len(states := _stubborn(recent, here.goal.tolerance)):
             policy = jumped(here, states, attempt.solver, dearest=4.0)
-            if (moved := np.abs(policy - here.policy).max()) > 0.02:
-                penalty = min(penalty, recovery / moved)
+            if (moved := np.abs(policy - here.policy).max()) > SHORT_JUMP:
+                lane.relax(recovery / moved)
                 recovery *= RECOVERY_RISE
-                steps.relax(penalty)
-            steps.pin(states, policy[states] > 0)
+            lane.pin(states, policy[states] > 0)
             here = attempt.smoothly_scored(policy)
             past = []
-        steps.restart(here)
+        lane.place(0, here)
     yield cleaned(attempt, here.policy)
 
 
