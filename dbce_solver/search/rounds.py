@@ -24,7 +24,7 @@ from dbce_solver.search.stages.attempt import Search
 from dbce_solver.search.stages.table import POLISH, STAGES, Situation
 from dbce_solver.search.workers import Finding, Order, Workers
 
-IDLE_WORK, IDLE_WORK_FOR_A_PREFERENCE = 1.0, 0.3
+IDLE_WORK, IDLE_WORK_FOR_A_PREFERENCE = 0.4, 0.3
 """In a small game a round is quick, so the rounds without gain must also add up to this much work."""
 
 GAIN = 3e-3

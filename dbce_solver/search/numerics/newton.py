@@ -9,12 +9,12 @@ The step makes least
     g . dx + y . dr + (dx' C dx + dr' W dr) / 2,      with each state's dx summing to 0,
 
 where `C` and `W` are diagonal. Write a state's two kinds of row as one, `E dx + F dV`, and give the Bellman rows an
-all but infinite weight. The rows' multipliers `p` then follow from `dV` by a small system in each state,
+all but infinite weight. Each state's `dx` then follows from `dV` by a small system,
 
-    (1 / W + E C^-1 E') p = F dV + y / W - E C^-1 g,
+    (C + E' W E) dx = -g - E' y - E' W F dV,      so that  dx = alone + X dV.
 
-and `dV` is what makes the sum of `F' p` zero. With `L L'` the matrix on the left, that is a problem of least squares
-in the rows `Z = L^-1 F`. A state's rows involve only its neighbours' `dV`.
+What is left is a problem of least squares in `dV`, with the rows `Z = [W^1/2 (E X + F), C^1/2 X]`. A state's rows
+involve only its neighbours' `dV`.
 """
 
 from functools import cached_property
@@ -26,10 +26,8 @@ from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.model import Model
 from dbce_solver.search.numerics.assembly import Assembly, Factors, check_entries, dense_factors
 
-BELLMAN_WEIGHT = 1e11
-
-ROUNDING = 1e-13
-"""A state's system is singular to rounding if more rows bind than it has actions. This share of the diagonal is added."""
+BELLMAN_WEIGHT = 1e9
+"""Enough to keep the error of the values below the last barrier, and not so much that rounding hides `C`."""
 
 
 class Neighbourhoods:
@@ -47,9 +45,9 @@ class Neighbourhoods:
         dynamics = model.dynamics
         n, actions, agents = model.rewards.shape
         rows = agents + sum(count * (count - 1) for count in model.deviations.counts)
-        check_entries(n * (actions + rows) * agents * rows)
+        check_entries(n * (actions + rows) * agents * actions)
         widest = int(np.diff(dynamics.transitions.indptr).max())  # at most `L`, and known without sorting the links
-        check_entries(n * widest * (actions + agents * rows))
+        check_entries(n * widest * agents * (actions + rows))
 
         pairs, origins, targets = dynamics.links
         states = np.arange(n)
@@ -59,9 +57,9 @@ class Neighbourhoods:
         width = int(slot.max()) + 1
 
         self.size = n * agents
-        self._own_work = 1.2e-3 + n * rows * (actions + rows) * (2e-8 + 1.5e-10 * rows)
-        self._narrow_work = n * agents * width * (1e-8 * rows + 3e-9 * agents * width)
-        self._wide_work = n * rows * self.size * (1e-8 + 3e-11 * self.size)
+        self._own_work = 9e-4 + n * actions * (actions + rows) * (2e-8 + 1e-10 * actions)
+        self._narrow_work = n * agents * width * (7e-9 * (actions + rows) + 3e-9 * agents * width)
+        self._wide_work = n * (actions + rows) * self.size * (9e-9 + 6e-11 * self.size)
         if wide is None:
             wide = self._wide_work < self._narrow_work + 1e-8 * n * (agents * width) ** 2
         self.wide = wide
@@ -72,7 +70,7 @@ class Neighbourhoods:
             check_entries(n * (agents * width) ** 2)  # the blocks of the `assembly`
             neighbours = np.repeat(states[:, None], width, axis=1)
             neighbours[origin, slot] = target
-        check_entries(n * width * (actions + agents * rows))
+        check_entries(n * width * agents * (actions + rows))
 
         self.ahead = np.zeros((n, actions, width))
         self.ahead[origins, pairs % actions, slot[link[: len(pairs)]]] = dynamics.discount * dynamics.transitions.data
@@ -112,52 +110,62 @@ class Newton:
         regrets = len(row_seat)
         rows = regrets + agents
         self._around = around
-        self._give = 1 / curvature[:, :, None]
-        self._softness = np.full((states, rows, 1), 1 / BELLMAN_WEIGHT)
-        self._softness[:, :regrets, 0] = 1 / weights
+        self._roots = np.sqrt(np.hstack([weights, np.full((states, agents), BELLMAN_WEIGHT)]))[:, :, None]
 
-        by_policy = np.zeros((states, actions, rows))
-        by_policy[:, told, row] = estimate.gains
-        by_policy[:, :, regrets:] = -estimate.advantages
-        self._by_policy = self._centred(by_policy)  # E'
+        by_policy = np.zeros((states, rows, actions))
+        by_policy[:, row, told] = estimate.gains
+        by_policy[:, regrets:] = -_t(estimate.advantages)
+        self._by_policy = self._roots * by_policy  # W^1/2 E
 
         by_q = np.zeros((states, rows, actions))
         moved = policy[:, told] * deviations.possible
         by_q[:, row, played] = moved
         by_q[:, row, told] = -moved
         by_q[:, regrets:] = -policy[:, None]
-        by_values = by_q @ around.ahead  # F, with each row over its own agent's values alone
+        by_values = by_q @ around.ahead
         by_values[:, regrets:] += around.itself[:, None]
-        is_own = np.zeros((states, agents, rows))
-        is_own[:, :, :regrets] = deviations.seats[:, None, row_seat] == np.arange(agents)[:, None]
-        is_own[:, :, regrets:] = np.eye(agents)
+        by_values *= self._roots  # W^1/2 F, with each row over its own agent's values alone
+        owner = np.hstack([deviations.seats[:, row_seat], np.broadcast_to(np.arange(agents), (states, agents))])
 
-        local = _t(self._by_policy) @ (self._give * self._by_policy)
-        diagonal = np.arange(rows)
-        local[:, diagonal, diagonal] = (1 + ROUNDING) * local[:, diagonal, diagonal] + self._softness[:, :, 0]
-        self._whitening = np.linalg.inv(np.linalg.cholesky(local))  # L^-1
-        by_agent = (self._whitening[:, :, None] * is_own[:, None]).reshape(states, -1, rows)
-        self._rows = (by_agent @ by_values).reshape(states, rows, -1)  # Z
+        # Multiplying the heavy rows by an inverse would lose all digits, so they are solved for beside it.
+        right = np.concatenate([np.broadcast_to(np.eye(actions), (states, actions, actions)), _t(self._by_policy)], 2)
+        solved = -_solved_on_simplex(_t(self._by_policy) @ self._by_policy, curvature, right)
+        self._answer_to_g, self._answer_to_rows = solved[:, :, :actions], solved[:, :, actions:]
+        by_agent = self._answer_to_rows[:, :, None] * (owner[:, None, None] == np.arange(agents)[:, None])
+        self._response = (by_agent.reshape(states, -1, rows) @ by_values).reshape(states, actions, -1)  # X
+
+        self._rows = np.empty((states, rows + actions, self._response.shape[2]))  # Z
+        np.matmul(self._by_policy, self._response, out=self._rows[:, :rows])
+        np.multiply(np.sqrt(np.where(np.isfinite(curvature), curvature, 0.0))[:, :, None], self._response, out=self._rows[:, rows:])
+        by_owner = self._rows.reshape(states, rows + actions, agents, -1)
+        by_owner[np.arange(states)[:, None], np.arange(rows), owner] += by_values
         self._factors = around.normal_factors(self._rows)
 
     def solve(self, g: Floats, y: Floats) -> tuple[Floats, Floats]:
         """`dx` `(S, A, R)` and `dr` `(S, K, R)`, for `R` pairs of slopes `g` and `y` of those shapes."""
-        around, regrets, g = self._around, y.shape[1], self._centred(g)
-        right = -_t(self._by_policy) @ (self._give * g)
-        right[:, :regrets] += self._softness[:, :regrets] * y
-        right = self._whitening @ right
+        around, regrets = self._around, y.shape[1]
+        roots, by_policy, rows = self._roots[:, :regrets], self._by_policy[:, :regrets], self._rows[:, :regrets]
+        alone = self._answer_to_g @ g + self._answer_to_rows[:, :, :regrets] @ (y / roots)
 
-        parts = (_t(self._rows) @ right).transpose(2, 0, 1)
+        # `X` makes the quadratic part least for any `dV`, so `alone` adds nothing to the slope by `dV`.
+        slopes = _t(self._response) @ g + _t(rows) @ (y / roots)
+        parts = slopes.transpose(2, 0, 1)
         totals = np.array([np.bincount(around.unknowns.ravel(), part.ravel(), around.size) for part in parts], float)
-        values = -self._factors.solve(totals.T)
+        values = -self._factors.solve(totals.T)[around.unknowns]
+        return alone + self._response @ values, (by_policy @ alone + rows @ values) / roots
 
-        multipliers = _t(self._whitening) @ (self._rows @ values[around.unknowns] + right)
-        dx = -self._give * (g + self._by_policy @ multipliers)
-        return dx, self._softness[:, :regrets] * (multipliers[:, :regrets] - y)
 
-    def _centred(self, slopes: Floats) -> Floats:
-        """Slopes `(S, A, R)` by the policy, less the mean that keeps a step along them on the simplex."""
-        return np.asarray(slopes - _t(self._give) @ slopes / self._give.sum(axis=1, keepdims=True))
+def _solved_on_simplex(blocks: Floats, diagonal: Floats, right: Floats) -> Floats:
+    """Each state's system of its block plus the `diagonal`, for steps that sum to 0 and are 0 where that is infinite."""
+    states, actions = diagonal.shape
+    is_movable = np.isfinite(diagonal)
+    bordered = np.zeros((states, actions + 1, actions + 1))
+    bordered[:, :-1, :-1] = blocks * (is_movable[:, None] & is_movable[:, :, None])
+    bordered[:, np.arange(actions), np.arange(actions)] += np.where(is_movable, diagonal, 1)
+    bordered[:, -1, :-1] = bordered[:, :-1, -1] = is_movable
+    padded = np.zeros((states, actions + 1, right.shape[2]))
+    padded[:, :-1] = right * is_movable[:, :, None]
+    return np.asarray(np.linalg.solve(bordered, padded)[:, :-1])
 
 
 def _t(blocks: Floats) -> Floats:
