@@ -21,11 +21,11 @@ from dbce_solver.core.model import Model
 from dbce_solver.search.bounds import least_loss
 from dbce_solver.search.stages.allowance import MOST_WORK, allowance
 from dbce_solver.search.stages.attempt import Search
-from dbce_solver.search.stages.table import POLISH, STAGES, Situation
+from dbce_solver.search.stages.table import POLISHES, STAGES, Situation
 from dbce_solver.search.workers import Finding, Order, Workers
 
-IDLE_WORK, IDLE_WORK_FOR_A_PREFERENCE = 0.4, 0.3
-"""In a small game a round is quick, so the rounds without gain must also add up to this much work."""
+IDLE_ROUNDS, IDLE_WORK = 4, 0.5
+"""The search ends after so many rounds without gain; or after fewer, but at least one, if they took this much work."""
 
 GAIN = 3e-3
 """The share of the error that counts as a gain. See `Candidate.is_ahead_of`."""
@@ -78,8 +78,10 @@ class _Rounds:
 
     def polish(self, search: Search, start: Floats) -> None:
         """One attempt near a policy that the caller thinks is close to the answer."""
-        if POLISH.forecast(search) <= MOST_WORK / 3:
-            order = Order(POLISH, start, self._plan.seed, self._plan.effort, turn=0, round=0)
+        now = Situation.of(search, self._record.leader)
+        stage = next(stage for stage in POLISHES if stage.applies(now))
+        if stage.forecast(search) <= MOST_WORK / 3:
+            order = Order(stage, start, self._plan.seed, self._plan.effort, turn=0, round=0)
             for _, finding in self._workers.findings(search, iter([order]), self._report):
                 self._take(search, order, finding)
 
@@ -99,16 +101,16 @@ class _Rounds:
         if not places:
             return None
 
-        idle_work = IDLE_WORK_FOR_A_PREFERENCE if search.goal.serves_preference else IDLE_WORK
-
         def turns_from(first: int) -> Iterator[int]:
             return (turn for turn in count(first) if turn % len(STAGES) in places)
 
         def is_over(turn: int) -> bool:
             if turn >= len(STAGES) and self._clock.work - self._began >= allowed:
                 return True
-            is_idle = turn >= first_turn + len(STAGES) and self._clock.work - last_gain >= effort * idle_work
-            return leader.is_equilibrium and is_idle
+            idle_rounds = (turn - first_turn) // len(STAGES)
+            if not leader.is_equilibrium or idle_rounds == 0:
+                return False
+            return idle_rounds >= effort * IDLE_ROUNDS or self._clock.work - last_gain >= effort * IDLE_WORK
 
         if is_over(next(turns_from(first_turn))):
             return None

@@ -1,7 +1,7 @@
 """The price of a requirement: equilibria from the least error to the highest welfare.
 
 Each end gets a full search. Between them, the widest gap is halved again and again: welfare is raised under a cap on
-the error, by a short search from the safer neighbour, and from the richer one if that gains little. A point that
+the error, by a short search from the richer neighbour, and from the safer one if that gains little. A point that
 another beats on both counts is dropped.
 """
 
@@ -27,7 +27,7 @@ from dbce_solver.solving.run import run
 from dbce_solver.solving.settings import settings_from
 from dbce_solver.sources import Source, resolved
 
-WARM_EFFORT = 0.02
+WARM_EFFORT = 0.005
 """The effort of a search from a neighbour, as a share of that at the ends."""
 
 LEAST_AREA = 1e-4
@@ -142,11 +142,11 @@ class _Search:
                 self._progress("Filling in the frontier", done / tries)
             self._caps.append(cap)
             safer, richer = self.front[left : left + 2]
-            self._continue(safer, cap, effort)
+            self._continue(richer, cap, effort)
             reached = max(point.welfare for point in self.front if point.error <= cap + 2 * _error_tie(point))
             way = (cap - safer.error) / (richer.error - safer.error)
             if reached < safer.welfare + 0.95 * way * (richer.welfare - safer.welfare):  # well below the chord
-                self._continue(richer, cap, effort)
+                self._continue(safer, cap, effort)
         if len(self.front) > 2:
             self._continue(self.front[1], self.front[0].error, effort)
             self._continue(self.front[-1], math.inf, effort)

@@ -45,7 +45,7 @@ def polish(attempt: Attempt) -> Iterator[Candidate]:
 
 def finished(attempt: Attempt, policy: Floats) -> Iterator[Candidate]:
     """From a policy that is near a good equilibrium."""
-    return descents(attempt, policy, penalty=50.0, width=4e-7)
+    return descents(attempt, policy, penalty=100.0, width=2e-7)
 
 
 def descents(attempt: Attempt, policy: Floats, penalty: float, width: float) -> Iterator[Candidate]:

@@ -24,17 +24,17 @@ STRETCH = 250
 LEAST_STRETCHES, MOST_STRETCHES = 8, 20
 
 PACES = (1.3, 1.0, 1.0, 1.0, 1.0, 0.8, 0.6, 0.4)
-ADJOINT_RATES = (0.3, 0.25, 0.4, 0.4, 0.8, 0.8, 0.3, 0.6)
-FIRST_PENALTIES = (1.0, 1.0, 0.5, 3.0, 10.0, 1.0, 2.0, 1.0)
+ADJOINT_RATES = (0.25, 0.25, 0.3, 0.25, 0.6, 0.3, 0.25, 0.6)
+FIRST_PENALTIES = (3.0, 3.0, 1.5, 10.0, 3.0, 30.0, 1.0, 10.0)
 """One for each lane, since no one setting suits every game."""
 
-RISE = 4000.0
+RISE = 1400.0
 """What the penalty is multiplied by, over all the stretches."""
 
 LANES_WORK, MOST_STEP_WORK = 1.5, 0.02
 """A step of all the lanes takes so many times the work of one policy's. With more work, they outgrow the memory."""
 
-REGRET_PRICE = 10.0
+REGRET_PRICE = 3.0
 """What shedding a mean regret is taken to cost, in the objective's unit."""
 
 NEAR = 0.01
@@ -98,4 +98,4 @@ def _merit(end: Candidate) -> float:
 
 def _stretches(search: Search) -> int:
     """A larger game gains more from a slow rise of the penalty."""
-    return int(np.clip(search.model.dynamics.n_states // 2, LEAST_STRETCHES, MOST_STRETCHES))
+    return int(np.clip(search.model.dynamics.n_states, LEAST_STRETCHES, MOST_STRETCHES))

@@ -82,5 +82,13 @@ STAGES = (
     Stage("interior_point", interior_point.run, interior_point.forecast, lambda now: not now.is_settled),
 )
 
-POLISH = Stage("interior_point", interior_point.polish, interior_point.forecast, lambda now: True)
-"""If the search was given a start, this makes one attempt from it, before the rounds."""
+POLISHES = (
+    Stage(
+        "primal_dual",
+        primal_dual.polish,
+        primal_dual.forecast,
+        lambda now: not (now.is_small or now.is_large or now.takes_turns),
+    ),
+    Stage("interior_point", interior_point.polish, interior_point.forecast, lambda now: True),
+)
+"""If the search was given a start, the first of these that applies makes one attempt from it, before the rounds."""

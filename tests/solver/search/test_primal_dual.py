@@ -1,6 +1,5 @@
 """The compiled first-order steps, and the stage that takes them."""
 
-import math
 import subprocess
 import sys
 
@@ -17,7 +16,7 @@ from dbce_solver.core.model import Model
 from dbce_solver.search.numerics import steps
 from dbce_solver.search.numerics.lagrangian import Lagrangian
 from dbce_solver.search.numerics.lanes import LANES
-from dbce_solver.search.stages import interior_point, primal_dual
+from dbce_solver.search.stages import primal_dual, tightening
 
 
 def regret_weights(estimate):
@@ -30,15 +29,16 @@ def regret_weights(estimate):
 
 
 @settings(max_examples=10)
-@given(st.sampled_from(["general", "turns"]), st.sampled_from([(3, 3), (2, 2, 2)]), seeds)
-def test_a_step_follows_the_true_gradient_in_every_lane(kind, counts, seed):
+@given(st.sampled_from(["general", "turns"]), st.sampled_from([(3, 3), (2, 2, 2)]), seeds, st.sampled_from([1, LANES]))
+def test_a_step_follows_the_true_gradient_in_every_lane(kind, counts, seed, count):
     model, pace = packed(oracle.random_game(kind, 4, counts, seed, discount=0.5))[1], 1e-4
     rng, allowed = np.random.default_rng(seed), model.dynamics.allowed
-    odds, weights = (1 + rng.random((LANES, *allowed.shape))) * allowed, rng.random(4)
+    odds, weights = (1 + rng.random((count, *allowed.shape))) * allowed, rng.random(4)
     starts = [scored(model, policy, weights) for policy in odds / odds.sum(axis=2, keepdims=True)]
-    penalties = rng.uniform(1, 10, LANES)
+    penalties = rng.uniform(1, 10, count)
     lanes = Lagrangian(model, starts, silent)
     lanes.penalty[:] = penalties
+    lanes.adjoint_rate[:] = 0.5
     lanes.advance(400, 1.0)  # at a pace of 0 the adjoint settles while the policy stands still
     lanes.pace[:] = pace
     lanes.advance(1, 1.0)
@@ -56,27 +56,21 @@ def test_a_step_follows_the_true_gradient_in_every_lane(kind, counts, seed):
         assert (gradient * move).sum() == pytest.approx(slope, rel=1e-4)
 
 
-@pytest.fixture(params=["interior point", "first order"])
-def either_finish(request, monkeypatch):
-    work = 0.0 if request.param == "interior point" else math.inf
-    monkeypatch.setattr(interior_point, "forecast", lambda search: work)
-
-
-@pytest.mark.usefixtures("either_finish")
-def test_the_stage_comes_close_to_the_equilibrium_that_the_whole_search_finds():
+@pytest.mark.parametrize("stage", [primal_dual, tightening])
+def test_the_stage_comes_close_to_the_equilibrium_that_the_whole_search_finds(stage):
     game, weights = oracle.random_game("general", 5, (2, 2), 3), np.eye(5)[0]
     part, model = packed(game)
-    *_, end = primal_dual.run(attempt_at(model, scored(model, model.dynamics.uniform_policy(), weights)))
+    *_, end = stage.run(attempt_at(model, scored(model, model.dynamics.uniform_policy(), weights)))
     assert oracle.is_equilibrium(game, part.lift(end.policy))
     assert end.error == pytest.approx(solve(game, Safety(0), effort=0.3).error, rel=0.01)
 
 
-@pytest.mark.usefixtures("either_finish")
+@pytest.mark.parametrize("stage", [primal_dual, tightening])
 @pytest.mark.parametrize(("prefer", "values"), [("welfare", [9, 1]), ("egalitarian", [25 / 9] * 2)])
-def test_the_stage_serves_a_preference(prefer, values):
+def test_the_stage_serves_a_preference(stage, prefer, values):
     game = oracle.one_shot(np.diag([9.0, 2]), np.diag([1.0, 3]))
     model = Model.of(game).rescaled()
-    *_, end = primal_dual.run(attempt_at(model, scored(model, np.full((1, 4), 0.25), np.zeros(1), prefer)))
+    *_, end = stage.run(attempt_at(model, scored(model, np.full((1, 4), 0.25), np.zeros(1), prefer)))
     assert end.policy[0] @ game.rewards[0] == pytest.approx(values, abs=1e-3)
 
 
