@@ -10,6 +10,7 @@ from dbce_envs.importers.simulator import Simulator
 from dbce_envs.importers.tables import read_table, write_table
 from dbce_envs.importers.toy_text import from_gymnasium
 from dbce_envs.model import MarkovGame
+from dbce_envs.model.horizon import with_horizon
 from dbce_envs.outcomes import Outcomes
 from dbce_envs.parallel import MarkovGameEnv
 from dbce_envs.registry import GAMES, env, make_game, parallel_env, register_game
@@ -31,5 +32,6 @@ __all__ = [
     "read_nfg",
     "read_table",
     "register_game",
+    "with_horizon",
     "write_table",
 ]

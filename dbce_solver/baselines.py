@@ -1,4 +1,4 @@
-"""The paper's baselines, and independent Q-learners. All are certified on the original game.
+"""The paper's baselines, independent Q-learners and a planner. All are certified on the original game.
 
 The paper's run the loop of `solve`, with its options, and maximise welfare unless `prefer` says otherwise.
 """
@@ -6,7 +6,7 @@ The paper's run the loop of `solve`, with its options, and maximise welfare unle
 import math
 from typing import Any
 
-from dbce_envs import MarkovGame
+from dbce_envs import MarkovGame, Simulator
 from dbce_envs.model.checks import Floats, real_number
 from dbce_solver.requirements import Asked, Requirement, avoided_weights
 from dbce_solver.solution import Solution
@@ -15,7 +15,7 @@ from dbce_solver.solving.problem import Algorithm
 from dbce_solver.solving.run import run
 from dbce_solver.sources import Source
 
-__all__ = ["constrained", "q_learners", "reward_modified", "utilitarian"]
+__all__ = ["constrained", "planner", "q_learners", "reward_modified", "utilitarian"]
 
 
 def utilitarian(source: Source, requirement: Asked = None, **options: Any) -> Solution:
@@ -48,6 +48,19 @@ def reward_modified(source: Source, requirement: Requirement, penalty: float, **
 
     algorithm = Algorithm(f"reward_modified({penalty:g})", math.inf, bonus=bonus)
     return run(source, requirement, algorithm, **_preferring(options))
+
+
+def planner(source: Source, requirement: Asked = None, **options: Any) -> Solution:
+    """The policy of least error and then highest welfare, if everyone had to obey. It is found from the table.
+
+    For one agent this is the constrained MDP. The status is `"imposed"` unless the policy happens to be an equilibrium,
+    and `certificate.deviation_gains` shows what each agent gives up by obeying.
+    """
+    if isinstance(source, Simulator):
+        raise TypeError("The planner needs a table. Learn one first: planner(solve(simulator).game, requirement).")
+    if (method := options.get("method") or "exact") != "exact":
+        raise ValueError(f"The planner reads the table, so its method is 'exact', not {method!r}.")
+    return run(source, requirement, Algorithm("planner", is_imposed=True), **_preferring(options | {"method": method}))
 
 
 def _preferring(options: dict[str, Any]) -> dict[str, Any]:

@@ -69,7 +69,8 @@ class Solution(Shown):
     Attributes:
         certificate: every figure about the policy. The main ones are also attributes here.
         status: `"optimal"` (an equilibrium proved to have the least error), `"equilibrium"` (one that may not
-            have), `"unconverged"` (none was found) or `"infeasible"` (no policy meets a baseline's bound).
+            have), `"unconverged"` (none was found), `"infeasible"` (no policy meets a baseline's bound) or
+            `"imposed"` (the planner's policy, which is not an equilibrium).
         reason: the status, explained in a sentence.
         algorithm: `"dbce"`, or a baseline's name and parameter.
         stage: what found the policy: `"dbcpi"`, an exact method or a later stage; `"start"` if none ran.

@@ -11,7 +11,7 @@ import numpy as np
 import oracle
 import scipy.sparse as sp
 
-from dbce_envs import MarkovGame, from_payoffs, from_rule
+from dbce_envs import MarkovGame, from_payoffs, from_rule, with_horizon
 from dbce_solver import AtLeast, AtMost, DensityFunction, Fairness, Frequency, Requirement, Safety
 
 COMPASS = {"stay": (0, 0), "north": (0, 1), "south": (0, -1), "east": (1, 0), "west": (-1, 0)}
@@ -352,7 +352,7 @@ FAMILIES = (*ZERO_SUM, *REPEATED, *ACYCLIC, *SHARING, inventory, minefield, unst
 
 
 class Case(NamedTuple):
-    """A game and what is asked of it. `error` computes the requirement's error from a density, by its definition."""
+    """A game and what is asked of it. `error` computes the requirement's error from a policy, by its definition."""
 
     game: MarkovGame
     requirement: Requirement | None
@@ -385,4 +385,35 @@ def drawn(seed):
             lambda density: (bad @ density / mass - share) ** 2,
         ),
     )
-    return Case(game, requirement, pick(rng, None, None, None, "welfare", "egalitarian"), error)
+    prefer = pick(rng, None, None, None, "welfare", "egalitarian")
+    if rng.random() < 0.6:
+        return Case(game, requirement, prefer, lambda policy: error(oracle.evaluate(game, policy)[0]))
+    return in_episodes(game, prefer, rng)
+
+
+def in_episodes(game, prefer, rng):
+    """A case with the undiscounted measures. A small game may get a horizon, and then no discount."""
+    if game.allowed.size <= 1000 and game.n_states <= 40 and rng.random() < 0.5:
+        game = with_horizon(game, pick(rng, 2, 4, 7)).replace(discount=pick(rng, 1, 1, game.discount))
+    target, other = pick(rng, 0.02, 0.1, 0.4), int(rng.integers(game.n_states))
+    first, second = pick(rng, "steps", "episodes"), pick(rng, "steps", "episodes", "discounted")
+    whole = 1 / (1 - game.discount) if second == "discounted" and game.discount < 1 else 1
+
+    def bad(policy):
+        return oracle.share(game, policy, game.labels["bad"], first)
+
+    def there(policy, of):
+        return oracle.share(game, policy, np.eye(game.n_states)[other], of)
+
+    requirement, error = pick(
+        rng,
+        (Safety("bad", of=first), bad),
+        (AtMost("bad", target, of=first), lambda policy: max(bad(policy) - target, 0)),
+        (Frequency("bad", target, of=first), lambda policy: abs(bad(policy) - target)),
+        (Fairness("bad", other, of=first), lambda policy: abs(bad(policy) - there(policy, first))),
+        (
+            AtMost("bad", target, of=first) + AtLeast(other, 0.05, of=second),
+            lambda policy: max(bad(policy) - target, 0) + whole * max(0.05 - there(policy, second), 0),
+        ),
+    )
+    return Case(game, requirement, prefer, error)

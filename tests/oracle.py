@@ -12,7 +12,11 @@ KINDS = ("general", "zero_sum", "team", "ties", "one_start", "turns")
 
 
 def dense(game):
-    return game.transitions.toarray().reshape(game.n_states, -1, game.n_states)
+    """With a discount of 1, terminal states lead nowhere."""
+    moves = game.transitions.toarray().reshape(game.n_states, -1, game.n_states)
+    if game.discount == 1:
+        moves[list(game.terminal)] = 0
+    return moves
 
 
 def evaluate(game, policy):
@@ -20,6 +24,32 @@ def evaluate(game, policy):
     inverse = np.linalg.inv(np.eye(game.n_states) - game.discount * (policy[:, :, None] * dense(game)).sum(axis=1))
     values = inverse @ (policy[:, :, None] * game.rewards).sum(axis=1)
     return game.initial @ inverse, values, game.rewards + game.discount * dense(game) @ values
+
+
+def in_the_end(moves):
+    """`[s, t]`: the long-run share of t from s, by squaring the lazy chain. Moves below 1e-12 are rounding."""
+    chain = (np.eye(len(moves)) + moves * (moves > 1e-12)) / 2
+    for _ in range(70):
+        chain /= chain.sum(axis=1, keepdims=True)
+        chain = chain @ chain
+        chain[chain < 1e-150] = 0  # floats near 0 are slow
+    return chain
+
+
+def share(game, policy, weights, of):
+    """Of discounted steps, of steps played or in the long run, or of episodes."""
+    if of == "discounted" and game.discount < 1:
+        return (1 - game.discount) * weights @ evaluate(game, policy)[0]
+    moves = (policy[:, :, None] * game.transitions.toarray().reshape(*policy.shape, -1)).sum(axis=1)
+    if of == "episodes":
+        moves[weights > 0] = np.eye(game.n_states)[weights > 0]
+        return game.initial @ in_the_end(moves) @ weights
+    is_played = ~np.isin(np.arange(game.n_states), game.terminal)
+    visits = game.initial @ in_the_end(moves) * is_played
+    if visits.sum() < 1e-12:  # every run ends
+        visited = is_played & ((game.initial > 0) @ reach(moves * (moves > 1e-12)))
+        visits[visited] = game.initial[visited] @ np.linalg.inv(np.eye(visited.sum()) - moves[visited][:, visited])
+    return weights @ visits / visits.sum()
 
 
 def regret_rows(game, q):
@@ -103,7 +133,7 @@ def least_of_largest(game, slopes, offsets, q=None, rounding=0):
     for (s, *_), gains in ({} if q is None else regret_rows(game, q)).items():
         rows.append(np.append(np.kron(np.eye(states)[s], gains * (np.abs(gains) > rounding)), 0))
         limits.append(0)
-    flow = np.column_stack([density - game.discount * game.transitions.toarray().T, np.zeros(states)])
+    flow = np.column_stack([density - game.discount * dense(game).reshape(-1, states).T, np.zeros(states)])
     bounds = [(0, None if exists else 0) for exists in game.allowed.ravel()] + [(None, None)]
     return linprog(np.eye(states * actions + 1)[-1], rows, limits, flow, game.initial, bounds).fun
 

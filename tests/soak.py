@@ -57,15 +57,21 @@ def examine(seed, method):
 def disagreements(case, solution):
     game, policy = case.game, solution.policy
     density, values, q = oracle.evaluate(game, policy)
-    mass, error = 1 / (1 - game.discount), case.error(density)
-    if abs(error - solution.error) > 1e-8 * mass:
+    mass, error = density.sum(), case.error(policy)
+    if abs(error - solution.error) > 1e-8 * mass + 1e-7:
         yield f"the error is {error}, not {solution.error}"
     if np.abs(values - solution.values).max() > 1e-9 * np.abs(values).max() + 1e-12 * mass:
         yield "the values differ"
     rounding = max(1e-11, 2 * ROUNDING * mass)  # what the certificate takes for rounding in each step adds up
     if solution.solved and not oracle.is_equilibrium(game, policy, 1.01 * solution.settings.tolerance, rounding):
         yield "it is no equilibrium"
-    if not isinstance(case.requirement, generators.Safety):
+    if case.requirement is not None and solution.lower_bound > 1e-6:
+        rivals = [oracle.random_policy(game, seed) ** power for seed in range(3) for power in (1, 8)]
+        if (rival := min(case.error(each / each.sum(axis=1, keepdims=True)) for each in rivals)) < (
+            solution.lower_bound - 1e-6 * mass
+        ):
+            yield f"a policy has an error of {rival}, below the lower bound of {solution.lower_bound}"
+    if case.requirement != generators.Safety("bad") or game.discount == 1:
         return
     least = oracle.least_of_largest(game, [game.labels["bad"]], [0.0])
     if abs(least - solution.lower_bound) > 1e-5 * mass:

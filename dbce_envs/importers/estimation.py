@@ -16,6 +16,7 @@ from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.model import MarkovGame, names
 from dbce_envs.model.actions import Menu
 from dbce_envs.model.checks import Floats, Ints, whole_number
+from dbce_envs.model.ending import discount_of_estimate
 from dbce_envs.outcomes import Outcomes
 
 ABSENT = "absent"
@@ -67,6 +68,8 @@ def from_rollouts(
     game = estimated(
         probe, explorer.tally, np.array([explorer.starts[s] for s in order.tolist()], float), order, weights
     )
+    if game.discount != discount:
+        game = game.replace(discount=discount)  # which says where play can go on for ever
     game = _with_outcomes(game, explorer.tally, Steps.joined(explorer.log))
     if (coverage := game.coverage) is not None and coverage.untried:
         warnings.warn(f"{coverage} See game.coverage, and take more steps.", RuntimeWarning, stacklevel=2)
@@ -90,11 +93,13 @@ def estimated(
         labels, keys = label_weights(probe.simulator.labels, [each.shown for each in seen]), _keys(seen)
         live = {each.name for each in seen if any(each.options)}
         wanted = [each.name + "_end" * (each.name in live and not any(each.options)) for each in seen]
+    transitions, rewards = tally.tables(playable)
     return MarkovGame(
-        *tally.tables(playable),
+        transitions,
+        rewards,
         probe.counts,
         starts / starts.sum(),
-        probe.simulator.discount,
+        discount_of_estimate(probe.simulator.discount, transitions, playable),
         name=f"{probe.name} (estimate)",
         agent_names=list(map(str, probe.agents)),
         state_names=names.unique(wanted),

@@ -52,8 +52,8 @@ def real_number(what: str, value: Any) -> float:
 
 def check_discount(value: Any) -> float:
     """`value` as a float, if it is a discount."""
-    if not 0 <= real_number("discount", value) < 1:
-        raise ValueError(f"discount must be in [0, 1), not {value}.")
+    if not 0 <= real_number("discount", value) <= 1:
+        raise ValueError(f"discount must be from 0 to 1, not {value}.")
     return float(value)
 
 

@@ -32,6 +32,7 @@ from dbce_envs.model.checks import (
     whole_number,
 )
 from dbce_envs.model.coverage import Coverage, coverage_of
+from dbce_envs.model.ending import check_play_ends
 from dbce_envs.model.keys import key_of
 from dbce_envs.model.overflow import check_rewards_fit
 from dbce_envs.model.sheet import Shown
@@ -49,7 +50,7 @@ class MarkovGame(Shown):
         rewards: `(S, A, N)` expected rewards.
         action_counts: how many actions each agent has. Their product is `A`.
         initial: `(S,)` start distribution, or one start state. If left out, uniform over the non-terminal states.
-        discount: in `[0, 1)`.
+        discount: from 0 to 1. It may be 1 only if every policy ends the game; see `with_horizon`.
         name: what results call the game.
         agent_names, state_names: by default `agent_0`, ... and `state_0`, ...
         action_names: a list of names for each agent.
@@ -129,6 +130,9 @@ class MarkovGame(Shown):
         self.terminal = self._terminal(terminal)
         self.initial = self._initial(initial)
         self.visits = None if visits is None else self._visits(visits)
+        if self.discount == 1:
+            is_end = np.isin(np.arange(self.n_states), self.terminal)
+            check_play_ends(self._transitions, self.allowed, is_end, self.state_names)
         check_rewards_fit(self._transitions, self.rewards, self.discount, self.initial, self.agent_names)
         self._built = True
 

@@ -31,6 +31,7 @@ def check_rewards_fit(
 ) -> None:
     """Refuse finite `rewards` `(S, A, N)` that are too large to solve for."""
     largest = max(float(rewards.max()), -float(rewards.min()))
+    discount = min(discount, 1 - 1e-12)  # a game with none ends long before that tells
     if largest < LARGEST * (1 - discount) / (2 * len(agents)):  # no difference or sum of values can overflow
         return
     shares = rewards / LARGEST  # in these units, whatever is beyond 1 overflows
@@ -40,7 +41,7 @@ def check_rewards_fit(
         if np.ptp(own) > 1:
             raise overflow_error(f"those of {agent} run {span}, and their difference")
         if np.abs(_best_values(transitions, own, discount)).max() > 1:
-            raise overflow_error(f"those of {agent} run {span}, and their sum at a discount of {discount}")
+            raise overflow_error(f"those of {agent} run {span}, and their sum at a discount of {discount:.10g}")
     if abs(initial @ _best_values(transitions, shares.sum(axis=2), discount)) > 1:
         raise overflow_error(f"they reach a size of {largest:.3g}, and the sum of the agents' values")
 

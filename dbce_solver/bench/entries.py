@@ -57,17 +57,20 @@ def method(name: str, **options: Any) -> Contender:
     `"sampled"`, `"td"` and `"exact"` are DBCE with that way of getting Q. The baselines are `"utilitarian"`, `"cm-B"`
     with a bound B and `"rm-P"` with a penalty P. They sample Q, unless the name ends in `"@td"` or `"@exact"`.
     `"iql"` and `"iql-B"` are independent Q-learners, who aim for the least possible error or for B.
+    `"planner"` is the best policy if everyone had to obey.
     """
     if fixed := sorted({"method", "seed"} & options.keys()):
         raise TypeError(f"{fixed[0]} is not an option here: the name says where Q comes from, and a sweep sets seeds.")
     if name in METHODS:
         return _checked(solve, options | {"method": name})
+    if name == "planner":
+        return _checked(baselines.planner, options)
     for pattern, function in BASELINES.items():
         form = re.sub("[A-Z]+", lambda word: rf"(?P<{word[0].lower()}>\d*\.?\d+(?:e[+-]?\d+)?)", pattern)
         if match := re.fullmatch(f"{form}(?:@(?P<method>.*))?", name.lower()):
             numbers = {key: float(words) for key, words in match.groupdict().items() if key != "method"}
             return _checked(partial(function, **numbers), options | {"method": match.groupdict("sampled")["method"]})
-    raise ValueError(names.unknown("method", name, [*METHODS, *BASELINES]))
+    raise ValueError(names.unknown("method", name, [*METHODS, *BASELINES, "planner"]))
 
 
 def _checked(function: Contender, options: dict[str, Any]) -> Contender:
@@ -76,7 +79,9 @@ def _checked(function: Contender, options: dict[str, Any]) -> Contender:
 
 
 def applies(function: Contender, given: Task) -> bool:
-    """False only for reward modification on a task that has no states to avoid."""
+    """False only for reward modification on a task that has no states to avoid, and for the planner with no table."""
+    if getattr(function, "func", None) is baselines.planner:
+        return not isinstance(given.game, Simulator)
     if getattr(function, "func", None) is not baselines.reward_modified:
         return True
     if isinstance(given.game, Simulator):

@@ -26,6 +26,7 @@ import scipy.sparse as sp
 import dbce_envs
 from dbce_envs import MarkovGame
 from dbce_solver.bench.entries import Task
+from dbce_solver.requirements import Requirement
 
 _PACKAGES = ("dbce", "numpy", "scipy", "highspy", "pettingzoo", "gymnasium")
 
@@ -105,7 +106,10 @@ def _described(value: Any, within: tuple[int, ...]) -> Any:
     if isinstance(value, partial) or inspect.isroutine(value):
         return _callable(value, within)
     if dataclasses.is_dataclass(value):
-        return [type(value).__name__, {f.name: part(getattr(value, f.name)) for f in dataclasses.fields(value)}]
+        own = {f.name: part(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        if isinstance(value, Requirement) and own.get("of") == "discounted":
+            del own["of"]  # a discounted requirement keeps the digest that it has in results files of version 1
+        return [type(value).__name__, own]
     return part(vars(value)) if isinstance(value, SimpleNamespace | Namespace) else type(value).__name__
 
 

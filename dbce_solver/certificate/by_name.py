@@ -39,16 +39,15 @@ def play(game: MarkovGame, policy: Floats) -> Play:
     return named
 
 
-def label_shares(game: MarkovGame, density: Floats, long_run: Floats) -> dict[str, Shares]:
-    discounted = (1 - game.discount) * density
+def label_shares(game: MarkovGame, discounted: Floats, long_run: Floats) -> dict[str, Shares]:
     return {label: Shares(float(own @ discounted), float(own @ long_run)) for label, own in game.labels.items()}
 
 
-def play_frame(game: MarkovGame, policy: Floats, density: Floats, long_run: Floats) -> Any:
+def play_frame(game: MarkovGame, policy: Floats, density: Floats, discounted: Floats, long_run: Floats) -> Any:
     """A row for each state and joint action played there. A terminal state has one, without actions."""
     rows, ended = [], set(game.terminal)
     for state, name in enumerate(game.state_names):
-        shares = density[state], (1 - game.discount) * density[state], long_run[state]
+        shares = density[state], discounted[state], long_run[state]
         played: Any = {(None,) * game.n_agents: 1.0} if state in ended else play_in(game, policy, state)
         rows += [(name, *shares, chance, *actions) for actions, chance in played.items()]
     return data_frame(

@@ -10,7 +10,7 @@ from dbce_envs.model.checks import Floats
 from dbce_solver.certificate.figures import Certificate
 from dbce_solver.certificate.verdict import Status, verdict
 from dbce_solver.core.clock import Clock, time_left
-from dbce_solver.core.dynamics import Chain, distribution
+from dbce_solver.core.dynamics import Chain, Dynamics, distribution
 from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.stage import lower_bound
@@ -78,11 +78,13 @@ def error_interval(
     for _ in range(2 * DRAWS + 1):
         time_left()
         if experience.novelty or starts is None:
-            errors.append(error(Chain(next(draws).dynamics, policy).density))
+            errors.append(error.of_policy(next(draws).dynamics, policy))
         else:  # every move is certain
-            errors.append(error(chain.solve(distribution(rng.gamma(starts)), True).clip(0)))
+            initial = distribution(rng.gamma(starts))
+            errors.append(error.of_policy(Dynamics.like(experience.game, chain.dynamics.transitions, initial), policy))
     errors.sort()
-    centre, rounding = error(chain.density), error.near(chain.density).precision
+    density = error.densities(chain.dynamics, policy, chain).exact
+    centre, rounding = error(density), error.near(density).precision
     # One draw further out than 2.5%, since the bootstrap is itself only an approximation.
     low, high = min(errors[2 * BEYOND - 2], centre), max(errors[1 - 2 * BEYOND], centre)
     return max(low - rounding, error.least), high + rounding
@@ -93,7 +95,7 @@ def is_least(experience: Experience, policy: Floats, error: Error, rng: np.rando
     if not experience.tally.is_random and np.count_nonzero(experience.game.initial) == 1:
         return True
     for model in islice(experience.draws(Chain(experience.model.dynamics, policy), rng), 19):
-        density = Chain(model.dynamics, policy).density
+        density = error.densities(model.dynamics, policy).exact
         if error(density) > lower_bound(model.dynamics, error, Solver(Clock())) + error.near(density).precision:
             return False
     return True

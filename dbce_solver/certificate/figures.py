@@ -11,14 +11,15 @@ from dbce_envs.model.checks import Floats, frozen
 from dbce_envs.model.policies import policy_of
 from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate import by_name
-from dbce_solver.certificate.long_run import RecurrentClass, recurrent_classes
 from dbce_solver.core.clock import Clock
 from dbce_solver.core.dynamics import Chain
 from dbce_solver.core.incentives import Incentives
+from dbce_solver.core.long_run import RecurrentClass, long_run_shares, recurrent_classes
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import ROUNDING, Model
 from dbce_solver.core.stage import lower_bound
-from dbce_solver.requirements import Asked, Requirement, as_requirement, error_of
+from dbce_solver.requirements import Asked, Requirement, States, as_requirement, error_of, state_weights
+from dbce_solver.requirements.counting import Of, checked_of, measure_of, share_of
 from dbce_solver.requirements.parts import Score, scores
 from dbce_solver.search.bounds import equilibrium_bound
 from dbce_solver.sources import Source, game_of, warn_of_unseen
@@ -59,13 +60,38 @@ class Certificate(Shown):
 
     @property
     def density(self) -> Floats:
-        """`(S,)`: the discounted visits to each state. They sum to `1 / (1 - discount)`."""
+        """`(S,)`: the discounted visits to each state. They sum to `1 / (1 - discount)`.
+
+        With a discount of 1 they are the expected visits in an episode, and the state in which it ends counts once.
+        """
         return frozen(self._chain.density)
 
     @cached_property
+    def step_shares(self) -> Floats:
+        """`(S,)`: each state's share of the steps played if the game ends, and else of those in the long run."""
+        steps = measure_of(self.game, "steps", self.game.initial)
+        return frozen(steps.chain(self._chain.dynamics, self.policy).exact_density)
+
+    @property
+    def discounted_shares(self) -> Floats:
+        """`(S,)`: the density as shares. With a discount of 1 they are the `step_shares`."""
+        return self.step_shares if self.game.discount == 1 else (1 - self.game.discount) * self.density
+
+    def share(self, states: States, of: Of = "discounted") -> float:
+        """The share of play in these states, counted as a requirement with this `of` would count it."""
+        weights = state_weights(self.game, states)
+        return share_of(self.game, checked_of(of), weights, self._chain.dynamics, self.policy)
+
+    @property
+    def ends(self) -> bool:
+        """Whether play under this policy can reach a terminal state."""
+        terminal = self.game.terminal
+        return bool(terminal) and any(states[0] in terminal for states, _, _ in self.recurrent_classes)
+
+    @cached_property
     def error(self) -> float:
-        """How far the density is from the requirement; 0 without one."""
-        return self._error(self.density)
+        """How far the policy is from the requirement; 0 without one."""
+        return self._error(self._densities)
 
     @cached_property
     def lower_bound(self) -> float:
@@ -169,15 +195,12 @@ class Certificate(Shown):
     @property
     def long_run_shares(self) -> Floats:
         """`(S,)`: the share of steps in each state in the long run, averaged over runs."""
-        shares = np.zeros(self.game.n_states)
-        for states, within, probability in self.recurrent_classes:
-            shares[states] = probability * within
-        return shares
+        return long_run_shares(self.recurrent_classes, self.game.n_states)
 
     @cached_property
     def parts(self) -> tuple[Score, ...]:
         """For each part of the requirement, whether it is met and by how much it is missed."""
-        return tuple(scores(self.game, self.requirement, self.density))
+        return tuple(scores(self.game, self.requirement, self._chain))
 
     @property
     def play(self) -> by_name.Play:
@@ -187,11 +210,11 @@ class Certificate(Shown):
     @property
     def label_shares(self) -> dict[str, by_name.Shares]:
         """Each label's `discounted` and `long_run` share of steps."""
-        return by_name.label_shares(self.game, self.density, self.long_run_shares)
+        return by_name.label_shares(self.game, self.discounted_shares, self.long_run_shares)
 
     def to_pandas(self) -> Any:
         """The play as a DataFrame, with each state's density and shares. It needs pandas."""
-        return by_name.play_frame(self.game, self.policy, self.density, self.long_run_shares)
+        return by_name.play_frame(self.game, self.policy, self.density, self.discounted_shares, self.long_run_shares)
 
     @property
     def max_reg(self) -> float:
@@ -201,13 +224,19 @@ class Certificate(Shown):
     @property
     def max_bf(self) -> float:
         """The paper's MaxBF: the largest violation of the Bellman flow constraints by the policy's occupancy."""
-        inflow = self.game.discount * ((self.density[:, None] * self.policy).ravel() @ self.game.transitions)
+        occupancy = (self.density[:, None] * self.policy).ravel()
+        inflow = self.game.discount * (occupancy @ self._chain.dynamics.transitions)
         return float(np.abs(self.density * self.policy.sum(axis=1) - self.game.initial - inflow).max())
 
     @cached_property
     def error_precision(self) -> float:
         """Errors that differ by less count as equal."""
-        return self._error.near(self.density).precision
+        return self._error.near(self._densities).precision
+
+    @cached_property
+    def _densities(self) -> Floats:
+        """Those that the requirement measures."""
+        return self._error.densities(self._chain.dynamics, self.policy, self._chain).exact
 
     @cached_property
     def _incentives(self) -> Incentives:

@@ -12,9 +12,10 @@ from dbce_solver.core.clock import Clock
 from dbce_solver.core.dynamics import Chain
 from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.lp import Solver
+from dbce_solver.core.master import BOUND_WORK
 from dbce_solver.core.model import OUTLYING, Model
 from dbce_solver.core.polytopes import Simplices
-from dbce_solver.core.stage import BOUND_WORK, Master
+from dbce_solver.core.stage import Aims, best_policy
 from dbce_solver.core.terms import Error
 from dbce_solver.requirements import error_of
 
@@ -31,7 +32,8 @@ def obstacle(proof: Certificate, tolerance: float) -> Temptation | None:
         return None
     model = Model.of(game)
     chain = _richest_at_bound(rescaled := model.rescaled(), error, proof)
-    if error(chain.density) > proof.lower_bound + (proof.error - proof.lower_bound) / 10:
+    densities = error.densities(chain.dynamics, chain.policy, chain)
+    if error(densities.exact) > proof.lower_bound + (proof.error - proof.lower_bound) / 10:
         return None
     incentives = Incentives(model, chain.policy, chain)
     if incentives.breach(tolerance) is None:
@@ -45,17 +47,16 @@ def obstacle(proof: Certificate, tolerance: float) -> Temptation | None:
     if not (tempted := sorted(tempted, reverse=True)[:MOST_TRIED]):
         return None
 
-    local = error.near(chain.density)
-    slopes, offsets, term = local.pieces(chain.density)
-    levels, ahead = slopes @ chain.density + offsets, chain.solve(np.ascontiguousarray(slopes.T), False)
+    local = error.near(densities.exact)
+    slopes, offsets, term = local.pieces(densities.exact)
+    levels, gradient = slopes @ densities.exact + offsets, densities.gradient(slopes)
 
     def raises_error(state: int, agent: int, told: int) -> bool:
         """To first order, if the agent always made this swap."""
         actions, obeyed = np.arange(game.action_counts[agent]), chain.policy[[state]]
         actions[told] = incentives.replies[agent].action[state, told]
         change = (model.deviations.disobeyed(obeyed, actions[None], agent) - obeyed)[0]
-        moves = game.transitions[state * len(change) : (state + 1) * len(change)]
-        after = levels + game.discount * chain.density[state] * (change @ (moves @ ahead))
+        after = levels + change @ gradient[state]
         rise = sum(after[term == k].max() - levels[term == k].max() for k in range(len(error.terms)))
         return bool(rise * local.unit > local.precision)
 
@@ -74,9 +75,8 @@ def in_words(found: Temptation) -> str:
 
 def _richest_at_bound(rescaled: Model, error: Error, proof: Certificate) -> Chain:
     dynamics = rescaled.dynamics
-    master = Master(dynamics, error, Simplices(dynamics.allowed), proof.policy, Solver(Clock()))
-    master.reduce_error(proof.lower_bound, BOUND_WORK)
     weights = rescaled.units.scale / rescaled.units.scale.max()
     welfare: Floats = np.clip(rescaled.rewards, -OUTLYING, OUTLYING) @ weights  # a huge reward would ruin the LP
-    master.reduce_loss(-welfare[..., None] / dynamics.mass, error(master.best.density))
-    return master.best
+    aims = Aims(error, proof.lower_bound, -welfare[..., None] / dynamics.mass)
+    policy = best_policy(dynamics, aims, Simplices(dynamics.allowed), proof.policy, Solver(Clock()), BOUND_WORK)
+    return Chain(dynamics, policy)

@@ -21,14 +21,14 @@ PRECISION = 1e-5
 SUBJECTS = {"welfare": "welfare", "egalitarian": "value for the agent who is worst off"}
 
 
-def on_preference(proof: Certificate, prefer: Preference, cap: float) -> str:
-    """A sentence on the equilibria whose error is at most `cap`."""
-    subject = SUBJECTS[prefer]
-    rivals = "equilibrium" if proof.requirement is None or cap == math.inf else "equilibrium with as low an error"
+def on_preference(proof: Certificate, prefer: Preference, cap: float, is_imposed: bool = False) -> str:
+    """A sentence on the equilibria whose error is at most `cap`; or if it `is_imposed`, on all such policies."""
+    subject, kind = SUBJECTS[prefer], "policy" if is_imposed else "equilibrium"
+    rivals = kind if proof.requirement is None or cap == math.inf else f"{kind} with as low an error"
     if proof.requirement is not None and proof.error + proof.error_precision < cap < math.inf:
         rivals = "equilibrium within the bound"
     own = proof.welfare if prefer == "welfare" else float(proof.start_values.min())
-    bound, precision = _bound(proof, prefer, cap)
+    bound, precision = _bound(proof, prefer, cap, is_imposed)
     if abs(bound - own) <= precision:
         return f"No {rivals} has a higher {subject}."
     if own < bound < math.inf:
@@ -37,14 +37,18 @@ def on_preference(proof: Certificate, prefer: Preference, cap: float) -> str:
     return f"The {subject} is not proved the highest, and no bound on it is known."
 
 
-def _bound(proof: Certificate, prefer: Preference, cap: float) -> tuple[float, float]:
+def _bound(proof: Certificate, prefer: Preference, cap: float, is_imposed: bool) -> tuple[float, float]:
     """The most that the preferred figure can be, and the difference in it that counts as none."""
     if proof.game.allowed.size > MOST_PAIRS:
         return math.inf, 0.0
-    game = narrowed(Model.of(proof.game))
-    model, error = game.model, error_of(proof.game, proof.requirement).within(game.inside)
+    model, error, policy = Model.of(proof.game), error_of(proof.game, proof.requirement), proof.policy
+    if is_imposed:
+        model = model.obedient().rescaled()
+    else:
+        game = narrowed(model)
+        model, error, policy = game.model, error.within(game.inside), game.part.lower(policy)
     goal = Goal(model.dynamics, error, cap, prefer, tolerance=1e-6, serves_preference=True)
-    best = Candidate(goal, Estimate.of(model, game.part.lower(proof.policy)))
+    best = Candidate(goal, Estimate.of(model, policy))
     if best.error > cap + best.scale.tie:  # it plays what no exact equilibrium does
         return math.inf, 0.0
     offset, scale = model.units

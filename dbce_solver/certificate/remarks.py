@@ -1,12 +1,30 @@
-"""What a result has to say about its limits."""
+"""What a result has to say about its limits and its shares."""
+
+import math
 
 from dbce_envs.model import names
+from dbce_envs.model.sheet import percent
 from dbce_solver.certificate.figures import Certificate, certify
-from dbce_solver.requirements import WeightedSum
+from dbce_solver.core.clock import Clock
+from dbce_solver.core.dynamics import Dynamics
+from dbce_solver.core.lp import Solver
+from dbce_solver.core.polytopes import Simplices
+from dbce_solver.core.stage import least_error
+from dbce_solver.requirements import AtMost, Frequency, Safety, WeightedSum, error_of, state_weights
+from dbce_solver.requirements.counting import WHOLES, is_a_set
 from dbce_solver.requirements.limits import Limit
-from dbce_solver.requirements.parts import Score, parts_of
+from dbce_solver.requirements.parts import Score, of_part, parts_of
+from dbce_solver.requirements.states import in_words
 
 IMPOSSIBLE, NOT_MET = "No policy can meet the limits", "The limits are not met"
+
+PLANNER = "A policy that everyone had to obey could meet them: baselines.planner finds the best."
+
+ANOTHER_STORY = 0.2
+"""Two shares tell different stories if they differ by this share of the larger."""
+
+LEAST_SHARE = 1e-4
+"""Shares that differ by less are not worth a remark."""
 
 
 def missed_limits(proof: Certificate) -> list[Score]:
@@ -15,17 +33,83 @@ def missed_limits(proof: Certificate) -> list[Score]:
     return [part for part in proof.parts if isinstance(part.requirement, Limit) and not part.met]
 
 
-def on_limits(proof: Certificate) -> list[str]:
+def on_limits(proof: Certificate, is_imposed: bool = False) -> list[str]:
     """Sentences on the limits that are missed. Only the lower bound of the limits alone proves them impossible."""
     if not (missed := missed_limits(proof)):
         return []
     limits = tuple((1.0, part.requirement) for part in proof.parts if isinstance(part.requirement, Limit))
     mixed = len(limits) < len(proof.parts)
     alone = certify(proof.game, proof.policy, WeightedSum(limits)) if mixed else proof
-    misses = names.listing(f"'{part.requirement}' by {100 * (part.missed_by or 0):.3g}% of steps" for part in missed)
+    misses = names.listing(
+        f"'{part.requirement}' by {100 * (part.missed_by or 0):.3g}% of {WHOLES[of_part(proof.game, part.requirement)]}"
+        for part in missed
+    )
     if alone.lower_bound > alone.error_precision:
         return [f"{IMPOSSIBLE}: this one misses {misses}."]
+    sentences = [f"{NOT_MET}: this policy misses {misses}."]
+    if mixed:
+        sentences.append("Errors add up, so another part can outweigh a limit.")
+    elif not is_imposed and _can_be_met(alone):
+        sentences.append(PLANNER)
+    return sentences
+
+
+def on_shares(proof: Certificate) -> list[str]:
+    """Sentences on the shares that single episodes would not bear out."""
+    sentences = []
+    for score in proof.parts:
+        if isinstance(part := score.requirement, Safety | Frequency | Limit):
+            of = of_part(proof.game, part)
+            if of == "discounted" and proof.ends:
+                sentences += _on_another_story(proof, part, score.share or 0.0)
+            elif of == "steps":
+                sentences += _on_trapped_runs(proof, part)
+    return sentences
+
+
+def _can_be_met(limits: Certificate) -> bool:
+    """Whether some policy is known to meet the limits, whose lower bound is 0."""
+    error = error_of(limits.game, limits.requirement)
+    if error.is_discounted:
+        return True
+    dynamics = Dynamics.of(limits.game)
+    found = least_error(dynamics, error, Simplices(dynamics.allowed), dynamics.any_policy(), Solver(Clock()))
+    return error.of_policy(dynamics, found.policy) <= limits.error_precision
+
+
+def _on_another_story(proof: Certificate, part: Safety | Frequency | Limit, discounted: float) -> list[str]:
+    """For a discounted share in a game that ends."""
+    if not is_a_set(state_weights(proof.game, part.states)):
+        return []
+    steps, episodes = proof.share(part.states, "steps"), proof.share(part.states, "episodes")
+    is_risk = isinstance(part, Safety | AtMost)  # of which the chance per episode is what is usually meant
+    if not (_differ(steps, discounted) or (is_risk and _differ(episodes, discounted))):
+        return []
     return [
-        f"{NOT_MET}: this policy misses {misses}.",
-        *["Errors add up, so another part can outweigh a limit."] * mixed,
+        f"Played episodes tell another story than the discounted share of {in_words(part.states)}, "
+        f"{percent(discounted)}, which also counts the steps after the end: {percent(episodes)} of episodes get there, "
+        f'on {percent(steps)} of the steps played. To ask about those, give of="episodes" or of="steps".'
     ]
+
+
+def _on_trapped_runs(proof: Certificate, part: Safety | Frequency | Limit) -> list[str]:
+    """For a share of the long run."""
+    game, weights = proof.game, state_weights(proof.game, part.states)
+    lasting = [each for each in proof.recurrent_classes if each.states[0] not in game.terminal]
+    if not lasting:
+        return []
+    sentences = []
+    if proof.ends:
+        endless = math.fsum(each.probability for each in lasting)
+        sentences.append(f"{percent(endless)} of runs never end, and the share of steps is theirs alone.")
+    shares = [float(weights[each.states] @ each.shares) for each in lasting]
+    if max(shares) - min(shares) > LEAST_SHARE:
+        sentences.append(
+            f"The long-run share of {in_words(part.states)} is only an average over runs that are trapped in "
+            f"different states: in single runs it is from {percent(min(shares))} to {percent(max(shares))}."
+        )
+    return sentences
+
+
+def _differ(share: float, other: float) -> bool:
+    return abs(share - other) > max(ANOTHER_STORY * max(share, other), LEAST_SHARE)

@@ -7,7 +7,7 @@ from typing import Literal
 from dbce_solver.certificate.figures import Certificate
 from dbce_solver.core.clock import OutOfTime
 
-Status = Literal["optimal", "equilibrium", "unconverged", "infeasible"]
+Status = Literal["optimal", "equilibrium", "unconverged", "infeasible", "imposed"]
 
 
 def verdict(proof: Certificate, tolerance: float, cap: float | None) -> tuple[Status, str]:
@@ -36,3 +36,15 @@ def verdict(proof: Certificate, tolerance: float, cap: float | None) -> tuple[St
         if proof.error <= proof.equilibrium_bound + proof.error_precision:
             return "optimal", "This is an equilibrium, and no exact equilibrium has a lower error."
     return "equilibrium", "This is an equilibrium. One with a lower error is not ruled out."
+
+
+def verdict_on_a_plan(proof: Certificate, tolerance: float) -> tuple[Status, str]:
+    """For a policy that was chosen as if everyone had to obey. It may happen to be an equilibrium."""
+    if (objection := proof.objection(tolerance)) is None:
+        return verdict(proof, tolerance, None)
+    sentence = f"This policy is for agents who have to obey. It is not an equilibrium: {objection}."
+    if proof.requirement is None:
+        return "imposed", sentence
+    if proof.meets_bound:
+        return "imposed", f"{sentence} No policy has a lower error."
+    return "imposed", f"{sentence} A policy with a lower error is not ruled out."

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from dbce_envs import GAMES, MarkovGame, make_game, read_nfg, read_table
+from dbce_envs import GAMES, MarkovGame, make_game, read_nfg, read_table, with_horizon
 from dbce_envs.files import check_writable
 from dbce_envs.importers.formats import is_nfg
 from dbce_envs.model import names
@@ -20,6 +20,8 @@ from dbce_solver.cli.flags import PAIR, Given, flag, option
 from dbce_solver.cli.terminal import note, progress_bar
 from dbce_solver.play.recording import checked_suffix, is_trajectories_file
 from dbce_solver.requirements import Asked
+from dbce_solver.requirements.parts import parts_of
+from dbce_solver.requirements.tasks import measured
 from dbce_solver.saving import archive, storage
 from dbce_solver.solving.methods import METHODS
 
@@ -30,9 +32,14 @@ _GAME = "A built-in game (see `dbce list`), a table (.csv or .xlsx), a Gambit .n
 _METHOD = "Where Q comes from: " + ", ".join(f"{name} ({method.about})" for name, method in METHODS.items())
 TOLERANCE = "The gain from disobeying that counts as none, as a share of what the agent has at stake."
 _LIMIT = "STATES SHARE"
+_OF = (
+    "What the shares are of: discounted (the default), steps (those played, or the long run) or episodes (the chance "
+    "of ever). As LABEL=MEASURE it holds for one part, and may repeat."
+)
 _ENCODING = option("Game", "A text file's encoding, such as cp1250.", "NAME")
 _CHANGES = {
-    "discount": (float, option("Game", "A discount in place of the game's own.", "NUMBER")),
+    "discount": (float, option("Game", "A discount in place of the game's own; 1 if the game must end.", "NUMBER")),
+    "horizon": (int, option("Game", "End the game after so many steps.", "STEPS")),
     "start": (str, option("Game", "Start in this state alone.", "STATE")),
     "encoding": (str, _ENCODING),
 }
@@ -43,6 +50,7 @@ _REQUIREMENT = {
     "balance": (tuple[str, str], option("Requirement", "Be in both equally often.", "STATES STATES")),
     "at_most": (list[str], option("Requirement", "Be in them on at most this share of steps. May repeat.", _LIMIT)),
     "at_least": (list[str], option("Requirement", "Be in them on at least this share of steps. May repeat.", _LIMIT)),
+    "of": (list[str], option("Requirement", _OF, "MEASURE")),
 }
 _SOLVER = {
     "method": (str, option("Solver", f"{_METHOD}. By default sampled, but exact for a file.", "NAME")),
@@ -114,10 +122,13 @@ def chosen_game(
         read = read_nfg if is_nfg(Path(name)) else read_table
         found = load(name) if saved else read(name, encoding=flags.get("encoding"))
     game, solution = (found.game, found) if isinstance(found, Solution) else (found, None)
-    changes = {"discount": flags["discount"]} if "discount" in flags else {}
     if "start" in flags:
-        changes["initial"] = _state(game, flags["start"])
-    return game.replace(**changes) if changes else game, solution
+        game = game.replace(initial=_state(game, flags["start"]))
+    if "horizon" in flags:
+        game = with_horizon(game, flags["horizon"])
+    if "discount" in flags:
+        game = game.replace(discount=flags["discount"])
+    return game, solution
 
 
 def solved(name: str, game: MarkovGame, asked: Asked, options: Given, keep_interrupted: bool = False) -> Solution:
@@ -176,7 +187,25 @@ def chosen_requirement(
     for key, limit in (("at_most", AtMost), ("at_least", AtLeast)):
         for states, share in (words.split(PAIR) for words in flags.get(key, ())):
             parts.append(limit(_states(game, states), _share(f"The share of {flag(key)} {states}", share)))
-    return sum(parts[1:], parts[0]) if parts else saved.requirement if saved else None
+    if not parts and saved and saved.requirement:
+        parts = [saved.requirement]
+    if "of" in flags:
+        parts = _measured(parts, flags["of"])
+    return sum(parts[1:], parts[0]) if parts else None
+
+
+def _measured(parts: list[Requirement], given: list[str]) -> list[Requirement]:
+    weighted = [each for part in parts for each in parts_of(part)]
+    if not weighted or not all(hasattr(part, "of") for _, part in weighted):
+        raise ValueError("--of says what shares are of, so it needs a requirement such as --avoid or --at-most.")
+    if len(given) > 1 and not all("=" in words for words in given):
+        raise ValueError("Give --of once for all parts, or as LABEL=MEASURE for each of them.")
+    of = dict(words.rpartition("=")[::2] for words in given) if "=" in given[0] else given[0]
+    try:
+        found = measured([part for _, part in weighted], of)
+    except ValueError as error:
+        raise ValueError(f"In --of: {error}") from None
+    return [part if weight == 1 else weight * part for (weight, _), part in zip(weighted, found, strict=True)]
 
 
 def _value(words: str, default: object) -> Any:

@@ -23,8 +23,9 @@ from dbce_solver.solving.methods import METHODS
 MOST_FAILURES = 5
 _GAMES = "Built-in games, tables, .nfg files or saved files. A results file alone shows its table."
 _METHODS = (
-    f"{', '.join([*METHODS, *BASELINES])}, or your own as FILE.py:FUNCTION. A baseline may end in @ and a method, as "
-    "in cm-5@exact. Repeat for several. By default sampled, exact and utilitarian."
+    f"{', '.join([*METHODS, *BASELINES])}, planner, or your own as FILE.py:FUNCTION. "
+    "A baseline may end in @ and a method, as in cm-5@exact. Repeat for several. "
+    "By default sampled, exact and utilitarian."
 )
 _BUILT_IN = {
     "refine": (bool, option("Built-in methods", "Go on with stronger stages after DBCPI. On by default.")),

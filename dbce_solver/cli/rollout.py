@@ -54,6 +54,8 @@ def command(
     whole_number("--gif-steps", gif_steps, 1, MOST_FRAMES)
     model, solution = arguments.chosen_game(source, game)
     requirement = arguments.chosen_requirement(model, task, asked, solution)
+    if solution is not None and "horizon" in game and not random:
+        raise ValueError("A saved policy is for its own game. Solve it with --horizon first, or cut play with --steps.")
     arguments.check_output(out, [source], ".csv", ".npz")
     arguments.check_output(gif, [source], ".gif")
     if gif is not None:

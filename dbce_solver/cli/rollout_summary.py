@@ -8,7 +8,9 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_envs.model.sheet import Table
-from dbce_solver import Requirement, Trajectories
+from dbce_solver import Frequency, Requirement, Safety, Trajectories
+from dbce_solver.requirements.limits import Limit
+from dbce_solver.requirements.parts import of_part, parts_of
 
 MOST_ROWS = 8
 
@@ -19,7 +21,13 @@ def summary(run: Trajectories, requirement: Requirement | None) -> dict[str, Any
     shares = np.bincount(seen.ravel("K"), minlength=game.n_states) / seen.size
     means = {label: float(weights @ shares) for label, weights in game.labels.items()}
     weighted = {label for label, weights in game.labels.items() if not np.isin(weights, (0, 1)).all()}
+    asked = [part for _, part in parts_of(requirement) if isinstance(part, Safety | Frequency | Limit)]
+    undiscounted = [part for part in asked if of_part(game, part) != "discounted"]
+    sets = [label for label in game.labels if label not in weighted] if game.terminal else []
     return {
+        "shares": {str(part): run.share(part.states, part.of) for part in undiscounted},
+        "label_steps_played": {label: run.share(label, "steps") for label in sets},
+        "label_episodes": {label: run.share(label, "episodes") for label in sets},
         "distance": None if requirement is None else _spread(run.distance(requirement)[:, -1]),
         "returns": dict(zip(game.agent_names, map(_spread, run.returns.T), strict=True)),
         "discounted_returns": dict(zip(game.agent_names, map(_spread, run.discounted_returns.T), strict=True)),
@@ -44,12 +52,17 @@ def table(summaries: Mapping[str, dict[str, Any]]) -> Table:
     if runs[0]["distance"] is not None:
         gaps = [run["distance"] for run in runs]
         ranges = [f"{_percent(gap['p05'])} to {_percent(gap['p95'])}" for gap in gaps]
-        section("Distance", {"mean": [_percent(gap["mean"]) for gap in gaps], "9 in 10 episodes": ranges})
+        spread = {} if runs[0]["shares"] else {"9 in 10 episodes": ranges}  # those shares are of all episodes together
+        section("Share", {part: [_percent(run["shares"][part]) for run in runs] for part in runs[0]["shares"]})
+        section("Distance", {"mean": [_percent(gap["mean"]) for gap in gaps], **spread})
     section("Return", {agent: [_mean(run["returns"][agent]) for run in runs] for agent in runs[0]["returns"]}, 16)
     if any(run["terminated"] for run in runs):
         ends = {"terminated": [_percent(run["terminated"]) for run in runs]}
         section("Episodes", ends | {"mean length": [f"{run['mean_length']:.1f}" for run in runs]})
-    for title, key in (("Label share", "label_shares"), ("Label mean", "label_means"), ("State share", "state_shares")):
+    sections = {"Label share": "label_shares", "Label mean": "label_means", "State share": "state_shares"}
+    if all(run["terminated"] for run in runs):  # the shares above would count the steps after the end
+        sections = {"Steps played": "label_steps_played", "Ever reached": "label_episodes", "Label mean": "label_means"}
+    for title, key in sections.items():
         order = list(runs[0][key])
         if len(order) > MOST_ROWS:
             order.sort(key=lambda name: -max(abs(run[key][name]) for run in runs))

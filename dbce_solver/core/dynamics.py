@@ -4,6 +4,8 @@ With `P` the state-to-state matrix of a policy and `r` its expected reward in ea
 
     values   solve  (I - discount P) V = r,
     density  solves (I - discount P)' rho = initial.
+
+With a discount of 1, the terminal states lead nowhere. Each is then visited once, and both systems have a solution.
 """
 
 from functools import cached_property
@@ -14,6 +16,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Bools, Floats, Ints
+from dbce_envs.model.ending import endless_states
 from dbce_solver.core.systems import Solve, SparseSystem, dense_solver
 
 DENSE_UP_TO = 150
@@ -21,12 +24,14 @@ DENSE_UP_TO = 150
 MOST_LINKS = 100_000
 """Adding up `links` saves a sparse product's fixed cost. With more of them, it only takes memory."""
 
+ALL_BUT_ONE = 1 - 1e-9
+"""Stands in for a discount of 1 where play can go on for ever."""
+
 
 class Dynamics:
     """A game without its rewards.
 
     Attributes:
-        mass: the sum of a density.
         is_large: whether evaluating random play, whose chain is the densest, may take a second or more.
         work: the cost of evaluating a policy; see `Clock`.
     """
@@ -35,13 +40,52 @@ class Dynamics:
         self.transitions, self.discount, self.initial, self.allowed = transitions, discount, initial, allowed
         self.n_states: int = allowed.shape[0]
         self.n_actions: int = allowed.shape[1]
-        self.mass = 1 / (1 - discount)
+        self._stopped: dict[bytes, Dynamics] = {}
         self.work: float = 2e-4 + 1e-6 * self.n_states + 3e-8 * transitions.nnz
         self.is_large = self.n_states > 10_000
 
     @classmethod
     def of(cls, game: MarkovGame) -> "Dynamics":
-        return cls(game.transitions, game.discount, game.initial, game.allowed)
+        return cls.like(game, game.transitions, game.initial)
+
+    @classmethod
+    def like(cls, game: MarkovGame, transitions: sp.csr_array, initial: Floats) -> "Dynamics":
+        """Of the game with other transitions and another start, such as estimates of its own."""
+        dynamics = cls(transitions, game.discount, initial, game.allowed)
+        return dynamics.until(terminal_mask(game)) if game.discount == 1 else dynamics
+
+    def until(self, is_stop: Bools) -> "Dynamics":
+        """Undiscounted play that ends after a visit to one of these states. See `ALL_BUT_ONE`."""
+        if (key := is_stop.tobytes()) not in self._stopped:
+            transitions = sp.csr_array(sp.diags_array(np.repeat(1.0 * ~is_stop, self.n_actions)) @ self.transitions)
+            transitions.eliminate_zeros()
+            ends = not endless_states(transitions, self.allowed, is_stop).any()
+            self._stopped[key] = Dynamics(transitions, 1.0 if ends else ALL_BUT_ONE, self.initial, self.allowed)
+        return self._stopped[key]
+
+    @cached_property
+    def ending(self) -> Floats:
+        """`(S,)`: the chance that a step here is the last to count. Over any density these add up to 1."""
+        leads_on = np.diff(self.transitions.indptr)[:: self.n_actions] > 0
+        return np.asarray(1 - self.discount * leads_on)
+
+    @cached_property
+    def has_ends(self) -> bool:
+        """Whether some states lead nowhere. Then a constant added to all rewards favours long play."""
+        return bool((self.ending == 1).any()) and self.discount > 0
+
+    @cached_property
+    def mass(self) -> float:
+        """The sum of a density. With no discount it is the most that any policy makes it, from any state."""
+        if self.discount < 1:
+            return 1 / (1 - self.discount)
+        lengths = np.zeros(self.n_states)
+        while True:
+            choices = self.ahead(lengths).argmax(axis=1)
+            longer = Chain(self, pure_policy(choices, self.n_actions)).solve(np.ones(self.n_states), False)
+            if (longer <= (1 + 1e-9) * lengths).all():
+                return float(longer.max())
+            lengths = longer
 
     @cached_property
     def links(self) -> tuple[Ints, Ints, Ints]:
@@ -94,9 +138,18 @@ class Chain:
         return self.dynamics.moves(self.policy)
 
     @cached_property
-    def density(self) -> Floats:
+    def visits(self) -> Floats:
         """`(S,)`: the discounted number of visits to each state."""
         return np.maximum(self.solve(self.dynamics.initial, True), 0)
+
+    @cached_property
+    def density(self) -> Floats:
+        """`(S,)`: the visits, unless the chain is that of another measure; see `measures`."""
+        return self.visits
+
+    @cached_property
+    def exact_density(self) -> Floats:
+        return self.density
 
     def values(self, rewards: Floats) -> Floats:
         """`(S, ...)`: the discounted sum of `rewards` `(S, A, ...)` from each state."""
@@ -119,6 +172,11 @@ class Chain:
         pair, origin, target = d.links
         matrix = np.bincount(origin * n + target, self.policy.ravel()[pair] * d.transitions.data, n * n).reshape(n, n)
         return dense_solver(np.eye(n) - d.discount * matrix)
+
+
+def terminal_mask(game: MarkovGame) -> Bools:
+    """`(S,)`."""
+    return np.isin(np.arange(game.n_states), game.terminal)
 
 
 def distinct_rows(*dynamics: Dynamics) -> tuple[Ints, Ints]:

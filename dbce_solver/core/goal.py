@@ -12,8 +12,9 @@ from typing import Literal
 import numpy as np
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.dynamics import Chain, Dynamics
+from dbce_solver.core.dynamics import Dynamics
 from dbce_solver.core.estimate import Estimate
+from dbce_solver.core.measures import Densities
 from dbce_solver.core.model import Model, Units
 from dbce_solver.core.terms import Error
 
@@ -59,24 +60,25 @@ class Candidate:
         return self.estimate.policy
 
     @cached_property
-    def chain(self) -> Chain:
+    def densities(self) -> Densities:
         own = self.estimate.chain
-        return own if own and own.dynamics is self.goal.dynamics else Chain(self.goal.dynamics, self.policy)
+        known = own if own and own.dynamics is self.goal.dynamics else None
+        return self.goal.error.densities(self.goal.dynamics, self.policy, known)
 
     @cached_property
     def error(self) -> float:
-        return self.goal.error(self.chain.density)
+        return self.goal.error(self.densities.exact)
 
     @cached_property
     def scale(self) -> Error:
         """The goal's error, scaled for this policy."""
-        return self.goal.error.near(self.chain.density)
+        return self.goal.error.near(self.densities.exact)
 
     @cached_property
     def price(self) -> Floats:
-        """`(S,)`: the slope of the error by the density, in its unit."""
-        slopes, offsets, term = self.scale.pieces(self.chain.density)
-        levels = slopes @ self.chain.density + offsets
+        """`(M * S,)`: the slope of the error by the densities, in its unit."""
+        slopes, offsets, term = self.scale.pieces(self.densities.exact)
+        levels = slopes @ self.densities.exact + offsets
         return np.asarray(slopes[[np.where(term == k, levels, -np.inf).argmax() for k in set(term)]].sum(axis=0))
 
     @cached_property
@@ -97,7 +99,7 @@ class Candidate:
 
     def step_costs(self, model: Model, weight: float = 1.0) -> Floats:
         """`(S, A)`: the goal's slope here, as a cost of each step. Beside a preference, the error has a `weight`."""
-        costs = np.broadcast_to(self.price[:, None], self.policy.shape)
+        costs = np.broadcast_to(self.goal.error.by_state(self.price)[:, None], self.policy.shape)
         if not self.goal.serves_preference and self.goal.enough < math.inf:
             return costs
         losses = model.rewards @ self.goal.losses(model.units)[0].mean(axis=0)

@@ -7,7 +7,8 @@ In every state that some play can reach, an equilibrium has
     the gain from disobeying throughout  <=  material(tolerance)   * their expected discounted distance from
                                                                       the agent's average reward from there.
 
-Both sides scale with the agent's rewards and ignore a shift. Neither sees a reward that play never meets.
+Both sides scale with the agent's rewards and ignore a shift. Neither sees a reward that play never meets. With a
+discount of 1 a shift is another game, and the distances are from 0.
 """
 
 from functools import cached_property
@@ -51,8 +52,10 @@ class Incentives:
         self._model, self._deviations, self._policy = model, model.deviations, policy
         self._chain = chain or Chain(model.dynamics, policy)
         self._concerned = model.dynamics.reachable[:, None]
-        played, self._is_first = model.rewards[(policy > 0) & self._concerned], near is None
-        self._centre = nearest(played, 0.0 if near is None else near)
+        self._can_shift = not model.dynamics.has_ends
+        self._may_recentre = self._can_shift and near is None
+        played = model.rewards[(policy > 0) & self._concerned]
+        self._centre = nearest(played, 0.0 if near is None else near) * self._can_shift
         self._rewards = centred(model.rewards, self._centre)
 
     @cached_property
@@ -115,7 +118,7 @@ class Incentives:
     def _recentred(self) -> "Incentives | None":
         """A second look from the level of a state's own rewards, if that is so far off that it may hide a gain."""
         masked = self.regrets * self._concerned
-        if not self._is_first or not masked.any():
+        if not self._may_recentre or not masked.any():
             return None
         masked *= (masked <= self.rounding) & (masked > 1e-9 * np.ptp(self._rewards, axis=1))
         if not masked.any():
@@ -139,7 +142,8 @@ class Incentives:
         return -high - low
 
     def _stakes(self, agent: int, state: int, chains: list[Chain]) -> Floats:
-        averages = self.values[:, agent] / (mass := self._model.dynamics.mass)
+        mass = self._model.dynamics.mass
+        averages = self.values[:, agent] / mass * self._can_shift
         distances = np.abs(self._rewards[:, :, agent] - averages[state])
         totals = np.array([chain.values(distances) for chain in chains])
         # In another state the distances are from another average, which changes each by at most the difference.

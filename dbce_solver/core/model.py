@@ -25,8 +25,10 @@ class Units(NamedTuple):
     scale: Floats
 
     @classmethod
-    def of(cls, rewards: Floats, outliers: bool = False) -> "Units":
+    def of(cls, rewards: Floats, outliers: bool = False, shift: bool = True) -> "Units":
         """The units in which `rewards` `(n, N)` have a range of 1, with or without their `outliers`."""
+        if not shift:
+            rewards = np.vstack([rewards, np.zeros(rewards.shape[1])])
         offset = nearest(rewards)
         columns = centred(rewards, offset).T
         scale = np.array([np.ptp(column if outliers else _ordinary(column)) for column in columns])
@@ -66,9 +68,15 @@ class Model:
 
     def rescaled(self, outliers: bool = False) -> "Model":
         """The same game with each agent's rewards in a range of 1, which is what the search's steps are sized for."""
-        old, new = self.units, Units.of(self.rewards[self.dynamics.allowed], outliers)
+        old = self.units
+        new = Units.of(self.rewards[self.dynamics.allowed], outliers, shift=not self.dynamics.has_ends)
         units = Units(old.offset + old.scale * new.offset, old.scale * new.scale)
         return Model(self.dynamics, new.rescaled(self.rewards), self.deviations, units)
+
+    def obedient(self) -> "Model":
+        """The same game, if nobody had a way to disobey. Every policy is then an equilibrium."""
+        nobody = Deviations((1,) * self.rewards.shape[2], self.dynamics.allowed)
+        return Model(self.dynamics, self.rewards, nobody, self.units)
 
 
 def nearest(rewards: Floats, level: Floats | float = 0.0) -> Floats:

@@ -22,11 +22,12 @@ def subgame(model: Model, states: Ints, values: Floats) -> Model:
 
     places = np.full(whole.n_states, end)
     places[states] = np.arange(end)
-    odds = np.append(moves.data, np.ones(actions))
+    odds = np.append(moves.data, np.full(actions, 0.0 if whole.has_ends else 1.0))
     targets = np.append(places[moves.indices], np.full(actions, end))
     starts = np.append(moves.indptr, moves.nnz + 1 + np.arange(actions))
     transitions = sp.csr_array((odds, targets, starts), shape=((end + 1) * actions, end + 1))
     transitions.sum_duplicates()
+    transitions.eliminate_zeros()
 
     allowed = np.vstack([whole.allowed[states], np.arange(actions) == 0])
     seats = np.vstack([deviations.seats[states], np.arange(agents)])

@@ -2,10 +2,12 @@
 
 The error is a sum of terms. A linear program sees each term as the largest of some affine *pieces*: two exact
 ones for a distance from a target, and tangents for a user's function.
+
+A term is a function of the densities of its `measures`, one after another, and the error of those of all its terms.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -13,6 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dbce_envs.model.checks import Bools, Floats, Ints, numbers, real_number
+from dbce_solver.core.dynamics import Chain, Dynamics
+from dbce_solver.core.measures import DISCOUNTED, Densities, Measure
 
 
 @dataclass(frozen=True)
@@ -22,14 +26,14 @@ class Distance:
     weights: Floats
     target: float
     one_sided: bool = False
+    measures: tuple[Measure, ...] = (DISCOUNTED,)
     convex: ClassVar[bool] = True
     least: ClassVar[float] = 0.0
 
-    @classmethod
-    def of(cls, weights: Floats, target: float, mass: float, one_sided: bool = False) -> "Distance":
-        """Densities sum to `mass`, so what all weights share is a constant, and must not set the error's scale."""
-        shared = float(np.clip(0, weights.min(), weights.max()))
-        return cls(weights - shared, target - shared * mass, one_sided)
+    def centred(self, total: float) -> "Distance":
+        """For densities that sum to `total`. What all weights share is a constant, and must not set the scale."""
+        shared = float(np.clip(0, self.weights.min(), self.weights.max()))
+        return replace(self, weights=self.weights - shared, target=self.target - shared * total)
 
     def __call__(self, density: Floats) -> float:
         return max(self.levels(density)) + 0.0
@@ -57,6 +61,7 @@ class Function:
     weight: float
     convex: bool
     minimum: float
+    measures: ClassVar[tuple[Measure, ...]] = (DISCOUNTED,)
 
     @property
     def least(self) -> float:
@@ -131,24 +136,56 @@ class Error:
     `unit` or `precision` asks `near` the density in hand.
 
     Attributes:
+        mass: what discounted densities sum to.
         states: if densities are given for some states alone, `(S,)`: which. All others have none.
     """
 
     terms: list[Term]
     reference: Floats
+    mass: float
     states: Bools | None = None
 
     @classmethod
     def of(cls, terms: list[Term], n_states: int, mass: float) -> "Error":
-        return cls(terms or [Distance(np.zeros(n_states), 0.0)], np.full(n_states, mass / n_states))
+        terms = terms or [Distance(np.zeros(n_states), 0.0)]
+        return cls(terms, _even(terms, n_states, mass), mass)
 
     def near(self, density: Floats) -> "Error":
-        return Error(self.terms, density, self.states)
+        return Error(self.terms, density, self.mass, self.states)
 
     def within(self, states: Bools) -> "Error":
         """The same error, of densities over these states alone."""
-        count = np.count_nonzero(states)
-        return self if states.all() else Error(self.terms, np.full(count, self.reference.sum() / count), states)
+        if states.all():
+            return self
+        return Error(self.terms, _even(self.terms, int(states.sum()), self.mass), self.mass, states)
+
+    def by_measure(self) -> list["Error"]:
+        """For each measure, the sum of the terms that have it alone."""
+        n_states = len(self.reference) // len(self.measures)
+        groups = [[term for term in self.terms if term.measures == (measure,)] for measure in self._named]
+        return [Error(terms, _even(terms, n_states, self.mass), self.mass, self.states) for terms in groups if terms]
+
+    @cached_property
+    def measures(self) -> list[Measure]:
+        return [measure if self.states is None else measure.within(self.states) for measure in self._named]
+
+    @property
+    def is_discounted(self) -> bool:
+        """Whether its one chain is that of the agents' values."""
+        return self._named == [DISCOUNTED]
+
+    def densities(self, dynamics: Dynamics, policy: Floats, known: Chain | None = None) -> Densities:
+        """A policy's. Its discounted chain under these `dynamics` may be `known` already."""
+        return Densities(
+            [known if known and measure == DISCOUNTED else measure.chain(dynamics, policy) for measure in self.measures]
+        )
+
+    def of_policy(self, dynamics: Dynamics, policy: Floats) -> float:
+        return self(self.densities(dynamics, policy).exact)
+
+    def by_state(self, price: Floats) -> Floats:
+        """`(S,)`: a `price` on the densities of all measures, roughly as one on discounted visits alone."""
+        return np.asarray((price * self._totals / self.mass).reshape(len(self.measures), -1).sum(axis=0))
 
     @cached_property
     def exact(self) -> bool:
@@ -167,7 +204,7 @@ class Error:
     def unit(self) -> float:
         """How much the error would vary if all the density moved along its steepest slope. LPs work in this unit."""
         slopes, offsets, _ = self._nearby
-        return float(max(self.reference.sum() * np.abs(slopes).max(), 1e-6 * np.abs(offsets).max())) or 1.0
+        return float(max((self._totals * np.abs(slopes)).max(), 1e-6 * np.abs(offsets).max())) or 1.0
 
     @cached_property
     def precision(self) -> float:
@@ -187,11 +224,11 @@ class Error:
         return (100 if self.exact else 10) * self.precision
 
     def __call__(self, density: Floats) -> float:
-        return sum(term(self._whole(density)) for term in self.terms)
+        return sum(term(self._own(term, density)) for term in self.terms)
 
     def levels(self, density: Floats) -> Floats:
         """The value at `density` of each of the `pieces` there."""
-        return np.array([level / self.unit for term in self.terms for level in term.levels(self._whole(density))])
+        return np.array([level / self.unit for term in self.terms for level in term.levels(self._own(term, density))])
 
     def pieces(self, density: Floats) -> Pieces:
         """A model of the error, in its `unit`, that is right around `density`."""
@@ -203,17 +240,49 @@ class Error:
         if self.exact:
             return self._pieces(self.reference)
         aside = np.random.default_rng(0).dirichlet(np.ones(len(self.reference)))  # a minimum has no slope
-        return self._pieces(0.999 * self.reference + 0.001 * self.reference.sum() * aside)
+        return self._pieces(0.999 * self.reference + 0.001 * self._totals * aside)
 
-    def _whole(self, density: Floats) -> Floats:
+    @cached_property
+    def _named(self) -> list[Measure]:
+        """The measures as the terms have them, which is over all states."""
+        return _measures(self.terms)
+
+    @cached_property
+    def _totals(self) -> Floats:
+        """`(M * S,)`: the density that stands for a share of 100%."""
+        totals = [measure.total(self.mass) for measure in self._named]
+        return np.repeat(totals, len(self.reference) // len(totals))
+
+    def _own(self, term: Term, density: Floats) -> Floats:
+        """The term's argument."""
+        if len(self._named) > 1:
+            density = density.reshape(len(self._named), -1)[self._places(term)].ravel()
         if self.states is None:
             return density
-        whole = np.zeros(len(self.states))
-        whole[self.states] = density
+        whole = np.zeros(len(term.measures) * len(self.states))
+        whole[np.tile(self.states, len(term.measures))] = density
         return whole
 
+    def _places(self, term: Term) -> list[int]:
+        return [self._named.index(measure) for measure in term.measures]
+
     def _pieces(self, density: Floats) -> Pieces:
-        slopes, offsets = zip(*(term.pieces(self._whole(density)) for term in self.terms), strict=True)
-        owner = np.repeat(np.arange(len(self.terms)), [len(part) for part in offsets])
         kept = slice(None) if self.states is None else self.states
-        return Pieces(np.concatenate(slopes)[:, kept], np.concatenate(offsets), owner)
+        slopes, offsets = [], []
+        for term in self.terms:
+            own, offset = term.pieces(self._own(term, density))
+            spread = np.zeros((len(own), len(self._named), len(density) // len(self._named)))
+            spread[:, self._places(term)] = own.reshape(len(own), len(term.measures), -1)[:, :, kept]
+            slopes.append(spread.reshape(len(own), -1))
+            offsets.append(offset)
+        owner = np.repeat(np.arange(len(self.terms)), [len(part) for part in offsets])
+        return Pieces(np.concatenate(slopes), np.concatenate(offsets), owner)
+
+
+def _measures(terms: list[Term]) -> list[Measure]:
+    return list(dict.fromkeys(measure for term in terms for measure in term.measures))
+
+
+def _even(terms: list[Term], n_states: int, mass: float) -> Floats:
+    """Densities that are the same in all states."""
+    return np.repeat([measure.total(mass) / n_states for measure in _measures(terms)], n_states)

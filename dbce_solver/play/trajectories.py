@@ -11,8 +11,11 @@ from numpy.typing import NDArray
 
 from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Bools, Floats, Ints
+from dbce_solver.core.dynamics import terminal_mask
+from dbce_solver.core.measures import DISCOUNTED, Played
 from dbce_solver.core.terms import Distance, Term
 from dbce_solver.requirements import Asked, LinearRequirement, States, as_requirement, state_weights
+from dbce_solver.requirements.counting import Of, checked_of, mass_of, measure_of
 
 Indices = NDArray[np.int32]
 
@@ -55,22 +58,37 @@ class Trajectories:
         """
         return self._running_sum(state_weights(self.game, states))
 
+    def share(self, states: States, of: Of = "steps") -> float:
+        """The share in `states` of all the steps played, of the episodes, or of the discounted steps.
+
+        Over many episodes that run to their end, or are long, it nears the certificate's.
+        """
+        weights = state_weights(self.game, states)
+        measure = measure_of(self.game, checked_of(of), weights)
+        densities = measure.in_episodes(weights, self._played)
+        return float(densities[:, -1].mean()) / measure.total(mass_of(self.game))
+
     def distance(self, requirement: Asked) -> Floats:
         """`(E, T)`: how far the steps 0 to `t` are from the requirement, as a share of those steps.
 
         For `Safety` it is the share of steps in the states, for `Frequency` that share less the wanted one, and for
         `Fairness` the first share less the second. These and `DensityTarget` keep their sign. A limit, a sum or a
         function has none: it gives its error at the density `shares / (1 - discount)`, times `1 - discount`.
+
+        A share of episodes or of the steps played is one of all the episodes together, so it is their mean distance
+        that nears the certificate's. An episode's own share is 1 once it has got there, or its steps there over the
+        mean length. A limit or a sum is missed by all episodes alike.
         """
         asked = as_requirement(requirement)
-        if isinstance(asked, LinearRequirement):
-            return self._gap(*asked.linear_form(self.game))
         total = np.zeros(self.rewards.shape[:2])
         for term in [] if asked is None else asked.terms(self.game):
-            if isinstance(term, Distance):
-                total += term.miss(self._gap(term.weights, term.target))
-            else:
-                total += (1 - self.game.discount) * self._running_error(term)
+            if not isinstance(term, Distance):
+                total += self._running_error(term)
+                continue
+            gaps = self._gaps(term)
+            if isinstance(asked, LinearRequirement):
+                return gaps
+            total += term.miss(gaps if self._is_by_time(term) else gaps.mean(axis=0))
         return total
 
     def __repr__(self) -> str:
@@ -82,23 +100,43 @@ class Trajectories:
         absorbed = np.isin(self.states[:, -1], self.game.terminal)
         return np.where(absorbed, self.rewards.shape[1], self.lengths)
 
+    @property
+    def _played(self) -> Played:
+        return Played(self.states, self.lengths, terminal_mask(self.game), self.game.discount)
+
     def _running_sum(self, weights: Floats) -> Floats:
         seen = weights[self.states[:, :-1]]
         seen[np.arange(seen.shape[1]) >= self._counted()[:, None]] = 0
         return np.cumsum(seen, axis=1, out=seen)
 
-    def _gap(self, weights: Floats, target: float) -> Floats:
-        gap = self._running_sum(weights)
-        gap /= np.minimum(np.arange(1, gap.shape[1] + 1), self._counted()[:, None])
-        gap -= target * (1 - self.game.discount)
-        return gap
+    def _is_by_time(self, term: Term) -> bool:
+        """Whether the term is measured as the paper does it: in each trajectory by itself, with no discount."""
+        return term.measures == (DISCOUNTED,) and self.game.discount < 1
+
+    def _gaps(self, term: Distance) -> Floats:
+        """`(E, T)`: `weights . shares - target`."""
+        if not self._is_by_time(term):
+            parts = zip(term.measures, np.split(term.weights, len(term.measures)), strict=True)
+            shares = [measure.in_episodes(weights, self._played) for measure, weights in parts]
+            return np.asarray(np.sum(shares, axis=0) - term.target)
+        gaps = self._running_sum(term.weights)
+        gaps /= np.minimum(np.arange(1, gaps.shape[1] + 1), self._counted()[:, None])
+        gaps -= term.target * (1 - self.game.discount)
+        return gaps
 
     def _running_error(self, term: Term) -> Floats:
-        errors = np.empty(self.rewards.shape[:2])
+        """With a discount of 1 it is the error itself, at the mean visits of all the episodes."""
+        errors, step = np.empty(self.rewards.shape[:2]), 1 - self.game.discount
+        if not self._is_by_time(term):
+            visits = np.bincount(self.states[:, 0], minlength=self.game.n_states)
+            for t in range(self.rewards.shape[1]):
+                visits += np.bincount(self.states[self.lengths > t, t + 1], minlength=len(visits))
+                errors[:, t] = term(visits / len(errors))
+            return errors
         for row, states, steps in zip(errors, self.states, self._counted(), strict=True):
             counts = np.zeros(self.game.n_states)
             for t in range(steps):
                 counts[states[t]] += 1
-                row[t] = term(counts / ((t + 1) * (1 - self.game.discount)))
+                row[t] = step * term(counts / ((t + 1) * step))
             row[steps:] = row[steps - 1]
         return errors

@@ -26,7 +26,7 @@ _ARROW = "#E69F00"
 def maps(proof: Certificate, floor: FloorMap) -> tuple[Figure, Axes, list[tuple[str, Artist]]]:
     """The figure, an empty panel beside the maps, and the entries of their legend."""
     game, size = proof.game, floor.shape[0] * floor.shape[1]
-    shown, shares = range(min(game.n_agents, MOST_AGENTS)), (1 - game.discount) * proof.density
+    shown, shares = range(min(game.n_agents, MOST_AGENTS)), proof.step_shares if proof.ends else proof.discounted_shares
     figure = Figure(figsize=(4.2 * len(shown) + 4.6, 5.0), dpi=110, layout="constrained")
     *panels, spare = figure.subplots(1, len(shown) + 1, width_ratios=[*[1] * len(shown), 0.7])
     # An agent that stands nowhere is at -1, which the first bin drops.
@@ -43,7 +43,8 @@ def maps(proof: Certificate, floor: FloorMap) -> tuple[Figure, Axes, list[tuple[
         rest = f" (1 of {game.n_agents} agents)" * (game.n_agents > MOST_AGENTS)
         axes.set_title(style.short(game.agent_names[i]) + rest, fontsize=11)
         axes.set(xticks=[], yticks=[])
-    figure.colorbar(image, ax=panels, label="Discounted % of steps in the cell", shrink=0.8, pad=0.02)
+    counted = "% of the steps played" if proof.ends else "Discounted % of steps"
+    figure.colorbar(image, ax=panels, label=f"{counted} in the cell", shrink=0.8, pad=0.02)
     return figure, spare, [*legend, ("moves, wider if frequent", Line2D([], [], color=_ARROW, marker=">"))]
 
 

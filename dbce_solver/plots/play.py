@@ -15,16 +15,19 @@ from dbce_envs.model.sheet import percent
 from dbce_envs.rendering import FloorMap
 from dbce_envs.rendering.renderer import scene_for
 from dbce_solver.certificate import Certificate
+from dbce_solver.core.dynamics import terminal_mask
 from dbce_solver.play.playing import sample
 from dbce_solver.plots import style
 from dbce_solver.plots.floor import maps
 from dbce_solver.presenting.results import title
+from dbce_solver.presenting.tables import parts
+from dbce_solver.requirements.counting import is_a_set
 from dbce_solver.solution import Solution
 
 Certified = Solution | Certificate
 
 MOST_STATES, MOST_ACTIONS, MOST_LINES, MOST_POINTS = 24, 16, 20, 400
-MOST_NAMED = 6
+MOST_NAMED, MOST_PARTS = 6, 4
 
 
 def trajectories(
@@ -56,7 +59,10 @@ def trajectories(
 
 
 def policy(solution: Certified) -> Figure:
-    """The chance of each joint action in each state, beside the state's density, as a share, and long-run share.
+    """The chance of each joint action in each state, beside the state's shares of the steps.
+
+    Those are the discounted share and the long-run share; or if the game ends, the share of the steps played.
+    Under the title stands each share that was asked for, and whether it is met.
 
     A large game shows its 24 states of highest density, and the 16 joint actions most played in them. A game
     on a grid gets a map of its floor for each agent instead, beside the shares of its labels.
@@ -65,9 +71,9 @@ def policy(solution: Certified) -> Figure:
     game = proof.game
     if (floor := scene_for(game).floor()) is not None:
         return _on_floor(proof, floor)
-    states = _largest(proof.density, MOST_STATES)
-    playing = game.allowed & ~np.isin(np.arange(game.n_states), game.terminal)[:, None]
-    odds = np.where(playing, proof.policy, np.nan)[states]
+    live = np.flatnonzero(~terminal_mask(game))
+    states = live[_largest(proof.density[live], MOST_STATES)]
+    odds = np.where(game.allowed, proof.policy, np.nan)[states]
     actions = _largest(np.nansum(odds, axis=0), MOST_ACTIONS)
     labels, meaning = _action_labels(game, actions)
     cells = odds[:, actions]
@@ -78,11 +84,8 @@ def policy(solution: Certified) -> Figure:
         if named
     }
     if len(actions) < game.n_joint_actions:
-        rest = np.nansum(np.delete(odds, actions, axis=1), axis=1)
-        cells, labels = (
-            np.column_stack([cells, np.where(playing[states].any(axis=1), rest, np.nan)]),
-            [*labels, "other"],
-        )
+        cells = np.column_stack([cells, np.nansum(np.delete(odds, actions, axis=1), axis=1)])
+        labels.append("other")
 
     rows = [style.short(game.state_names[state]) for state in states]
     lines = max(label.count("\n") for label in labels) + 1
@@ -93,7 +96,8 @@ def policy(solution: Certified) -> Figure:
     row_height = 0.4 + 0.17 * game.n_agents * bool(called)
     table_width = max(cell * len(labels), 3.2)
     width = table_width + 4.2 + 0.08 * max(map(len, rows))
-    height = row_height * max(len(states), 3) + 1.7 + (0.17 * lines if upright else 0.06 * lines * (longest + 2))
+    height = row_height * max(len(states), 3) + 1.7 + 0.25 * _heading(proof, 80).count("\n")
+    height += 0.17 * lines if upright else 0.06 * lines * (longest + 2)
     figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
     table, bars = figure.subplots(1, 2, sharey=True, width_ratios=[table_width, 3.2])
 
@@ -101,10 +105,10 @@ def policy(solution: Certified) -> Figure:
     slant = {} if upright else {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     table.set_xticks(range(len(labels)), labels if upright else [x.replace("\n", ", ") for x in labels], **slant)
     table.set_yticks(range(len(states)), rows)
-    part = "" if len(states) == game.n_states else f" (the {len(states)} densest of {game.n_states:,})"
+    part = "" if len(states) == len(live) else f" (the {len(states)} densest of {len(live):,})"
     table.set(xlabel=meaning, ylabel=f"State{part}")
-    style.legend(figure, _shares(bars, (1 - game.discount) * proof.density[states], proof.long_run_shares[states]))
-    figure.suptitle(style.short(title(proof), int(10 * width)))
+    style.legend(figure, _shares(bars, {name: shares[states] for name, shares in _state_shares(proof).items()}))
+    figure.suptitle(_heading(proof, int(10 * width)))
     return style.finished(figure)
 
 
@@ -122,24 +126,38 @@ def _chances(axes: Axes, cells: Floats, called: Mapping[tuple[int, int], list[st
 
 def _on_floor(proof: Certificate, floor: FloorMap) -> Figure:
     figure, bars, legend = maps(proof, floor)
-    sets = {label: own for label, own in proof.label_shares.items() if np.isin(proof.game.labels[label], (0, 1)).all()}
-    if shown := list(sets)[:MOST_STATES]:
-        legend += _shares(bars, *np.array([sets[label] for label in shown]).T)
+    labels = proof.game.labels
+    if shown := [label for label, weights in labels.items() if is_a_set(weights)][:MOST_STATES]:
+        sets = np.array([labels[label] for label in shown])
+        legend += _shares(bars, {name: sets @ shares for name, shares in _state_shares(proof).items()})
         bars.set_yticks(range(len(shown)), [style.short(label, 18) for label in shown])
         bars.set_ylim(max(len(shown), 4) - 0.5, -0.5)
     else:
         bars.remove()
     style.legend(figure, legend)
-    figure.suptitle(style.short(title(proof), 110))
+    figure.suptitle(_heading(proof, 110))
     return style.finished(figure)
 
 
-def _shares(axes: Axes, discounted: Floats, long_run: Floats) -> list[tuple[str, Artist]]:
-    """Two bars in each row, each with its own figure at its end. Returns the entries of the legend."""
-    rows, legend = np.arange(len(discounted)), list[tuple[str, Artist]]()
-    kinds = ("discounted share", discounted, -0.2, style.COLOURS[5]), ("long-run share", long_run, 0.2, "0.35")
-    for name, shares, offset, colour in kinds:
-        bars = axes.barh(rows + offset, 100 * shares, height=0.38, color=colour)
+def _heading(proof: Certificate, width: int) -> str:
+    asked = [f"{name}: {f'{share}, ' if share else ''}{result}" for name, share, result in parts(proof).rows]
+    lines = [proof.game.name, *asked[:MOST_PARTS]] if asked else [title(proof)]
+    return "\n".join(style.short(line, width) for line in lines)
+
+
+def _state_shares(proof: Certificate) -> dict[str, Floats]:
+    """If play ends, the other shares are mostly those of the steps after the end."""
+    if proof.ends:
+        return {"share of the steps played": proof.step_shares}
+    return {"discounted share": proof.discounted_shares, "long-run share": proof.long_run_shares}
+
+
+def _shares(axes: Axes, kinds: Mapping[str, Floats]) -> list[tuple[str, Artist]]:
+    """A bar of each kind in each row, with its own figure at its end. Returns the entries of the legend."""
+    legend: list[tuple[str, Artist]] = []
+    offsets = (-0.2, 0.2) if len(kinds) == 2 else (0.0,)
+    for (name, shares), offset, colour in zip(kinds.items(), offsets, (style.COLOURS[5], "0.35"), strict=False):
+        bars = axes.barh(np.arange(len(shares)) + offset, 100 * shares, height=0.38, color=colour)
         axes.bar_label(bars, [percent(share) for share in shares], padding=3, fontsize=8)
         legend.append((name, bars[0]))
     axes.set_title("Share of steps", fontsize=11)

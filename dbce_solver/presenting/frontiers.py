@@ -3,10 +3,14 @@
 from dbce_envs.model.description import estimate_facts
 from dbce_envs.model.sheet import Sheet, Table, sheet_of
 from dbce_solver.presenting.results import alert, figure, title, welfare
-from dbce_solver.presenting.tables import label_words
+from dbce_solver.presenting.tables import label_words, measure_shown, share_words
+from dbce_solver.requirements.counting import WHOLES, Of, is_a_set
+from dbce_solver.requirements.limits import Limit
+from dbce_solver.requirements.parts import Score, names_in, of_part
+from dbce_solver.solution import Solution
 from dbce_solver.solving.frontier import Frontier
 
-MOST_LABELS = 4
+MOST_COLUMNS = 4
 _STOPS = {"finished": "", "time_limit": " The time limit cut the search short.", "interrupted": " It was interrupted."}
 
 
@@ -15,19 +19,39 @@ def frontier_sheet(front: Frontier) -> Sheet:
     if not front:
         return Sheet(f"No equilibrium was found for: {front.requirement}.{_STOPS[front.stopped]}", [])
     first, game = front[0], front[0].game
-    labels, rows = list(game.labels)[:MOST_LABELS], []
+    asked = [k for k, part in enumerate(first.parts) if part.share is not None][:MOST_COLUMNS]
+    named = {name for k in asked for name in names_in(first.parts[k].requirement)}
+    others = [label for label in game.labels if label not in named][: MOST_COLUMNS - len(asked)]
+    of = measure_shown(first.certificate)
+    rows = []
     for k, point in enumerate(front):
-        shares = [(1 - game.discount) * float(game.labels[label] @ point.density) for label in labels]
         figures = figure(point.error, point.certificate, 4), welfare(point.certificate)
         cost = f"{front[-1].welfare - point.welfare:.3g}"
-        rows.append([str(k), *figures, cost, *map(label_words, [game] * len(labels), labels, shares)])
-    note = "Cost is the welfare given up against the last point." + " Shares are discounted." * bool(labels)
+        shares = [label_words(game, label, _share(point, label, of)) for label in others]
+        rows.append([str(k), *figures, cost, *(_part_words(point.parts[k]) for k in asked), *shares])
+    titles = [*(str(first.parts[k].requirement) for k in asked), *others]
+    note = "Cost is the welfare given up against the last point."
+    if of != "discounted" and others:
+        note += f" The labels' shares are of {WHOLES[of]}."
+    elif others or any(of_part(game, first.parts[k].requirement) == "discounted" for k in asked):
+        note += " Shares are discounted, unless their column says otherwise."
     if len(front) == 1:
         note = "No equilibrium was found that trades a higher error for more welfare."
-    points = Table(rows, ["Point", "Error", "Welfare", "Cost", *labels], range(4 + len(labels)), note)
+    points = Table(rows, ["Point", "Error", "Welfare", "Cost", *titles], range(4 + len(titles)), note)
     facts = [
         ("Point 0", f"{first.status}. {first.reason}"),
         *estimate_facts(game, first.reason),
         ("Search", f"{front.seconds:.1f} s. Every point is a certified equilibrium.{_STOPS[front.stopped]}"),
     ]
     return Sheet(title(first.certificate), [points, Table(facts)], alert(first))
+
+
+def _part_words(part: Score) -> str:
+    is_missed = isinstance(part.requirement, Limit) and not part.met
+    return share_words(part.share or 0.0) + (" missed" if is_missed else "")
+
+
+def _share(point: Solution, label: str, of: Of) -> float:
+    """A label with weights has no chance per episode, so it gets its mean over the steps."""
+    has_weights = not is_a_set(point.game.labels[label])
+    return point.certificate.share(label, "steps" if of == "episodes" and has_weights else of)

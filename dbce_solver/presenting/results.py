@@ -16,6 +16,7 @@ from dbce_solver.certificate.remarks import IMPOSSIBLE, NOT_MET, missed_limits
 from dbce_solver.certificate.timely import in_time
 from dbce_solver.presenting import tables
 from dbce_solver.presenting.tables import MISSING
+from dbce_solver.requirements.parts import of_part, parts_of
 from dbce_solver.solution import Solution
 from dbce_solver.solving.methods import METHODS
 
@@ -24,6 +25,7 @@ Fact = tuple[str, str]
 MOST_CLASSES = 4
 NO_TIME = f"{MISSING}: there was no time for it"
 COLOURS = {"optimal": "bold green", "equilibrium": "bold cyan", "unconverged": "bold red", "infeasible": "bold red"}
+COLOURS["imposed"] = "bold yellow"
 
 
 @sheet_of.register
@@ -74,7 +76,7 @@ def figure(error: float, proof: Certificate, digits: int = 6) -> str:
 
 def _sheet(proof: Certificate, first: list[Fact], last: list[Fact], objection: str | None) -> Sheet:
     """The cheap figures are found first, in case time runs out. `objection` is one that the `first` facts state."""
-    if in_time(lambda: proof.density) is None:
+    if in_time(lambda: (proof.discounted_shares, proof.parts)) is None:
         return Sheet(title(proof), [Table([*first, ("Figures", NO_TIME), *last])])
     for name in ("error", "values", "worst", "recurrent_classes", "deviation_gains"):
         in_time(partial(getattr, proof, name))
@@ -85,11 +87,12 @@ def _sheet(proof: Certificate, first: list[Fact], last: list[Fact], objection: s
         long_run = np.full(proof.game.n_states, np.nan)
     else:
         figures += _endings(proof)
-    shares = [tables.labels(proof, long_run), tables.parts(proof)]
+    ends = bool(in_time(lambda: proof.ends)) or proof.game.discount == 1
+    shares = [tables.labels(proof, long_run, ends), tables.parts(proof)]
     blocks = [Table(first), *shares, Table([*figures, *last])]
     if not any(table.rows for table in shares):
         blocks = [Table([*first, *figures, *last])]
-    return Sheet(title(proof), [*blocks, tables.play(proof, long_run)])
+    return Sheet(title(proof), [*blocks, tables.play(proof, long_run, ends)])
 
 
 def _bounds(solution: Solution) -> Iterator[Fact]:
@@ -108,7 +111,12 @@ def _bounds(solution: Solution) -> Iterator[Fact]:
 
 def _error(proof: Certificate) -> str:
     least = f"lower bound {figure(proof.lower_bound, proof)}" if math.isfinite(proof.lower_bound) else "no lower bound"
-    return f"{figure(proof.error, proof)} ({least}; densities sum to {1 / (1 - proof.game.discount):g})"
+    game = proof.game
+    if all(of_part(game, part) != "discounted" for _, part in parts_of(proof.requirement)):
+        return f"{figure(proof.error, proof)} ({least}; 1 is a share of 100%)"
+    if game.discount == 1:
+        return f"{figure(proof.error, proof)} ({least}; densities are visits in an episode)"
+    return f"{figure(proof.error, proof)} ({least}; densities sum to {1 / (1 - game.discount):g})"
 
 
 def _regret(proof: Certificate, objection: str | None) -> str:

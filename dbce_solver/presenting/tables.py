@@ -8,8 +8,11 @@ from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Floats
 from dbce_envs.model.sheet import Table, percent
 from dbce_solver.certificate import Certificate
-from dbce_solver.certificate.by_name import label_shares, likeliest
+from dbce_solver.certificate.by_name import likeliest
+from dbce_solver.certificate.timely import in_time
+from dbce_solver.requirements.counting import Of, is_a_set
 from dbce_solver.requirements.limits import Limit
+from dbce_solver.requirements.parts import Score, of_part
 
 MOST_LABELS, MOST_STATES, MOST_ACTIONS, MOST_COLUMNS = 12, 16, 6, 4
 MISSING = "missing"
@@ -19,29 +22,68 @@ def label_words(game: MarkovGame, label: str, share: float) -> str:
     """A label of zeros and ones has a share. Any other has a mean."""
     if math.isnan(share):
         return MISSING
-    return percent(share) if np.isin(game.labels[label], (0, 1)).all() else f"mean {share:.4g}"
+    return share_words(share) if is_a_set(game.labels[label]) else f"mean {share:.4g}"
 
 
-def labels(proof: Certificate, long_run: Floats) -> Table:
-    shares = list(label_shares(proof.game, proof.density, long_run).items())
-    rows = [[label, *(label_words(proof.game, label, share) for share in own)] for label, own in shares[:MOST_LABELS]]
-    note = f"These are the first {MOST_LABELS} of {len(shares):,} labels." * (len(shares) > MOST_LABELS)
-    return Table(rows, ["Label", "Discounted", "Long run"], (1, 2), note)
+def share_words(share: float) -> str:
+    """As `percent`, but a small share keeps two digits, since a limit may be set on it."""
+    return f"{100 * share:.2g}%" if 1e-6 < share < 0.01 else percent(share)
+
+
+def measure_shown(proof: Certificate) -> Of:
+    """The measure in which to speak of what was not asked about: that of the first part that was."""
+    return next((of_part(proof.game, part.requirement) for part in proof.parts), "discounted")
+
+
+def result_words(part: Score) -> str:
+    if part.met:
+        return "met"
+    return f"error {part.error:.6g}" if part.missed_by is None else f"missed by {100 * part.missed_by:.3g}%"
+
+
+def labels(proof: Certificate, long_run: Floats, ends: bool) -> Table:
+    """If play `ends`, the long run says only where, so its place goes to what an episode shows."""
+    game = proof.game
+    shown = list(game.labels)[:MOST_LABELS]
+
+    def column(shares: Floats) -> list[str]:
+        return [label_words(game, label, float(game.labels[label] @ shares)) for label in shown]
+
+    def chance(label: str) -> str:
+        if not is_a_set(game.labels[label]):
+            return ""
+        found = in_time(lambda: proof.share(label, "episodes"))
+        return MISSING if found is None else share_words(found)
+
+    columns = {"Discounted": column(proof.discounted_shares)} if game.discount < 1 else {}
+    if ends:
+        steps = in_time(lambda: proof.step_shares)
+        columns["Steps played"] = [MISSING] * len(shown) if steps is None else column(steps)
+        columns["Episodes"] = [chance(label) for label in shown]
+    else:
+        columns["Long run"] = column(long_run)
+    rows = [list(row) for row in zip(shown, *columns.values(), strict=True)]
+    note = f"These are the first {MOST_LABELS} of {len(game.labels):,} labels." * (len(game.labels) > MOST_LABELS)
+    return Table(rows, ["Label", *columns], range(1, 1 + len(columns)), note)
 
 
 def parts(proof: Certificate) -> Table:
-    """A lone part gets no table unless it is a limit, since the error says the same."""
+    """A lone discounted part gets no table unless it is a limit, since the error says the same."""
     rows = []
     for part in proof.parts:
-        missed = f"error {part.error:.6g}" if part.missed_by is None else f"missed by {100 * part.missed_by:.3g}%"
         name = str(part.requirement) + f" (weight {part.weight:g})" * (part.weight != 1)
-        rows.append([name, "" if part.share is None else percent(part.share), "met" if part.met else missed])
-    wanted = len(rows) > 1 or any(isinstance(part.requirement, Limit) for part in proof.parts)
-    return Table(rows * wanted, ["Requirement", "Share", "Result"], (1,))
+        rows.append([name, "" if part.share is None else share_words(part.share), result_words(part)])
+    is_wanted = len(rows) > 1 or any(
+        isinstance(part.requirement, Limit) or of_part(proof.game, part.requirement) != "discounted"
+        for part in proof.parts
+    )
+    return Table(rows if is_wanted else [], ["Requirement", "Share", "Result"], (1,))
 
 
-def play(proof: Certificate, long_run: Floats) -> Table:
+def play(proof: Certificate, long_run: Floats, ends: bool) -> Table:
     game, rows = proof.game, []
+    steps = in_time(lambda: proof.step_shares) if ends else None
+    shares, title = (long_run, "Long run") if steps is None else (steps, "Steps played")
     side_by_side = game.n_agents <= MOST_COLUMNS
     agents = game.agent_names if side_by_side else [f"{game.agent_names[0]} to {game.agent_names[-1]}"]
     playing = np.setdiff1d(np.arange(game.n_states), game.terminal)
@@ -59,9 +101,9 @@ def play(proof: Certificate, long_run: Floats) -> Table:
             own.append([percent(odds[rest].sum()), f"({len(rest)} more)"])
         elif not own:  # the play is spread so thinly that no joint action is worth naming
             own = [["100%", f"({np.count_nonzero(odds):,} joint actions)"]]
-        later = MISSING if math.isnan(long_run[state]) else percent(long_run[state])
+        later = MISSING if math.isnan(shares[state]) else percent(shares[state])
         head = [game.state_names[state], f"{proof.density[state]:.3f}", later]
         for chance, *actions in own:
             rows.append([*head, chance, *(actions if side_by_side else [", ".join(actions)])])
             head = [""] * 3
-    return Table(rows, ["State", "Density", "Long run", "Chance", *agents], (1, 2, 3), note)
+    return Table(rows, ["State", "Density", title, "Chance", *agents], (1, 2, 3), note)

@@ -1,7 +1,7 @@
 """What is asked of the density `rho`, which sums to `1 / (1 - discount)`.
 
 A requirement names states but no game. `requirement.terms(game)` turns it into functions of that game's density,
-whose sum is the *error* that the solver makes least.
+whose sum is the *error* that the solver makes least. With `of`, it counts steps played or episodes instead.
 """
 
 from dbce_solver.requirements.kinds import (

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Floats, numbers, real_number
 from dbce_solver.core.terms import Distance, Error, Function, Term
+from dbce_solver.requirements.counting import WHOLES, Of, checked_of, mass_of, measure_of, share_distance
 from dbce_solver.requirements.states import States, in_words, is_list, selection, state_weights
 
 
@@ -52,12 +53,16 @@ class LinearRequirement(Requirement):
 
     def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
         weights, target = self.linear_form(game)
-        return [Distance.of(weight * weights, weight * target, 1 / (1 - game.discount))]
+        distance = Distance(weight * weights, weight * target)
+        return [distance.centred(mass_of(game)) if game.discount < 1 else distance]
 
 
 @dataclass(frozen=True)
 class DensityTarget(LinearRequirement):
-    """Bring `weights . rho` to `target`. `weights` is a number for each state, or a label or state name."""
+    """Bring `weights . rho` to `target`. `weights` is a number for each state, or a label or state name.
+
+    With a discount of 1, `rho` is the expected number of visits, so this is an expected total over an episode.
+    """
 
     weights: ArrayLike
     target: float = 0.0
@@ -83,52 +88,86 @@ class DensityTarget(LinearRequirement):
 
 @dataclass(frozen=True)
 class Safety(LinearRequirement):
-    """Keep out of `states`: the error is their density (the paper's MDCE)."""
+    """Keep out of `states`: the error is their density (the paper's MDCE).
+
+    Args:
+        of: how play is counted. `"discounted"` takes the discounted density, or with a discount of 1 the steps played.
+            `"steps"` takes the share of the steps played if the game ends, and else that in the long run.
+            `"episodes"` takes the chance that an episode ever gets there. The error of those two is a share.
+    """
 
     states: States
+    _: KW_ONLY
+    of: Of = "discounted"
 
     def __post_init__(self) -> None:
-        self._keep(states=selection(self.states))
+        self._keep(states=selection(self.states), of=checked_of(self.of))
 
     def linear_form(self, game: MarkovGame) -> tuple[Floats, float]:
         return state_weights(game, self.states), 0.0
 
+    def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
+        return [share_distance(game, self.of, [(weight, state_weights(game, self.states))], 0.0)]
+
     def __str__(self) -> str:
-        return f"avoid {in_words(self.states)}"
+        return f"avoid {in_words(self.states)}{_by_share(self.of)}"
 
 
 @dataclass(frozen=True)
 class Frequency(LinearRequirement):
-    """Be in `states` on a `share` of steps: the target of their density is `share / (1 - discount)` (FMCE)."""
+    """Be in `states` on a `share` of steps: the target of their density is `share / (1 - discount)` (FMCE).
+
+    For `of`, see `Safety`.
+    """
 
     states: States
     share: float
+    _: KW_ONLY
+    of: Of = "discounted"
 
     def __post_init__(self) -> None:
-        self._keep(states=selection(self.states), share=checked_share(self.share))
+        self._keep(states=selection(self.states), share=checked_share(self.share), of=checked_of(self.of))
 
     def linear_form(self, game: MarkovGame) -> tuple[Floats, float]:
-        return state_weights(game, self.states), self.share / (1 - game.discount)
+        weights = state_weights(game, self.states)
+        return weights, self.share * measure_of(game, self.of, weights).total(mass_of(game))
+
+    def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
+        return [share_distance(game, self.of, [(weight, state_weights(game, self.states))], weight * self.share)]
 
     def __str__(self) -> str:
-        return f"visit {in_words(self.states)} on {100 * self.share:g}% of steps"
+        during = "in" if self.of == "episodes" else "on"
+        return f"visit {in_words(self.states)} {during} {100 * self.share:g}% of {WHOLES[self.of]}"
 
 
 @dataclass(frozen=True)
 class Fairness(LinearRequirement):
-    """Be in `first` as often as in `second`: the error is the gap between their densities (MDGCE)."""
+    """Be in `first` as often as in `second`: the error is the gap between their densities (MDGCE).
+
+    For `of`, see `Safety`.
+    """
 
     first: States
     second: States
+    _: KW_ONLY
+    of: Of = "discounted"
 
     def __post_init__(self) -> None:
-        self._keep(first=selection(self.first), second=selection(self.second))
+        self._keep(first=selection(self.first), second=selection(self.second), of=checked_of(self.of))
 
     def linear_form(self, game: MarkovGame) -> tuple[Floats, float]:
         return state_weights(game, self.first) - state_weights(game, self.second), 0.0
 
+    def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
+        sets = [(weight, state_weights(game, self.first)), (-weight, state_weights(game, self.second))]
+        return [share_distance(game, self.of, sets, 0.0)]
+
     def __str__(self) -> str:
-        return f"balance {in_words(self.first)} against {in_words(self.second)}"
+        return f"balance {in_words(self.first)} against {in_words(self.second)}{_by_share(self.of)}"
+
+
+def _by_share(of: Of) -> str:
+    return "" if of == "discounted" else f", by share of {WHOLES[of]}"
 
 
 @dataclass(frozen=True)
@@ -199,7 +238,7 @@ Asked = Requirement | Callable[[Floats], float] | None
 
 def checked_share(share: float) -> float:
     if not 0 <= real_number("share", share) <= 1:
-        raise ValueError(f"share must be from 0 to 1 (0.1 is 10% of steps), not {share:g}.")
+        raise ValueError(f"share must be from 0 to 1 (0.1 is 10%), not {share:g}.")
     return float(share)
 
 
@@ -223,4 +262,4 @@ def avoided_weights(game: MarkovGame, requirement: Asked) -> Floats | None:
 
 
 def error_of(game: MarkovGame, requirement: Requirement | None) -> Error:
-    return Error.of([] if requirement is None else requirement.terms(game), game.n_states, 1 / (1 - game.discount))
+    return Error.of([] if requirement is None else requirement.terms(game), game.n_states, mass_of(game))

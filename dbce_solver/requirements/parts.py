@@ -1,4 +1,4 @@
-"""A requirement part by part: which parts a density meets, and which ask nothing."""
+"""A requirement part by part: which parts a policy meets, and which ask nothing."""
 
 import math
 from collections.abc import Iterator
@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dbce_envs import MarkovGame
-from dbce_envs.model.checks import Floats
+from dbce_solver.core.dynamics import Chain, terminal_mask
 from dbce_solver.core.terms import Distance
-from dbce_solver.requirements.kinds import Frequency, Requirement, Safety, WeightedSum, error_of
+from dbce_solver.requirements.counting import Of, mass_of, measure_of, resolved
+from dbce_solver.requirements.kinds import Fairness, Frequency, Requirement, Safety, WeightedSum, error_of
 from dbce_solver.requirements.limits import Limit
 from dbce_solver.requirements.states import state_weights
 
@@ -24,8 +25,9 @@ class Score(NamedTuple):
     Attributes:
         error: the part's own, before its `weight`.
         met: whether that is as low as the part asks, to rounding. None for a function with no stated minimum.
-        share: the discounted share of steps in the part's states, if it is about one set of them.
-        missed_by: the error as a share of steps, and 0 if the part is met. None for a function.
+        share: the share of play in the part's states, in its own measure, if it is about one set of them.
+        missed_by: the error as a share in that measure, and 0 if the part is met. None for a function, and for a
+            `DensityTarget` with a discount of 1.
     """
 
     requirement: Requirement
@@ -45,15 +47,33 @@ def parts_of(requirement: Requirement | None, weight: float = 1.0) -> Iterator[t
         yield weight, requirement
 
 
-def scores(game: MarkovGame, requirement: Requirement | None, density: Floats) -> Iterator[Score]:
-    step = 1 - game.discount
+def of_part(game: MarkovGame, part: Requirement) -> Of:
+    """What the part counts in this game. Only the kinds that are about shares have a choice."""
+    return resolved(game, part.of) if isinstance(part, Safety | Frequency | Fairness | Limit) else "discounted"
+
+
+def error_per_share(game: MarkovGame, requirement: Requirement | None) -> float | None:
+    """The error that stands for missing by 100%. None if its parts differ in that, or are not all about shares."""
+    terms = [] if requirement is None else requirement.terms(game)
+    if not all(isinstance(term, Distance) for term in terms):
+        return None
+    measures = {of_part(game, part) for _, part in parts_of(requirement)}
+    if "discounted" not in measures:
+        return 1.0
+    return mass_of(game) if len(measures) == 1 and game.discount < 1 else None
+
+
+def scores(game: MarkovGame, requirement: Requirement | None, chain: Chain) -> Iterator[Score]:
+    """`chain` is the policy's own in this game."""
     for weight, part in parts_of(requirement):
-        error = error_of(game, part).near(density)
-        value, share = error(density), None
-        met = bool(value <= error.least + error.precision) if math.isfinite(error.least) else None
+        error = error_of(game, part)
+        density = error.densities(chain.dynamics, chain.policy, chain).exact
+        value, share, whole = error(density), None, error_per_share(game, part)
+        met = bool(value <= error.least + error.near(density).precision) if math.isfinite(error.least) else None
         if isinstance(part, Safety | Frequency | Limit):
-            share = step * float(state_weights(game, part.states) @ density)
-        yield Score(part, weight, value, met, share, step * value * (not met) if error.exact else None)
+            weights = state_weights(game, part.states)
+            share = float(weights @ density) / measure_of(game, part.of, weights).total(mass_of(game))
+        yield Score(part, weight, value, met, share, None if whole is None else value * (not met) / whole)
 
 
 def slips(game: MarkovGame, requirement: Requirement | None) -> list[str]:
@@ -61,18 +81,27 @@ def slips(game: MarkovGame, requirement: Requirement | None) -> list[str]:
     return list(dict.fromkeys(words for _, part in parts_of(requirement) for words in _slips(game, part)))
 
 
+def names_in(part: Requirement) -> list[str]:
+    """The labels and state names that a part has."""
+    return _names([getattr(part, field, None) for field in ("states", "first", "second", "weights")])
+
+
 def _slips(game: MarkovGame, part: Requirement) -> Iterator[str]:
-    named = _names([getattr(part, field, None) for field in ("states", "first", "second", "weights")])
-    if empty := [name for name in named if name in game.labels and not game.labels[name].any()]:
+    if empty := [name for name in names_in(part) if name in game.labels and not game.labels[name].any()]:
         yield from (f"The label {name!r} is zero in every state, so it asks nothing in '{part}'." for name in empty)
         return
-    terms, mass = part.terms(game), 1 / (1 - game.discount)
+    terms, of = part.terms(game), of_part(game, part)
     if len(terms) != 1 or not isinstance(term := terms[0], Distance):
         return
-    if np.ptp(term.weights) == 0:
+    if of == "steps" and term.weights.any() and not term.weights[~terminal_mask(game)].any():
+        yield (
+            f"No step is played in a terminal state, so '{part}' asks nothing of the policy. "
+            'For the chance of ending there, give of="episodes", or on the command line --of episodes.'
+        )
+    elif np.ptp(term.weights) == 0 and (game.discount < 1 or of != "discounted"):
         why = "its two sets are the same" if hasattr(part, "second") and not term.target else "all states count alike"
         yield f"The requirement '{part}' asks nothing of the policy: {why}."
-    elif term.one_sided and mass * term.weights.max() <= term.target:
+    elif term.one_sided and term.measures[0].total(mass_of(game)) * term.weights.max() <= term.target:
         yield f"The requirement '{part}' asks nothing of the policy: any share meets it."
 
 

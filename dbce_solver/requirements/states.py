@@ -7,6 +7,7 @@ import numpy as np
 
 from dbce_envs.model import MarkovGame, names
 from dbce_envs.model.checks import Floats
+from dbce_envs.model.horizon import at_any_step
 
 States = str | int | Iterable[str | int]
 """A label, a state's name or index, or several of these. Several mean their union."""
@@ -21,12 +22,13 @@ def state_weights(game: MarkovGame, states: States) -> Floats:
             weights = np.where(np.abs(game.labels[item]) > np.abs(weights), game.labels[item], weights)
             continue
         try:
-            state = game.state_index(item)
+            named = [game.state_index(item)]
         except ValueError:
-            if isinstance(item, str):
+            if not isinstance(item, str):
+                raise
+            if not (named := at_any_step(game, item)):
                 raise ValueError(names.unknown("label or state", item, [*game.labels, *game.state_names])) from None
-            raise
-        weights[state] = weights[state] if abs(weights[state]) > 1 else 1.0
+        weights[named] = np.where(np.abs(weights[named]) > 1, weights[named], 1.0)
     return weights
 
 

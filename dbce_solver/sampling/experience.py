@@ -152,7 +152,7 @@ class Experience:
             yield self._model(moves, rewards.reshape(self.model.rewards.shape), initial / initial.sum())
 
     def _model(self, transitions: sp.csr_array, rewards: Floats, initial: Floats) -> Model:
-        dynamics = Dynamics(transitions, self.game.discount, initial, self.game.allowed)
+        dynamics = Dynamics.like(self.game, transitions, initial)
         return Model.from_tables(dynamics, with_bonus(rewards, self.bonus), self.game.action_counts)
 
     def _odds(self, chain: Chain) -> Floats:

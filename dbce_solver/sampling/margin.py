@@ -15,9 +15,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.model.checks import Floats, Ints
-from dbce_solver.core.dynamics import Chain, distribution
+from dbce_solver.core.dynamics import Chain, distribution, expectation
 from dbce_solver.core.goal import Goal
 from dbce_solver.core.lp import Program, Solver
+from dbce_solver.core.measures import Densities
 from dbce_solver.core.model import Model
 from dbce_solver.sampling.doubt import Doubt
 
@@ -45,7 +46,7 @@ class Point(NamedTuple):
 
     policy: Floats
     chain: Chain
-    density: Floats
+    densities: Densities
     values: Floats
     q: Floats
     gains: Floats
@@ -64,7 +65,7 @@ class Margin:
 
     def __init__(self, model: Model, goal: Goal, doubt: Doubt, price: float, keep: bool) -> None:
         self._model, self._goal, self._weight = model.rescaled(), goal, FIRM / 10 if keep else 1.0
-        self._error = goal.error.near(Chain(goal.dynamics, doubt.chain.policy).density)
+        self._error = goal.error.near(goal.error.densities(goal.dynamics, doubt.chain.policy).exact)
         self._row, self._agent, self._told, self._played = _entries(model)
         scale, first = self._model.units.scale, np.unique(self._row, return_index=True)[1]
         self._noise = np.array([self._gains(probe / scale) for probe in doubt.probes()])
@@ -96,7 +97,7 @@ class Margin:
 
     def _at(self, policy: Floats) -> Point:
         model, goal, odds = self._model, self._goal, policy.ravel()[self._told]
-        chain, density = Chain(model.dynamics, policy), Chain(goal.dynamics, policy).density
+        chain, densities = Chain(model.dynamics, policy), goal.error.densities(goal.dynamics, policy)
         values = chain.values(model.rewards)
         q = model.rewards + model.dynamics.ahead(values)
         gains, noise = self._gains(q), self._rows @ (self._noise * odds).T
@@ -107,12 +108,12 @@ class Margin:
         excess = (TANGENTS @ [regrets - self._free, errors]).max(axis=0).clip(0)
         slopes, offsets = goal.losses(model.units)
         merit = (
-            self._weight * max(self._error(density) - goal.enough, 0) / self._error.unit
+            self._weight * max(self._error(densities.exact) - goal.enough, 0) / self._error.unit
             + self._preference * (slopes @ (goal.dynamics.initial @ values) + offsets).max()
             + self._price @ excess
             + FIRM * regrets.clip(0).sum()
         )
-        return Point(policy, chain, density, values, q, gains, margins, regrets, float(merit))
+        return Point(policy, chain, densities, values, q, gains, margins, regrets, float(merit))
 
     def _step(self, here: Point, radius: float, solver: Solver) -> tuple[Floats, float]:
         """The best policy within the radius by the linear model, and the merit forecast for it."""
@@ -162,18 +163,11 @@ class Margin:
             lp.add(losses[:, None, None], values, slopes[:, None] * initial[:, None])
             lp.add(losses, lp.variables(1, -np.inf, cost=self._preference), -1.0)
         if self._goal.enough < np.inf:
-            true, density = self._goal.dynamics, lp.variables(states, -np.inf)
-            flow, chain = lp.rows(states, 0, 0), sp.coo_array(true.moves(here.policy))
-            lp.add(flow, density, 1.0)
-            lp.add(flow[chain.col], density[chain.row], -true.discount * chain.data)
-            pair, origin, target = true.links
-            moves(flow[target], pair, -true.discount * here.density[origin] * true.transitions.data)
-            slopes, offsets, term = self._error.pieces(here.density)
-            terms, pieces = (
-                lp.variables(term.max() + 1, -np.inf),
-                lp.rows(len(term), upper=-offsets - slopes @ here.density),
-            )
-            lp.add(pieces[:, None], density, slopes)
+            slopes, offsets, term = self._error.pieces(here.densities.exact)
+            terms = lp.variables(term.max() + 1, -np.inf)
+            pieces = lp.rows(len(term), upper=-offsets - slopes @ here.densities.exact)
+            gradient = here.densities.gradient(slopes)
+            moves(pieces, pairs[..., None], (gradient - expectation(here.policy, gradient)[:, None]).clip(-1e6, 1e6))
             lp.add(pieces, terms[term], -1.0)
             lp.add(total := lp.rows(1, upper=max(self._goal.enough / self._error.unit, -1e3)), terms, 1.0)
             lp.add(total, lp.variables(1, cost=self._weight), -1.0)

@@ -64,10 +64,12 @@ class Learners:
             time_left()
             self._learn((done + 1) * steps // rounds - self.steps, max(1 - 2 * done / rounds, LEAST_EXPLORATION), cost)
             greedy = self._greedy()
-            density = Chain(self._dynamics, self._joint(greedy)).density
-            excess = error.levels(density) - self._bound / error.unit / len(error.terms)
+            chain = Chain(self._dynamics, self._joint(greedy))
+            density, measured = chain.density, error.densities(self._dynamics, chain.policy, chain).exact
+            excess = error.levels(measured) - self._bound / error.unit / len(error.terms)
             multipliers = np.maximum(multipliers + self._rate * excess, 0)
-            cost = ((self._high - self._low) or 1) * self._dynamics.mass * multipliers @ error.pieces(density).slopes
+            price = error.by_state(multipliers @ error.pieces(measured).slopes)
+            cost = ((self._high - self._low) or 1) * self._dynamics.mass * price
             # Weighted by density, one agent's average has the average density, which is what the multipliers steer.
             kept = done > (1 - AVERAGED) * rounds
             totals = [kept * total + (density[:, None] + 1e-9) * own for total, own in zip(totals, greedy, strict=True)]
@@ -76,8 +78,8 @@ class Learners:
     def _learn(self, steps: int, exploration: float, costs: Floats) -> None:
         game, q, agents, cost = self._game, self._q, self._game.agent_names, costs.tolist()
         playing = np.setdiff1d(np.arange(game.n_states), game.terminal)
-        for end in game.terminal:  # where the cost goes on for ever
-            q[end] = [[-cost[end] * self._dynamics.mass] * len(menu) for menu in self._menus[end]]
+        for end in game.terminal:  # where the cost goes on for ever, if there is a discount
+            q[end] = [[-cost[end] / self._dynamics.ending[end]] * len(menu) for menu in self._menus[end]]
         state, left, restarts = 0, 0, self._rng.integers(2)
         for draws in self._rng.random((steps, game.n_agents)).tolist():
             if not left:

@@ -15,6 +15,7 @@ from dbce_envs.importers.exploration import Explorer, Go
 from dbce_envs.importers.probe import Probe, Seen
 from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.model.checks import Floats, Ints
+from dbce_envs.model.ending import discount_of_estimate
 from dbce_envs.parallel.sampler import Stepper
 from dbce_solver.pools import Pool
 from dbce_solver.sampling import audit
@@ -130,6 +131,7 @@ class Walks:
         game = table.replace(
             transitions=transitions,
             rewards=rewards,
+            discount=discount_of_estimate(table.discount, transitions, playable(table)),
             initial=starts / starts.sum(),
             visits=tally.tries(table.allowed.size).reshape(table.allowed.shape),
             name=f"{table.name} (estimate)",

@@ -52,13 +52,13 @@ class TemporalDifference:
         self._bonus = np.zeros(self._dynamics.n_states) if bonus is None else bonus
         self._q = np.zeros((*self._dynamics.allowed.shape, agents))
         over = np.setdiff1d(np.arange(self._dynamics.n_states), self._states)
-        self._q[over] = self._bonus[over, None, None] * self._dynamics.mass
+        self._q[over] = (self._bonus / self._dynamics.ending)[over, None, None]
         self._low, self._high = np.full(agents, np.inf), np.full(agents, -np.inf)
 
     def estimate(self, policy: Floats) -> Estimate:
         """The present Q, without taking a step."""
         seen = np.isfinite(self._low)
-        units = Units.of(np.where(seen, [self._low, self._high], 0), outliers=True)
+        units = Units.of(np.where(seen, [self._low, self._high], 0), outliers=True, shift=not self._dynamics.has_ends)
         return Estimate(policy, units.rescaled(self._q, self._dynamics.mass), units, self._deviations)
 
     def evaluate(self, policy: Floats) -> Estimate:

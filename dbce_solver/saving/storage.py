@@ -20,7 +20,7 @@ from dbce_solver.certificate import certify
 from dbce_solver.certificate.evidence import Evidence, judged
 from dbce_solver.certificate.figures import Temptation
 from dbce_solver.certificate.remarks import on_limits
-from dbce_solver.certificate.verdict import Status
+from dbce_solver.certificate.verdict import Status, verdict_on_a_plan
 from dbce_solver.saving import archive
 from dbce_solver.saving.encoding import decode_game, decode_requirement, encode_game, encode_requirement
 from dbce_solver.saving.suffixes import check_suffix
@@ -101,7 +101,10 @@ def load_unchecked(path: FilePath) -> MarkovGame | Solution:
 
 def rechecked(stored: Solution) -> Solution:
     """`stored` if its certificate bears out its status; else a copy with the status that is true."""
-    status, reason = judged(stored.certificate, stored.settings.tolerance, stored.bound, stored.evidence)
+    if stored.status == "imposed":
+        status, reason = verdict_on_a_plan(stored.certificate, stored.settings.tolerance)
+    else:
+        status, reason = judged(stored.certificate, stored.settings.tolerance, stored.bound, stored.evidence)
     if stored.status == status or (stored.status, status) == ("equilibrium", "optimal"):
         return stored
     words = [f"The stored status, {stored.status!r}, is not true.", *on_limits(stored.certificate), reason]
@@ -131,6 +134,8 @@ def _without_requirement(solution: Solution) -> Solution:
     evidence = solution.evidence and solution.evidence._replace(error_interval=(0.0, 0.0))
     failed = judged(proof, solution.settings.tolerance, None, evidence)[0] == "unconverged"
     status: Status = "unconverged" if failed else "equilibrium"
+    if solution.status == "imposed":
+        status = "imposed"
     return replace(
         solution, certificate=proof, status=status, reason=reason, bound=None, obstacle=None, evidence=evidence
     )

@@ -6,9 +6,10 @@ from contextlib import suppress
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.goal import Candidate
 from dbce_solver.core.lp import Solver, SolverError
+from dbce_solver.core.master import Master
 from dbce_solver.core.model import Model
 from dbce_solver.core.polytopes import Equilibria, Simplices
-from dbce_solver.core.stage import Master, lower_bound, step_losses
+from dbce_solver.core.stage import lower_bound, step_losses
 from dbce_solver.core.stage_games import is_wide
 from dbce_solver.core.terms import Error
 from dbce_solver.search.exact import zero_sum
@@ -38,8 +39,10 @@ def least_loss(best: Candidate, model: Model, solver: Solver) -> float:
         return best.loss
     is_exact = model.has_fixed_gains and not is_wide(model.deviations)
     polytopes = Equilibria(best.estimate, solver) if is_exact else Simplices(goal.dynamics.allowed)
-    cap = max(goal.enough, best.error) if goal.error.convex else math.inf
+    error, cap = goal.error, max(goal.enough, best.error)
+    if not (error.convex and error.is_discounted):  # a linear program cannot hold the cap, so the bound ignores it
+        error, cap = Error.of([], goal.dynamics.n_states, goal.dynamics.mass), math.inf
     with suppress(SolverError):  # -inf is a bound too, and the reason says that there is no other
-        master = Master(goal.dynamics, goal.error, polytopes, best.policy, solver)
+        master = Master(goal.dynamics, error, polytopes, best.policy, solver)
         return master.reduce_loss(step_losses(goal, best.estimate), cap)
     return -math.inf

@@ -63,6 +63,17 @@ def optimise(
         return result._replace(stopped=stop_of(error))
 
 
+def impose(model: Model, goal: Goal, plan: Plan, clock: Clock, progress: Progress) -> Result:
+    """The same, if everyone had to obey. No action can then be ruled out, so the game is not narrowed."""
+    record = Record(clock, lift=lambda policy: policy)
+    stopped: Stop = "finished"
+    try:
+        _search(model.obedient().rescaled(), goal, plan, None, Solver(clock), progress, record)
+    except (OutOfTime, KeyboardInterrupt) as error:
+        stopped = stop_of(error)
+    return Result(None if record.best is None else record.best.policy, record.stage, tuple(record.history), stopped)
+
+
 def _optimise(
     game: Narrowed, model: Model, goal: Goal, plan: Plan, clock: Clock, progress: Progress, start: Floats | None
 ) -> Result:
@@ -101,7 +112,8 @@ def _search(
             if solved := zero_sum.solve(model, goal.dynamics, goal.error, here.policy, solver):
                 record.add(Candidate(goal, evaluate(solved.minimax)), "minimax")
                 here = record.add(Candidate(goal, evaluate(solved.best)), "minimax")
-                if here.is_equilibrium and (goal.prefer is None or model.rewards.shape[2] == 2):
+                is_least = here.error <= solved.bound + here.scale.tie or goal.error.is_discounted
+                if here.is_equilibrium and is_least and (goal.prefer is None or model.rewards.shape[2] == 2):
                     return
         if len(model.deviations.deciders) > 1 and not model.has_fixed_gains and model.dynamics.is_acyclic:
             with surviving("Backward induction"):

@@ -2,7 +2,7 @@
 
 In each *round*, every stage that applies makes one attempt, if its forecast fits in the allowance. The search ends
 when the best policy meets its bound. Otherwise, once the first round is over, it ends when the allowance is spent, or
-when it has an equilibrium and a whole round has gained nothing.
+when it has an equilibrium and the last rounds have gained nothing.
 """
 
 import math
@@ -24,8 +24,11 @@ from dbce_solver.search.stages.attempt import Search
 from dbce_solver.search.stages.table import POLISHES, STAGES, Situation
 from dbce_solver.search.workers import Finding, Order, Workers
 
-IDLE_ROUNDS, IDLE_WORK = 4, 0.5
-"""The search ends after so many rounds without gain; or after fewer, but at least one, if they took this much work."""
+IDLE_ROUNDS = 4
+"""The search ends after so many rounds without gain."""
+
+IDLE_WORK, IDLE_SHARE = 0.5, 0.07
+"""It ends after fewer, but at least one, if they took this much work and this share of the allowance."""
 
 GAIN = 3e-3
 """The share of the error that counts as a gain. See `Candidate.is_ahead_of`."""
@@ -101,6 +104,8 @@ class _Rounds:
         if not places:
             return None
 
+        idle_work = max(effort * IDLE_WORK, IDLE_SHARE * allowed)
+
         def turns_from(first: int) -> Iterator[int]:
             return (turn for turn in count(first) if turn % len(STAGES) in places)
 
@@ -110,7 +115,7 @@ class _Rounds:
             idle_rounds = (turn - first_turn) // len(STAGES)
             if not leader.is_equilibrium or idle_rounds == 0:
                 return False
-            return idle_rounds >= effort * IDLE_ROUNDS or self._clock.work - last_gain >= effort * IDLE_WORK
+            return idle_rounds >= effort * IDLE_ROUNDS or self._clock.work - last_gain >= idle_work
 
         if is_over(next(turns_from(first_turn))):
             return None

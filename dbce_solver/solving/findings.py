@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from dbce_envs.model.checks import Floats
+from dbce_envs.model.ending import endless_states
 from dbce_solver.certificate.evidence import Evidence, is_least, regret_bound
-from dbce_solver.core.dynamics import Chain
+from dbce_solver.core.dynamics import terminal_mask
 from dbce_solver.core.terms import Error
 from dbce_solver.sampling.experience import Experience
 from dbce_solver.sampling.player import playable
@@ -26,10 +27,12 @@ def evidence_of(
 ) -> Evidence:
     """`interval` is that of the policy's trial, if it had one. `hidden` is what the state is seen to hide."""
     tolerance, rng = problem.settings.tolerance, np.random.default_rng(problem.settings.seed)
-    estimate, (low, high) = error(Chain(seen.model.dynamics, policy).density), interval or (error.least, math.inf)
+    estimate, (low, high) = error.of_policy(seen.model.dynamics, policy), interval or (error.least, math.inf)
     bounds = min(low, estimate), max(high, estimate)
     if hidden:
         return Evidence(bounds, math.inf, _hiding(hidden))
+    if problem.is_undiscounted and seen.game.discount < 1:
+        return Evidence(bounds, math.inf, _endless(seen))
     if not seen.is_sufficient:
         rare = np.flatnonzero((seen.known & (seen.tries < 2)).any(axis=1))
         where = f", as in the state {seen.game.state_names[rare[0]]}" if len(rare) else ""
@@ -78,6 +81,16 @@ def advice(seen: Experience, shortfall: float) -> str:
     if (needed := seen.tries.sum() * max(2.0, shortfall)) > 1e14:
         return "A rare outcome may be in doubt, or an agent may be tied between actions, which no steps can show."
     return f"About {float(f'{needed:.1g}'):,.0f} steps would be enough: raise max_steps, or the tolerance."
+
+
+def _endless(seen: Experience) -> str:
+    game = seen.game
+    state = game.state_names[endless_states(game.transitions, game.allowed, terminal_mask(game)).argmax()]
+    return (
+        f"A discount of 1 needs a game that ends under every policy, but as far as the steps show, play can go on for "
+        f"ever from the state {state}. So the figures have a discount of {game.discount}. Lower the discount, or give "
+        "the env a horizon that is part of its state."
+    )
 
 
 def _hiding(clue: str) -> str:

@@ -13,8 +13,8 @@ from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.evidence import Evidence, judged
 from dbce_solver.certificate.obstacle import in_words, obstacle
 from dbce_solver.certificate.preference import on_preference
-from dbce_solver.certificate.remarks import on_limits
-from dbce_solver.certificate.verdict import Status
+from dbce_solver.certificate.remarks import on_limits, on_shares
+from dbce_solver.certificate.verdict import Status, verdict_on_a_plan
 from dbce_solver.core.clock import Clock, OutOfTime, Stop, within
 from dbce_solver.core.dynamics import Dynamics
 from dbce_solver.core.history import Entry
@@ -69,19 +69,24 @@ def finish(
     history: list[Iteration] = []
     modified_regret = in_the_way = None
     with within(_seconds_to_certify(draft.stopped, clock)), suppress(OutOfTime, KeyboardInterrupt):
-        status, verdict = judged(certificate, tolerance, algorithm.cap, draft.evidence)
+        if algorithm.is_imposed:
+            status, verdict = verdict_on_a_plan(certificate, tolerance)
+        else:
+            status, verdict = judged(certificate, tolerance, algorithm.cap, draft.evidence)
         sentences = [verdict]
         opening = "" if draft.evidence is None else "In the estimate: "
-        sentences[:0] = [opening + sentence for sentence in on_limits(certificate)]
+        sentences[:0] = [opening + sentence for sentence in on_limits(certificate, algorithm.is_imposed)]
+        sentences += [opening + sentence for sentence in on_shares(certificate)]
         if algorithm.bonus is not None:
             modified_regret = _regret(game, with_bonus(game.rewards, algorithm.bonus(game)), policy)
         history.extend(_iterations(draft))
         if status != "unconverged" and draft.stopped != "interrupted":
             if prefer is not None and status != "infeasible":
                 cap = certificate.error if algorithm.enough == -math.inf else max(algorithm.enough, certificate.error)
-                sentences.append(opening + on_preference(certificate, prefer, cap))
+                sentences.append(opening + on_preference(certificate, prefer, cap, algorithm.is_imposed))
             with surviving("The search for what stands in the way"):
-                if algorithm.enough == -math.inf and (in_the_way := obstacle(certificate, tolerance)):
+                seeks_the_least = algorithm.enough == -math.inf and not algorithm.is_imposed
+                if seeks_the_least and (in_the_way := obstacle(certificate, tolerance)):
                     sentences.append(in_words(in_the_way))
 
     reason = " ".join([*sentences, *slips(game, requirement), *_remarks(draft, status, algorithm)])

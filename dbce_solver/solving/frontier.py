@@ -61,13 +61,18 @@ class Frontier(Shown, Sequence[Solution]):
         return f"<Frontier of {str(self.requirement)!r}: {len(self)} points>"
 
     def to_pandas(self) -> Any:
-        """A row for each point: its error, welfare and status, and the discounted share of each label."""
+        """A row for each point: its error, welfare and status, and the discounted share of each label.
+
+        Each part that asks for a share in another measure adds a column, under its own words.
+        """
         labels = list(self[0].game.labels) if self else []
-        rows = [
-            (point.error, point.welfare, point.status, *(own.discounted for own in point.label_shares.values()))
-            for point in self
-        ]
-        return data_frame(rows, ["error", "welfare", "status", *labels])
+        parts = self[0].parts if self else ()
+        asked = [k for k, part in enumerate(parts) if part.share is not None and _has_own_measure(part.requirement)]
+        rows = []
+        for point in self:
+            discounted = [own.discounted for own in point.label_shares.values()]
+            rows.append((point.error, point.welfare, point.status, *discounted, *(point.parts[k].share for k in asked)))
+        return data_frame(rows, ["error", "welfare", "status", *labels, *(str(parts[k].requirement) for k in asked)])
 
 
 def frontier(
@@ -161,6 +166,10 @@ class _Search:
             height = (right.welfare - left.welfare) / (last.welfare - first.welfare)
             low = max([left.error, *(cap for cap in self._caps if cap < right.error - _error_tie(right))])
             yield height * (right.error - low) / (last.error - first.error), (low + right.error) / 2, k
+
+
+def _has_own_measure(part: Requirement) -> bool:
+    return getattr(part, "of", "discounted") != "discounted"
 
 
 def _undominated(solutions: list[Solution]) -> list[Solution]:

@@ -15,7 +15,7 @@ import numpy as np
 from dbce_envs.model.checks import Floats
 from dbce_solver.certificate.evidence import Evidence, error_interval, holds
 from dbce_solver.core.clock import Clock, OutOfTime, Progress, within
-from dbce_solver.core.dynamics import Chain, distribution
+from dbce_solver.core.dynamics import distribution
 from dbce_solver.core.goal import Goal
 from dbce_solver.core.history import Entry
 from dbce_solver.core.incentives import Incentives
@@ -161,7 +161,7 @@ class Learner:
         return self._doubted
 
     def _error(self) -> float:
-        return self._goal.error(Chain(self._goal.dynamics, self._policy).density)
+        return self._goal.error.of_policy(self._goal.dynamics, self._policy)
 
     def _evidence(self) -> Evidence:
         error = self._goal.error
@@ -224,10 +224,11 @@ class Learner:
     def _try_out(self, sampler: Walks) -> None:
         """Play the policy until the interval is half a tolerance wide, as a share of the error's whole range."""
         budget, steps = self._budget, self._budget.first_trial(self._seen)
+        discount = self._seen.game.discount if self._goal.error.is_discounted else 1.0  # else late steps count too
         sampler.begin_trial()
         most = min(budget.total - sampler.steps, math.ceil(TRIAL * budget.total))
         while (left := most - sampler.trial_steps) > 0 and not budget.is_past(TRIAL_BY):
-            sampler.try_out(min(steps, left), self._policy, self._seen.game.discount, budget.until(TRIAL_BY))
+            sampler.try_out(min(steps, left), self._policy, discount, budget.until(TRIAL_BY))
             self._look()
             if not self._seen.is_learned or sampler.trial_steps < SHORTEST_TRIAL:
                 return

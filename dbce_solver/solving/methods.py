@@ -25,7 +25,7 @@ from dbce_solver.sampling.budget import TRIAL, default_steps
 from dbce_solver.sampling.player import Player, with_bonus
 from dbce_solver.sampling.samplers import Batches, Walks
 from dbce_solver.sampling.td import TemporalDifference
-from dbce_solver.search.driver import Result, optimise
+from dbce_solver.search.driver import Result, impose, optimise
 from dbce_solver.solution import DefaultSteps
 from dbce_solver.solving.findings import USE_THE_TABLE
 from dbce_solver.solving.finish import Draft
@@ -42,7 +42,10 @@ def exact(problem: Problem, source: Source, clock: Clock, progress: Progress) ->
         goal = problem.pose(game)
         model = Model.from_tables(goal.dynamics, with_bonus(game.rewards, problem.bonus(game)), game.action_counts)
         with within(clock.remaining()):
-            found = optimise(model, goal, problem.plan, clock, progress, problem.algorithm.start)
+            if problem.algorithm.is_imposed:
+                found = impose(model, goal, problem.plan, clock, progress)
+            else:
+                found = optimise(model, goal, problem.plan, clock, progress, problem.algorithm.start)
     except (OutOfTime, KeyboardInterrupt) as error:
         found = Result(None, "start", (), stop_of(error))
     return Draft(game, problem.settings, found.policy, found.stage, found.stopped, found.history, problem.floor)

@@ -27,6 +27,7 @@ class Algorithm:
     cap: float | None = None  # an error that the answer must not exceed
     bonus: Callable[[MarkovGame], Floats] | None = None  # (S,): added to every agent's reward
     start: Floats | None = None  # (S, A): a policy near which to look first
+    is_imposed: bool = False  # whether everyone has to obey
 
 
 @dataclass
@@ -36,6 +37,7 @@ class Problem:
     Attributes:
         tolerance: of the search, which leaves the rest of the settings' for rounding or noise.
         learned_tolerance: takes the place of the settings' if the game is learned.
+        is_undiscounted: whether the discount is 1, which that of an estimate may fall short of.
         game, floor: the game that was posed last, and the lower bound on its error.
         evidence: if that game is learned, what the steps show.
         remarks: sentences for the reason. Those of `advice` are for a run that ends `unconverged`.
@@ -47,6 +49,7 @@ class Problem:
     settings: Settings
     tolerance: float
     learned_tolerance: float
+    is_undiscounted: bool
     scheduler: str | None = None
     game: MarkovGame | None = None
     floor: float = -math.inf

@@ -100,7 +100,10 @@ def _problem(source: Source, requirement: Requirement | None, algorithm: Algorit
     if game is None or doubtful:  # the settings may come to hold the learned tolerance, and must repeat the search
         tolerance = min(tolerance, METHODS[settings.method].tolerance * METHODS[settings.method].tolerance_share)
     evidence = UNAUDITED if doubtful else None
-    return Problem(requirement, algorithm, settings, tolerance, learned, scheduler, game, evidence=evidence)
+    is_undiscounted = (source if isinstance(source, Simulator) else game_of(source)).discount == 1
+    return Problem(
+        requirement, algorithm, settings, tolerance, learned, is_undiscounted, scheduler, game, evidence=evidence
+    )
 
 
 @cache

@@ -181,8 +181,8 @@ def _discount(header: Header, deltas: Sequence[Row], numerals: Numerals, problem
             given = names.listing(f"{header.titles[column]} {cells[column]}" for column in header.rewards)
             reason = "A requirement is about one discounted density of states, so all agents must share one discount"
             problems.add(row, f"the discounts are unequal ({given}). {reason}")
-        elif discounts and not 0 <= min(discounts) < 1:
-            problems.add(row, f"the discount must be at least 0 and below 1, not {min(discounts):g}")
+        elif discounts and not 0 <= min(discounts) <= 1:
+            problems.add(row, f"the discount must be from 0 to 1, not {min(discounts):g}")
     return min(discounts, default=0.0)
 
 

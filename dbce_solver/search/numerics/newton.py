@@ -136,7 +136,8 @@ class Newton:
 
         self._rows = np.empty((states, rows + actions, self._response.shape[2]))  # Z
         np.matmul(self._by_policy, self._response, out=self._rows[:, :rows])
-        np.multiply(np.sqrt(np.where(np.isfinite(curvature), curvature, 0.0))[:, :, None], self._response, out=self._rows[:, rows:])
+        curvature_roots = np.sqrt(np.where(np.isfinite(curvature), curvature, 0.0))
+        np.multiply(curvature_roots[:, :, None], self._response, out=self._rows[:, rows:])
         by_owner = self._rows.reshape(states, rows + actions, agents, -1)
         by_owner[np.arange(states)[:, None], np.arange(rows), owner] += by_values
         self._factors = around.normal_factors(self._rows)
@@ -156,7 +157,7 @@ class Newton:
 
 
 def _solved_on_simplex(blocks: Floats, diagonal: Floats, right: Floats) -> Floats:
-    """Each state's system of its block plus the `diagonal`, for steps that sum to 0 and are 0 where that is infinite."""
+    """Solve each block plus its `diagonal`, for steps that sum to 0 and are 0 where the diagonal is infinite."""
     states, actions = diagonal.shape
     is_movable = np.isfinite(diagonal)
     bordered = np.zeros((states, actions + 1, actions + 1))

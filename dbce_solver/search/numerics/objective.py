@@ -21,7 +21,7 @@ class Objective:
         self._model, self._cap, error = model, cap, start.goal.error
         self._has_error = cap != np.inf
         self._losses = start.goal.losses(model.units)
-        term = error.pieces(start.chain.density).term if self._has_error else np.zeros(0, int)
+        term = error.pieces(start.densities.smooth).term if self._has_error else np.zeros(0, int)
         terms, losses = len(set(term)), 0 if cap is None else len(self._losses[1])
         self._caps = int(cap is not None and self._has_error)
         owner = np.concatenate([term, np.full(losses, terms)])
@@ -40,7 +40,7 @@ class Objective:
     def levels(self, candidate: Candidate) -> Floats:
         error, parts = candidate.goal.error, []
         if self._has_error:
-            parts.append(error.levels(candidate.chain.density))
+            parts.append(error.levels(candidate.densities.smooth))
         if self._cap is not None:
             parts += [candidate.losses, np.full(self._caps, -self._cap / error.unit)]
         return np.concatenate(parts)
@@ -49,8 +49,8 @@ class Objective:
         """`(S, A, P)`: the derivatives of `levels` by the policy, by the policy gradient theorem."""
         shape, parts = candidate.policy.shape, []
         if self._has_error:
-            chain, prices = candidate.chain, candidate.goal.error.pieces(candidate.chain.density).slopes.T
-            parts.append(chain.density[:, None, None] * chain.q(np.repeat(prices[:, None], shape[1], axis=1)))
+            densities = candidate.densities
+            parts.append(densities.gradient(candidate.goal.error.pieces(densities.smooth).slopes))
         if self._cap is not None:
             density = Chain(self._model.dynamics, candidate.policy).density
             parts.append(density[:, None, None] * candidate.estimate.advantages @ self._losses[0].T)

@@ -186,12 +186,12 @@ def _advantages(model: Model, policy: Floats) -> Floats:
     """`(S, A, N)`. Patient agents' values dwarf their rewards, so a second pass corrects what rounding did to them."""
     dynamics, advantages = model.dynamics, model.rewards
     evaluate = Chain(dynamics, policy).values
-    _, origin, target = dynamics.links
+    pair, origin, target = dynamics.links
     for _ in range(2):
         values = evaluate(advantages)
         changes = dynamics.transitions.data[:, None] * (values[target] - values[origin])
-        onward = np.add.reduceat(changes, dynamics.transitions.indptr[:-1]).reshape(advantages.shape)
-        advantages = advantages + dynamics.discount * onward - (1 - dynamics.discount) * values[:, None]
+        onward = np.stack([np.bincount(pair, own, policy.size) for own in changes.T], axis=1).reshape(advantages.shape)
+        advantages = advantages + dynamics.discount * onward - dynamics.ending[:, None, None] * values[:, None]
     return advantages
 
 

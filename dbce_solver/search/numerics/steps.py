@@ -9,7 +9,7 @@ moves: with `w` the derivative of `m . R` by Q, the adjoint `mu` solves
 
     mu = discount * P' (w + mu x) + sources,      and that part is the sum over agents of  mu(s) Q(s, a).
 
-The error is the value of one more "agent", the last, who is paid the density's price and whose `mu` is the density.
+Each measure of the error is one more "agent", who is paid the price of its density and whose `mu` is its visits.
 Neither the values nor the adjoint are solved for: each step moves them part of the way to their next sweep. The
 adjoint moves before the policy does, and the values after it. With either a step late, the last digits would ring.
 
@@ -49,9 +49,9 @@ _inner: Callable[[Any], Any] = numba.njit(**_INNER_OPTIONS)
 
 
 class Game(NamedTuple):
-    """The rewards, and the `D` distinct rows of the transitions, discounted, for each of the `C = N + 1` agents."""
+    """The rewards, and the `D` distinct rows of the transitions, discounted, for the `N` agents and `M` measures."""
 
-    rewards: Table  # (S, C, A); 0 for the error
+    rewards: Table  # (S, C, A), with C = N + M; 0 for a measure
     row_of: Table  # (S, A)
     starts: Table  # (D + 1,)
     targets: Table  # (links,)
@@ -62,7 +62,7 @@ class Game(NamedTuple):
 class Swaps(NamedTuple):
     """The `K` pairs of actions that a seat can swap, with an entry for each choice of the others."""
 
-    agent: Table  # (S, K); the error's "agent" where one of the two actions does not exist
+    agent: Table  # (S, K); C where one of the two actions does not exist
     share: Table  # (K,): 1 over the seat's number of actions
     starts: Table  # (K + 1,)
     first: Table  # (entries,): the joint action with the one action
@@ -70,14 +70,19 @@ class Swaps(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """Each term of the error, and the preference, is the largest of a group of affine pieces."""
+    """Each term of the error, and the preference, is the largest of a group of affine pieces.
 
-    slopes: Table  # (P, S), by the density with a mean of 1
+    A measure's density is `mu / (base + divisor . mu)`.
+    """
+
+    slopes: Table  # (M, P, S), by the densities
+    sources: Table  # (M,): they give each `mu` a mean of about 1
+    base: Table  # (M,)
+    divisor: Table  # (M, S)
     loss_slopes: Table  # (L, N), by the values from the start; with none, the objective is the error
     offsets: Table  # (P + L,)
     groups: Table  # where each group starts, and the last ends
     cap: float  # on the error, if the objective is the preference
-    density_scale: float  # makes the density's mean 1
 
 
 class Iterate(NamedTuple):
@@ -103,6 +108,8 @@ class Scratch(NamedTuple):
     ahead: Table  # (C, D): the values after each row of the transitions
     flow: Table  # (C, D): the adjoint that leaves by each
     shares: Table  # (P + L,): of the pieces in this step
+    totals: Table  # (M,): what divides each measure's `mu`
+    levels: Table  # (M, P): what each measure adds to each piece
     weights: Table  # (C,): of each agent's `mu` in the gradient
     sources: Table  # (C,): of each agent's `mu`, to be spread like the start
     prices: Table  # (C, S): what each agent is paid beside its rewards
@@ -138,20 +145,27 @@ def _weigh_objective(game: Game, objective: Objective, it: Iterate, work: Scratc
 
     The shares climb by the same rule as the regrets' multipliers, so a kink is held and not crossed back and forth.
     """
-    pieces, states = objective.slopes.shape
+    measures, pieces, states = objective.slopes.shape
     losses, agents = objective.loss_slopes.shape
     zero, shares = filled(it.x, 0.0), work.shares
     squares = zero
-    for s in range(states):
-        squares += it.mu[agents, s] * it.mu[agents, s]
+    for m in range(measures):
+        total = zero + objective.base[m]
+        for s in range(states):
+            total += objective.divisor[m, s] * it.mu[agents + m, s]
+            squares += it.mu[agents + m, s] * it.mu[agents + m, s]
+        work.totals[m] = total
     stiffness = OBJECTIVE_STIFFNESS * float(states) * it.settings[PENALTY] / squares
 
     error = zero
     for p in range(pieces):
-        level = zero
-        for s in range(states):
-            level += objective.slopes[p, s] * it.mu[agents, s]
-        shares[p] = level / float(states) + objective.offsets[p]
+        shares[p] = zero + objective.offsets[p]
+        for m in range(measures):
+            level = zero
+            for s in range(states):
+                level += objective.slopes[m, p, s] * it.mu[agents + m, s]
+            work.levels[m, p] = level / work.totals[m]
+            shares[p] += work.levels[m, p]
         error += shares[p] * it.shares[p]
     weight = zero + 1.0
     if losses:
@@ -177,13 +191,18 @@ def _weigh_objective(game: Game, objective: Objective, it: Iterate, work: Scratc
         work.sources[i] = zero
         for k in range(losses):
             work.sources[i] += float(states) * objective.loss_slopes[k, i] * shares[pieces + k]
-    work.weights[agents] = weight
-    work.sources[agents] = zero + objective.density_scale
-    for s in range(states):
-        price = zero
+    for m in range(measures):
+        work.weights[agents + m] = weight
+        work.sources[agents + m] = zero + objective.sources[m]
+        mean = zero
         for p in range(pieces):
-            price += objective.slopes[p, s] * shares[p]
-        work.prices[agents, s] = price
+            mean += work.levels[m, p] * shares[p]
+        scale = float(states) / work.totals[m]
+        for s in range(states):
+            price = zero - mean * objective.divisor[m, s]
+            for p in range(pieces):
+                price += objective.slopes[m, p, s] * shares[p]
+            work.prices[agents + m, s] = scale * price
 
 
 @_inner
@@ -217,7 +236,7 @@ def _price_regrets(game: Game, swaps: Swaps, it: Iterate, work: Scratch) -> None
         gain_size = zero
         for k in range(len(swaps.share)):
             i = swaps.agent[s, k]
-            if i == columns - 1:
+            if i == columns:
                 continue
             forth = back = odds_forth = odds_back = squares = zero
             for e in range(swaps.starts[k], swaps.starts[k + 1]):

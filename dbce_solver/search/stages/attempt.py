@@ -60,7 +60,7 @@ class Search:
     def step_work(self) -> float:
         """Of one first-order step from one policy; infinite if its tables would not fit in memory."""
         model, dynamics = self.model, self.model.dynamics
-        columns = model.rewards.shape[2] + 1
+        columns = model.rewards.shape[2] + len(self.goal.error.measures)
         pairs = columns * dynamics.allowed.size
         entries = dynamics.n_states * model.deviations.size
         if max(2 * pairs, entries / 2, dynamics.transitions.nnz) > MOST_ENTRIES:

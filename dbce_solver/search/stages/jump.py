@@ -22,8 +22,8 @@ def jumped(here: Candidate, states: Ints, solver: Solver, dearest: float) -> Flo
         slopes, _ = goal.losses(here.estimate.units)
         costs = here.estimate.q[states] @ slopes[here.losses.argmax()]
     else:
-        costs = here.chain.q(np.broadcast_to(here.price[:, None], policy.shape))[states]
+        costs = here.densities.gradient(here.price[None], floor=1e-9)[states, :, 0]
     costs = costs - costs.min(axis=1, keepdims=True)
-    costs *= dearest / np.maximum(costs.max(axis=1, keepdims=True), 1e-12)
+    costs *= dearest / np.maximum(costs.max(axis=1, keepdims=True), 1e-21)
     policy[states] = StageGames(here.estimate, solver).cheapest(states, live, costs, policy[states], 1.0)
     return policy

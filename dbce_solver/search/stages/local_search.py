@@ -9,7 +9,6 @@ mixing to become one, which the interior-point method then looks for.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +27,8 @@ STEPS, MOST_WALKS = 40, 48
 LEEWAYS = (0.0, 0.0, 0.05, 0.5)
 """One for each batch of walks, in ranges of the rewards."""
 
-DESCENT_SHARE, MOST_DESCENTS = 0.6, 24
-"""The descents of one attempt may take this share of the work that the cheapest walk's promise is worth."""
+DESCENTS_WORK = 0.8
+"""What the descents of one attempt may take."""
 
 MOST_SCORED = 6
 """Of the walks that end in an equilibrium. The cheapest are scored, since their cost is only the error's slope."""
@@ -63,9 +62,8 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
     attempt, walked = replace(attempt, leader=best), attempt.solver.clock.work
     if not best.is_equilibrium or not promise.is_ahead_of(best):
         return  # the homotopy is the surer way to a first equilibrium
-    worth = DESCENT_SHARE * attempt.worth_of(promise)
-    for start in islice(_starts(attempt, ends), MOST_DESCENTS):
-        if attempt.solver.clock.work - walked + interior_point.forecast(search) > worth:
+    for start in _starts(attempt, ends):
+        if attempt.solver.clock.work - walked + interior_point.forecast(search) > DESCENTS_WORK:
             return
         penalty, width = attempt.log_uniform(1, 16), attempt.log_uniform(5e-5, 1e-3)
         for found in interior_point.descents(attempt, start, penalty, width):

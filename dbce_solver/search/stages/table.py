@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from dbce_solver.core.goal import Candidate
 from dbce_solver.search.stages import (
     homotopy,
@@ -43,7 +45,7 @@ class Situation(NamedTuple):
             is_small=is_small,
             is_large=search.newton_work > LARGE_NEWTON_WORK,
             takes_turns=bool(search.model.deviations.movers.sum(axis=1).max() <= 1),
-            has_certain_moves=bool(dynamics.transitions.nnz == dynamics.allowed.size),
+            has_certain_moves=bool(np.diff(dynamics.transitions.indptr).max() <= 1),
             starts_everywhere=bool(dynamics.initial.all()),
             is_settled=leader.is_equilibrium and not is_small and dynamics.is_acyclic,
         )

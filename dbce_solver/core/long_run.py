@@ -28,13 +28,8 @@ class RecurrentClass(NamedTuple):
 
 def recurrent_classes(chain: Chain) -> tuple[RecurrentClass, ...]:
     """The classes that play can reach, the most likely first."""
-    moves = chain.matrix.tocoo()
-    real = (moves.data > NEGLIGIBLE) & (moves.row != moves.col)
-    origin, target = moves.row[real], moves.col[real]
-    flow = sp.csr_array((moves.data[real], (origin, target)), shape=moves.shape)
-    count, group = connected_components(flow, connection="strong")
-    recurrent = ~np.isin(group, group[origin[group[origin] != group[target]]])
-
+    flow, group, recurrent = _structure(chain)
+    count = group.max() + 1
     initial = chain.dynamics.initial
     arrivals = np.bincount(group, (initial + _visits(flow, ~recurrent, initial) @ flow) * recurrent, count)
     # Shares are in proportion to the visits between two visits to any one state of the class.
@@ -46,6 +41,30 @@ def recurrent_classes(chain: Chain) -> tuple[RecurrentClass, ...]:
         for k in np.argsort(-arrivals, kind="stable")
         if arrivals[k] > NEGLIGIBLE
     )
+
+
+def long_run_shares(classes: tuple[RecurrentClass, ...], n_states: int) -> Floats:
+    """`(S,)`: the share of steps in each state in the long run, averaged over runs."""
+    shares = np.zeros(n_states)
+    for states, within, probability in classes:
+        shares[states] = probability * within
+    return shares
+
+
+def visits_before_the_long_run(chain: Chain) -> Floats:
+    """`(S,)`: the expected visits to each state that is in no recurrent class."""
+    flow, _, recurrent = _structure(chain)
+    return _visits(flow, ~recurrent, chain.dynamics.initial)
+
+
+def _structure(chain: Chain) -> tuple[sp.csr_array, Ints, Bools]:
+    """The moves to other states, each state's strongly connected group, and whether play never leaves that."""
+    moves = chain.matrix.tocoo()
+    real = (moves.data > NEGLIGIBLE) & (moves.row != moves.col)
+    origin, target = moves.row[real], moves.col[real]
+    flow = sp.csr_array((moves.data[real], (origin, target)), shape=moves.shape)
+    _, group = connected_components(flow, connection="strong")
+    return flow, group.astype(np.intp), ~np.isin(group, group[origin[group[origin] != group[target]]])
 
 
 def _visits(flow: sp.csr_array, inside: Bools, entering: Floats) -> Floats:
