@@ -52,7 +52,7 @@ class TemporalDifference:
         self._bonus = np.zeros(self._dynamics.n_states) if bonus is None else bonus
         self._q = np.zeros((*self._dynamics.allowed.shape, agents))
         over = np.setdiff1d(np.arange(self._dynamics.n_states), self._states)
-        self._q[over] = (self._bonus / self._dynamics.ending)[over, None, None]
+        self._q[over] = (self._bonus[over] / self._dynamics.ending[over])[:, None, None]
         self._low, self._high = np.full(agents, np.inf), np.full(agents, -np.inf)
 
     def estimate(self, policy: Floats) -> Estimate:

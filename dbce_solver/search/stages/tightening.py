@@ -17,19 +17,19 @@ from dbce_solver.search.stages.repair import cleaned
 
 TYPICAL_STRETCHES, MOST_STRETCHES = 60, 160
 
-FIRST_PENALTY, HIGH_PENALTY = 3.0, 3e4
+FIRST_PENALTY, HIGH_PENALTY = 10.0, 3e4
 
-RISE = 1.45
-"""What a stretch multiplies the penalty by. It has no ceiling, since its rise is what damps the multipliers."""
+RISE, LATE_RISE = 1.5, 1.3
+"""What a stretch multiplies the penalty by, below and above a third of the high one. Its rise damps the multipliers."""
 
-RECOVERY, RECOVERY_RISE = 2e3, 3.0
+RECOVERY, RECOVERY_RISE = 1e3, 3.0
 """The penalty after a jump of all of a state's probability. A low one wins back what the jump costs, but makes more
 states stubborn, so it rises with each jump."""
 
 SHORT_JUMP = 0.02
 """A jump of less probability leaves the penalty as it is."""
 
-FIRST_PACE, ADJOINT_RATE = 0.8, 0.9
+FIRST_PACE, ADJOINT_RATE = 0.75, 1.0
 
 SLOWER, SLOWEST = 0.7, 0.03
 """What a pace that overshoots is multiplied by, and the pace at which the steps have failed."""
@@ -55,7 +55,7 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
     recovery = RECOVERY
     past: list[Floats] = []  # each state's regret, since the last jump or change of pace
     for _ in range(MOST_STRETCHES):
-        stretch(attempt, lane, RISE)
+        stretch(attempt, lane, RISE if lane.penalty[0] < HIGH_PENALTY / 3 else LATE_RISE)
         if not lane.is_finite().all():
             return
         here, penalty = attempt.smoothly_scored(lane.policy(0)), lane.penalty[0]
@@ -93,5 +93,5 @@ def _overshoots(recent: list[Floats]) -> bool:
 def _stubborn(recent: list[Floats], tolerance: float) -> Ints:
     """The states whose regret stands out and stays."""
     regrets, least = recent[-1], np.min(recent, axis=0)
-    high = max(regrets.max() / 5, 5 * float(np.quantile(regrets, 0.9, method="lower")), tolerance / 2)
+    high = max(regrets.max() / 5, 5 * float(np.quantile(regrets, 0.9, method="lower")), tolerance)
     return np.flatnonzero((least > high) & (regrets > 0.6 * recent[0]))
