@@ -11,12 +11,15 @@ from dbce_solver import solve, task
 SMALLER = {"commons": {"levels": 4}}
 """At its full size it takes most of a minute."""
 
+STAKE_ON_A_TIE = 283
+"""Its first answer is an equilibrium of the narrowed game alone."""
+
 
 def family_and_seed(seed):
     return f"{generators.family_of(seed).__name__}-{seed}"
 
 
-@pytest.mark.parametrize("seed", range(2 * len(generators.FAMILIES)), ids=family_and_seed)
+@pytest.mark.parametrize("seed", [*range(2 * len(generators.FAMILIES)), STAKE_ON_A_TIE], ids=family_and_seed)
 def test_a_generated_game_is_solved_from_its_table(seed):
     report = soak.examine(seed, "exact")
     assert report.outcome in ("optimal", "equilibrium"), report.details

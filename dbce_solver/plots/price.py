@@ -13,6 +13,7 @@ from dbce_solver.plots import style
 from dbce_solver.presenting.results import title
 from dbce_solver.requirements import AtLeast, AtMost, Safety
 from dbce_solver.requirements.counting import WHOLES
+from dbce_solver.requirements.limits import Limit
 from dbce_solver.requirements.parts import error_per_share, of_part
 from dbce_solver.requirements.states import in_words
 from dbce_solver.solution import Solution
@@ -41,7 +42,7 @@ def frontier(front: Frontier) -> Figure:
         is_own = np.equal(missed, words)
         look: dict[str, Any] = {"color": style.COLOURS[1 + k % 4], "fillstyle": "none"} if words else {"color": colour}
         (marks,) = axes.plot(places[is_own], welfare[is_own], MARKS[k % len(MARKS)], zorder=3, **look)
-        legend.append((f"misses {words}" if words else "certified equilibrium", marks))
+        legend.append((f"misses the limit: {words}" if words else "certified equilibrium", marks))
     legend.append(("best found within this error", line))
     if np.isfinite(guide[1]):
         axes.axvline(guide[1], **style.GUIDE)
@@ -79,4 +80,6 @@ def _axis(front: Frontier) -> tuple[Floats, str, tuple[str, float]]:
 
 
 def _missed(point: Solution) -> str:
-    return style.short(" and ".join(f"'{part.requirement}'" for part in missed_limits(point.certificate)), 70)
+    """The states whose limits are missed."""
+    parts = [part.requirement for part in missed_limits(point.certificate)]
+    return ", ".join(in_words(part.states) for part in parts if isinstance(part, Limit))

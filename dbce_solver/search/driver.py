@@ -33,6 +33,9 @@ PATIENCE = 6
 WARM_ITERATIONS = 5
 """The most iterations of DBCPI from a policy that the caller thinks is close to the answer."""
 
+STRICTER = 100
+"""What divides the tolerance of a second search, if the first one's equilibrium is none of the whole game."""
+
 
 class Result(NamedTuple):
     """The best policy found, or None if the search was `stopped` before it had any."""
@@ -41,6 +44,7 @@ class Result(NamedTuple):
     stage: str
     history: tuple[Entry, ...]
     stopped: Stop
+    is_equilibrium: bool = False  # of the game that was searched
 
 
 def optimise(
@@ -54,10 +58,13 @@ def optimise(
     try:
         game = narrowed(model, goal.dynamics)
         result = _optimise(game, model, goal, plan, clock, progress, start)
-        if game.whole is model or result.policy is None or result.stopped != "finished":
+        if result.policy is None or result.stopped != "finished" or not result.is_equilibrium:
             return result
-        if Incentives(model, result.policy).breach(goal.tolerance):  # a near tie was all that the agent had at stake
-            return _optimise(narrowed(model, goal.dynamics, near_ties=False), model, goal, plan, clock, progress, start)
+        # Rarely, narrowing changes what an agent has at stake: it turns on a near tie, which may fall the other way.
+        if Incentives(model, result.policy).breach(2 * goal.tolerance):
+            game = narrowed(model, goal.dynamics, near_ties=False)
+            goal = replace(goal, tolerance=goal.tolerance / STRICTER)
+            return _optimise(game, model, goal, plan, clock, progress, start)
         return result
     except (OutOfTime, KeyboardInterrupt) as error:
         return result._replace(stopped=stop_of(error))
@@ -89,7 +96,8 @@ def _optimise(
         stopped = stop_of(error)
     if record.best is None:
         return Result(None, "start", (), stopped)
-    result = Result(game.part.lift(record.best.policy), record.stage, tuple(record.history), stopped)
+    is_equilibrium = stopped == "finished" and record.best.is_equilibrium
+    result = Result(game.part.lift(record.best.policy), record.stage, tuple(record.history), stopped, is_equilibrium)
     if game.inside.all():
         return result
     try:
