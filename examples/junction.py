@@ -6,13 +6,13 @@ from dbce_envs import from_rule
 from dbce_solver import AtMost, baselines, sample, solve
 
 JUNCTION, HOME = 2, 3
-MOVING = {"go": 0.9, "brake": 0.02}  # the chance of moving on a cell; brakes can fail
+MOVING = {"go": 0.9, "brake": 0.01}  # the chance of moving on a cell; brakes can fail
 
 
 def rule(state, actions):
     """Yield each outcome's chance, next state and rewards. A state is the two cars' cells, and None is the end."""
     if state == "crash":
-        yield 1.0, None, [-3, -3]
+        yield 1.0, None, [-15, -15]
         return
     odds = [0.0 if cell == HOME else MOVING[action] for cell, action in zip(state, actions, strict=True)]
     for north, east in product((0, 1), repeat=2):
@@ -25,7 +25,7 @@ def rule(state, actions):
 
 cars = {"north": list(MOVING), "east": list(MOVING)}
 game = from_rule(rule, (0, 0), cars, labels={"crashed": lambda state: state == "crash"}, discount=1)
-limit = AtMost("crashed", 0.01, of="episodes")
+limit = AtMost("crashed", 0.005, of="episodes")
 
 for name, found in {
     "No limit": solve(game, prefer="welfare"),

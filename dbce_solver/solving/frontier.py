@@ -33,6 +33,9 @@ WARM_EFFORT = 0.005
 LEAST_AREA = 1e-4
 """A gap is left alone if a point in it could add no more than this share of the frontier's rectangle."""
 
+LEAST_RISE = 1e-5
+"""A smaller share of the frontier's height is no gain in welfare. The rounding of a cap can buy that much."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Frontier(Shown, Sequence[Solution]):
@@ -173,9 +176,11 @@ def _has_own_measure(part: Requirement) -> bool:
 
 
 def _undominated(solutions: list[Solution]) -> list[Solution]:
+    solutions = sorted(solutions, key=lambda point: point.error)
+    height = max(point.welfare for point in solutions) - solutions[0].welfare
     kept: list[Solution] = []
-    for point in sorted(solutions, key=lambda point: point.error):
-        if kept and point.welfare <= kept[-1].welfare + _welfare_tie(point):
+    for point in solutions:
+        if kept and point.welfare <= kept[-1].welfare + max(_welfare_tie(point), LEAST_RISE * height):
             continue
         if kept and point.error <= kept[-1].error + _error_tie(point):
             kept.pop()

@@ -264,7 +264,8 @@ def test_one_message_lists_every_bad_row(read):
 
 WRONG = [
     (CLEAN.replace("0.9,0.9", "0.9,0.8"), "row 2: the discounts are unequal .* one discounted density"),
-    (CLEAN.replace("0.9,0.9", "1,1"), "row 2: the discount must be at least 0 and below 1"),
+    (CLEAN.replace("0.9,0.9", "1.1,1.1"), "row 2: the discount must be from 0 to 1"),
+    (CLEAN.replace("0.9,0.9", "1,1"), "from the state 'harbour' play can go on for ever"),
     (CLEAN.replace("delta,,,0.9,0.9,\n", ""), "no delta row"),
     (CLEAN + "delta,,,0.9,0.9,\n", "rows 2, 12: only one row"),
     (CLEAN.replace("u_ben", "u_bem"), "no column u_ben\n.*no column a_bem"),

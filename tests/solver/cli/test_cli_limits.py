@@ -63,7 +63,7 @@ def test_mistakes_are_named(line, words):
 
 def test_the_frontier_as_a_table_a_figure_json_and_files():
     shown = dbce("frontier g.dbce --avoid rich --points 3 --plot f.png --out plan.dbce")
-    assert "0 0 0 1 1 0.5 0.5 0.5 2 1 1 0" in " ".join(shown.split())
+    assert "0 0 0 1 0% 1 0.5 0.5 0.5 25% 2 1 1 0 50%" in " ".join(shown.split())
     assert Path("f.png").read_bytes().startswith(b"\x89PNG")
     assert load("plan-1.dbce").welfare == pytest.approx(0.5)
     points = json.loads(dbce("frontier g.dbce --at-most rich 25% --points 2 --json"))["points"]

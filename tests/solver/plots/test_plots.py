@@ -118,5 +118,6 @@ def test_a_grid_game_gets_a_map_with_its_hazard():
 def test_the_frontier_shows_its_points():
     game = MarkovGame([np.eye(2)] * 2, [[[0, 0]] * 2, [[0, 1]] * 2], (2, 1), 0, 0.5, name=ODD)
     figure = plots.frontier(frontier(game, Safety(1), points=3))
-    assert figure.axes[0].lines[0].get_xydata() == pytest.approx(np.array([[0, 0], [0.5, 0.5], [1, 1]]), abs=1e-5)
+    assert figure.axes[0].lines[0].get_xydata() == pytest.approx(np.array([[0, 0], [25, 0.5], [50, 1]]), abs=1e-5)
+    assert figure.axes[0].get_xlabel().endswith("(% of discounted steps)")
     assert {"0", "1", "2"} <= set(drawn_words(figure))
