@@ -5,50 +5,86 @@ python benchmarks/stages.py [stages] [jobs]
 
 import sys
 import time
+from collections import Counter
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
-from drawn import drawn, generators
+from drawn import generators
 from measuring import header, random_game, row, timed
 
 from dbce_envs import make_game
-from dbce_solver import Safety, solve, task
+from dbce_solver import Safety, Solution, solve, task
 from dbce_solver.search import rounds
+from dbce_solver.search.stages.table import STAGES, Stage
 
-FAMILIES = (
-    *generators.REPEATED,
-    *generators.ACYCLIC,
-    *generators.SHARING,
-    generators.minefield,
-    generators.unstructured,
-)
-TIME_LIMIT = 8
+DRAWN = 15 * len(generators.FAMILIES)
+TIME_LIMIT = 60
+
+
+class Outcome(NamedTuple):
+    solution: Solution
+    seconds: float
+    attempts: Counter[str]  # by stage
+
+
+def cases() -> list[generators.Case]:
+    """The first games of the soak, and larger ones."""
+    larger = [
+        (make_game("commons"), "safety"),
+        (make_game("price_competition", prices=7), "no_collusion"),
+        (make_game("price_competition"), "no_war"),
+        (make_game("hunters", n_agents=6), "fairness"),
+        *((make_game("warehouse", size=size), "safety") for size in (4, 6, 8)),
+        *((random_game(states, (4, 4), 0), "safety") for states in (100, 700)),
+    ]
+    asked = [generators.Case(game, task(game, name), None, None) for game, name in larger]
+    return [*map(generators.drawn, range(DRAWN)), *asked]
+
+
+def outcome(case: generators.Case, left_out: str | None = None) -> Outcome:
+    attempts: Counter[str] = Counter()
+
+    def changed(stage: Stage) -> Stage:
+        """A stage that is left out keeps its place in the table, so that the others draw the same random numbers."""
+        if stage.name == left_out:
+            return stage._replace(applies=lambda now: False)
+        return stage._replace(run=lambda attempt: attempts.update([stage.name]) or stage.run(attempt))
+
+    with mock.patch.object(rounds, "STAGES", tuple(map(changed, STAGES))):
+        solution, seconds = timed(solve, case.game, case.requirement, prefer=case.prefer, time_limit=TIME_LIMIT)
+    return Outcome(solution, seconds, attempts)
+
+
+def is_worse(first: Solution, second: Solution) -> bool:
+    """By 2% of the error; or at much the same error, by 1% of the preferred value."""
+    if not (first.solved and second.solved):
+        return second.solved
+    if abs(first.error - second.error) > 0.02 * min(first.error, second.error) + 1e-4:
+        return first.error > second.error
+    if first.settings.prefer is None:
+        return False
+    value = np.sum if first.settings.prefer == "welfare" else np.min
+    ours, theirs = (value(each.certificate.start_values) for each in (first, second))
+    return bool(theirs - ours > 0.01 * max(abs(ours), abs(theirs)) + 1e-6)
 
 
 def stages() -> None:
     """A stage that made no attempt in a game cannot be missed there, so that game is not run again."""
-    cases = [(game, Safety("bad")) for game in drawn(FAMILIES, 3).values()]
-    large = make_game("commons"), make_game("warehouse", size=4), random_game(100, (4, 4), 0)
-    cases += [(game, task(game, "safety")) for game in large]
-    full = [timed(solve, *case, time_limit=TIME_LIMIT) for case in cases]
-    header(["Left out", f"Worse, of {len(cases)} games", "No equilibrium", "Better", "CPU s"])
-    row("Nothing", "", sum(not found.solved for found, _ in full), "", f"{sum(seconds for _, seconds in full):.0f}")
-    for stage in rounds.STAGES:
-        others = tuple(
-            other if other is not stage else other._replace(applies=lambda *_: False) for other in rounds.STAGES
-        )
-        with mock.patch.object(rounds, "STAGES", others):
-            without = [
-                timed(solve, *case, time_limit=TIME_LIMIT)
-                if any(entry.stage == stage.name for entry in result[0].history)
-                else result
-                for case, result in zip(cases, full, strict=True)
-            ]
-        before, after = (
-            np.array([found.error if found.solved else np.inf for found, _ in runs]) for runs in (full, without)
-        )
-        worse, better = (after > 1.02 * before + 0.005).sum(), (before > 1.02 * after + 0.005).sum()
-        row(f"`{stage.name}`", worse, np.isinf(after).sum(), better, f"{sum(seconds for _, seconds in without):.0f}")
+    games = cases()
+    full = [outcome(case) for case in games]
+    header(["Left out", f"Tried in, of {len(games)} games", "Worse", "Better", "No equilibrium", "CPU s"])
+    row("Nothing", "", "", "", *totals(full))
+    for stage in STAGES:
+        tried = [k for k, each in enumerate(full) if each.attempts[stage.name]]
+        without = [outcome(games[k], stage.name) if k in tried else each for k, each in enumerate(full)]
+        worse = sum(is_worse(without[k].solution, full[k].solution) for k in tried)
+        better = sum(is_worse(full[k].solution, without[k].solution) for k in tried)
+        row(f"`{stage.name}`", len(tried), worse, better, *totals(without))
+
+
+def totals(outcomes: list[Outcome]) -> tuple[int, str]:
+    return sum(not each.solution.solved for each in outcomes), f"{sum(each.seconds for each in outcomes):.0f}"
 
 
 def jobs() -> None:

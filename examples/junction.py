@@ -27,11 +27,12 @@ cars = {"north": list(MOVING), "east": list(MOVING)}
 game = from_rule(rule, (0, 0), cars, labels={"crashed": lambda state: state == "crash"}, discount=1)
 limit = AtMost("crashed", 0.005, of="episodes")
 
-for name, found in {
+solutions = {
     "No limit": solve(game, prefer="welfare"),
     "Equilibrium": solve(game, limit, prefer="welfare"),
     "If both had to obey": baselines.planner(game, limit),
-}.items():
+}
+for name, found in solutions.items():
     played = sample(game, found, episodes=20_000, steps=100)
     certified, seen = found.certificate.share("crashed", of="episodes"), played.share("crashed", of="episodes")
     print(f"{name}: welfare {found.welfare:.2f}, crashes in {certified:.2%} of episodes ({seen:.2%} in play)")

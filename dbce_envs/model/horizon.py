@@ -86,7 +86,7 @@ def _moves(game: MarkovGame, layers: list[Ints]) -> tuple[sp.csr_array, Outcomes
         """The new state that each new pair leads to, where the old one led to its target."""
         wanted = (step_of[pairs] + 1) * game.n_states + targets
         found = np.minimum(np.searchsorted(keys, wanted), playing - 1)
-        return np.where(keys[found] == wanted, found, end_of[targets])
+        return np.asarray(np.where(keys[found] == wanted, found, end_of[targets]))
 
     resting = np.arange(playing * actions, (end + 1) * actions)
     old = sp.coo_array(game.transitions[old_pairs])

@@ -20,6 +20,8 @@ FIGURES = ("trajectories", "policy", "convergence", "tradeoff")
 _SOURCE = "A saved solution, a results file of `dbce bench`, or a game, which is solved first."
 _METHOD = "For a game: as for `dbce solve`. For results: the methods to draw; repeat for several."
 _TASK = "For a game: one of its tasks. For results: the tasks to draw, as safety or hunters/safety; repeat for several."
+_EPISODES = "How many trajectories: 10, or 2,000 for shares of episodes or of the steps played."
+_STEPS = "The length of each trajectory: 10,000, or 1,000 for such shares."
 
 
 def command(
@@ -31,8 +33,8 @@ def command(
     out: Annotated[Path | None, option("Figure", "A .png, .pdf or .svg file. By default FIGURE.png.", "FILE")] = None,
     tasks: Annotated[list[str] | None, option("Requirement", _TASK, "NAME", "--task")] = None,
     methods: Annotated[list[str] | None, option("Figure", _METHOD, "NAME", "--method")] = None,
-    episodes: Annotated[int, option("Figure", "How many trajectories.", "N")] = 10,
-    steps: Annotated[int, option("Figure", "The length of each trajectory.", "N")] = 10_000,
+    episodes: Annotated[int | None, option("Figure", _EPISODES, "N")] = None,
+    steps: Annotated[int | None, option("Figure", _STEPS, "N")] = None,
     seed: arguments.Seed = 0,
 ) -> None:
     """Draw one of four figures. `dbce frontier --plot` draws a fifth.
@@ -52,8 +54,9 @@ def command(
     if kind not in FIGURES:
         raise ValueError(names.unknown("figure", kind, FIGURES))
     arguments.check_output(path := out or Path(f"{kind}.png"), [source], *SUFFIXES)
-    whole_number("episodes", episodes, 1)
-    whole_number("steps", steps, 1)
+    for name, count in (("episodes", episodes), ("steps", steps)):
+        if count is not None:
+            whole_number(name, count, 1)
     sampling: dict[str, Any] = {"episodes": episodes, "steps": steps, "seed": seed} if kind == "trajectories" else {}
     if not sampling:
         refuse_flags(context, f"the {kind} figure", but=context.params.keys() - {"episodes", "steps"})

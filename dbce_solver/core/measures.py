@@ -120,7 +120,7 @@ class Episodes(_Undiscounted):
     def in_episodes(self, weights: Floats, played: Played) -> Floats:
         is_stop = self.is_stop[played.states]
         is_first = is_stop & (is_stop.cumsum(axis=1) == 1)
-        return np.asarray((weights[played.states] * is_first).cumsum(axis=1)[:, 1:])
+        return np.asarray((weights[played.states] * is_first).cumsum(axis=1)[:, 1:], float)
 
 
 class Steps(_Undiscounted):

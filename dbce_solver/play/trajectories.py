@@ -63,10 +63,14 @@ class Trajectories:
 
         Over many episodes that run to their end, or are long, it nears the certificate's.
         """
+        return float(self.running_share(states, of)[-1])
+
+    def running_share(self, states: States, of: Of = "steps") -> Floats:
+        """`(T,)`: the `share` that the steps 0 to `t` show."""
         weights = state_weights(self.game, states)
         measure = measure_of(self.game, checked_of(of), weights)
         densities = measure.in_episodes(weights, self._played)
-        return float(densities[:, -1].mean()) / measure.total(mass_of(self.game))
+        return np.asarray(densities.mean(axis=0) / measure.total(mass_of(self.game)))
 
     def distance(self, requirement: Asked) -> Floats:
         """`(E, T)`: how far the steps 0 to `t` are from the requirement, as a share of those steps.

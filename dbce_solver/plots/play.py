@@ -1,4 +1,4 @@
-"""Figures of one policy: what it plays, and how its trajectories meet the requirement (the paper's Q2)."""
+"""The figure of what a policy plays."""
 
 from collections.abc import Mapping
 
@@ -16,7 +16,6 @@ from dbce_envs.rendering import FloorMap
 from dbce_envs.rendering.renderer import scene_for
 from dbce_solver.certificate import Certificate
 from dbce_solver.core.dynamics import terminal_mask
-from dbce_solver.play.playing import sample
 from dbce_solver.plots import style
 from dbce_solver.plots.floor import maps
 from dbce_solver.presenting.results import title
@@ -26,36 +25,8 @@ from dbce_solver.solution import Solution
 
 Certified = Solution | Certificate
 
-MOST_STATES, MOST_ACTIONS, MOST_LINES, MOST_POINTS = 24, 16, 20, 400
+MOST_STATES, MOST_ACTIONS = 24, 16
 MOST_NAMED, MOST_PARTS = 6, 4
-
-
-def trajectories(
-    solutions: Certified | Mapping[str, Certified], *, episodes: int = 10, steps: int = 10_000, seed: int | None = 0
-) -> Figure:
-    """How far trajectories are from the requirement over time: `Trajectories.distance`, in percentage points.
-
-    A mapping from titles gives a panel for each. Up to 20 episodes are drawn; the mean is that of all.
-    """
-    given = solutions if isinstance(solutions, Mapping) else {title(_certificate(solutions)): solutions}
-    figure, stacks = style.panels(list(given))
-    for (name, solution), (axes,) in zip(given.items(), stacks, strict=True):
-        proof = _certificate(solution)
-        if proof.requirement is None:
-            raise ValueError(f"There is no requirement to measure the distance from in {name!r}.")
-        played = sample(proof.game, proof.policy, episodes=episodes, steps=steps, seed=seed)
-        times = np.unique(np.geomspace(min(10, max(steps // 10, 1)), steps, MOST_POINTS).round().astype(int))
-        gaps = 100 * played.distance(proof.requirement)[:, times - 1]
-        single = axes.plot(times, gaps[:MOST_LINES].T, color=style.COLOURS[5], linewidth=0.7)[0]
-        (mean,) = axes.plot(times, np.abs(gaps).mean(axis=0), color=style.COLOURS[1], linewidth=2.2)
-        met = axes.axhline(0, **style.GUIDE)
-        axes.set(xscale="log", xlabel="Steps so far", ylabel="Distance (percentage points)")
-        axes.xaxis.set_major_formatter("{x:,.0f}")
-        axes.xaxis.set_minor_formatter("")
-        low, high = axes.get_ylim()
-        axes.set_ylim(min(low, -1), max(high, 1))
-    style.legend(figure, {"one trajectory": single, "mean absolute distance": mean, "requirement met": met}.items())
-    return style.finished(figure)
 
 
 def policy(solution: Certified) -> Figure:
@@ -67,7 +38,7 @@ def policy(solution: Certified) -> Figure:
     A large game shows its 24 states of highest density, and the 16 joint actions most played in them. A game
     on a grid gets a map of its floor for each agent instead, beside the shares of its labels.
     """
-    proof = _certificate(solution)
+    proof = certificate_of(solution)
     game = proof.game
     if (floor := scene_for(game).floor()) is not None:
         return _on_floor(proof, floor)
@@ -190,7 +161,7 @@ def _largest(values: Floats, most: int) -> Ints:
     return np.sort(np.argsort(-values, kind="stable")[:most])
 
 
-def _certificate(given: Certified) -> Certificate:
+def certificate_of(given: Certified) -> Certificate:
     if not isinstance(given, Solution | Certificate):
         raise TypeError(f"Expected a Solution, or certify(game, policy, requirement), not {type(given).__name__}.")
     return given.certificate if isinstance(given, Solution) else given

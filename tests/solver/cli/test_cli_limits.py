@@ -61,6 +61,28 @@ def test_mistakes_are_named(line, words):
     assert words in dbce(line, 2)
 
 
+def test_a_horizon_with_no_discount_counts_the_steps_played():
+    found = json.loads(dbce("solve g.dbce --horizon 4 --discount 1 --at-most rich 50% --prefer welfare --json"))
+    assert found["welfare"] == pytest.approx(2, abs=1e-5)  # each step in `rich` pays 1
+    assert found["parts"][0]["share"] == pytest.approx(0.5, abs=1e-5)
+
+
+@pytest.mark.parametrize(("of", "shares"), [("episodes", [1, 1]), ("steps", [0.75, 0.25]), ("rich=episodes", [1, 0.5])])
+def test_of_holds_for_all_parts_or_for_the_one_that_it_names(of, shares):
+    """Every limit is slack, so play goes to `rich` at once and stays."""
+    asked = f"--at-least rich 10% --at-least safe 10% --of {of}"
+    found = json.loads(dbce(f"solve g.dbce --horizon 4 {asked} --prefer welfare --json"))
+    assert [part["share"] for part in found["parts"]] == pytest.approx(shares, abs=1e-5)
+
+
+def test_a_saved_solution_keeps_its_measure_and_is_played_in_it():
+    dbce("solve g.dbce --horizon 4 --visit rich --share 90% --of steps --out plan.dbce")
+    (run,) = json.loads(dbce("rollout plan.dbce --json"))["policies"].values()
+    assert list(run["shares"].values()) == [0.75]
+    assert run["distance"]["mean"] == pytest.approx(-0.15)
+    assert "for its own game" in dbce("rollout plan.dbce --horizon 2", status=2)
+
+
 def test_the_frontier_as_a_table_a_figure_json_and_files():
     shown = dbce("frontier g.dbce --avoid rich --points 3 --plot f.png --out plan.dbce")
     assert "0 0 0 1 0% 1 0.5 0.5 0.5 25% 2 1 1 0 50%" in " ".join(shown.split())

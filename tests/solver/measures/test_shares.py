@@ -107,7 +107,7 @@ def test_steps_in_a_terminal_state_point_to_episodes():
 
 
 def test_a_bad_measure_is_refused():
-    with pytest.raises(ValueError, match="Unknown measure 'episode'. Did you mean 'episodes'"):
+    with pytest.raises(ValueError, match=r"Unknown measure 'episode'\. Did you mean 'episodes'"):
         Safety("bad", of="episode")
     game = measured.cliff().replace(labels={"cost": np.linspace(0, 1, 7)})
     with pytest.raises(ValueError, match="this label has weights"):

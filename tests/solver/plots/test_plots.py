@@ -5,9 +5,10 @@ import io
 import numpy as np
 import pytest
 from matplotlib.text import Text
+from measured import cliff
 
 from dbce_envs import MarkovGame, make_game
-from dbce_solver import Frequency, Safety, bench, certify, frontier, plots, solve
+from dbce_solver import AtMost, Frequency, Safety, bench, certify, frontier, plots, solve
 
 ODD = r"$\nope{$"
 GAME = MarkovGame(
@@ -32,6 +33,30 @@ def test_trajectories_show_the_running_share_less_the_wanted_one():
         assert points == pytest.approx(100 * (steps // 2) / steps - 10)
         assert steps[-1] == 200
     assert any(ODD in words for words in drawn_words(figure))
+
+
+def test_trajectories_show_a_share_of_episodes_beside_the_certified_and_the_asked_one():
+    game = cliff()
+    hurried = certify(game, [[1, 0]] * game.n_states, AtMost("fell", 0.25, of="episodes"))
+    played, certified, asked = plots.trajectories(hurried).axes[0].lines
+    assert played.get_ydata()[:5] == pytest.approx(100 * (1 - 0.9 ** np.arange(1, 6)), abs=3)
+    assert certified.get_ydata() == pytest.approx([100 * (1 - 0.9**5)])
+    assert list(asked.get_ydata()) == [25, 25]
+
+
+def test_the_policy_of_a_game_that_ends_has_shares_of_the_steps_played_and_names_a_missed_limit():
+    game = cliff()
+    figure = plots.policy(certify(game, [[0, 1]] * game.n_states, AtMost(0, 0.1, of="steps")))
+    assert sorted(bar.get_width() for bar in figure.axes[1].patches) == pytest.approx([0, 20, 20, 20, 20, 20])
+    assert any("20%, missed by 10%" in words for words in drawn_words(figure))
+    assert "end" not in drawn_words(figure)
+
+
+def test_a_frontier_marks_the_points_that_miss_a_limit():
+    figure = plots.frontier(frontier(cliff(), AtMost("fell", 0.25, of="episodes"), points=3))
+    assert figure.axes[0].get_xlabel() == "fell (% of episodes)"
+    assert figure.axes[0].lines[0].get_xdata() == pytest.approx([100 * (1 - 0.9**5)])
+    assert "misses the limit: fell" in drawn_words(figure)
 
 
 def test_policy_shows_chances_density_and_long_run_shares():

@@ -22,6 +22,7 @@ from dbce_solver import (
     baselines,
     certify,
     solve,
+    task,
 )
 from dbce_solver.saving import archive
 from dbce_solver.saving.storage import load, save
@@ -80,6 +81,15 @@ def test_solutions_come_back(tmp_path, run):
 def test_a_file_of_every_version_is_kept():
     for version in range(1, archive.VERSION + 1):
         assert archive.read(DATA / f"format_{version}_solution.dbce")[0]["version"] == version
+
+
+def test_version_3_opens():
+    solution = load(DATA / "format_3_solution.dbce")
+    assert (solution.status, solution.algorithm, solution.game.discount) == ("imposed", "planner", 1)
+    assert solution.requirement == AtMost("fell", 0.19, of="episodes") + AtLeast("down", 0.01, of="steps")
+    assert solution.requirement == task(solution.game, "careful")
+    assert solution.parts[0].share == pytest.approx(0.19, abs=1e-6)
+    assert solution.welfare == pytest.approx(1.9, abs=1e-5)  # each hurried step pays 1, and one in ten falls
 
 
 def test_version_2_opens():

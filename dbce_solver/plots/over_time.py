@@ -1,0 +1,117 @@
+"""How played trajectories meet the requirement as time goes on (the paper's Q2)."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from dbce_solver.certificate import Certificate
+from dbce_solver.play.playing import sample
+from dbce_solver.play.trajectories import Trajectories
+from dbce_solver.plots import style
+from dbce_solver.plots.play import Certified, certificate_of
+from dbce_solver.presenting.results import title
+from dbce_solver.requirements import Fairness, Frequency, Safety, States
+from dbce_solver.requirements.counting import WHOLES, Of
+from dbce_solver.requirements.limits import Limit
+from dbce_solver.requirements.parts import of_part, parts_of
+from dbce_solver.requirements.states import in_words
+
+MOST_LINES, MOST_POINTS = 20, 400
+
+SINGLE, POOLED = (10, 10_000), (2_000, 1_000)
+"""The default episodes and steps: where each trajectory has its own line, and where they have one together."""
+
+Legend = dict[str, Artist]
+
+
+class Share(NamedTuple):
+    states: States
+    of: Of
+    asked: float | None
+
+
+def trajectories(
+    solutions: Certified | Mapping[str, Certified],
+    *,
+    episodes: int | None = None,
+    steps: int | None = None,
+    seed: int | None = 0,
+) -> Figure:
+    """How far trajectories are from the requirement over time: `Trajectories.distance`, in percentage points.
+
+    By default there are 10 of 10,000 steps. Up to 20 are drawn, and the mean is that of all.
+
+    A share of episodes or of the steps played belongs to all episodes together. With such a requirement the figure
+    shows each share so far, in 2,000 episodes of 1,000 steps by default, beside the certified and the asked one.
+
+    A mapping from titles gives a panel for each.
+    """
+    given = solutions if isinstance(solutions, Mapping) else {title(certificate_of(solutions)): solutions}
+    figure, stacks = style.panels(list(given))
+    legend: Legend = {}
+    for (name, solution), (axes,) in zip(given.items(), stacks, strict=True):
+        proof = certificate_of(solution)
+        if proof.requirement is None:
+            raise ValueError(f"There is no requirement to measure the distance from in {name!r}.")
+        is_pooled = any(share.of != "discounted" for share in _asked_shares(proof))
+        usual_episodes, usual_steps = POOLED if is_pooled else SINGLE
+        played = sample(
+            proof.game,
+            proof.policy,
+            episodes=usual_episodes if episodes is None else episodes,
+            steps=usual_steps if steps is None else steps,
+            seed=seed,
+        )
+        legend |= _shares(axes, proof, played) if is_pooled else _distances(axes, proof, played)
+    style.legend(figure, legend.items())
+    return style.finished(figure)
+
+
+def _distances(axes: Axes, proof: Certificate, played: Trajectories) -> Legend:
+    steps = played.rewards.shape[1]
+    times = np.unique(np.geomspace(min(10, max(steps // 10, 1)), steps, MOST_POINTS).round().astype(int))
+    gaps = 100 * played.distance(proof.requirement)[:, times - 1]
+    single = axes.plot(times, gaps[:MOST_LINES].T, color=style.COLOURS[5], linewidth=0.7)[0]
+    (mean,) = axes.plot(times, np.abs(gaps).mean(axis=0), color=style.COLOURS[1], linewidth=2.2)
+    met = axes.axhline(0, **style.GUIDE)
+    axes.set(xscale="log", xlabel="Steps so far", ylabel="Distance (percentage points)")
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.xaxis.set_minor_formatter("")
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, -1), max(high, 1))
+    return {"one trajectory": single, "mean absolute distance": mean, "requirement met": met}
+
+
+def _shares(axes: Axes, proof: Certificate, played: Trajectories) -> Legend:
+    times = np.arange(1, played.lengths.max() + 1)
+    legend: Legend = {}
+    for k, (states, of, asked) in enumerate(_asked_shares(proof)):
+        colour, dashes = style.COLOURS[k % len(style.COLOURS)], style.DASHES[k % 3]
+        (line,) = axes.plot(times, 100 * played.running_share(states, of)[times - 1], dashes, color=colour)
+        axes.plot(times[-1], 100 * proof.share(states, of), "o", color=colour, fillstyle="none", markersize=9)
+        if asked is not None:
+            axes.axhline(100 * asked, color=colour, linewidth=1, linestyle=style.GUIDE["linestyle"])
+        legend[f"{in_words(states)}, of {'discounted steps' if of == 'discounted' else WHOLES[of]}"] = line
+    axes.set(xlabel="Steps so far", ylabel=f"Share in {len(played.lengths):,} episodes (%)")
+    axes.set_ylim(bottom=min(axes.get_ylim()[0], 0))
+    axes.locator_params("x", integer=True)
+    certified = Line2D([], [], marker="o", linestyle="", color="0.3", fillstyle="none", markersize=9)
+    return legend | {"certified": certified, "asked for": Line2D([], [], **style.GUIDE)}
+
+
+def _asked_shares(proof: Certificate) -> Iterator[Share]:
+    for _, part in parts_of(proof.requirement):
+        of = of_part(proof.game, part)
+        match part:
+            case Safety():
+                yield Share(part.states, of, 0.0)
+            case Frequency() | Limit():
+                yield Share(part.states, of, part.share)
+            case Fairness():
+                yield Share(part.first, of, None)
+                yield Share(part.second, of, None)
