@@ -18,8 +18,8 @@ from dbce_solver import Safety, Solution, solve, task
 from dbce_solver.search import rounds
 from dbce_solver.search.stages.table import STAGES, Stage
 
-DRAWN = 15 * len(generators.FAMILIES)
-TIME_LIMIT = 60
+DRAWN = 10 * len(generators.FAMILIES)
+TIME_LIMIT = 120
 
 
 class Outcome(NamedTuple):
@@ -75,12 +75,12 @@ def stages() -> None:
     full = [outcome(case) for case in games]
     header(["Left out", f"Tried in, of {len(games)} games", "Worse", "Better", "No equilibrium", "CPU s"])
     row("Nothing", "", "", "", *totals(full))
-    for stage in STAGES:
-        tried = [k for k, each in enumerate(full) if each.attempts[stage.name]]
-        without = [outcome(games[k], stage.name) if k in tried else each for k, each in enumerate(full)]
+    for name in dict.fromkeys(stage.name for stage in STAGES):
+        tried = [k for k, each in enumerate(full) if each.attempts[name]]
+        without = [outcome(games[k], name) if k in tried else each for k, each in enumerate(full)]
         worse = sum(is_worse(without[k].solution, full[k].solution) for k in tried)
         better = sum(is_worse(full[k].solution, without[k].solution) for k in tried)
-        row(f"`{stage.name}`", len(tried), worse, better, *totals(without))
+        row(f"`{name}`", len(tried), worse, better, *totals(without))
 
 
 def totals(outcomes: list[Outcome]) -> tuple[int, str]:

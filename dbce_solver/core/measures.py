@@ -133,7 +133,7 @@ class Steps(_Undiscounted):
         return 1.0
 
     def divisor(self, n_states: int) -> Floats:
-        return 1.0 * ~self.is_stop
+        return np.where(self.is_stop, 0.0, 1.0)
 
     def slack(self, chain: Chain, price: Floats) -> float:
         """Odoni's bound: for any values `h`, no policy's mean cost is below the least `cost + P h - h` of a pair."""

@@ -50,6 +50,11 @@ class Situation(NamedTuple):
             is_settled=leader.is_equilibrium and not is_small and dynamics.is_acyclic,
         )
 
+    @property
+    def is_like_a_grid(self) -> bool:
+        """Such a game has many pure equilibria."""
+        return self.has_certain_moves and not self.is_small
+
 
 class Stage(NamedTuple):
     name: str
@@ -61,7 +66,8 @@ class Stage(NamedTuple):
 STAGES = (
     Stage("repair", repair.run, repair.forecast, lambda now: not now.has_equilibrium),
     Stage("threat", threat.run, threat.forecast, lambda now: now.has_equilibrium and not now.starts_everywhere),
-    Stage("restart", restart.run, restart.forecast, lambda now: now.has_certain_moves and not now.is_small),
+    Stage("restart", restart.run, restart.forecast, lambda now: now.is_like_a_grid and not now.has_equilibrium),
+    Stage("primal_dual", primal_dual.run, primal_dual.forecast, lambda now: not (now.is_large or now.is_settled)),
     Stage(
         "local_search",
         local_search.run,
@@ -69,27 +75,23 @@ STAGES = (
         lambda now: now.takes_turns or (now.has_certain_moves and now.is_small),
     ),
     Stage(
-        "primal_dual",
-        primal_dual.run,
-        primal_dual.forecast,
-        lambda now: not (now.is_large or now.takes_turns or now.is_settled),
-    ),
-    Stage(
         "tightening",
         tightening.run,
         tightening.forecast,
         lambda now: now.is_large and not (now.takes_turns or now.is_settled),
     ),
+    Stage("restart", restart.run, restart.forecast, lambda now: now.is_like_a_grid and now.has_equilibrium),
     Stage("homotopy", homotopy.run, homotopy.forecast, lambda now: not now.has_equilibrium),
     Stage("interior_point", interior_point.run, interior_point.forecast, lambda now: not now.is_settled),
 )
+"""A restart is the quickest way to a first equilibrium, but a gradient is the surer way to a low error."""
 
 POLISHES = (
     Stage(
         "primal_dual",
         primal_dual.polish,
         primal_dual.forecast,
-        lambda now: not (now.is_small or now.is_large or now.takes_turns),
+        lambda now: not (now.is_small or now.is_large),
     ),
     Stage("interior_point", interior_point.polish, interior_point.forecast, lambda now: True),
 )
