@@ -16,7 +16,7 @@ from dbce_solver.search.stages.attempt import Attempt, Search
 from dbce_solver.search.stages.jump import jumped
 from dbce_solver.search.stages.repair import cleaned
 
-TYPICAL_STEPS = 40
+TYPICAL_STEPS = 60
 
 MOST_JUMPS = 4
 

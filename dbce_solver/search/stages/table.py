@@ -67,7 +67,12 @@ STAGES = (
     Stage("repair", repair.run, repair.forecast, lambda now: not now.has_equilibrium),
     Stage("threat", threat.run, threat.forecast, lambda now: now.has_equilibrium and not now.starts_everywhere),
     Stage("restart", restart.run, restart.forecast, lambda now: now.is_like_a_grid and not now.has_equilibrium),
-    Stage("primal_dual", primal_dual.run, primal_dual.forecast, lambda now: not (now.is_large or now.is_settled)),
+    Stage(
+        "primal_dual",
+        primal_dual.run,
+        primal_dual.forecast,
+        lambda now: not (now.is_large or now.is_settled) and (now.has_equilibrium or not now.takes_turns),
+    ),
     Stage(
         "local_search",
         local_search.run,
@@ -84,7 +89,8 @@ STAGES = (
     Stage("homotopy", homotopy.run, homotopy.forecast, lambda now: not now.has_equilibrium),
     Stage("interior_point", interior_point.run, interior_point.forecast, lambda now: not now.is_settled),
 )
-"""A restart is the quickest way to a first equilibrium, but a gradient is the surer way to a low error."""
+"""A gradient is the surest way to a low error. A first equilibrium comes sooner from restarts in a game like a grid,
+and from the walks or the homotopy in a game of turns."""
 
 POLISHES = (
     Stage(
