@@ -58,10 +58,12 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
         yield (found := search.scored(pure_policy(ends.choices[walk], actions)))
         best = found if found.beats(best) else best
 
+    if not attempt.leader.is_equilibrium:
+        return  # the homotopy is the surer way to a first equilibrium, and `primal_dual` the quicker way on from it
     promise = search.scored(pure_policy(ends.choices[np.argmin(ends.costs + ends.regrets)], actions))
     attempt, walked = replace(attempt, leader=best), attempt.solver.clock.work
-    if not best.is_equilibrium or not promise.is_ahead_of(best):
-        return  # the homotopy is the surer way to a first equilibrium
+    if not promise.is_ahead_of(best):
+        return
     allowed = min(DESCENTS_SHARE * attempt.worth_of(promise), MOST_DESCENTS_WORK)
     for start in _starts(attempt, ends):
         if attempt.solver.clock.work - walked + interior_point.forecast(search) > allowed:
