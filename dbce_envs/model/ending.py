@@ -8,6 +8,10 @@ import scipy.sparse as sp
 from dbce_envs.model.checks import Bools
 
 
+class EndlessPlayError(ValueError):
+    """A game has a discount of 1, and need not end."""
+
+
 def endless_states(transitions: sp.csr_array, allowed: Bools, is_end: Bools) -> Bools:
     """`(S,)`: the states from which some policy keeps play away from every state that `is_end`, for ever.
 
@@ -29,7 +33,7 @@ def check_play_ends(transitions: sp.csr_array, allowed: Bools, is_end: Bools, st
     """Refuse a discount of 1 for a game in which play can go on for ever."""
     endless = np.flatnonzero(endless_states(transitions, allowed, is_end))
     if len(endless):
-        raise ValueError(
+        raise EndlessPlayError(
             "A discount of 1 needs a game that ends under every policy, but from the state "
             f"{state_names[endless[0]]!r} play can go on for ever. If the game is over there, make it terminal. "
             "Otherwise build the game with a discount below 1 and give it a horizon: "

@@ -59,12 +59,17 @@ def at_any_step(game: MarkovGame, state: str) -> list[int]:
 def _layers(game: MarkovGame, steps: int) -> list[Ints]:
     """For each step, the states in which play may still go on."""
     transitions, layers = game.transitions, [np.flatnonzero(game.initial)]
+    last_seen: dict[bytes, int] = {}
     count = links = 0
     while True:
         targets = transitions[_pairs(game, layers[-1])].indices
         count += len(layers[-1])
         links += len(targets)
-        check_size(count, game.n_joint_actions, game.n_agents)
+        # Once a layer repeats, so do all that follow. That shows at once if a long horizon is too long.
+        period = len(layers) - last_seen.get(layers[-1].tobytes(), len(layers))
+        last_seen[layers[-1].tobytes()] = len(layers)
+        to_come = (steps - len(layers)) // period * len(layers[-1]) if period else 0
+        check_size(count + to_come, game.n_joint_actions, game.n_agents)
         whole_number("With this horizon, the number of transition probabilities", links, 0, TRANSITION_LIMIT)
         following = np.setdiff1d(targets, game.terminal).astype(np.intp)
         if len(layers) == steps or not len(following):

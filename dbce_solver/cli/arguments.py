@@ -14,6 +14,7 @@ from dbce_envs import GAMES, MarkovGame, make_game, read_nfg, read_table, with_h
 from dbce_envs.files import check_writable
 from dbce_envs.importers.formats import is_nfg
 from dbce_envs.model import names
+from dbce_envs.model.ending import EndlessPlayError
 from dbce_solver import AtLeast, AtMost, Fairness, Frequency, Requirement, Safety, Solution, solve, task
 from dbce_solver.bench.journal import is_results_file
 from dbce_solver.cli.flags import PAIR, Given, flag, option
@@ -118,9 +119,19 @@ def chosen_game(
     found: MarkovGame | Solution
     if name in GAMES:
         found = make_game(name, **{key: _value(words, known[key]) for key, words in options.items()})
+    elif saved:
+        found = load(name)
+    elif is_nfg(Path(name)):
+        found = read_nfg(name, encoding=flags.get("encoding"))
     else:
-        read = read_nfg if is_nfg(Path(name)) else read_table
-        found = load(name) if saved else read(name, encoding=flags.get("encoding"))
+        try:
+            found = read_table(name, encoding=flags.get("encoding"))
+        except EndlessPlayError:
+            if "horizon" not in flags and "discount" not in flags:
+                raise
+            # The table's discount of 1 has to wait until the game has its horizon.
+            found = read_table(name, encoding=flags.get("encoding"), discount=0.5)
+            flags = {"discount": 1.0, **flags}
     game, solution = (found.game, found) if isinstance(found, Solution) else (found, None)
     if "start" in flags:
         game = game.replace(initial=_state(game, flags["start"]))

@@ -30,13 +30,13 @@ CAP_PRICE = 1e3
 """What passing the cap costs a linear program, in the units of the error and of the loss."""
 
 
-class Point(NamedTuple):
+class Measured(NamedTuple):
     policy: Floats
     densities: Densities
     error: float
 
 
-class Step(NamedTuple):
+class Proposal(NamedTuple):
     policy: Floats
     promise: float  # the gain by the linear model
 
@@ -57,7 +57,7 @@ class Linearised:
     def reduce_loss(self, losses: Floats, cap: float) -> None:
         """Lower the largest of the discounted sums of `losses` `(S, A, L)`, at an error up to `cap`."""
 
-        def loss_of(point: Point) -> float:
+        def loss_of(point: Measured) -> float:
             return float((self._dynamics.initial @ Chain(self._dynamics, point.policy).values(losses)).max())
 
         radius, loss = 1.0, loss_of(self.best)
@@ -71,7 +71,7 @@ class Linearised:
                 self.best, loss = there, loss - gain
             radius = _resized(radius, gain, step.promise, self._gap)
 
-    def _lowered(self, here: Point, enough: float, steps: int) -> Point:
+    def _lowered(self, here: Measured, enough: float, steps: int) -> Measured:
         radius, unit = 1.0, self._error.unit
         for _ in range(steps):
             if here.error <= enough + self._gap * unit or radius < LEAST_RADIUS:
@@ -86,12 +86,12 @@ class Linearised:
             radius = _resized(radius, gain, step.promise, self._gap)
         return here
 
-    def _at(self, policy: Floats) -> Point:
+    def _at(self, policy: Floats) -> Measured:
         self._solver.clock.charge(len(self._error.measures) * self._dynamics.work)
         densities = self._error.densities(self._dynamics, policy)
-        return Point(policy, densities, self._error(densities.exact))
+        return Measured(policy, densities, self._error(densities.exact))
 
-    def _step(self, here: Point, radius: float, losses: Floats | None, cap: float) -> Step:
+    def _step(self, here: Measured, radius: float, losses: Floats | None, cap: float) -> Proposal:
         """The best mixture of vertices by the linear model. Those other than `here` get at most the share `radius`."""
         slopes, offsets, term = self._error.pieces(here.densities.exact)
         levels = slopes @ here.densities.exact + offsets
@@ -118,7 +118,7 @@ class Linearised:
 
         policy = np.tensordot(weights, vertices, 1)
         policy[is_unvisited] = vertex[is_unvisited]
-        return Step(distribution(policy), first_cost - cost)
+        return Proposal(distribution(policy), first_cost - cost)
 
     def _cheapest(self, costs: Floats, policy: Floats) -> Floats:
         """The states are independent, so each one's costs are scaled to a range of 1."""

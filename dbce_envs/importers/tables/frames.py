@@ -11,7 +11,7 @@ import numpy as np
 
 from dbce_envs.importers.problems import NO_ROW
 from dbce_envs.importers.tables.cells import tidy
-from dbce_envs.importers.tables.sheets import CELL_LIMIT, ROW_LIMIT, Sheet, check_limit, kept_rows
+from dbce_envs.importers.tables.sheets import CELL_LIMIT, ROW_LIMIT, Worksheet, check_limit, kept_rows
 
 FRAME = "The DataFrame"
 """What messages call it."""
@@ -22,7 +22,7 @@ def is_frame(table: object) -> bool:
     return pandas is not None and isinstance(table, pandas.DataFrame)
 
 
-def frame_sheet(frame: Any) -> Sheet:
+def frame_sheet(frame: Any) -> Worksheet:
     """Rows go by their index if it holds distinct counts, and else by their place. A named index counts as columns."""
     check_limit(FRAME, "rows", len(frame), ROW_LIMIT)
     check_limit(FRAME, "cells", frame.size, CELL_LIMIT)
@@ -37,7 +37,7 @@ def frame_sheet(frame: Any) -> Sheet:
     columns = [_texts(frame.iloc[:, k], _writer(title)) for k, title in enumerate(titles)]
     numbers = index.tolist() if counted else range(len(frame))
     rows = kept_rows(FRAME, zip(*columns, strict=True), 0)
-    return Sheet([(NO_ROW, titles), *((numbers[k], row) for k, row in rows)], None)
+    return Worksheet([(NO_ROW, titles), *((numbers[k], row) for k, row in rows)], None)
 
 
 def _writer(title: str) -> Callable[[Any], str]:

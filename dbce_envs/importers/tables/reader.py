@@ -20,20 +20,23 @@ from dbce_envs.importers.tables.frames import FRAME, frame_sheet, is_frame
 from dbce_envs.importers.tables.header import REMARKS, Header
 from dbce_envs.importers.tables.numerals import Numerals
 from dbce_envs.importers.tables.records import Records
-from dbce_envs.importers.tables.sheets import Row, Sheet, read_sheet
+from dbce_envs.importers.tables.sheets import Row, Worksheet, read_sheet
 from dbce_envs.model import MarkovGame, names
 
 IDLE = "none"
 """The one action of an agent whose cells are blank throughout a state."""
 
 
-def read_table(path: FilePath | Any, *, encoding: str | None = None, sheet: str | None = None) -> MarkovGame:
+def read_table(
+    path: FilePath | Any, *, encoding: str | None = None, sheet: str | None = None, discount: float | None = None
+) -> MarkovGame:
     """The game in a CSV file, workbook or DataFrame. All that is wrong or ambiguous is in one ValueError, by row.
 
     Args:
         path: of the file, or a pandas DataFrame with the same columns.
         encoding: of a CSV file without a byte-order mark. By default UTF-8, or a guess that comes with a warning.
         sheet: of a workbook. By default the first that has a game's header.
+        discount: in place of the table's own.
     """
     found, header, problems = _opened(path, encoding, sheet)
     source, name = (FRAME, "game") if is_frame(path) else (path, Path(path).stem)
@@ -41,7 +44,8 @@ def read_table(path: FilePath | Any, *, encoding: str | None = None, sheet: str 
     numeric = [*header.rewards, *header.phi.values()]
     numerals = Numerals((cells[k] for _, cells in found.rows[1:] for k in numeric), found.separator)
 
-    discount = _discount(header, records.deltas, numerals, problems)
+    own_discount = _discount(header, records.deltas, numerals, problems)
+    discount = own_discount if discount is None else discount
     choices = [_choices(header, state, rows, problems) for state, rows in records.states.items()]
     extras = Extras(header, records.states, numerals, problems)
     details = extras.arguments(next(iter(records.deltas), None))
@@ -67,7 +71,7 @@ def read_table(path: FilePath | Any, *, encoding: str | None = None, sheet: str 
     return game
 
 
-def _opened(table: Any, encoding: str | None, sheet: str | None) -> tuple[Sheet, Header, Problems]:
+def _opened(table: Any, encoding: str | None, sheet: str | None) -> tuple[Worksheet, Header, Problems]:
     """A table whose header is sound."""
     if is_frame(table):
         if encoding is not None or sheet is not None:
@@ -80,7 +84,7 @@ def _opened(table: Any, encoding: str | None, sheet: str | None) -> tuple[Sheet,
         return _headed(read_sheet(path, encoding, sheet), Problems(path))
 
 
-def _headed(found: Sheet, problems: Problems) -> tuple[Sheet, Header, Problems]:
+def _headed(found: Worksheet, problems: Problems) -> tuple[Worksheet, Header, Problems]:
     header = Header(*found.rows[0], problems)
     problems.refuse()
     return found, header, problems

@@ -6,7 +6,7 @@ from collections import Counter
 from dbce_envs.importers.problems import Problems
 from dbce_envs.importers.tables.cells import DATE, ERROR, ERRORS, FORMULA
 from dbce_envs.importers.tables.header import Header
-from dbce_envs.importers.tables.sheets import CELL_LIMIT, Row, Sheet, check_limit
+from dbce_envs.importers.tables.sheets import CELL_LIMIT, Row, Worksheet, check_limit
 
 _ENTRY = re.compile(r"[^:]+: ?[\d.,/]+ ?%?")
 _BROKEN = {
@@ -24,7 +24,7 @@ class Records:
         error_like: the rows with a name that may be a spreadsheet's error, such as `#N/A`.
     """
 
-    def __init__(self, header: Header, sheet: Sheet, problems: Problems) -> None:
+    def __init__(self, header: Header, sheet: Worksheet, problems: Problems) -> None:
         self._header, self._separator = header, sheet.separator
         self.states: dict[str, list[Row]] = {}
         self.deltas: list[Row] = []

@@ -27,17 +27,17 @@ _KINDS = re.compile(r"(state$)|(a_|a \S+$)|(u_|u \S+$)|(phi_|to_state$)", re.IGN
 Row = tuple[int, list[str]]
 
 
-class Sheet(NamedTuple):
+class Worksheet(NamedTuple):
     """`rows` are the header and the rows below it that are not blank, each with its number."""
 
     rows: list[Row]
     separator: str | None  # None in a workbook or a DataFrame
 
 
-def read_sheet(path: Path, encoding: str | None, sheet: str | None) -> Sheet:
+def read_sheet(path: Path, encoding: str | None, sheet: str | None) -> Worksheet:
     data = read_bytes(path)
     if data.startswith(b"PK\x03\x04"):
-        return Sheet(_workbook_rows(path, data, sheet), None)
+        return Worksheet(_workbook_rows(path, data, sheet), None)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old .xls workbook or has a password. Save it as plain .xlsx or as CSV.")
     if sheet is not None:
@@ -69,7 +69,7 @@ def kept_rows(path: object, rows: Iterable[Sequence[str]], first: int) -> list[R
     return kept
 
 
-def _csv_rows(path: Path, text: str) -> Sheet:
+def _csv_rows(path: Path, text: str) -> Worksheet:
     if not text.strip():
         raise ValueError(f"{path} is empty.")
     check_limit(path, "rows", max(text.count("\n"), text.count("\r")), ROW_LIMIT)
@@ -81,7 +81,7 @@ def _csv_rows(path: Path, text: str) -> Sheet:
                 body = line + lines.read()
                 if '" ' in body:  # the csv module refuses spaces after a closing quote
                     body = re.sub(f'("[^"]*")(?: +(?=[{separator}\n]|$))?', r"\1", body)
-                return Sheet(kept_rows(path, _records(path, body, separator, first), first), separator)
+                return Worksheet(kept_rows(path, _records(path, body, separator, first), first), separator)
     raise ValueError(f"{path} {_NO_HEADER}")
 
 

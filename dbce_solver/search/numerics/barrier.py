@@ -43,7 +43,7 @@ OVERSHOOT = 3.0
 
 
 @dataclass(frozen=True)
-class Point:
+class Position:
     candidate: Candidate
     variables: Floats
     objective: Objective
@@ -54,7 +54,7 @@ class Point:
         return np.append(self.candidate.estimate.row_regrets, own)
 
 
-class Step(NamedTuple):
+class Direction(NamedTuple):
     policy: Floats
     variables: Floats
     rows: Floats
@@ -78,7 +78,7 @@ class Descent:
         self._around, self._allowed, self._states = around, start.policy > 0, len(start.policy)
         self._model, self._clock = model, clock
         self._objective = Objective(start, model)
-        self._here = Point(start, self._objective.start, self._objective)
+        self._here = Position(start, self._objective.start, self._objective)
         self._penalty, self._barrier = penalty, barrier
         self._damping = self._log_weight
         # The multipliers of x >= 0 and of the rows. They lag behind a fall of the barrier, which lengthens the steps.
@@ -139,7 +139,7 @@ class Descent:
         small = (width + width**2 / (np.sqrt(width**2 + rows**2) + size)) / 2
         return small + np.maximum(rows, 0), small + np.maximum(-rows, 0)
 
-    def _merit(self, point: Point) -> float:
+    def _merit(self, point: Position) -> float:
         over, under = self._split(point.rows)
         logs = np.log(over * under).sum() + np.log(self._positive(point.candidate.policy)).sum()
         return float(self._objective.cost @ point.variables + self._penalties @ over - self._log_weight * logs)
@@ -176,7 +176,7 @@ class Descent:
         self._y = np.clip(price + weights * step.rows, y / 100, penalties - rest / 100)
         return self._here is here or -slope < max(barrier * self._states / 2, CREEP)
 
-    def _moved(self, policy: Floats, variables: Floats) -> Point:
+    def _moved(self, policy: Floats, variables: Floats) -> Position:
         here = self._here.candidate
         moved = distribution(np.maximum(here.policy + policy, here.policy / 300))
         candidate = Candidate(here.goal, Estimate.of(self._model, moved))
@@ -186,7 +186,7 @@ class Descent:
 class System:
     """The Newton system of the regret rows, bordered by the objective's few rows and variables."""
 
-    def __init__(self, around: Neighbourhoods, point: Point, curvature: Floats, weights: Floats) -> None:
+    def __init__(self, around: Neighbourhoods, point: Position, curvature: Floats, weights: Floats) -> None:
         estimate, extra = point.candidate.estimate, point.objective.extra
         self._shape, self._split = estimate.row_regrets.shape, estimate.row_regrets.size
         self._newton = Newton(around, estimate, curvature, weights[: self._split].reshape(self._shape))
@@ -195,11 +195,11 @@ class System:
         corner = np.diag(1 / self._weights) - np.tensordot(self._slopes, self._dx, ([0, 1], [0, 1]))
         self._border = np.block([[corner, -extra], [-extra.T, np.zeros((extra.shape[1],) * 2)]])
 
-    def solve(self, by_policy: Floats, by_variables: Floats, by_rows: Floats) -> Step:
+    def solve(self, by_policy: Floats, by_variables: Floats, by_rows: Floats) -> Direction:
         """The step for a merit with these slopes."""
         dx, dr = self._newton.solve(by_policy[..., None], by_rows[: self._split].reshape(*self._shape, 1))
         own = by_rows[self._split :]
         right = np.tensordot(dx[..., 0], self._slopes) + own / self._weights
         prices, variables = np.split(np.linalg.solve(self._border, np.append(right, by_variables)), [len(own)])
         rows = np.append(dr[..., 0] + self._dr @ prices, (prices - own) / self._weights)
-        return Step(dx[..., 0] + self._dx @ prices, variables, rows)
+        return Direction(dx[..., 0] + self._dx @ prices, variables, rows)

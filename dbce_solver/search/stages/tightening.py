@@ -34,7 +34,7 @@ FIRST_PACE, ADJOINT_RATE = 0.75, 1.0
 SLOWER, SLOWEST = 0.7, 0.03
 """What a pace that overshoots is multiplied by, and the pace at which the steps have failed."""
 
-PATIENCE = 4
+STUBBORN_STRETCHES = 4
 """The stretches over which a regret must stay to count as stubborn."""
 
 SMALL_REGRET = 1e-3
@@ -66,13 +66,14 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
             return
 
         past.append(here.estimate.regrets.max(axis=1))
-        recent = past[-1 - PATIENCE :]
-        if len(past) > PATIENCE and _overshoots(recent):
+        recent = past[-1 - STUBBORN_STRETCHES :]
+        can_tell = len(past) > STUBBORN_STRETCHES
+        if can_tell and _overshoots(recent):
             lane.pace *= SLOWER
             past = []
             if lane.pace[0] < SLOWEST:
                 break
-        elif len(past) > PATIENCE and penalty > HIGH_PENALTY and len(states := _stubborn(recent, here.goal.tolerance)):
+        elif can_tell and penalty > HIGH_PENALTY and len(states := _stubborn(recent, here.goal.tolerance)):
             policy = jumped(here, states, attempt.solver, dearest=4.0)
             if (moved := np.abs(policy - here.policy).max()) > SHORT_JUMP:
                 lane.relax(recovery / moved)

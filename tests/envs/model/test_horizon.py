@@ -80,7 +80,7 @@ def test_a_state_stands_for_itself_at_any_step_in_requirements_and_tasks():
         assert certify(timed, "random", asked).error == pytest.approx(2 / 5)
 
 
-@pytest.mark.parametrize(("steps", "words"), [(0, "at least 1"), (2.5, "whole number"), (10**6, "too large")])
+@pytest.mark.parametrize(("steps", "words"), [(0, "at least 1"), (2.5, "whole number"), (10**12, "too large")])
 def test_a_bad_horizon_is_refused(steps, words):
     with pytest.raises(ValueError, match=words):
         with_horizon(make_game("hunters", n_agents=7), steps)

@@ -75,6 +75,14 @@ def test_of_holds_for_all_parts_or_for_the_one_that_it_names(of, shares):
     assert [part["share"] for part in found["parts"]] == pytest.approx(shares, abs=1e-5)
 
 
+def test_a_table_with_no_discount_and_no_end_is_read_once_it_has_a_horizon():
+    Path("t.csv").write_text("state,a_ada,u_ada,to_state\ndelta,,1,\nhome,work,2,home\nhome,rest,1,home\n")
+    assert "--horizon" in dbce("solve t.csv", status=2)
+    assert "--horizon" in dbce("solve t.csv --discount 1", status=2)
+    for flags, welfare in {"--horizon 3": 6, "--horizon 3 --discount 0.5": 3.5, "--discount 0.9": 20}.items():
+        assert json.loads(dbce(f"solve t.csv {flags} --json"))["welfare"] == pytest.approx(welfare)
+
+
 def test_a_saved_solution_keeps_its_measure_and_is_played_in_it():
     dbce("solve g.dbce --horizon 4 --visit rich --share 90% --of steps --out plan.dbce")
     (run,) = json.loads(dbce("rollout plan.dbce --json"))["policies"].values()
