@@ -37,6 +37,10 @@ SLOWER, SLOWEST = 0.7, 0.03
 STUBBORN_STRETCHES = 4
 """The stretches over which a regret must stay to count as stubborn."""
 
+NEARLY, NEARLY_STRETCHES = 10.0, 30
+"""Within so many tolerances of an equilibrium, a jump may undo more than it mends. So for up to so many stretches
+nothing jumps and the penalty rests, which lets the multipliers settle the last digit."""
+
 SMALL_REGRET = 1e-3
 """With less, the error will not fall much further."""
 
@@ -54,8 +58,9 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
     lane.penalty[:] = FIRST_PENALTY
     recovery = RECOVERY
     past: list[Floats] = []  # each state's regret, since the last jump or change of pace
+    rise, rests_left = RISE, NEARLY_STRETCHES
     for _ in range(MOST_STRETCHES):
-        stretch(attempt, lane, RISE if lane.penalty[0] < HIGH_PENALTY / 3 else LATE_RISE)
+        stretch(attempt, lane, rise)
         if not lane.is_finite().all():
             return
         here, penalty = attempt.smoothly_scored(lane.policy(0)), lane.penalty[0]
@@ -64,6 +69,11 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
             break
         if here.estimate.regret < SMALL_REGRET and not here.is_ahead_of(attempt.leader):
             return
+
+        if here.estimate.regret < NEARLY * here.goal.tolerance and penalty > HIGH_PENALTY and rests_left:
+            rise, rests_left = 1.0, rests_left - 1
+            lane.place(0, here)
+            continue
 
         past.append(here.estimate.regrets.max(axis=1))
         recent = past[-1 - STUBBORN_STRETCHES :]
@@ -81,6 +91,7 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
             lane.pin(states, policy[states] > 0)
             here = attempt.smoothly_scored(policy)
             past = []
+        rise = RISE if lane.penalty[0] < HIGH_PENALTY / 3 else LATE_RISE
         lane.place(0, here)
     yield cleaned(attempt, here.policy)
 
