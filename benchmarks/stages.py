@@ -6,43 +6,53 @@ python benchmarks/stages.py [stages] [jobs]
 import sys
 import time
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
-from drawn import generators
+from drawn import drawn, generators
 from measuring import header, random_game, row, timed
 
 from dbce_envs import make_game
-from dbce_solver import Safety, Solution, solve, task
+from dbce_solver import Safety, solve, task
 from dbce_solver.search import rounds
 from dbce_solver.search.stages.table import STAGES, Stage
 
-DRAWN = 10 * len(generators.FAMILIES)
-TIME_LIMIT = 120
+NAMES = list(dict.fromkeys(stage.name for stage in STAGES))
+TIME_LIMIT = 90
 
 
 class Outcome(NamedTuple):
-    solution: Solution
+    error: float  # infinite without an equilibrium
+    preferred: float
     seconds: float
     attempts: Counter[str]  # by stage
 
 
-def cases() -> list[generators.Case]:
-    """The first games of the soak, and larger ones."""
-    larger = [
+def cases() -> list[tuple]:
+    """`(game, requirement, prefer)`: the largest first, then plain tasks in some families, then the soak's first."""
+    named = [
+        (random_game(700, (4, 4), 1), "safety"),
+        (random_game(100, (4, 4), 0), "safety"),
         (make_game("commons"), "safety"),
-        (make_game("price_competition", prices=7), "no_collusion"),
-        (make_game("price_competition"), "no_war"),
-        (make_game("hunters", n_agents=6), "fairness"),
-        *((make_game("warehouse", size=size), "safety") for size in (4, 6, 8)),
-        *((random_game(states, (4, 4), 0), "safety") for states in (100, 700)),
+        *((make_game("hunters", n_agents=count), "fairness") for count in (6, 7)),
+        *((make_game("warehouse", size=size), name) for size in (4, 8) for name in ("safety", "fairness")),
+        *((make_game("price_competition", prices=n), name) for n in (7, 13) for name in ("no_war", "no_collusion")),
+        *((make_game("price_competition", prices=n), None) for n in (19, 23, 27)),
     ]
-    asked = [generators.Case(game, task(game, name), None, None) for game, name in larger]
-    return [*map(generators.drawn, range(DRAWN)), *asked]
+    repeated = drawn(generators.REPEATED, 4).values()
+    return [
+        *((game, name and task(game, name), None) for game, name in named),
+        *((game, Safety("bad"), None) for game in repeated),
+        *((game, None, "welfare") for game in repeated),
+        *((game, None, None) for game in drawn((generators.corridor, generators.minefield), 20).values()),
+        *(generators.drawn(seed)[:3] for seed in range(5 * len(generators.FAMILIES))),
+    ]
 
 
-def outcome(case: generators.Case, left_out: str | None = None) -> Outcome:
+def outcome(case: tuple, left_out: str | None = None) -> Outcome:
+    game, requirement, prefer = case
     attempts: Counter[str] = Counter()
 
     def changed(stage: Stage) -> Stage:
@@ -52,39 +62,51 @@ def outcome(case: generators.Case, left_out: str | None = None) -> Outcome:
         return stage._replace(run=lambda attempt: attempts.update([stage.name]) or stage.run(attempt))
 
     with mock.patch.object(rounds, "STAGES", tuple(map(changed, STAGES))):
-        solution, seconds = timed(solve, case.game, case.requirement, prefer=case.prefer, time_limit=TIME_LIMIT)
-    return Outcome(solution, seconds, attempts)
+        solution, seconds = timed(solve, game, requirement, prefer=prefer, time_limit=TIME_LIMIT)
+    values = solution.certificate.start_values
+    preferred = {None: 0.0, "welfare": values.sum(), "egalitarian": values.min()}[prefer]
+    return Outcome(solution.error if solution.solved else np.inf, preferred, seconds, attempts)
 
 
-def is_worse(first: Solution, second: Solution) -> bool:
+def outcomes(case: tuple) -> dict[str | None, Outcome]:
+    """By what is left out. A stage that made no attempt in a game cannot be missed there."""
+    full = outcome(case)
+    return {None: full} | {name: outcome(case, name) if full.attempts[name] else full for name in NAMES}
+
+
+def is_worse(first: Outcome, second: Outcome) -> bool:
     """By 2% of the error; or at much the same error, by 1% of the preferred value."""
-    if not (first.solved and second.solved):
-        return second.solved
-    if abs(first.error - second.error) > 0.02 * min(first.error, second.error) + 1e-4:
+    if not np.isclose(first.error, second.error, rtol=0.02, atol=1e-4):
         return first.error > second.error
-    if first.settings.prefer is None:
-        return False
-    value = np.sum if first.settings.prefer == "welfare" else np.min
-    ours, theirs = (value(each.certificate.start_values) for each in (first, second))
-    return bool(theirs - ours > 0.01 * max(abs(ours), abs(theirs)) + 1e-6)
+    return first.preferred < second.preferred - 0.01 * abs(second.preferred) - 1e-6
+
+
+def is_slower(first: Outcome, second: Outcome) -> bool:
+    return first.seconds > 2 * second.seconds + 0.5
 
 
 def stages() -> None:
-    """A stage that made no attempt in a game cannot be missed there, so that game is not run again."""
-    games = cases()
-    full = [outcome(case) for case in games]
-    header(["Left out", f"Tried in, of {len(games)} games", "Worse", "Better", "No equilibrium", "CPU s"])
-    row("Nothing", "", "", "", *totals(full))
-    for name in dict.fromkeys(stage.name for stage in STAGES):
-        tried = [k for k, each in enumerate(full) if each.attempts[name]]
-        without = [outcome(games[k], name) if k in tried else each for k, each in enumerate(full)]
-        worse = sum(is_worse(without[k].solution, full[k].solution) for k in tried)
-        better = sum(is_worse(full[k].solution, without[k].solution) for k in tried)
-        row(f"`{name}`", len(tried), worse, better, *totals(without))
+    with ProcessPoolExecutor(initializer=warm_up) as pool:
+        games = list(pool.map(outcomes, cases()))
+    header(["Left out", f"Tried in, of {len(games)}", "Worse", "Better", "Slower", "Faster", "Unsolved", "CPU s"])
+    for name in (None, *NAMES):
+        counts = [
+            sum(bool(game[None].attempts[name]) for game in games),
+            sum(is_worse(game[name], game[None]) for game in games),
+            sum(is_worse(game[None], game[name]) for game in games),
+            sum(is_slower(game[name], game[None]) for game in games),
+            sum(is_slower(game[None], game[name]) for game in games),
+        ]
+        totals = sum(game[name].error == np.inf for game in games), round(sum(game[name].seconds for game in games))
+        if name is None:
+            row("Nothing", *[""] * len(counts), *totals)
+        else:
+            row(f"`{name}`", *counts, *totals)
 
 
-def totals(outcomes: list[Outcome]) -> tuple[int, str]:
-    return sum(not each.solution.solved for each in outcomes), f"{sum(each.seconds for each in outcomes):.0f}"
+def warm_up() -> None:
+    """Pay for the imports."""
+    solve(random_game(8, (3, 3), 0), Safety(0))
 
 
 def jobs() -> None:
@@ -98,7 +120,7 @@ def jobs() -> None:
 
 
 if __name__ == "__main__":
-    solve(random_game(8, (3, 3), 0), Safety(0))  # pays for the imports
+    warm_up()
     for part in (stages, jobs):
         if len(sys.argv) == 1 or part.__name__ in sys.argv[1:]:
             part()

@@ -37,9 +37,9 @@ SLOWER, SLOWEST = 0.7, 0.03
 STUBBORN_STRETCHES = 4
 """The stretches over which a regret must stay to count as stubborn."""
 
-NEARLY, NEARLY_STRETCHES = 10.0, 30
+NEARLY, NEARLY_STRETCHES = 10.0, 16
 """Within so many tolerances of an equilibrium, a jump may undo more than it mends. So for up to so many stretches
-nothing jumps and the penalty rests, which lets the multipliers settle the last digit."""
+after each jump, no state jumps and the penalty rests. That lets the multipliers settle the last digit."""
 
 SMALL_REGRET = 1e-3
 """With less, the error will not fall much further."""
@@ -89,6 +89,7 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
                 lane.relax(recovery / moved)
                 recovery *= RECOVERY_RISE
             lane.pin(states, policy[states] > 0)
+            rests_left = NEARLY_STRETCHES
             here = attempt.smoothly_scored(policy)
             past = []
         rise = RISE if lane.penalty[0] < HIGH_PENALTY / 3 else LATE_RISE
