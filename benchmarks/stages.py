@@ -7,6 +7,7 @@ import sys
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from typing import NamedTuple
 from unittest import mock
 
@@ -30,6 +31,7 @@ class Outcome(NamedTuple):
     attempts: Counter[str]  # by stage
 
 
+@cache
 def cases() -> list[tuple]:
     """`(game, requirement, prefer)`: the largest first, then plain tasks in some families, then the soak's first."""
     named = [
@@ -68,8 +70,9 @@ def outcome(case: tuple, left_out: str | None = None) -> Outcome:
     return Outcome(solution.error if solution.solved else np.inf, preferred, seconds, attempts)
 
 
-def outcomes(case: tuple) -> dict[str | None, Outcome]:
+def outcomes(number: int) -> dict[str | None, Outcome]:
     """By what is left out. A stage that made no attempt in a game cannot be missed there."""
+    case = cases()[number]
     full = outcome(case)
     return {None: full} | {name: outcome(case, name) if full.attempts[name] else full for name in NAMES}
 
@@ -87,7 +90,7 @@ def is_slower(first: Outcome, second: Outcome) -> bool:
 
 def stages() -> None:
     with ProcessPoolExecutor(initializer=warm_up) as pool:
-        games = list(pool.map(outcomes, cases()))
+        games = list(pool.map(outcomes, range(len(cases()))))
     header(["Left out", f"Tried in, of {len(games)}", "Worse", "Better", "Slower", "Faster", "Unsolved", "CPU s"])
     for name in (None, *NAMES):
         counts = [
