@@ -17,6 +17,9 @@ from dbce_solver.core.systems import SparseSystem
 NEGLIGIBLE = 1e-12
 """A transition less likely than this is rounding error, and does not count as a way out of a class."""
 
+COARSER = (1e-9, 1e-6, 1e-3)
+"""Several rare transitions in a row are a way out that rounding hides. Then ever likelier ones have to be left out."""
+
 
 class RecurrentClass(NamedTuple):
     """A set of states that play never leaves."""
@@ -26,12 +29,19 @@ class RecurrentClass(NamedTuple):
     probability: float  # that a run from the start ends up here
 
 
+class Structure(NamedTuple):
+    flow: sp.csr_array  # the moves to other states
+    group: Ints  # each state's strongly connected group
+    recurrent: Bools  # whether play never leaves that group
+    passing: Floats  # the expected visits to each of the other states
+
+
 def recurrent_classes(chain: Chain) -> tuple[RecurrentClass, ...]:
     """The classes that play can reach, the most likely first."""
-    flow, group, recurrent = _structure(chain)
+    flow, group, recurrent, passing = _structure(chain)
     count = group.max() + 1
     initial = chain.dynamics.initial
-    arrivals = np.bincount(group, (initial + _visits(flow, ~recurrent, initial) @ flow) * recurrent, count)
+    arrivals = np.bincount(group, (initial + passing @ flow) * recurrent, count)
     # Shares are in proportion to the visits between two visits to any one state of the class.
     anchors = recurrent & np.isin(np.arange(len(group)), np.unique(group, return_index=True)[1])
     visits = anchors + _visits(flow, recurrent & ~anchors, (1.0 * anchors) @ flow)
@@ -53,18 +63,28 @@ def long_run_shares(classes: tuple[RecurrentClass, ...], n_states: int) -> Float
 
 def visits_before_the_long_run(chain: Chain) -> Floats:
     """`(S,)`: the expected visits to each state that is in no recurrent class."""
-    flow, _, recurrent = _structure(chain)
-    return _visits(flow, ~recurrent, chain.dynamics.initial)
+    return _structure(chain).passing
 
 
-def _structure(chain: Chain) -> tuple[sp.csr_array, Ints, Bools]:
-    """The moves to other states, each state's strongly connected group, and whether play never leaves that."""
+def _structure(chain: Chain) -> Structure:
+    """With as many of the rare transitions as leave every run accounted for."""
+    initial = chain.dynamics.initial
+    for negligible in (NEGLIGIBLE, *COARSER):
+        found = _structure_above(chain, negligible)
+        flow, _, recurrent, passing = found
+        if np.isfinite(passing).all() and abs((initial + passing @ flow) @ recurrent - 1) < 1e-2:
+            break
+    return found
+
+
+def _structure_above(chain: Chain, negligible: float) -> Structure:
     moves = chain.matrix.tocoo()
-    real = (moves.data > NEGLIGIBLE) & (moves.row != moves.col)
+    real = (moves.data > negligible) & (moves.row != moves.col)
     origin, target = moves.row[real], moves.col[real]
     flow = sp.csr_array((moves.data[real], (origin, target)), shape=moves.shape)
     _, group = connected_components(flow, connection="strong")
-    return flow, group.astype(np.intp), ~np.isin(group, group[origin[group[origin] != group[target]]])
+    recurrent = ~np.isin(group, group[origin[group[origin] != group[target]]])
+    return Structure(flow, group.astype(np.intp), recurrent, _visits(flow, ~recurrent, chain.dynamics.initial))
 
 
 def _visits(flow: sp.csr_array, inside: Bools, entering: Floats) -> Floats:
