@@ -24,8 +24,9 @@ def test_the_later_stages_see_that_play_in_one_state_changes_incentives_in_anoth
 
 
 def test_a_game_too_large_for_newton_steps_is_left_to_the_other_stages(monkeypatch):
+    """Those start at random, and the default effort leaves about one seed in twenty without a hit."""
     monkeypatch.setattr(assembly, "MOST_ENTRIES", 0)
-    solution = solve(deterrence(), Safety(1))
+    solution = solve(deterrence(), Safety(1), effort=5)
     assert (solution.status, solution.error) == ("optimal", pytest.approx(0, abs=1e-6))
     assert not {"interior_point", "homotopy"} & {entry.stage for entry in solution.history}
 
