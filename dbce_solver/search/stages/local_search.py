@@ -27,8 +27,8 @@ STEPS, MOST_WALKS = 40, 48
 LEEWAYS = (0.0, 0.0, 0.05, 0.5)
 """One for each batch of walks, in ranges of the rewards."""
 
-DESCENTS_SHARE, MOST_DESCENTS_WORK = 0.25, 0.8
-"""The descents of one attempt may take this share of the work that their promise is worth, up to the most."""
+DESCENTS_WORK = 0.8
+"""What the descents of one attempt may take. Few of them succeed, so with less work the seeds disagree."""
 
 MOST_SCORED = 6
 """Of the walks that end in an equilibrium. The cheapest are scored, since their cost is only the error's slope."""
@@ -64,9 +64,8 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
     attempt, walked = replace(attempt, leader=best), attempt.solver.clock.work
     if not promise.is_ahead_of(best):
         return
-    allowed = min(DESCENTS_SHARE * attempt.worth_of(promise), MOST_DESCENTS_WORK)
     for start in _starts(attempt, ends):
-        if attempt.solver.clock.work - walked + interior_point.forecast(search) > allowed:
+        if attempt.solver.clock.work - walked + interior_point.forecast(search) > DESCENTS_WORK:
             return
         penalty, width = attempt.log_uniform(1, 16), attempt.log_uniform(5e-5, 1e-3)
         for found in interior_point.descents(attempt, start, penalty, width):
