@@ -79,7 +79,8 @@ class Descent:
         self._model, self._clock = model, clock
         self._objective = Objective(start, model)
         self._here = Position(start, self._objective.start, self._objective)
-        self._penalty, self._barrier = penalty, barrier
+        self._barrier = barrier
+        self._set_penalty(penalty)
         self._damping = self._log_weight
         # The multipliers of x >= 0 and of the rows. They lag behind a fall of the barrier, which lengthens the steps.
         self._z = self._log_weight / self._positive(start.policy)
@@ -107,7 +108,8 @@ class Descent:
                 stuck = self._penalty > HIGH_PENALTY and regret > max(0.8 * last_regret, 1e-4)
                 if stuck or self._penalty > MOST_PENALTY:
                     return
-                self._penalty, last_regret = self._penalty * PENALTY_RISE, regret
+                self._set_penalty(self._penalty * PENALTY_RISE)
+                last_regret = regret
             elif self._barrier < min(LAST_BARRIER, tolerance / 100) or (centred and self._trails(rival)):
                 return
             else:
@@ -125,10 +127,11 @@ class Descent:
     def _log_weight(self) -> float:
         return self._barrier / self._states
 
-    @property
-    def _penalties(self) -> Floats:
-        regrets = np.full(self._here.candidate.estimate.row_regrets.size, self._penalty / self._states)
-        return np.append(regrets, self._objective.penalties(self._penalty))
+    def _set_penalty(self, penalty: float) -> None:
+        """Set the penalty, and from it what a unit of each row's violation costs."""
+        regrets = np.full(self._here.candidate.estimate.row_regrets.size, penalty / self._states)
+        self._penalty = penalty
+        self._penalties = np.append(regrets, self._objective.penalties(penalty))
 
     def _positive(self, policy: Floats) -> Floats:
         return np.where(self._allowed, policy, 1.0)
@@ -190,16 +193,22 @@ class System:
         estimate, extra = point.candidate.estimate, point.objective.extra
         self._shape, self._split = estimate.row_regrets.shape, estimate.row_regrets.size
         self._newton = Newton(around, estimate, curvature, weights[: self._split].reshape(self._shape))
-        self._slopes, self._weights = point.objective.slopes(point.candidate), weights[self._split :]
-        self._dx, self._dr = self._newton.solve(self._slopes, np.zeros((*self._shape, len(extra))))
-        corner = np.diag(1 / self._weights) - np.tensordot(self._slopes, self._dx, ([0, 1], [0, 1]))
-        self._border = np.block([[corner, -extra], [-extra.T, np.zeros((extra.shape[1],) * 2)]])
+        self._weights = weights[self._split :]
+        own = len(extra)  # the number of the objective's rows
+        slopes = point.objective.slopes(point.candidate)
+        self._dx, self._dr = self._newton.solve(slopes, np.zeros((*self._shape, own)))
+        self._slopes = slopes.reshape(-1, own).T
+        self._border = np.zeros((sum(extra.shape),) * 2)
+        self._border[:own, :own] = np.diag(1 / self._weights) - self._slopes @ self._dx.reshape(-1, own)
+        self._border[:own, own:] = -extra
+        self._border[own:, :own] = -extra.T
 
     def solve(self, by_policy: Floats, by_variables: Floats, by_rows: Floats) -> Direction:
         """The step for a merit with these slopes."""
         dx, dr = self._newton.solve(by_policy[..., None], by_rows[: self._split].reshape(*self._shape, 1))
         own = by_rows[self._split :]
-        right = np.tensordot(dx[..., 0], self._slopes) + own / self._weights
-        prices, variables = np.split(np.linalg.solve(self._border, np.append(right, by_variables)), [len(own)])
+        right = self._slopes @ dx.ravel() + own / self._weights
+        solved = np.linalg.solve(self._border, np.concatenate([right, by_variables]))
+        prices, variables = solved[: len(own)], solved[len(own) :]
         rows = np.append(dr[..., 0] + self._dr @ prices, (prices - own) / self._weights)
         return Direction(dx[..., 0] + self._dx @ prices, variables, rows)

@@ -14,7 +14,8 @@ all but infinite weight. Each state's `dx` then follows from `dV` by a small sys
     (C + E' W E) dx = -g - E' y - E' W F dV,      so that  dx = alone + X dV.
 
 What is left is a problem of least squares in `dV`, with the rows `Z = [W^1/2 (E X + F), C^1/2 X]`. A state's rows
-involve only its neighbours' `dV`.
+involve only its neighbours' `dV`, and those only through `F dV`. So `Z = M W^1/2 F` for a matrix `M` that does not grow
+with the number of neighbours.
 """
 
 from functools import cached_property
@@ -85,12 +86,11 @@ class Neighbourhoods:
             return float(self._own_work + self._wide_work + 3e-11 * self.size**3)
         return float(self._own_work + self._narrow_work + self._assembly.work)
 
-    def normal_factors(self, rows: Floats) -> Factors:
-        """Of `Z' Z`, for the `rows` `(S, R, N * L)` of `Z`."""
+    def factors(self, left: Floats, right: Floats) -> Factors:
+        """Of the sum over the states of `left' right`, which is symmetric. Both are `(S, rows, N * L)`."""
         if self.wide:
-            flat = rows.reshape(-1, self.size)
-            return dense_factors((flat.T @ flat).T)
-        return self._assembly.factor(_t(rows) @ rows)
+            return dense_factors((left.reshape(-1, self.size).T @ right.reshape(-1, self.size)).T)
+        return self._assembly.factor(_t(left) @ right)
 
     @cached_property
     def _assembly(self) -> Assembly:
@@ -122,38 +122,51 @@ class Newton:
         by_q[:, row, played] = moved
         by_q[:, row, told] = -moved
         by_q[:, regrets:] = -policy[:, None]
-        by_values = by_q @ around.ahead
-        by_values[:, regrets:] += around.itself[:, None]
-        by_values *= self._roots  # W^1/2 F, with each row over its own agent's values alone
+        by_own_values = by_q @ around.ahead
+        by_own_values[:, regrets:] += around.itself[:, None]
         owner = np.hstack([deviations.seats[:, row_seat], np.broadcast_to(np.arange(agents), (states, agents))])
+        by_values = np.zeros((states, rows, agents, by_own_values.shape[2]))
+        by_values[np.arange(states)[:, None], np.arange(rows), owner] = self._roots * by_own_values
+        self._by_values = by_values.reshape(states, rows, -1)  # W^1/2 F
 
         # Multiplying the heavy rows by an inverse would lose all digits, so they are solved for beside it.
         right = np.concatenate([np.broadcast_to(np.eye(actions), (states, actions, actions)), _t(self._by_policy)], 2)
         solved = -_solved_on_simplex(_t(self._by_policy) @ self._by_policy, curvature, right)
         self._answer_to_g, self._answer_to_rows = solved[:, :, :actions], solved[:, :, actions:]
-        by_agent = self._answer_to_rows[:, :, None] * (owner[:, None, None] == np.arange(agents)[:, None])
-        self._response = (by_agent.reshape(states, -1, rows) @ by_values).reshape(states, actions, -1)  # X
-
-        self._rows = np.empty((states, rows + actions, self._response.shape[2]))  # Z
-        np.matmul(self._by_policy, self._response, out=self._rows[:, :rows])
-        curvature_roots = np.sqrt(np.where(np.isfinite(curvature), curvature, 0.0))
-        np.multiply(curvature_roots[:, :, None], self._response, out=self._rows[:, rows:])
-        by_owner = self._rows.reshape(states, rows + actions, agents, -1)
-        by_owner[np.arange(states)[:, None], np.arange(rows), owner] += by_values
-        self._factors = around.normal_factors(self._rows)
+        self._factors = self._normal_factors(curvature)
 
     def solve(self, g: Floats, y: Floats) -> tuple[Floats, Floats]:
         """`dx` `(S, A, R)` and `dr` `(S, K, R)`, for `R` pairs of slopes `g` and `y` of those shapes."""
         around, regrets = self._around, y.shape[1]
-        roots, by_policy, rows = self._roots[:, :regrets], self._by_policy[:, :regrets], self._rows[:, :regrets]
+        roots, by_policy = self._roots[:, :regrets], self._by_policy[:, :regrets]
         alone = self._answer_to_g @ g + self._answer_to_rows[:, :, :regrets] @ (y / roots)
 
         # `X` makes the quadratic part least for any `dV`, so `alone` adds nothing to the slope by `dV`.
-        slopes = _t(self._response) @ g + _t(rows) @ (y / roots)
-        parts = slopes.transpose(2, 0, 1)
+        by_rows = _t(self._answer_to_rows) @ (g + _t(by_policy) @ (y / roots))
+        by_rows[:, :regrets] += y / roots
+        parts = (_t(self._by_values) @ by_rows).transpose(2, 0, 1)
         totals = np.array([np.bincount(around.unknowns.ravel(), part.ravel(), around.size) for part in parts], float)
-        values = -self._factors.solve(totals.T)[around.unknowns]
-        return alone + self._response @ values, (by_policy @ alone + rows @ values) / roots
+
+        shifts = self._by_values @ -self._factors.solve(totals.T)[around.unknowns]  # W^1/2 F dV
+        dx = alone + self._answer_to_rows @ shifts
+        return dx, (by_policy @ dx + shifts[:, :regrets]) / roots
+
+    def _normal_factors(self, curvature: Floats) -> Factors:
+        """Of `Z' Z`, with the products in whichever order keeps the tables smaller."""
+        _, rows, unknowns = self._by_values.shape
+        curvature_roots = np.sqrt(np.where(np.isfinite(curvature), curvature, 0.0))
+        by_policy = np.concatenate([self._by_policy, curvature_roots[:, None] * np.eye(curvature.shape[1])], axis=1)
+
+        def times_m(shifts: Floats) -> Floats:
+            product = by_policy @ (self._answer_to_rows @ shifts)
+            product[:, :rows] += shifts
+            return np.asarray(product)
+
+        if rows < unknowns:
+            m = times_m(np.eye(rows))
+            return self._around.factors(self._by_values, _t(m) @ m @ self._by_values)
+        z = times_m(self._by_values)
+        return self._around.factors(z, z)
 
 
 def _solved_on_simplex(blocks: Floats, diagonal: Floats, right: Floats) -> Floats:
