@@ -8,6 +8,7 @@ leaves out building its problem, and runs until the first start that counts. Our
 """
 
 import itertools
+import os
 import time
 from collections.abc import Iterator
 
@@ -85,6 +86,8 @@ def normalised(weights: np.ndarray) -> np.ndarray:
 
 
 def main() -> None:
+    # One thread, as `solve` has. Ipopt loads a BLAS of its own, whose idle threads would double its CPU time.
+    os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
     solve(random_game(8, (3, 3), 0), Safety(0))  # pays for the imports
     header(["Game", "States", "Best known error", "`solve` s", "Ipopt s"])
     times = []
