@@ -29,10 +29,12 @@ def evaluate(game, policy):
 def in_the_end(moves):
     """`[s, t]`: the long-run share of t from s, by squaring the lazy chain. Moves below 1e-12 are rounding."""
     chain = (np.eye(len(moves)) + moves * (moves > 1e-12)) / 2
-    for _ in range(70):
-        chain /= chain.sum(axis=1, keepdims=True)
-        chain = chain @ chain
+    for _ in range(500):
+        before = chain / chain.sum(axis=1, keepdims=True)
+        chain = before @ before
         chain[chain < 1e-150] = 0  # floats near 0 are slow
+        if np.allclose(chain, before, rtol=1e-12, atol=0):
+            break
     return chain
 
 

@@ -167,7 +167,8 @@ class Certificate(Shown):
             return None
         state, agent = self.game.state_names[breach.state], self.game.agent_names[breach.agent]
         if breach.how == "unseen":
-            return f"from {state}, play lasts so long that rounding could hide a gain of {breach.gain:.2g} for {agent}"
+            gain = f"a gain of {breach.gain:.2g} for {agent}" if np.isfinite(breach.gain) else "any gain"
+            return f"from {state}, play lasts so long that rounding could hide {gain}"
         return f"in {state}, {agent} gains {breach.gain:.2g} by disobeying {breach.how}"
 
     @cached_property

@@ -25,7 +25,11 @@ MOST_LINKS = 100_000
 """Adding up `links` saves a sparse product's fixed cost. With more of them, it only takes memory."""
 
 ALL_BUT_ONE = 1 - 1e-9
-"""Stands in for a discount of 1 where play can go on for ever."""
+"""Stands in for a discount of 1 where play can go on for ever, or for `LONGEST_PLAY`."""
+
+LONGEST_PLAY = 1e9
+"""In expected steps. An undiscounted linear solve loses as many digits as the length has, and a policy that pushes away
+from the end of a slippery corridor can last far longer than this."""
 
 
 class Dynamics:
@@ -64,6 +68,16 @@ class Dynamics:
         return self._stopped[key]
 
     @cached_property
+    def may_last_too_long(self) -> bool:
+        """Whether there is no discount, and some policy lasts `LONGEST_PLAY`."""
+        return self.discount == 1 and self.mass == LONGEST_PLAY
+
+    @cached_property
+    def solvable(self) -> "Dynamics":
+        """These; or if play `may_last_too_long`, the same under `ALL_BUT_ONE`."""
+        return Dynamics(self.transitions, ALL_BUT_ONE, self.initial, self.allowed) if self.may_last_too_long else self
+
+    @cached_property
     def ending(self) -> Floats:
         """`(S,)`: the chance that a step here is the last to count. Over any density these add up to 1."""
         leads_on = np.diff(self.transitions.indptr)[:: self.n_actions] > 0
@@ -76,13 +90,15 @@ class Dynamics:
 
     @cached_property
     def mass(self) -> float:
-        """The sum of a density. With no discount it is the most that any policy makes it, from any state."""
+        """The sum of a density. With no discount it is the longest that any policy plays, up to `LONGEST_PLAY`."""
         if self.discount < 1:
             return 1 / (1 - self.discount)
         lengths = np.zeros(self.n_states)
         while True:
             choices = self.ahead(lengths).argmax(axis=1)
-            longer = Chain(self, pure_policy(choices, self.n_actions)).solve(np.ones(self.n_states), False)
+            longer = Chain(self, pure_policy(choices, self.n_actions)).lengths
+            if longer is None:
+                return LONGEST_PLAY
             if (longer <= (1 + 1e-9) * lengths).all():
                 return float(longer.max())
             lengths = longer
@@ -162,7 +178,27 @@ class Chain:
         return q
 
     @cached_property
+    def lengths(self) -> Floats | None:
+        """`(S,)`: the expected steps from each state; None if some reach `LONGEST_PLAY`."""
+        try:
+            lengths = self._solve(np.ones(self.dynamics.n_states), False)
+        except RuntimeError:  # rounding has made the system singular, or all but
+            return None
+        return lengths if (np.abs(lengths) < LONGEST_PLAY).all() else None
+
+    @property
+    def lasts_too_long(self) -> bool:
+        """If so, its figures are only a guide. They are those under `ALL_BUT_ONE`."""
+        return self.dynamics.may_last_too_long and self.lengths is None
+
+    @cached_property
     def solve(self) -> Solve:
+        if self.lasts_too_long:
+            return Chain(self.dynamics.solvable, self.policy).solve
+        return self._solve
+
+    @cached_property
+    def _solve(self) -> Solve:
         d, n = self.dynamics, self.dynamics.n_states
         if n > DENSE_UP_TO:
             # Not `self.matrix`, which would be kept beside the system and double the chain's memory.

@@ -11,6 +11,7 @@ Both sides scale with the agent's rewards and ignore a shift. Neither sees a rew
 discount of 1 a shift is another game, and the distances are from 0.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -162,6 +163,9 @@ class Incentives:
 
     def _unseen(self) -> Breach | None:
         """Gains within rounding add up to a thousandth of the values only if play lasts some 1e10 steps."""
+        if self._chain.lasts_too_long:
+            state = int(self._chain.solve(np.ones(len(self._policy)), False).argmax())
+            return Breach(state, 0, "unseen", math.inf)
         if ROUNDING * self._model.dynamics.mass < 1e-3:
             return None
         sizes = self._chain.values(np.abs(self._rewards))

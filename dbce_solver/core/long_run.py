@@ -4,6 +4,9 @@ The density can meet "10% of steps" by trapping a tenth of all runs, and then no
 The recurrent classes tell the two apart.
 """
 
+import math
+import warnings
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +15,20 @@ from scipy.sparse.csgraph import connected_components
 
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.core.dynamics import Chain
+from dbce_solver.core.lp import SolverError
+from dbce_solver.core.state_reduction import LongRun, TooManyLinks, by_state_reduction
 from dbce_solver.core.systems import SparseSystem
 
 NEGLIGIBLE = 1e-12
 """A transition less likely than this is rounding error, and does not count as a way out of a class."""
 
-COARSER = (1e-9, 1e-6, 1e-3)
-"""Several rare transitions in a row are a way out that rounding hides. Then ever likelier ones have to be left out."""
+MOST_MOVES = 1e7
+"""A linear solve loses about as many digits as there are in the number of moves that play takes to leave its states."""
+
+SWEEPS = 20
+"""The moves over which play is followed to find a state that it often returns to."""
+
+_TOO_SLOW = "Play takes so long to leave some states that rounding hides where it ends up."
 
 
 class RecurrentClass(NamedTuple):
@@ -29,25 +39,13 @@ class RecurrentClass(NamedTuple):
     probability: float  # that a run from the start ends up here
 
 
-class Structure(NamedTuple):
-    flow: sp.csr_array  # the moves to other states
-    group: Ints  # each state's strongly connected group
-    recurrent: Bools  # whether play never leaves that group
-    passing: Floats  # the expected visits to each of the other states
-
-
 def recurrent_classes(chain: Chain) -> tuple[RecurrentClass, ...]:
     """The classes that play can reach, the most likely first."""
-    flow, group, recurrent, passing = _structure(chain)
-    count = group.max() + 1
-    initial = chain.dynamics.initial
-    arrivals = np.bincount(group, (initial + passing @ flow) * recurrent, count)
-    # Shares are in proportion to the visits between two visits to any one state of the class.
-    anchors = recurrent & np.isin(np.arange(len(group)), np.unique(group, return_index=True)[1])
-    visits = anchors + _visits(flow, recurrent & ~anchors, (1.0 * anchors) @ flow)
+    group, (shares, _) = _long_run(chain)
+    arrivals = np.bincount(group, shares)
     members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
     return tuple(
-        RecurrentClass(members[k], visits[members[k]] / visits[members[k]].sum(), float(arrivals[k] / arrivals.sum()))
+        RecurrentClass(members[k], shares[members[k]] / arrivals[k], float(arrivals[k] / arrivals.sum()))
         for k in np.argsort(-arrivals, kind="stable")
         if arrivals[k] > NEGLIGIBLE
     )
@@ -63,34 +61,70 @@ def long_run_shares(classes: tuple[RecurrentClass, ...], n_states: int) -> Float
 
 def visits_before_the_long_run(chain: Chain) -> Floats:
     """`(S,)`: the expected visits to each state that is in no recurrent class."""
-    return _structure(chain).passing
+    return _long_run(chain)[1].passing
 
 
-def _structure(chain: Chain) -> Structure:
-    """With as many of the rare transitions as leave every run accounted for."""
-    initial = chain.dynamics.initial
-    for negligible in (NEGLIGIBLE, *COARSER):
-        found = _structure_above(chain, negligible)
-        flow, _, recurrent, passing = found
-        if np.isfinite(passing).all() and abs((initial + passing @ flow) @ recurrent - 1) < 1e-2:
-            break
-    return found
-
-
-def _structure_above(chain: Chain, negligible: float) -> Structure:
-    moves = chain.matrix.tocoo()
-    real = (moves.data > negligible) & (moves.row != moves.col)
+def _long_run(chain: Chain) -> tuple[Ints, LongRun]:
+    """With each state's strongly connected group."""
+    moves, initial = chain.matrix.tocoo(), chain.dynamics.initial
+    real = (moves.data > NEGLIGIBLE) & (moves.row != moves.col)
     origin, target = moves.row[real], moves.col[real]
     flow = sp.csr_array((moves.data[real], (origin, target)), shape=moves.shape)
-    _, group = connected_components(flow, connection="strong")
-    recurrent = ~np.isin(group, group[origin[group[origin] != group[target]]])
-    return Structure(flow, group.astype(np.intp), recurrent, _visits(flow, ~recurrent, chain.dynamics.initial))
+    group = connected_components(flow, connection="strong")[1].astype(np.intp)
+    is_recurrent = ~np.isin(group, group[origin[group[origin] != group[target]]])
+    with suppress(SolverError):
+        return group, _by_linear_systems(flow, initial, is_recurrent, group, MOST_MOVES)
+    with suppress(TooManyLinks):
+        return group, by_state_reduction(flow, initial, is_recurrent)
+    rough = _by_linear_systems(flow, initial, is_recurrent, group, math.inf)
+    message = "Undiscounted shares may be inaccurate: they hang on rare moves, among too many states to follow exactly."
+    warnings.warn(message, RuntimeWarning, stacklevel=1)
+    return group, rough
 
 
-def _visits(flow: sp.csr_array, inside: Bools, entering: Floats) -> Floats:
-    """The expected visits to each state `inside` before play leaves them. `flow` has no diagonal."""
+def _by_linear_systems(
+    flow: sp.csr_array, initial: Floats, is_recurrent: Bools, group: Ints, most_moves: float
+) -> LongRun:
+    """Unlike state reduction, this suits a large chain whose states are widely linked."""
+    passing = _visits(flow, ~is_recurrent, initial, most_moves)
+    arrivals = np.bincount(group, (initial + passing @ flow) * is_recurrent)
+    if not arrivals.any():
+        raise SolverError(_TOO_SLOW)
+    # Shares are in proportion to the visits between two visits to any one state of the class, its anchor.
+    is_anchor = _busiest(flow, group)
+    returning = (1.0 * (is_anchor & is_recurrent)) @ flow
+    visits = is_anchor + _visits(flow, is_recurrent & ~is_anchor, returning, most_moves)
+    return LongRun(visits * (arrivals / np.bincount(group, visits))[group], passing)
+
+
+def _busiest(flow: sp.csr_array, group: Ints) -> Bools:
+    """`(S,)`: in each group, the state that most play is in after a few moves from everywhere."""
+    outflow = np.maximum(flow.sum(axis=1), NEGLIGIBLE)
+    inflows, mass = sp.csr_array(flow.T), np.ones(len(group))
+    for _ in range(SWEEPS):
+        mass += inflows @ (mass / outflow)
+    order = np.argsort(-mass, kind="stable")
+    is_busiest = np.zeros(len(group), bool)
+    is_busiest[order[np.unique(group[order], return_index=True)[1]]] = True
+    return is_busiest
+
+
+def _visits(flow: sp.csr_array, inside: Bools, entering: Floats, most_moves: float) -> Floats:
+    """The expected visits to each state `inside` before play leaves them. `flow` has no diagonal.
+
+    Raises `SolverError` if leaving can take more than `most_moves`.
+    """
     visits, states = np.zeros(len(inside)), np.flatnonzero(inside)
-    if len(states):
-        balance = sp.csr_array(sp.diags_array(flow.sum(axis=1)) - flow)
-        visits[states] = np.maximum(SparseSystem(balance[states][:, states]).solve(entering[states], True), 0)
+    if not len(states):
+        return visits
+    outflow = flow.sum(axis=1)
+    balance = sp.csr_array(sp.diags_array(outflow) - flow)[states][:, states]
+    try:
+        system = SparseSystem(balance)
+        moves_to_leave = system.solve(outflow[states])
+    except RuntimeError as error:  # rounding has made it singular, or all but
+        raise SolverError(_TOO_SLOW) from error
+    if not (np.abs(moves_to_leave) < most_moves).all():
+        raise SolverError(_TOO_SLOW)
+    visits[states] = np.maximum(system.solve(entering[states], True), 0)
     return visits

@@ -6,8 +6,9 @@ Each *measure* gives a policy a density over the states, from a Markov chain of 
     episodes     the visits until play first gets to some states: in those, the chance that it ever does;
     steps        the visits until the game ends, as shares of their total: in the long run, if it does not end.
 
-If every policy ends such a chain, it needs no discount. Otherwise the search is guided by one that is all but 1, under
-which the density is smooth. Whatever is compared or reported is the `exact_density`, which has none.
+If every policy ends such a chain, and not only after `LONGEST_PLAY`, it needs no discount. Otherwise the search is
+guided by one that is all but 1, under which the density is smooth. Whatever is compared or reported is the
+`exact_density`, which has none.
 """
 
 import math
@@ -95,7 +96,7 @@ class _Undiscounted(Measure):
         return np.frombuffer(self.stops, bool)
 
     def dynamics(self, game: Dynamics) -> Dynamics:
-        return game.until(self.is_stop)
+        return game.until(self.is_stop).solvable
 
     def total(self, mass: float) -> float:
         return 1.0

@@ -85,7 +85,7 @@ def _starts(attempt: Attempt, ends: Ends) -> Iterator[Floats]:
 
 def walks(model: Model, costs: Floats, leeway: float, rng: np.random.Generator, clock: Clock) -> Ends:
     """Tables have the walks as their last axis."""
-    dynamics, count = model.dynamics, _count(model)
+    dynamics, count = model.dynamics.solvable, _count(model)
     states, actions = dynamics.allowed.shape
     paid = np.concatenate([model.rewards, costs[..., None]], axis=2)
     moves = dynamics.discount * dynamics.transitions.toarray().reshape(states, actions, states)

@@ -106,14 +106,6 @@ def test_steps_in_a_terminal_state_point_to_episodes():
         solve(measured.cliff().replace(discount=1), Safety("end"))
 
 
-def test_a_way_out_that_rounding_hides_counts_as_none():
-    """It takes two moves in a row of 1e-11 each, so play is in effect trapped between the first two states."""
-    rare = 1e-11
-    moves = np.array([[0, 1, 0, 0], [1 - rare, 0, rare, 0], [1 - rare, 0, 0, rare], [0, 0, 0, 1]])
-    proof = certify(MarkovGame(moves[:, None], np.zeros((4, 1, 1)), (1,), 0), "random")
-    assert proof.long_run_shares == pytest.approx([0.5, 0.5, 0, 0], abs=1e-9)
-
-
 def test_a_bad_measure_is_refused():
     with pytest.raises(ValueError, match=r"Unknown measure 'episode'\. Did you mean 'episodes'"):
         Safety("bad", of="episode")
