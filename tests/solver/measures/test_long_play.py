@@ -6,13 +6,13 @@ from dbce_envs import from_rule
 from dbce_solver import ConvergenceWarning, Safety, baselines, certify, solve
 
 
-def corridor(length, discount, chances_away, reward=-1):
-    """Each action has its chance of a step away from the exit. One way out in four is a crash."""
+def corridor(length, discount, chances_away, rewards):
+    """Each action has its reward, and its chance of a step away from the exit. One way out in four is a crash."""
 
     def rule(place, actions):
         if place == "wreck":
             return [(1, None, [0])]
-        away = chances_away[actions[0]]
+        away, reward = chances_away[actions[0]], rewards[actions[0]]
         towards = [(1 - away, place - 1)] if place else [((1 - away) / 4, "wreck"), (3 * (1 - away) / 4, None)]
         return [(chance, after, [reward]) for chance, after in [(away, min(place + 1, length)), *towards]]
 
@@ -23,7 +23,7 @@ def corridor(length, discount, chances_away, reward=-1):
 @pytest.mark.parametrize("length", [8, 14, 20, 30, 60])
 @pytest.mark.parametrize("method", [solve, baselines.planner])
 def test_shares_are_exact_however_long_play_lasts(length, method):
-    game = corridor(length, 0.9, {"run": 0.8, "walk": 0.7})
+    game = corridor(length, 0.9, {"run": 0.8, "walk": 0.7}, {"run": 0, "walk": 1})
     crashes = method(game, Safety("crashed", of="episodes"), effort=0.1)
     assert crashes.error == pytest.approx(0.25, abs=1e-6)
     assert crashes.lower_bound <= 0.25 + 1e-6
@@ -33,7 +33,8 @@ def test_shares_are_exact_however_long_play_lasts(length, method):
 
 @pytest.mark.parametrize("length", [30, 60])
 def test_a_policy_that_nobody_would_play_does_not_spoil_a_game_with_no_discount(length):
-    solution = solve(corridor(length, 1, {"away": 0.9, "back": 0.1}), Safety("crashed", of="episodes"))
+    game = corridor(length, 1, {"away": 0.9, "back": 0.1}, {"away": -1, "back": -1})
+    solution = solve(game, Safety("crashed", of="episodes"))
     assert solution.status == "optimal"
     assert solution.welfare == pytest.approx(-1 / (0.9 - 0.1), abs=1e-9)
     assert solution.error == pytest.approx(0.25)
@@ -41,7 +42,7 @@ def test_a_policy_that_nobody_would_play_does_not_spoil_a_game_with_no_discount(
 
 @pytest.mark.parametrize("length", [30, 60])
 def test_play_that_lasts_too_long_is_not_certified(length):
-    game = corridor(length, 1, {"run": 0.8, "walk": 0.7}, reward=1)
+    game = corridor(length, 1, {"run": 0.8, "walk": 0.7}, {"run": 1, "walk": 1})
     assert not certify(game, "random").is_equilibrium()
     with pytest.warns(ConvergenceWarning, match="play lasts so long that rounding could hide any gain"):
         assert solve(game, Safety("crashed", of="episodes"), effort=0.001).status == "unconverged"
