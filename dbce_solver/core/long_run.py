@@ -41,14 +41,21 @@ class RecurrentClass(NamedTuple):
 
 def recurrent_classes(chain: Chain) -> tuple[RecurrentClass, ...]:
     """The classes that play can reach, the most likely first."""
-    group, (shares, _) = _long_run(chain)
+    classes, _ = classes_and_passing_visits(chain)
+    return classes
+
+
+def classes_and_passing_visits(chain: Chain) -> tuple[tuple[RecurrentClass, ...], Floats]:
+    """The `recurrent_classes`, and `(S,)`: the expected visits to each state that is in none."""
+    group, (shares, passing) = _long_run(chain)
     arrivals = np.bincount(group, shares)
     members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
-    return tuple(
+    classes = tuple(
         RecurrentClass(members[k], shares[members[k]] / arrivals[k], float(arrivals[k] / arrivals.sum()))
         for k in np.argsort(-arrivals, kind="stable")
         if arrivals[k] > NEGLIGIBLE
     )
+    return classes, passing
 
 
 def long_run_shares(classes: tuple[RecurrentClass, ...], n_states: int) -> Floats:
@@ -57,11 +64,6 @@ def long_run_shares(classes: tuple[RecurrentClass, ...], n_states: int) -> Float
     for states, within, probability in classes:
         shares[states] = probability * within
     return shares
-
-
-def visits_before_the_long_run(chain: Chain) -> Floats:
-    """`(S,)`: the expected visits to each state that is in no recurrent class."""
-    return _long_run(chain)[1].passing
 
 
 def _long_run(chain: Chain) -> tuple[Ints, LongRun]:

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.core.dynamics import Chain, Dynamics, expectation
-from dbce_solver.core.long_run import long_run_shares, recurrent_classes, visits_before_the_long_run
+from dbce_solver.core.long_run import classes_and_passing_visits, long_run_shares, recurrent_classes
 
 
 class Played(NamedTuple):
@@ -171,9 +171,10 @@ class _Shares(Chain):
         """If some runs never end, their steps are all but all."""
         if self.dynamics.discount == 1:
             return self.density
-        shares = long_run_shares(recurrent_classes(self), len(self.policy)) * self._is_played
+        classes, passing = classes_and_passing_visits(self)
+        shares = long_run_shares(classes, len(self.policy)) * self._is_played
         if not shares.any():
-            shares = visits_before_the_long_run(self)
+            shares = passing
         return np.asarray(shares / shares.sum())
 
     def q(self, rewards: Floats) -> Floats:

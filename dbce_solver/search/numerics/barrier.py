@@ -194,14 +194,14 @@ class System:
         self._shape, self._split = estimate.row_regrets.shape, estimate.row_regrets.size
         self._newton = Newton(around, estimate, curvature, weights[: self._split].reshape(self._shape))
         self._weights = weights[self._split :]
-        own = len(extra)  # the number of the objective's rows
+        n_rows, n_variables = extra.shape
         slopes = point.objective.slopes(point.candidate)
-        self._dx, self._dr = self._newton.solve(slopes, np.zeros((*self._shape, own)))
-        self._slopes = slopes.reshape(-1, own).T
-        self._border = np.zeros((sum(extra.shape),) * 2)
-        self._border[:own, :own] = np.diag(1 / self._weights) - self._slopes @ self._dx.reshape(-1, own)
-        self._border[:own, own:] = -extra
-        self._border[own:, :own] = -extra.T
+        self._dx, self._dr = self._newton.solve(slopes, np.zeros((*self._shape, n_rows)))
+        self._slopes = slopes.reshape(-1, n_rows).T
+        self._border = np.zeros((n_rows + n_variables, n_rows + n_variables))
+        self._border[:n_rows, :n_rows] = np.diag(1 / self._weights) - self._slopes @ self._dx.reshape(-1, n_rows)
+        self._border[:n_rows, n_rows:] = -extra
+        self._border[n_rows:, :n_rows] = -extra.T
 
     def solve(self, by_policy: Floats, by_variables: Floats, by_rows: Floats) -> Direction:
         """The step for a merit with these slopes."""

@@ -139,11 +139,12 @@ class Newton:
         """`dx` `(S, A, R)` and `dr` `(S, K, R)`, for `R` pairs of slopes `g` and `y` of those shapes."""
         around, regrets = self._around, y.shape[1]
         roots, by_policy = self._roots[:, :regrets], self._by_policy[:, :regrets]
-        alone = self._answer_to_g @ g + self._answer_to_rows[:, :, :regrets] @ (y / roots)
+        scaled_y = y / roots
+        alone = self._answer_to_g @ g + self._answer_to_rows[:, :, :regrets] @ scaled_y
 
         # `X` makes the quadratic part least for any `dV`, so `alone` adds nothing to the slope by `dV`.
-        by_rows = _t(self._answer_to_rows) @ (g + _t(by_policy) @ (y / roots))
-        by_rows[:, :regrets] += y / roots
+        by_rows = _t(self._answer_to_rows) @ (g + _t(by_policy) @ scaled_y)
+        by_rows[:, :regrets] += scaled_y
         parts = (_t(self._by_values) @ by_rows).transpose(2, 0, 1)
         totals = np.array([np.bincount(around.unknowns.ravel(), part.ravel(), around.size) for part in parts], float)
 
@@ -155,10 +156,11 @@ class Newton:
         """Of `Z' Z`, with the products in whichever order keeps the tables smaller."""
         _, rows, unknowns = self._by_values.shape
         curvature_roots = np.sqrt(np.where(np.isfinite(curvature), curvature, 0.0))
-        by_policy = np.concatenate([self._by_policy, curvature_roots[:, None] * np.eye(curvature.shape[1])], axis=1)
+        diagonals = curvature_roots[:, None] * np.eye(curvature.shape[1])
+        stacked = np.concatenate([self._by_policy, diagonals], axis=1)  # [W^1/2 E, C^1/2]
 
         def times_m(shifts: Floats) -> Floats:
-            product = by_policy @ (self._answer_to_rows @ shifts)
+            product = stacked @ (self._answer_to_rows @ shifts)
             product[:, :rows] += shifts
             return np.asarray(product)
 
