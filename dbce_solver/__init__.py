@@ -2,9 +2,11 @@
 
 from dbce_solver import baselines
 from dbce_solver import presenting as presenting  # gives results their text and HTML forms
-from dbce_solver.certificate import Certificate, certify
+from dbce_solver.certificate import Certificate
 from dbce_solver.core.lp import SolverError
+from dbce_solver.play.certifying import certify
 from dbce_solver.play.joint import joint_policy
+from dbce_solver.play.mediated import mediated
 from dbce_solver.play.mediator import Mediator
 from dbce_solver.play.playing import rollout, sample
 from dbce_solver.play.recording import save_animation, save_trajectories
@@ -48,6 +50,7 @@ __all__ = [
     "frontier",
     "joint_policy",
     "load",
+    "mediated",
     "rollout",
     "sample",
     "save",

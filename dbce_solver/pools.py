@@ -3,12 +3,15 @@
 import multiprocessing
 import os
 import threading
+import time
 from collections.abc import Iterator
-from concurrent.futures import Executor
-from contextlib import closing, contextmanager, suppress
-from typing import Any, NamedTuple
+from concurrent.futures import Executor, Future
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
+from typing import Any, NamedTuple, TypeVar
 
 from dbce_envs.model.checks import whole_number
+
+Result = TypeVar("Result")
 
 
 class Pool(NamedTuple):
@@ -45,13 +48,38 @@ def cores(count: int) -> Iterator[Pool]:
 
 @contextmanager
 def cluster(address: str) -> Iterator[Pool]:
+    with _client(address) as client:
+        yield Pool(client.get_executor(pure=False), max(sum(client.nthreads().values()), 1))
+
+
+@contextmanager
+def pinned(jobs: int, scheduler: str | None) -> Iterator[list[Executor]]:
+    """An executor for each core, or for each thread of a cluster. Each runs all its jobs in the same process."""
+    with ExitStack() as stack:
+        if scheduler is None:
+            yield [stack.enter_context(cores(1)).executor for _ in range(jobs)]
+            return
+        client = stack.enter_context(_client(scheduler))
+        workers = [worker for worker, threads in client.nthreads().items() for _ in range(threads)]
+        pins = [{"workers": [worker], "allow_other_workers": True} for worker in workers]  # in case that one dies
+        yield [client.get_executor(pure=False, **pin) for pin in pins or [{}]]
+
+
+def handed_over(*futures: Future[Result]) -> tuple[Future[Result], ...]:
+    """Wait until a pool of cores has taken up these jobs. Its manager fails if the pool is ended before that."""
+    deadline = time.monotonic() + 0.5  # a cluster's jobs never say that they run
+    while not all(future.running() or future.done() for future in futures) and time.monotonic() < deadline:
+        time.sleep(0.001)
+    return futures
+
+
+def _client(address: str) -> AbstractContextManager[Any]:
     try:
         from distributed import Client
     except ImportError:
         raise ImportError('A scheduler needs Dask: pip install ".[dask]" in a checkout.') from None
 
-    with closing(Client(address, set_as_default=False)) as client:
-        yield Pool(client.get_executor(pure=False), max(sum(client.nthreads().values()), 1))
+    return closing(Client(address, set_as_default=False))
 
 
 def _end_with(pipe: Any) -> None:

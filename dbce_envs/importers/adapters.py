@@ -9,10 +9,12 @@ from gymnasium import spaces
 from pettingzoo import AECEnv, ParallelEnv
 from pettingzoo.utils.conversions import aec_to_parallel
 
+from dbce_envs.importers.choices import Choices
+
 Env = ParallelEnv[Any, Any, Any] | AECEnv[Any, Any, Any] | gymnasium.Env[Any, Any]
 
 
-class Sight(NamedTuple):
+class Frame(NamedTuple):
     """What an env shows after a reset or a step. The sequences have an item for each agent.
 
     Attributes:
@@ -20,6 +22,7 @@ class Sight(NamedTuple):
         playing: who moves next. If nobody does, the game is over.
         masks: of the actions, or None.
         cut_short: whether the episode ends here though the game would go on.
+        is_flagged: whether the env has set a `truncated` flag, as it may also do where the game is over.
     """
 
     observations: Any
@@ -27,6 +30,7 @@ class Sight(NamedTuple):
     masks: Sequence[Any]
     rewards: Sequence[Any] = ()
     cut_short: bool = False
+    is_flagged: bool = False
 
 
 class Observations(tuple[Any, ...]):
@@ -50,26 +54,37 @@ class Observations(tuple[Any, ...]):
 
 
 class Simultaneous:
-    """A PettingZoo parallel env. `step` takes the action of each agent who is playing."""
+    """A PettingZoo parallel env. `step` takes the action of each agent who is playing.
 
-    def __init__(self, env: Any) -> None:
+    Attributes:
+        env: as the user gave it.
+        choices: each agent's actions.
+    """
+
+    def __init__(self, env: Any, stepped: Any = None) -> None:
+        """`stepped` is the form of the env that is played, if that is another."""
         self.env, self.agents = env, list(env.possible_agents)
-        self.actions = [_numbers(agent, env.action_space(agent)) for agent in self.agents]
+        self._stepped = env if stepped is None else stepped
+        self.choices = [Choices(agent, env.action_space(agent)) for agent in self.agents]
 
-    def reset(self, seed: int | None) -> Sight:
-        observations, infos = self.env.reset(seed=seed)
-        playing = tuple(agent in self.env.agents for agent in self.agents)
-        return Sight(observations, playing, self._masks(observations, infos))
+    def reset(self, seed: int | None) -> Frame:
+        return self.after_reset(*self._stepped.reset(seed=seed))
 
-    def step(self, actions: dict[Any, int]) -> Sight:
-        observations, paid, ended, cut, infos = self.env.step(actions)
-        agents, there, cut_short = self.agents, self.env.agents, False
-        if any(cut.values()):  # an agent that was only cut short would have played on
-            there = [*there, *(stopped := [agent for agent in cut if cut[agent] and not ended.get(agent)])]
-            cut_short = bool(stopped)
-        playing = tuple([agent in there and not ended.get(agent) for agent in agents])
-        rewards = [paid.get(agent, 0.0) for agent in agents]
-        return Sight(observations, playing, self._masks(observations, infos), rewards, cut_short)
+    def step(self, actions: dict[Any, Any]) -> Frame:
+        return self.after_step(*self._stepped.step(actions))
+
+    def after_reset(self, observations: Any, infos: Any) -> Frame:
+        playing = tuple(agent in self._stepped.agents for agent in self.agents)
+        return Frame(observations, playing, self._masks(observations, infos))
+
+    def after_step(self, observations: Any, paid: Any, ended: Any, cut: Any, infos: Any) -> Frame:
+        there, cut_short = self._stepped.agents, False
+        if is_flagged := any(cut.values()):  # an agent that was only cut short would have played on
+            stopped = [agent for agent in cut if cut[agent] and not ended.get(agent)]
+            there, cut_short = [*there, *stopped], bool(stopped)
+        playing = tuple([agent in there and not ended.get(agent) for agent in self.agents])
+        rewards = [paid.get(agent, 0.0) for agent in self.agents]
+        return Frame(observations, playing, self._masks(observations, infos), rewards, cut_short, is_flagged)
 
     def own(self, observations: Any, agent: int) -> Any:
         """One agent's observation."""
@@ -82,59 +97,72 @@ class Simultaneous:
         return joint
 
     def _masks(self, observations: Any, infos: Any) -> list[Any]:
-        return [_mask(observations.get(agent), infos.get(agent)) for agent in self.agents]
+        return [mask_in(observations.get(agent), infos.get(agent)) for agent in self.agents]
 
 
 class TurnBased(Simultaneous):
     """A PettingZoo AEC env. Each turn is a step of the game, in which one agent plays."""
 
-    def reset(self, seed: int | None) -> Sight:
+    def reset(self, seed: int | None) -> Frame:
         self.env.reset(seed=seed)
-        return self._sight([])
+        return self._frame([])
 
-    def step(self, actions: dict[Any, int]) -> Sight:
+    def step(self, actions: dict[Any, Any]) -> Frame:
         self.env.step(*actions.values())
-        return self._sight([self.env.rewards.get(agent, 0.0) for agent in self.agents])
+        return self._frame([self.env.rewards.get(agent, 0.0) for agent in self.agents])
 
-    def _sight(self, rewards: list[Any]) -> Sight:
+    def _frame(self, rewards: list[Any]) -> Frame:
         env = self.env
         alive = [agent for agent in env.agents if not env.terminations[agent]]
+        is_flagged = any(env.truncations[agent] for agent in env.agents)
         cut_short = any(env.truncations[agent] for agent in alive)
         while alive and not cut_short and env.agent_selection not in alive:
             env.step(None)
         observations = {agent: env.observe(agent) for agent in env.agents}
-        mover = env.agent_selection if env.agent_selection in alive else next(iter(alive), None)
-        playing = tuple(agent == mover for agent in self.agents)
-        return Sight(observations, playing, self._masks(observations, env.infos), rewards, cut_short)
+        mover = self._next_mover(alive) if cut_short else env.agent_selection
+        playing = tuple(agent == mover and agent in alive for agent in self.agents)
+        return Frame(observations, playing, self._masks(observations, env.infos), rewards, cut_short, is_flagged)
+
+    def _next_mover(self, alive: list[Any]) -> Any:
+        """Who would have moved but for the cut. PettingZoo puts that agent aside to let the dead step first."""
+        put_aside = getattr(self.env.unwrapped, "_skip_agent_selection", None)
+        return next(agent for agent in (put_aside, self.env.agent_selection, *alive) if agent in alive)
 
 
 class Gymnasium:
-    """A Gymnasium env. With a tuple of actions it has an agent for each, and a single reward is paid to them all."""
+    """A Gymnasium env, which has one agent unless it shows that each part of its action is another's.
+
+    It shows that by paying a reward for each part, or by having a tuple of observations to match a tuple of actions.
+    """
 
     def __init__(self, env: Any) -> None:
-        self.env, space = env, env.action_space
-        self._several = isinstance(space, spaces.Tuple | spaces.MultiDiscrete | list)
-        own = [space[k] for k in range(len(space))] if self._several else [space]
-        self.agents = [f"agent_{k}" for k in range(len(own))]
-        self.actions = list(map(_numbers, self.agents, own))
-        self._packed = np.array if isinstance(space, spaces.MultiDiscrete) else tuple
-        seen = env.observation_space
-        self._apart = self._several and isinstance(seen, spaces.Tuple | list) and len(seen) == len(own)
+        self.env, self._whole = env, Choices("agent_0", env.action_space)
+        space, seen = env.action_space, getattr(env, "observation_space", None)
+        is_sequence = isinstance(space, spaces.Tuple | spaces.MultiDiscrete | list)
+        self._apart = is_sequence and isinstance(seen, spaces.Tuple | list) and len(seen) == len(self._whole.parts)
+        if self._apart and not isinstance(space, spaces.MultiDiscrete):
+            self._several = True
+        else:
+            self._several = is_sequence and self._pays_each_part()
+        self._apart &= self._several
+        self.agents = [f"agent_{k}" for k in range(len(self._whole.parts) if self._several else 1)]
+        own = [space[k] for k in range(len(self.agents))] if self._several else [space]
+        self.choices = list(map(Choices, self.agents, own))
 
-    def reset(self, seed: int | None) -> Sight:
+    def reset(self, seed: int | None) -> Frame:
         observations, info = self.env.reset(seed=seed)
-        return Sight(observations, (True,) * len(self.agents), self._masks(observations, info))
+        return Frame(observations, (True,) * len(self.agents), self._masks(observations, info))
 
-    def step(self, actions: dict[Any, int]) -> Sight:
+    def step(self, actions: dict[Any, Any]) -> Frame:
         parts, count = list(actions.values()), len(self.agents)
-        observations, paid, ended, cut, info = self.env.step(self._packed(parts) if self._several else parts[0])
+        observations, paid, ended, cut, info = self.env.step(self._whole.packed(parts) if self._several else parts[0])
         rewards = np.ravel(paid).tolist()
         if len(rewards) not in (1, count):
             raise ValueError(f"The env has {count} agents, but paid {len(rewards)} rewards: {paid!r}.")
         if not isinstance(ended, bool) or not isinstance(cut, bool):
             ended, cut = bool(np.all(ended)), bool(np.any(cut))
-        masks = self._masks(observations, info)
-        return Sight(observations, (not ended,) * count, masks, rewards * (count // len(rewards)), cut and not ended)
+        masks, rewards = self._masks(observations, info), rewards * (count // len(rewards))
+        return Frame(observations, (not ended,) * count, masks, rewards, cut and not ended, cut)
 
     def own(self, observations: Any, agent: int) -> Any:
         return observations[agent] if self._apart else observations
@@ -143,10 +171,21 @@ class Gymnasium:
         return observations
 
     def _masks(self, observations: Any, info: Any) -> Sequence[Any]:
-        if not self._several:
-            return [_mask(observations, info)]
-        masks = _mask(None, info)
-        return [_mask(self.own(observations, k), None) for k in range(len(self.agents))] if masks is None else masks
+        return self._masks_of_parts(observations, info) if self._several else [mask_in(observations, info)]
+
+    def _masks_of_parts(self, observations: Any, info: Any) -> Sequence[Any]:
+        if (mask := mask_in(observations, info)) is not None:
+            return self._whole.masks_of_parts(mask)
+        return [mask_in(self.own(observations, k), None) for k in range(len(self._whole.parts))]
+
+    def _pays_each_part(self) -> bool:
+        """No space says how many rewards there are, so this takes one step to see."""
+        masks = self._masks_of_parts(*self.env.reset(seed=0))
+        firsts = [
+            part.action(0 if mask is None else min(part.usable(mask), default=0))
+            for part, mask in zip(self._whole.parts, masks, strict=True)
+        ]
+        return np.size(self.env.step(self._whole.packed(firsts))[1]) > 1
 
 
 Adapter = Simultaneous | Gymnasium
@@ -158,19 +197,14 @@ def adapted(env: Any) -> Adapter:
     if isinstance(env, AECEnv):
         # Where the agents only seem to take turns, a later one must not learn what an earlier one chose.
         together = getattr(env, "metadata", {}).get("is_parallelizable")
-        return Simultaneous(aec_to_parallel(env)) if together else TurnBased(env)
+        return Simultaneous(env, aec_to_parallel(env)) if together else TurnBased(env)
     if isinstance(env, gymnasium.Env):
         return Gymnasium(env)
     raise TypeError(f"Expected a PettingZoo or Gymnasium env, not {type(env).__name__}.")
 
 
-def _numbers(agent: Any, space: Any) -> range:
-    if not isinstance(space, spaces.Discrete):
-        raise ValueError(f"A finite game needs Discrete actions, but {agent} has {space}.")
-    return range(int(space.start), int(space.start + space.n))
-
-
-def _mask(observation: Any, info: Any) -> Any:
+def mask_in(observation: Any, info: Any) -> Any:
+    """The action mask, wherever the env puts it; None if it has none."""
     if isinstance(observation, dict) and observation.get("action_mask") is not None:
         return observation["action_mask"]
     return info.get("action_mask") if isinstance(info, dict) else None

@@ -9,6 +9,7 @@ import numpy as np
 from pettingzoo import AECEnv, ParallelEnv
 
 from dbce_envs.importers.exploration import Explorer
+from dbce_envs.importers.ledger import without_rounding
 from dbce_envs.importers.probe import Options, Probe, Seen
 from dbce_envs.importers.rules import Labels, label_weights
 from dbce_envs.importers.simulator import Simulator, StateOf
@@ -60,17 +61,18 @@ def from_rollouts(
     explorer.restart(min(1000, steps // 20 + 1))
     explorer.explore(steps)
 
+    tally = explorer.ledger.tally()
+    order = met(probe, tally)
+    seen = [probe.seen[s] for s in order]
     if state is not None:
-        weights = label_weights(labels, [seen.shown for seen in probe.seen])
+        weights = label_weights(labels, [each.shown for each in seen])
     else:
-        weights = {label: _either(label, weigh, probe.seen) for label, weigh in (labels or {}).items()}
-    order = np.arange(len(probe.seen))
-    game = estimated(
-        probe, explorer.tally, np.array([explorer.starts[s] for s in order.tolist()], float), order, weights
-    )
+        weights = {label: _either(label, weigh, seen) for label, weigh in (labels or {}).items()}
+    tally = without_rounding(tally).renumbered(order, explorer.width)
+    game = estimated(probe, tally, np.array([explorer.starts[s] for s in order.tolist()], float), order, weights)
     if game.discount != discount:
         game = game.replace(discount=discount)  # which says where play can go on for ever
-    game = _with_outcomes(game, explorer.tally, Steps.joined(explorer.log))
+    game = _with_outcomes(game, tally, _counted_steps(explorer, order))
     if (coverage := game.coverage) is not None and coverage.untried:
         warnings.warn(f"{coverage} See game.coverage, and take more steps.", RuntimeWarning, stacklevel=2)
     return game
@@ -83,7 +85,7 @@ def estimated(
 
     Without the weights of `labels` it is a simulator's game: it has those labels, and knows the env's own states.
     """
-    seen, slots = [probe.seen[s] for s in order], [list(map(str, own)) for own in probe.actions]
+    seen = [probe.seen[s] for s in order]
     playable = np.zeros((len(order), math.prod(probe.counts)), bool)
     for row, state in zip(playable, order, strict=True):
         row[probe.menus[state]] = True
@@ -103,7 +105,7 @@ def estimated(
         name=f"{probe.name} (estimate)",
         agent_names=list(map(str, probe.agents)),
         state_names=names.unique(wanted),
-        action_names=slots,
+        action_names=probe.action_names,
         state_actions={s: menus[each.options] for s, each in enumerate(seen) if any(each.options)},
         terminal=np.flatnonzero(~playable.any(axis=1)).tolist(),
         visits=tally.tries(playable.size).reshape(playable.shape),
@@ -113,20 +115,34 @@ def estimated(
 
 
 def menu_of(probe: Probe, options: Options) -> Menu:
-    """An action is named by the env's own number for it."""
     return tuple(
-        tuple(str(action) if k in own else None for k, action in enumerate(every)) if own else (ABSENT,)
-        for every, own in zip(probe.actions, options, strict=True)
+        tuple(name if k in own else None for k, name in enumerate(every)) if own else (ABSENT,)
+        for every, own in zip(probe.action_names, map(set, options), strict=True)
     )
 
 
-def in_order(seen: Sequence[Seen]) -> Ints:
-    """The states by their values, or failing that by name. Where the game is over comes last of like values."""
+def met(probe: Probe, tally: Tally) -> Ints:
+    """The states that can be played, or that a step of the `tally` led to. Others are only a time limit's doing."""
+    is_met = np.array([len(menu) > 0 for menu in probe.menus])
+    is_met[tally.after] = True
+    return np.flatnonzero(is_met)
+
+
+def in_order(seen: Sequence[Seen], states: Ints) -> Ints:
+    """The `states` by their values, or failing that by name. Where the game is over comes last of like values."""
     try:
-        order = sorted(range(len(seen)), key=lambda s: (seen[s].value, not any(seen[s].options), seen[s].options))
+        order = sorted(states.tolist(), key=lambda s: (seen[s].value, not any(seen[s].options), seen[s].options))
     except TypeError:
-        order = sorted(range(len(seen)), key=lambda s: (seen[s].name, not any(seen[s].options), seen[s].options))
+        order = sorted(states.tolist(), key=lambda s: (seen[s].name, not any(seen[s].options), seen[s].options))
     return np.array(order, np.intp)
+
+
+def _counted_steps(explorer: Explorer, order: Ints) -> Steps:
+    """The steps behind the explorer's tally, with state `order[s]` as `s`. The `order` is a rising one."""
+    steps, ledger, width = Steps.joined(explorer.log), explorer.ledger, explorer.width
+    steps = steps.where((steps.age != ledger.limit) | ~np.isin(steps.pair, ledger.earlier.pair))
+    pairs = order.searchsorted(steps.pair // width) * width + steps.pair % width
+    return steps._replace(pair=pairs, after=order.searchsorted(steps.after))
 
 
 def _keys(seen: Sequence[Seen]) -> dict[str, int]:

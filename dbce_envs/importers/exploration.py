@@ -1,19 +1,20 @@
-"""Steering an env to the steps that are wanted, with no need to set its state.
+"""Steering an env to the pairs that have been tried least, with no need to set its state.
 
-Each pair has an *aim*, the share of the steps that it should get. Trying it is worth `aim / (1 + tries)`, or the
-discounted worth of the best pair that it leads to if that is more. Play takes the action of most worth.
+Trying a pair is worth `1 / (1 + tries)`, or the discounted worth of the best pair that it leads to if that is more.
+Play takes the action of most worth.
 """
 
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from dbce_envs.importers.tally import Steps, Tally
+from dbce_envs.importers.ledger import Ledger
+from dbce_envs.importers.tally import Outcome, Steps
 from dbce_envs.model.checks import Floats, Ints
 
 FORESIGHT, SWEEPS = 0.97, 60
@@ -37,32 +38,32 @@ class Stepped(Protocol):
 
     def reset(self, seed: int | None, wanted: int | None = None) -> int: ...
 
-    def step(self, state: int, joint_action: int) -> tuple[int, Sequence[float], bool]: ...
+    def step(self, state: int, joint_action: int) -> Outcome: ...
 
 
 class Explorer:
     """Takes steps, and counts them even if it is interrupted.
 
     Attributes:
-        tally: of all the steps.
+        ledger: the counts of all the steps.
         starts: how often the env chose to start in each state.
         log: the steps themselves, until someone takes them away.
     """
 
     def __init__(self, env: Stepped, seed: int) -> None:
         self.env, self.width = env, math.prod(env.counts)
-        self.tally, self.starts, self.log = Tally.empty(len(env.counts)), Counter[int](), list[Steps]()
-        self.reseed(seed)
+        self.ledger, self.starts, self.log = Ledger.empty(len(env.counts)), Counter[int](), list[Steps]()
+        self.reseed(seed, seed)
 
-    def reseed(self, seed: int) -> None:
+    def reseed(self, seed: int, env_seed: int) -> None:
         """Seed the choices made here, and the env's next reset."""
         self._rng = np.random.default_rng(seed).spawn(1)[0]
-        self._seed: int | None = seed
+        self._seed: int | None = env_seed
         self._here: int | None = None
         self._age, self._asked, self._going = 0, 0.0, True
 
     def count(self, steps: Steps) -> None:
-        self.tally = self.tally.merged(Tally.of(steps))
+        self.ledger = self.ledger.plus(steps)
         self.log.append(steps)
 
     def restart(self, times: int, go: Go | None = None) -> None:
@@ -73,13 +74,12 @@ class Explorer:
             if not self._goes_on(go, 0):
                 break
 
-    def explore(self, steps: int, aim: Floats | None = None, go: Go | None = None) -> None:
-        """`aim` `(S, A)` has a mean of about 1, which is the aim of every other state's pairs."""
+    def explore(self, steps: int, go: Go | None = None) -> None:
         self._going, taken = True, 0
         while taken < steps and self._going:
-            so_far, size = int(self.tally.times.sum()), len(self.tally.pair) + sum(map(len, self.env.menus))
+            so_far, size = self.ledger.steps, len(self.ledger.earlier.pair) + sum(map(len, self.env.menus))
             leg = min(steps - taken, max(50, size // 10, so_far // 25))
-            self._follow(self._wanted(aim), leg, go, taken)
+            self._follow(self._wanted(), leg, go, taken)
             taken += leg
 
     def play(self, steps: int, policy: Floats, discount: float, go: Go | None = None) -> None:
@@ -103,8 +103,8 @@ class Explorer:
         try:
             for taken in range(before + 1, before + steps + 1):
                 state, action = next(choices)
-                after, rewards, goes_on = env.step(state, action)
-                rows.append((state * self.width + action, after, rewards, self._age))
+                after, rewards, goes_on, is_cut = env.step(state, action)
+                rows.append((state * self.width + action, after, rewards, self._age, is_cut))
                 self._age += 1
                 self._here = after if goes_on and self._age < env.episode_steps else None
                 if not self._goes_on(go, taken):
@@ -127,9 +127,9 @@ class Explorer:
             else:
                 yield state, int(self._rng.choice(self.env.menus[state]))
 
-    def _wanted(self, aim: Floats | None) -> Iterator[tuple[int, int]]:
+    def _wanted(self) -> Iterator[tuple[int, int]]:
         """The states and joint actions of one leg. A pair's worth falls as it is tried, also that of leading on."""
-        worth, tries = self._plan(aim)
+        worth, tries = self._plan()
         best, menus = worth.max(axis=1), self.env.menus
         afresh = FORESIGHT * self._worth_of_starting(best)
         rows, noise, random = {}, self._rng.uniform(1, 1 + JITTER, 1024 + self.width), self._rng.random
@@ -159,15 +159,13 @@ class Explorer:
             return float(best.max())
         return float(np.average(best[list(self.starts)], weights=list(self.starts.values()))) if self.starts else 0.0
 
-    def _plan(self, aim: Floats | None) -> tuple[Floats, Ints]:
+    def _plan(self) -> tuple[Floats, Ints]:
         """`(S, A)`: the worth of each pair, by value iteration, and its tries."""
-        menus, tally = self.env.menus, self.tally
+        menus, tally = self.env.menus, self.ledger.tally()
         shape, sizes = (len(menus), self.width), np.array([len(menu) for menu in menus], np.intp)
         pairs = np.repeat(np.arange(len(menus)) * self.width, sizes) + np.concatenate([sizes[:0], *menus])
-        tries, wanted = tally.tries(math.prod(shape)), np.ones(shape)
-        if aim is not None:
-            wanted[: len(aim)] = aim
-        worth = now = wanted.ravel()[pairs] / (1 + tries[pairs])
+        tries = tally.tries(math.prod(shape))
+        worth = now = 1 / (1 + tries[pairs])
         if len(tally.pair) and not self.env.can_start_anywhere:
             odds, rows = FORESIGHT * tally.times / tries[tally.pair], pairs.searchsorted(tally.pair)
             moves = sp.csr_array((odds, (rows, tally.after)), shape=(len(pairs), len(menus)))

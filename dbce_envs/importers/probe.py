@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dbce_envs.importers.adapters import Adapter, Sight, adapted
+from dbce_envs.importers.adapters import Adapter, Frame, adapted
 from dbce_envs.importers.simulator import Simulator
+from dbce_envs.importers.tally import Outcome
 from dbce_envs.model import names
 from dbce_envs.model.checks import Ints, check_size
 from dbce_envs.model.keys import key_of, plain
@@ -21,149 +22,207 @@ Options = tuple[tuple[int, ...], ...]
 
 
 class Seen(NamedTuple):
-    """A state. No `options` at all mean that the game is over.
+    """A state.
 
     Attributes:
         value: what tells it from other states in which the same agents play.
-        given: the same, as the env or the simulator's `state` gave it.
+        playing: who moves in it. If nobody does, the game is over.
+        options: there are none until an episode gets here with a step to spare, since a mask at a cut means nothing.
+        given: the value, as the env or the simulator's `state` gave it.
         shown: what a simulator's labels are given.
         keys: the texts by which a game finds it. The first is its alone.
     """
 
     value: Hashable
+    playing: tuple[bool, ...]
     options: Options
     name: str
     given: Any
     shown: Any
     keys: tuple[str, ...]
 
+    @property
+    def is_out_of_time(self) -> bool:
+        """Whether the game would go on here, but no episode has."""
+        return any(self.playing) and not any(self.options)
+
 
 class Probe:
     """Steps a simulator's env, and numbers the states as they turn up in `seen`.
 
-    A copy for another process leaves the env behind, and makes its own.
+    A copy for another process leaves the env behind, and makes or is given its own `adapter`.
 
     Attributes:
-        menus: for each state, its joint actions. A state where the game is over has none.
-        sight: what the env showed last.
+        menus: for each state, its joint actions. A state with no options has none.
+        frame: what the env showed last.
     """
 
     can_start_anywhere = False
 
     def __init__(self, simulator: Simulator) -> None:
         self.simulator, self.episode_steps = simulator, simulator.episode_steps
-        self.agents, self.actions, env = self.adapter.agents, self.adapter.actions, self.adapter.env
+        self.agents, self.choices, env = self.adapter.agents, self.adapter.choices, self.adapter.env
         self.name = str(getattr(getattr(env, "spec", None), "id", None) or _name(env))
-        self.counts = tuple(map(len, self.actions))
+        self.counts = tuple(own.count for own in self.choices)
         check_size(1, math.prod(self.counts), len(self.agents))
-        self._has_state = hasattr(env, "state_space")
+        self._has_state = hasattr(env, "state_space") and callable(getattr(env, "state", None))
         self._everything = tuple(tuple(range(count)) for count in self.counts)
         self.seen: list[Seen] = []
         self.menus: list[Ints] = []
         self._index: dict[Hashable, int] = {}
         self._menus: dict[Options, Ints] = {}
-        self._moves: dict[tuple[int, int], dict[Any, int]] = {}
-        self.sight = Sight(None, (), ())
+        self._moves: dict[tuple[int, int], dict[Any, Any]] = {}
+        self._can_reuse_moves = not any(own.parts for own in self.choices)  # an env may write into an array
+        self.frame, self._age = Frame(None, (), ()), 0
 
     @cached_property
     def adapter(self) -> Adapter:
         given: Any = self.simulator.env
         return adapted(given() if self.simulator.makes_envs else given)
 
+    @cached_property
+    def action_names(self) -> list[list[str]]:
+        """An action is named by the env's own value for it."""
+        return [list(map(own.name, range(own.count))) for own in self.choices]
+
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in ("adapter", "sight")} | {"_moves": {}}
+        return {key: value for key, value in vars(self).items() if key not in ("adapter", "frame")} | {"_moves": {}}
 
     def close(self) -> None:
         """Close the env, if it was made here."""
         if self.simulator.makes_envs and "adapter" in vars(self):
-            with suppress(AttributeError):  # some envs close a window that they never opened
-                vars(self).pop("adapter").env.close()
+            close(vars(self).pop("adapter"))
 
     def reset(self, seed: int | None, wanted: int | None = None) -> int:
         """Start an episode, wherever the env likes."""
-        sight = self.adapter.reset(seed)
-        if not any(sight.playing):
+        frame, self._age = self.adapter.reset(seed), 0
+        if not any(frame.playing):
             raise ValueError("The env has no agents after a reset.")
-        return self._number(sight)
+        return self.number(frame, goes_on=True)
 
-    def step(self, state: int, joint_action: int) -> tuple[int, Sequence[float], bool]:
-        """Returns the next state, the rewards, and whether the episode can go on."""
+    def step(self, state: int, joint_action: int) -> Outcome:
         if (actions := self._moves.get((state, joint_action))) is None:
-            actions = self._moves[state, joint_action] = self.spelled_out(state, joint_action)
+            actions = self.spelled_out(state, joint_action)
+            if self._can_reuse_moves:
+                self._moves[state, joint_action] = actions
         return self.take(actions.copy())
 
-    def take(self, actions: dict[Any, int]) -> tuple[int, Sequence[float], bool]:
+    def take(self, actions: dict[Any, Any]) -> Outcome:
         """The same, from the env's own actions."""
-        sight = self.adapter.step(actions)
-        rewards = tuple(map(float, sight.rewards))
+        frame = self.adapter.step(actions)
+        self._age += 1
+        rewards = tuple(map(float, frame.rewards))
         if not all(map(math.isfinite, rewards)):
             raise ValueError(f"The env paid a reward that is not finite: {names.listing(rewards)}.")
-        return self._number(sight), rewards, any(sight.playing) and not sight.cut_short
+        goes_on = any(frame.playing) and not frame.cut_short and self._age < self.episode_steps
+        return Outcome(self.number(frame, goes_on), rewards, goes_on, frame.is_flagged)
 
-    def spelled_out(self, state: int, joint_action: int) -> dict[Any, int]:
+    def spelled_out(self, state: int, joint_action: int) -> dict[Any, Any]:
         """The env's own action for each agent who plays."""
         parts = np.unravel_index(joint_action, self.counts)
-        columns = zip(self.agents, self.actions, parts, self.seen[state].options, strict=True)
-        return {agent: own[part] for agent, own, part, options in columns if options}
+        columns = zip(self.agents, self.choices, parts, self.seen[state].playing, strict=True)
+        return {agent: own.action(int(part)) for agent, own, part, is_playing in columns if is_playing}
 
     def add(self, seen: Seen) -> int:
         """The number of a state, which may be new."""
-        state = self._index.get(identity := (seen.value, tuple(map(bool, seen.options))), len(self.seen))
-        if state < len(self.seen):
-            return self._checked(state, seen.options)
+        state = self._index.get((seen.value, seen.playing), len(self.seen))
         if state == self.simulator.max_states:
-            raise ValueError(
-                f"The env has shown more than {state:,} states, so it may not be finite. "
-                "Give a coarser state=lambda env, observations: ..., or raise max_states."
-            )
-        check_size(state + 1, math.prod(self.counts), len(self.agents))
-        if seen.options not in self._menus:
-            joint = np.ravel_multi_index(np.ix_(*(own or (0,) for own in seen.options)), self.counts)
-            self._menus[seen.options] = np.ravel(joint)[: None if any(seen.options) else 0]
-        self.menus.append(self._menus[seen.options])
-        self.seen.append(seen)
-        self._index[identity] = state
+            raise ValueError(_too_many(self.seen))
+        if state == len(self.seen):
+            check_size(state + 1, math.prod(self.counts), len(self.agents))
+            self._index[seen.value, seen.playing] = state
+            self.seen.append(seen)
+            self.menus.append(self._menu(seen.options))
+        elif not any(self.seen[state].options):
+            self.seen[state], self.menus[state] = seen, self._menu(seen.options)
+        elif any(seen.options):
+            self._check_options(state, seen.options)
         return state
 
-    def _number(self, sight: Sight) -> int:
-        self.sight, adapter, state_of = sight, self.adapter, self.simulator.state
+    def number(self, frame: Frame, goes_on: bool) -> int:
+        """The number of the state that the env shows."""
+        self.frame, state_of = frame, self.simulator.state
         if state_of is not None:
-            given = value = state_of(adapter.env, sight.observations)
+            given = value = state_of(self.adapter.env, frame.observations)
         else:
-            given = adapter.env.state() if self._has_state else adapter.together(sight.observations)
+            given = self._default_state(frame)
             value = plain(given)
         try:
-            state = self._index.get((value, sight.playing))
+            state = self._index.get((value, frame.playing))
         except TypeError:
             raise TypeError(f"A state must be hashable, such as a string or a tuple, not {value!r}.") from None
-        if state is not None:
-            masked = not sight.cut_short and any([mask is not None for mask in sight.masks])  # noqa: C419
-            return self._checked(state, self._options(sight)) if masked else state
-        shown, name, aliases = given, names.of(given), [given]
-        if state_of is None:
-            given, shown = copy.deepcopy((given, adapter.together(sight.observations)))
-            name = "_".join(map(_spelled, given)) if isinstance(given, tuple) else _spelled(given)
-            aliases += [shown, sight.observations]
-        keys = (f"{key_of(given)} for {key_of(sight.playing)}", *map(key_of, aliases))
-        return self.add(Seen(value, self._options(sight), name, given, shown, keys))
+        if state is None or (goes_on and not len(self.menus[state])):
+            options = self._options(frame) if goes_on else ((),) * len(self.agents)
+            return self.add(self._described(frame, value, given, options))
+        if goes_on and any([mask is not None for mask in frame.masks]):  # noqa: C419
+            self._check_options(state, self._options(frame))
+        return state
 
-    def _checked(self, state: int, options: Options) -> int:
+    def _default_state(self, frame: Frame) -> Any:
+        if self._has_state:
+            try:
+                return self.adapter.env.state()  # type: ignore[no-untyped-call, unused-ignore]
+            except NotImplementedError:  # PettingZoo gives every env the method
+                self._has_state = False
+        return self.adapter.together(frame.observations)
+
+    def _described(self, frame: Frame, value: Hashable, given: Any, options: Options) -> Seen:
+        shown, name, aliases = given, names.of(given), [given]
+        if self.simulator.state is None:
+            given, shown = copy.deepcopy((given, self.adapter.together(frame.observations)))
+            name = "_".join(map(_spelled, given)) if isinstance(given, tuple) else _spelled(given)
+            aliases += [shown, frame.observations]
+        keys = (f"{key_of(given)} for {key_of(frame.playing)}", *map(key_of, aliases))
+        return Seen(value, frame.playing, options, name, given, shown, keys)
+
+    def _menu(self, options: Options) -> Ints:
+        if not any(options):
+            return np.zeros(0, np.intp)
+        if options not in self._menus:
+            joint = np.ravel_multi_index(np.ix_(*(own or (0,) for own in options)), self.counts)
+            self._menus[options] = np.ravel(joint)
+        return self._menus[options]
+
+    def _check_options(self, state: int, options: Options) -> None:
         if (seen := self.seen[state]).options != options:
             raise ValueError(
                 f"The action masks vary within the state {seen.name!r}, so it is not the env's whole state."
             )
-        return state
 
-    def _options(self, sight: Sight) -> Options:
-        options = []
-        for agent, playing, mask, every in zip(self.agents, sight.playing, sight.masks, self._everything, strict=True):
-            if playing and mask is not None:
-                usable = tuple((mask := np.asarray(mask)).ravel().nonzero()[0].tolist())
-                if mask.shape != (len(every),) or not (usable or sight.cut_short):
-                    raise ValueError(f"The action mask of {agent} allows none of its actions: {mask}.")
-                every = usable or every
-            options.append(every if playing else ())
+    def _options(self, frame: Frame) -> Options:
+        options: list[tuple[int, ...]] = []
+        for k, (is_playing, mask) in enumerate(zip(frame.playing, frame.masks, strict=True)):
+            if not is_playing:
+                options.append(())
+            elif mask is None:
+                options.append(self._everything[k])
+            elif usable := self.choices[k].usable(mask):
+                options.append(usable)
+            else:
+                raise ValueError(f"The action mask of {self.agents[k]} allows none of its actions: {mask}.")
         return tuple(options)
+
+
+def close(adapter: Adapter) -> None:
+    with suppress(AttributeError):  # some envs close a window that they never opened
+        adapter.env.close()
+
+
+def _too_many(seen: Sequence[Seen]) -> str:
+    """The part of a state that takes the most values is the one to round or to leave out."""
+    words = f"The env has shown {len(seen) + 1:,} states, which is more than max_states, so it may not be finite. "
+    rows = [_flat(each.value) for each in seen]
+    if len(set(map(len, rows))) == 1 and len(rows[0]) > 1:
+        counts = [len(set(column)) for column in zip(*rows, strict=True)]
+        words += f"Item {np.argmax(counts)} of the {len(counts)} in a state varies most: {max(counts):,} values. "
+    return words + (
+        "If it is finite, raise the Simulator's max_states. Otherwise merge states that play alike, with "
+        "state=lambda env, observations: ..., for example by rounding a number or leaving out a clock or a score."
+    )
+
+
+def _flat(value: Any) -> list[Any]:
+    return [item for part in value for item in _flat(part)] if isinstance(value, tuple) else [value]
 
 
 def _name(env: Any) -> Any:

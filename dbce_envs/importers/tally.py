@@ -13,6 +13,15 @@ BLOCK = 100_000
 """The rewards that are merged at once. Merging takes several times their memory."""
 
 
+class Outcome(NamedTuple):
+    """Of one step: the next state, the rewards, whether the episode goes on, and whether the env flagged a cut."""
+
+    after: int
+    rewards: Sequence[float]
+    goes_on: bool
+    is_cut: bool
+
+
 class Steps(NamedTuple):
     """Single steps, in the order taken. `age` is the number of earlier steps in the same episode."""
 
@@ -20,10 +29,14 @@ class Steps(NamedTuple):
     after: Ints
     rewards: Floats
     age: Ints
+    is_cut: Bools
 
     @classmethod
     def joined(cls, parts: Sequence["Steps"]) -> "Steps":
         return cls._make(map(np.concatenate, zip(*parts, strict=True)))
+
+    def where(self, kept: Bools) -> "Steps":
+        return Steps._make(column[kept] for column in self)
 
 
 class Tally(NamedTuple):
@@ -93,8 +106,10 @@ class Tally(NamedTuple):
     def where(self, kept: Bools) -> "Tally":
         return Tally._make(column[kept] for column in self)
 
-    def renumbered(self, places: Ints, width: int) -> "Tally":
-        """With state `s` as `places[s]`. `width` is the number of joint actions."""
+    def renumbered(self, order: Ints, width: int) -> "Tally":
+        """With state `order[s]` as `s`. `width` is the number of joint actions."""
+        places = np.zeros(order.max() + 1, np.intp)
+        places[order] = np.arange(len(order))
         pairs = places[self.pair // width] * width + self.pair % width
         return self._replace(pair=pairs, after=places[self.after]).merged()
 
@@ -104,7 +119,12 @@ class Tally(NamedTuple):
     @property
     def is_random(self) -> bool:
         """Whether any pair has had two outcomes."""
-        return bool(self.scatter.any() or (np.diff(self.pair) == 0).any())
+        return bool(self.scatter.any()) or self.has_random_moves
+
+    @property
+    def has_random_moves(self) -> bool:
+        """Whether any pair has led to two states."""
+        return bool((np.diff(self.pair) == 0).any())
 
     def tables(self, playable: Bools) -> tuple[sp.csr_array, Floats]:
         """The transitions and rewards that average the steps. `playable` `(S, A)` is False where the game is over.

@@ -12,6 +12,8 @@ from dbce_envs import MarkovGame, Simulator, make_game
 from dbce_envs.model import names
 from dbce_envs.model.checks import whole_number
 from dbce_solver import baselines
+from dbce_solver.certificate import Certificate
+from dbce_solver.play.joint import OwnPolicies
 from dbce_solver.requirements import Asked, Safety, as_requirement, avoided_weights, error_of, task
 from dbce_solver.requirements.parts import parts_of
 from dbce_solver.solution import Solution
@@ -19,8 +21,8 @@ from dbce_solver.solving import solve
 from dbce_solver.solving.methods import METHODS
 from dbce_solver.solving.settings import settings_from
 
-Contender = Callable[..., Solution | ArrayLike]
-"""A method in a sweep. It is called as `method(game, requirement, seed=seed)`, for a solution or a policy."""
+Contender = Callable[..., Solution | Certificate | ArrayLike | OwnPolicies]
+"""A method in a sweep. `method(game, requirement, seed=seed)` gives a solution, or anything that `certify` takes."""
 
 Contenders = Mapping[str, Contender | str] | Iterable[Contender | str]
 
@@ -144,9 +146,20 @@ def _name(entry: object) -> str:
     return name
 
 
+def call(function: Contender, given: Task, seed: int) -> Any:
+    """The seed goes by its name, or else as the third argument."""
+    return function(*given, seed=seed) if _takes(function, *given, seed=seed) else function(*given, seed)
+
+
 def _function(name: str, given: Contender) -> Contender:
-    try:
-        inspect.signature(given).bind("game", "requirement", seed=0)
-    except TypeError as error:
-        raise TypeError(f"The method {name!r} must be a function of (game, requirement, seed): {error}.") from None
+    if not (_takes(given, "game", "requirement", seed=0) or _takes(given, "game", "requirement", 0)):
+        raise TypeError(f"The method {name!r} must be a function of (game, requirement, seed), not {given!r}.")
     return given
+
+
+def _takes(function: Contender, *arguments: Any, **keywords: Any) -> bool:
+    try:
+        inspect.signature(function).bind(*arguments, **keywords)
+    except TypeError:
+        return False
+    return True

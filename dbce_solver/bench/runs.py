@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 from threadpoolctl import threadpool_limits
 
 from dbce_envs import Simulator
-from dbce_solver.bench.entries import Contender, Task
+from dbce_solver.bench.entries import Contender, Task, call
 from dbce_solver.bench.identity import versions
-from dbce_solver.certificate import certify
+from dbce_solver.certificate import Certificate
+from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.remarks import on_limits
-from dbce_solver.certificate.verdict import verdict
+from dbce_solver.play.certifying import certify
 from dbce_solver.solution import ConvergenceWarning, Iteration, Solution
 from dbce_solver.solving.methods import METHODS
 
@@ -37,7 +38,7 @@ class Run:
         traceback: of the error, if the run failed. It and all times play no part in `==`.
         settings: what identifies the `"task"` and the `"method"`, and the options that the `"solver"` used.
         versions: of Python and the packages.
-        error_low, error_high, regret_bound: on a `Simulator`, the solution's bounds. Its other figures are estimates.
+        error_low, error_high, regret_bound: on a `Simulator`, the 95% bounds. Its other figures are estimates.
     """
 
     task: str
@@ -106,7 +107,7 @@ def execute(job: Job) -> Run:
         warnings.simplefilter("ignore", ResourceWarning)  # comes whenever the garbage collector runs
         try:
             start = time.perf_counter()
-            answer = job.method(*job.task, seed=job.key[2])
+            answer = call(job.method, job.task, job.key[2])
             figures: dict[str, Any] = {"seconds": time.perf_counter() - start, "settings": job.settings}
             figures |= _scored(job, answer)
         except (Exception, SystemExit) as error:
@@ -116,18 +117,20 @@ def execute(job: Job) -> Run:
 
 
 def _scored(job: Job, answer: Any) -> dict[str, Any]:
-    (game, requirement), solution = job.task, answer if isinstance(answer, Solution) else None
+    requirement, solution = job.task.requirement, answer if isinstance(answer, Solution) else None
     if solution is not None and solution.stopped == "interrupted":
         raise KeyboardInterrupt  # `solve` caught it, but half a run is no result
     if answer is None:
         raise TypeError("The method returned None, and must return a Solution or a policy.")
-    if learned := isinstance(game, Simulator):
-        if solution is None or solution.evidence is None or solution.requirement != requirement:
-            raise TypeError("A Simulator has no table to score a policy by, so the method must return its Solution.")
-        game = solution.game
-    proof = certify(game, answer if solution is None else solution.policy, requirement)
+    proof = _certificate(job, answer)
     figures = {key: getattr(proof, key) for key in ("error", "max_regret", "relative_regret", "max_reg", "max_bf")}
-    status, reason = verdict(proof, METHODS["sampled"].tolerance, None)  # a bare policy may come from samples
+    tolerance = METHODS["sampled"].tolerance  # a bare policy may come from samples
+    if proof.evidence is not None:
+        tolerance = proof.evidence.tolerance or tolerance
+        bounds = (*proof.evidence.error_interval, proof.evidence.regret_bound)
+        keys = ("error_low", "error_high", "regret_bound")
+        figures |= {key: bound if math.isfinite(bound) else None for key, bound in zip(keys, bounds, strict=True)}
+    status, reason = judged(proof, tolerance, None, proof.evidence)
     figures |= {
         "lower_bound": proof.lower_bound if math.isfinite(proof.lower_bound) else None,
         "welfare": proof.welfare,
@@ -139,12 +142,16 @@ def _scored(job: Job, answer: Any) -> dict[str, Any]:
         figures["env_steps"] = solution.env_steps
         figures["settings"] = job.settings | {"solver": dict(vars(solution.settings))}
         # What a solution says of another game or requirement does not hold for this task.
-        if solution.game is game and solution.requirement == requirement:
+        if solution.game is proof.game and solution.requirement == requirement:
             figures |= {key: getattr(solution, key) for key in ("status", "reason", "modified_regret", "history")}
-        if learned:
-            bounds = [
-                x if math.isfinite(x) else None
-                for x in (*(solution.error_interval or ()), solution.regret_bound or 0.0)
-            ]
-            figures |= dict(zip(("error_low", "error_high", "regret_bound"), bounds, strict=True))
     return figures
+
+
+def _certificate(job: Job, answer: Any) -> Certificate:
+    """A simulator is stepped for it, unless the answer has been tested against this requirement already."""
+    source, requirement = job.task
+    given = answer.certificate if isinstance(answer, Solution) else answer
+    is_tested = isinstance(given, Certificate) and given.evidence is not None and given.requirement == requirement
+    if isinstance(source, Simulator) and is_tested:
+        return given
+    return certify(source, given, requirement, seed=job.key[2])

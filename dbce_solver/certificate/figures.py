@@ -11,6 +11,7 @@ from dbce_envs.model.checks import Floats, frozen
 from dbce_envs.model.policies import policy_of
 from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate import by_name
+from dbce_solver.core.advice import Advised, incentives_of
 from dbce_solver.core.clock import Clock
 from dbce_solver.core.dynamics import Chain
 from dbce_solver.core.incentives import Incentives
@@ -21,6 +22,7 @@ from dbce_solver.core.stage import lower_bound
 from dbce_solver.requirements import Asked, Requirement, States, as_requirement, error_of, state_weights
 from dbce_solver.requirements.counting import Of, checked_of, measure_of, share_of
 from dbce_solver.requirements.parts import Score, scores
+from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.search.bounds import equilibrium_bound
 from dbce_solver.sources import Source, game_of, warn_of_unseen
 
@@ -40,18 +42,27 @@ class Certificate(Shown):
 
     Attributes:
         game, policy, requirement: what was certified.
+        evidence: what the steps show, if the game is an estimate from a `Simulator`. See `error_interval`.
+        advised: how the policy comes about, if its agents hear a mediator and need not obey. See `mediated`.
     """
 
     def __init__(
-        self, game: MarkovGame, policy: Floats, requirement: Requirement | None, bound: float | None = None
+        self,
+        game: MarkovGame,
+        policy: Floats,
+        requirement: Requirement | None,
+        bound: float | None = None,
+        evidence: Evidence | None = None,
+        advised: Advised | None = None,
     ) -> None:
         self.game, self.policy, self.requirement, self._lower_bound = game, frozen(policy), requirement, bound
+        self.evidence, self.advised = evidence, advised
         self._model = Model.of(game)
         self._chain = Chain(self._model.dynamics, policy)
         self._error = error_of(game, requirement)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Certificate, (self.game, self.policy, self.requirement, self._lower_bound)
+        return Certificate, (self.game, self.policy, self.requirement, self._lower_bound, self.evidence, self.advised)
 
     def __repr__(self) -> str:
         return (
@@ -92,6 +103,16 @@ class Certificate(Shown):
     def error(self) -> float:
         """How far the policy is from the requirement; 0 without one."""
         return self._error(self._densities)
+
+    @property
+    def error_interval(self) -> tuple[float, float] | None:
+        """If the game was learned: a range that holds the policy's true error, with 95% confidence."""
+        return None if self.evidence is None else self.evidence.error_interval
+
+    @property
+    def regret_bound(self) -> float | None:
+        """If the game was learned: the most that the true `max_regret` is, with 95% confidence."""
+        return None if self.evidence is None else self.evidence.regret_bound
 
     @cached_property
     def lower_bound(self) -> float:
@@ -241,11 +262,11 @@ class Certificate(Shown):
 
     @cached_property
     def _incentives(self) -> Incentives:
-        return Incentives(self._model, self.policy, self._chain)
+        return incentives_of(self._model, self.policy, self.advised, self._chain)
 
 
 def certify(source: Source, policy: ArrayLike, requirement: Asked = None) -> Certificate:
-    """Score any joint policy `(S, A)` in a game, or in the game that an env plays."""
+    """The part of `dbce_solver.certify` that scores a joint policy `(S, A)` from a game's table."""
     game = game_of(source)
     warn_of_unseen(source, "certify reads the table, and cannot see a wrapper.", 2)
     return Certificate(game, policy_of(game, policy), as_requirement(requirement))

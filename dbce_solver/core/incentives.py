@@ -115,6 +115,21 @@ class Incentives:
                     return Breach(int(excess.argmax()), agent, "once", float(regrets[excess.argmax(), agent]))
         return (self._recentred and self._recentred.breach(tolerance)) or self._unseen()
 
+    def is_content_from_the_start(self, tolerance: float) -> bool:
+        """A weaker test than `breach`: what disobeying throughout gains, beside the stake, both from the start alone.
+
+        So a state counts only as often as the best way to disobey gets there.
+        """
+        dynamics = self._model.dynamics
+        averages = dynamics.initial @ self.values / dynamics.mass * self._can_shift
+        distances = np.abs(self._rewards - averages)
+        for agent, gain in enumerate(dynamics.initial @ (self.gains - self.rounding)):
+            chains = self._chain, self._disobedience[1][agent]
+            stake = max(dynamics.initial @ chain.values(distances[:, :, agent]) for chain in chains)
+            if gain > material(tolerance) * stake:
+                return False
+        return self._unseen() is None
+
     @cached_property
     def _recentred(self) -> "Incentives | None":
         """A second look from the level of a state's own rewards, if that is so far off that it may hide a gain."""

@@ -1,7 +1,7 @@
 """The joint policy of agents that choose independently: `policy(s, a) = prod over i of policy_i(s, a_i)`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from gymnasium.spaces import Discrete
@@ -9,17 +9,20 @@ from numpy.typing import ArrayLike, NDArray
 
 from dbce_envs import MarkovGame, Simulator
 from dbce_envs.model import names
-from dbce_envs.model.checks import SUM_TOLERANCE, Floats, numbers, refuse_rows
+from dbce_envs.model.checks import SUM_TOLERANCE, Bools, Floats, numbers, refuse_rows
 from dbce_solver.sources import Source, game_of
 
 OwnPolicy = ArrayLike | Callable[[NDArray[Any]], ArrayLike]
 """One agent's policy: a table over the states, or a function from a batch of observations to rows of that table."""
 
+OwnPolicies = Mapping[Any, OwnPolicy] | Sequence[OwnPolicy] | Callable[[NDArray[Any]], ArrayLike]
+"""One for each agent, by name or in order; or one function that they all follow."""
+
 BATCH = 1024
 """The most observations that a function is given at once. All of them, one-hot, would take `S * S` numbers."""
 
 
-def joint_policy(source: Source, policies: Mapping[str, OwnPolicy] | Sequence[OwnPolicy]) -> Floats:
+def joint_policy(source: Source, policies: OwnPolicies) -> Floats:
     """The `(S, A)` policy, fit for `certify`, in which each agent follows its own policy independently.
 
     Args:
@@ -27,30 +30,47 @@ def joint_policy(source: Source, policies: Mapping[str, OwnPolicy] | Sequence[Ow
         policies: one for each agent, by name or in the game's order. Each is a table, with a row of action
             probabilities or one action for each state, or a function that gives those for a batch of observations.
             A function sees what the unwrapped env shows: one-hot float32 rows, or indices if that is what it observes.
+            A function alone is followed by every agent.
 
     In a terminal state no choice matters and no learner has made one, so there the result is uniform.
     """
     game = game_of(source)
-    joint = game.allowed.astype(np.float64)
-    for i, given in enumerate(_in_order(game, policies)):
-        what = f"The policy of {game.agent_names[i]}"
-        table = _ask(source, what, given) if callable(given) else numbers(what, given)
-        joint *= _probabilities(game, i, what, table)[:, game.joint_actions[:, i]]
+    tables = []
+    for agent, given in zip(game.agent_names, in_order(game.agent_names, policies), strict=True):
+        what = f"The policy of {agent}"
+        tables.append(_ask(source, what, given) if callable(given) else numbers(what, given))
+    return multiplied(game, tables)
+
+
+def multiplied(game: MarkovGame, tables: Sequence[Floats]) -> Floats:
+    """The joint policy of each agent's table, of probabilities or of actions."""
+    joint, playing = game.allowed.astype(np.float64), ~np.isin(np.arange(game.n_states), game.terminal)
+    for agent, table in enumerate(tables):
+        joint *= checked_chances(game, agent, table, playing)[:, game.joint_actions[:, agent]]
     return np.asarray(joint / joint.sum(axis=1, keepdims=True))
 
 
-def _in_order(game: MarkovGame, policies: Mapping[str, OwnPolicy] | Sequence[OwnPolicy]) -> Sequence[OwnPolicy]:
-    agents = game.agent_names
+def are_own_policies(given: object) -> TypeGuard[OwnPolicies]:
+    """As against a joint policy, which a list of tables could be taken for."""
+    if isinstance(given, list | tuple):
+        return any(map(callable, given))
+    return isinstance(given, Mapping) or callable(given)
+
+
+def in_order(agents: Sequence[Any], policies: OwnPolicies) -> Sequence[OwnPolicy]:
+    if callable(policies):
+        return [policies] * len(agents)
     if isinstance(policies, Mapping):
         for agent in policies:
-            names.check_known("agent", agent, agents)
+            if agent not in agents:
+                raise ValueError(names.unknown("agent", agent, list(map(str, agents))))
         if missing := [agent for agent in agents if agent not in policies]:
             raise ValueError(f"No policy was given for {names.listing(missing)}.")
         return [policies[agent] for agent in agents]
     if not hasattr(policies, "__len__"):
         raise TypeError(f"policies must be a dict or list with a policy for {names.listing(agents)}, not {policies!r}.")
     if len(policies) != len(agents):
-        raise ValueError(f"{game.name} has {len(agents)} agents, but {len(policies)} policies were given.")
+        raise ValueError(f"The game has {len(agents)} agents, but {len(policies)} policies were given.")
     return policies
 
 
@@ -72,10 +92,9 @@ def _ask(source: Source, what: str, function: Callable[[NDArray[Any]], ArrayLike
     return np.concatenate(answers)
 
 
-def _probabilities(game: MarkovGame, agent: int, what: str, table: Floats) -> Floats:
-    """`(S, actions)` from an agent's checked table, with ones in the terminal states."""
-    count = game.action_counts[agent]
-    playing = ~np.isin(np.arange(game.n_states), game.terminal)
+def checked_chances(game: MarkovGame, agent: int, table: Floats, playing: Bools) -> Floats:
+    """`(S, actions)` from an agent's table, which is checked where it is `playing`. In other states it has ones."""
+    count, what = game.action_counts[agent], f"The policy of {game.agent_names[agent]}"
 
     def refuse(problem: str, wrong: Any) -> None:
         refuse_rows(

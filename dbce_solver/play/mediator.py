@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dbce_envs import Simulator
+from dbce_envs.importers.choices import action_named
 from dbce_envs.importers.estimation import ABSENT
 from dbce_envs.model.checks import whole_number
 from dbce_envs.model.policies import policy_of
@@ -36,7 +37,7 @@ class Mediator:
         self._choices = Lotteries(policy_of(self._game, source if policy is None else policy))
         self._rng, self._parts = generator(seed).spawn(1)[0], self._game.joint_actions.tolist()
 
-    def recommend(self, state: Any) -> dict[str, int]:
+    def recommend(self, state: Any) -> dict[str, Any]:
         """Draw a joint action for a state, given by name or index. An agent's entry is all that it should be told.
 
         A solution of a `Simulator` takes the env's own states, and gives the env's own actions, of the agents who play.
@@ -54,7 +55,8 @@ class Mediator:
             actions = tuple(own[self._rng.integers(len(own))] for own in game.action_names)
         else:
             actions = game.joint_action_names(index, self._choices.draw_one(index, self._rng.random))
-        return {agent: int(action) for agent, action in zip(game.agent_names, actions, strict=True) if action != ABSENT}
+        named = zip(game.agent_names, actions, strict=True)
+        return {agent: action_named(action) for agent, action in named if action != ABSENT}
 
 
 def generator(seed: int | None) -> np.random.Generator:

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -89,8 +90,9 @@ def rollout(
             The others do as they are told.
     """
     if isinstance(source, Simulator):
-        with closing(Probe(source)) as probe:
-            room = _arrays(episodes, source.episode_steps if steps is None else steps, len(probe.agents))
+        most = source.episode_steps if steps is None else whole_number("steps", steps, 1)
+        with closing(Probe(replace(source, episode_steps=most + 1))) as probe:  # the arrays end an episode
+            room = _arrays(episodes, most, len(probe.agents))
             return played(probe, policy, room, _deciding(agents or {}, probe.agents), generator(seed))
     game, env, rng = game_of(source), _env(source, steps), generator(seed)
     base, choices = env.unwrapped, Lotteries(policy_of(game, policy))

@@ -23,19 +23,20 @@ def played(
     probe: Probe,
     policy: Any,
     room: tuple[Indices, Indices, Floats],
-    agents: Mapping[Any, Callable[[Any, int], int]],
+    agents: Mapping[Any, Callable[[Any, Any], Any]],
     rng: np.random.Generator,
 ) -> Trajectories:
     """Fill the arrays of `room` with episodes. The result's game is the policy's, with any new states at its end."""
-    (states, actions, rewards), game = room, _game(probe, policy)
+    (states, actions, rewards), game = room, game_behind(probe, policy)
     choices = None if game is None else Lotteries(policy_of(game, policy))
-    places: list[int | None] = []
+    places: dict[int, int | None] = {}
     lengths, terminated = np.zeros(states.shape[1], np.intp), np.zeros(states.shape[1], bool)
     seed, seats = int(rng.integers(2**31)), {agent: k for k, agent in enumerate(probe.agents)}
     for episode in range(len(lengths)):
         states[0, episode] = state = probe.reset(None if episode else seed)
         for t in range(len(actions)):
-            places += [_place(game, seen) for seen in probe.seen[len(places) :]]
+            if state not in places:
+                places[state] = place_of(game, probe.seen[state])
             place = places[state]
             joint = (
                 rng.choice(probe.menus[state])
@@ -44,15 +45,16 @@ def played(
             )
             chosen = probe.spelled_out(state, joint)
             for agent in filter(chosen.__contains__, agents):
-                chosen[agent] = agents[agent](probe.adapter.own(probe.sight.observations, seats[agent]), chosen[agent])
+                chosen[agent] = agents[agent](probe.adapter.own(probe.frame.observations, seats[agent]), chosen[agent])
             actions[t, episode] = [
-                chosen.get(agent, own[0]) - own[0] for agent, own in zip(seats, probe.actions, strict=True)
+                own.number(chosen[agent]) if agent in chosen else 0
+                for agent, own in zip(seats, probe.choices, strict=True)
             ]
-            state, rewards[t, episode], goes_on = probe.take(chosen)
+            state, rewards[t, episode], goes_on, _ = probe.take(chosen)
             states[t + 1, episode] = state
             if not goes_on:
                 break
-        lengths[episode], terminated[episode] = t + 1, not len(probe.menus[state])
+        lengths[episode], terminated[episode] = t + 1, not any(probe.frame.playing)
         states[t + 1 :, episode], actions[t + 1 :, episode], rewards[t + 1 :, episode] = state, -1, 0
 
     if game is None:
@@ -61,9 +63,8 @@ def played(
             probe, Tally.empty(len(seats)), np.bincount(states[0], minlength=len(found)).astype(float), found
         )
     else:
-        places += [_place(game, seen) for seen in probe.seen[len(places) :]]
-        new = [state for state, place in enumerate(places) if place is None]
-        found = np.array([-1 if place is None else place for place in places])
+        found = np.array([-1 if (place := place_of(game, seen)) is None else place for seen in probe.seen])
+        new = np.flatnonzero(found < 0).tolist()
         found[new] = game.n_states + np.arange(len(new))
         if guessed := np.count_nonzero(np.isin(states[:-1], new) & (actions[..., 0] >= 0)):
             message = f"{guessed:,} steps were in states that learning never saw, so their actions were random."
@@ -73,7 +74,7 @@ def played(
     return Trajectories(game, visited, actions.swapaxes(0, 1), rewards.swapaxes(0, 1), lengths, terminated)
 
 
-def _game(probe: Probe, policy: Any) -> MarkovGame | None:
+def game_behind(probe: Probe, policy: Any) -> MarkovGame | None:
     if isinstance(policy, str):
         names.check_known("policy", policy, ["random"])
         return None
@@ -84,12 +85,26 @@ def _game(probe: Probe, policy: Any) -> MarkovGame | None:
     return game
 
 
-def _place(game: MarkovGame | None, seen: Seen) -> int | None:
-    """A game that was not learned from a simulator knows its states by name."""
-    if game is None or game.state_keys:
-        return None if game is None else game.state_keys.get(seen.keys[0])
-    place = game.state_index(seen.name) if seen.name in game.state_names else None
-    return place if place is not None and (place in game.terminal) != any(seen.options) else None
+def place_of(game: MarkovGame | None, seen: Seen) -> int | None:
+    """A state's number in a policy's game; None if it is not there. A game that has a table knows states by name."""
+    if game is None:
+        return None
+    if game.state_keys:
+        place = game.state_keys.get(seen.keys[0])
+    else:
+        place = game.state_index(seen.name) if seen.name in game.state_names else None
+    if place is None or seen.is_out_of_time:
+        return place
+    return place if (place in game.terminal) != any(seen.playing) else None
+
+
+def warn_of_new_state(seen: Seen) -> None:
+    warnings.warn(
+        f"The policy does not know the state {seen.name}, so its actions there are drawn at random. If it was learned "
+        "with a `state` function, use the same Simulator.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 def _extended(game: MarkovGame, probe: Probe, new: list[Seen]) -> MarkovGame:

@@ -12,6 +12,7 @@ from dbce_envs.model.coverage import CAVEAT
 from dbce_envs.model.description import estimate_facts
 from dbce_envs.model.sheet import Sheet, Table, percent, sheet_of
 from dbce_solver.certificate import Certificate
+from dbce_solver.certificate.evidence import Evidence, judged
 from dbce_solver.certificate.remarks import IMPOSSIBLE, NOT_MET, missed_limits
 from dbce_solver.certificate.timely import in_time
 from dbce_solver.presenting import tables
@@ -30,9 +31,14 @@ COLOURS["imposed"] = "bold yellow"
 
 @sheet_of.register
 def certificate_sheet(proof: Certificate) -> Sheet:
-    objection = proof.objection()
-    verdict = "yes" if objection is None else f"no: {objection}"
-    return _sheet(proof, [("Equilibrium", verdict), *estimate_facts(proof.game)], [], objection)
+    if proof.evidence is None:
+        objection = proof.objection()
+        verdict = "yes" if objection is None else f"no: {objection}"
+        return _sheet(proof, [("Equilibrium", verdict), *estimate_facts(proof.game)], [], objection)
+    status, reason = judged(proof, proof.evidence.tolerance, None, proof.evidence)
+    verdict = f"{'not shown' if status == 'unconverged' else 'yes'}. {reason}"
+    facts = [("Equilibrium", verdict), *_bounds(proof, proof.evidence), *estimate_facts(proof.game, CAVEAT)]
+    return _sheet(proof, facts, [], None)
 
 
 @sheet_of.register
@@ -41,7 +47,7 @@ def solution_sheet(solution: Solution, *more: Fact) -> Sheet:
     first = [
         ("Status", f"{solution.status}. {solution.reason}"),
         *more,
-        *_bounds(solution),
+        *_bounds(solution.certificate, solution.evidence),
         *estimate_facts(solution.game, solution.reason if solution.evidence is None else CAVEAT),
     ]
     objection = _stated_objection(solution)
@@ -95,15 +101,15 @@ def _sheet(proof: Certificate, first: list[Fact], last: list[Fact], objection: s
     return Sheet(title(proof), [*blocks, tables.play(proof, long_run, ends)])
 
 
-def _bounds(solution: Solution) -> Iterator[Fact]:
-    if solution.evidence is not None:
-        (low, high), regret, proof = *solution.evidence[:2], solution.certificate
+def _bounds(proof: Certificate, evidence: Evidence | None) -> Iterator[Fact]:
+    if evidence is not None:
+        (low, high), regret = evidence.error_interval, evidence.regret_bound
         error = (
             f"is from {figure(low, proof, 4)} to {figure(high, proof, 4)}"
             if math.isfinite(high - low)
             else "is not known"
         )
-        claims = [f"the error {error}"] * (solution.requirement is not None)
+        claims = [f"the error {error}"] * (proof.requirement is not None)
         claims.append(f"the regret is at most {regret:.2g}" if math.isfinite(regret) else "the regret has no bound")
         condition = "95% confidence, if the steps missed no rare outcome"
         yield "In the env", f"{', and '.join(claims)} ({condition}). The figures below are estimates."

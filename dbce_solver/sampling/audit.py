@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.special import chdtrc, rel_entr
 
 from dbce_envs import MarkovGame
+from dbce_envs.importers.ledger import without_rounding
 from dbce_envs.importers.tally import Steps, Tally, sums
 from dbce_envs.model.checks import Bools, Floats, Ints
 
@@ -49,7 +50,9 @@ def _differs(counts: sp.csr_array, odds: sp.csr_array) -> bool:
     return bool(large.any() and chdtrc(large.sum(), misfit) < ALARM)
 
 
-def hidden(steps: Steps, on_policy: Bools, over: Bools, width: int, rng: np.random.Generator) -> str | None:
+def hidden(
+    steps: Steps, on_policy: Bools, over: Bools, width: int, limit: int | None, rng: np.random.Generator
+) -> str | None:
     """What the outcome of a step depends on besides its state and joint action; None if nothing is seen to.
 
     In a Markov game the outcomes of one pair can be shuffled without a trace. So steps are grouped by something from
@@ -58,7 +61,25 @@ def hidden(steps: Steps, on_policy: Bools, over: Bools, width: int, rng: np.rand
     Args:
         on_policy: for each step, whether it is from the trial of a policy.
         over: `(S,)`, the states where the game is over.
+        limit: the age of the steps that a time limit cuts. They may lead anywhere, and pay as others do or not at all.
     """
+    steps = steps._replace(rewards=_without_rounding(steps))
+    is_last = steps.age == limit
+    clue = _clue(steps.where(~is_last), on_policy[~is_last], over, width, rng)
+    if clue is None and steps.rewards[steps.is_cut & is_last].any():
+        return _clue(steps._replace(after=0 * steps.after), on_policy, over, width, rng)
+    return clue
+
+
+def _without_rounding(steps: Steps) -> Floats:
+    """The rewards, with one value for each kind of step in which they vary by rounding alone."""
+    tally = without_rounding(Tally.of(steps))
+    size = steps.after.max() + 1
+    kind = np.searchsorted(tally.pair * size + tally.after, steps.pair * size + steps.after)
+    return np.where(tally.scatter[kind] > 0, steps.rewards, tally.mean[kind])
+
+
+def _clue(steps: Steps, on_policy: Bools, over: Bools, width: int, rng: np.random.Generator) -> str | None:
     pair = np.unique(steps.pair, return_inverse=True)[1]
     marks = np.column_stack([rng.standard_normal((len(over), 3)), over])
     outcomes = np.column_stack([marks[steps.after], steps.rewards])

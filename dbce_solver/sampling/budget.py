@@ -1,106 +1,111 @@
-"""How many steps each round of sampling takes, and for how long."""
+"""How many steps each round of learning takes, and for how long."""
 
 import math
-
-import numpy as np
+from dataclasses import dataclass
 
 from dbce_solver.core.clock import Clock
 from dbce_solver.sampling.experience import Experience
-from dbce_solver.sampling.samplers import Batches, Walks
+from dbce_solver.sampling.samplers import Batches, Sampler
 
-FIRST_STEPS, FEWEST_TRIES, AMPLE_TRIES = 25_000, 3, 200
-"""The first round's steps; its fewest for each pair; and its most, if they are taken one by one and none is random."""
+BATCHED_STEPS, SINGLE_STEPS = 10**14, 10**6
+"""The default caps, for steps that come in batches and for those that are taken one by one."""
+
+FIRST_STEPS, FEWEST_TRIES = 25_000, 3
+"""The steps of the first round, and its fewest for each pair."""
+
+AMPLE_TRIES, SURVEY_STEPS = 5000, 62_500
+"""An env that no table vouches for has each pair tried so often, to bring out rare outcomes, within so many steps."""
 
 PATIENCE = 250_000
-"""The steps after which an agent whose rewards still look alike is taken to be indifferent."""
+"""The steps after which an agent whose rewards look alike is taken to be indifferent, and a rare state to be rare."""
 
 SEARCH_AT = 25_000_000
-"""Where steps are free, the full search waits for so many: noise can hide the best equilibrium from it."""
+"""Where steps come in batches, the full search waits for so many, since noise can hide the best equilibrium from it."""
 
-TRIAL, FIRST_TRIAL = 0.2, 2000
-"""The largest share of the steps that is kept for the trial, and the steps that it starts with."""
-
-CERTAIN_TRIAL = 20_000
-"""The trial of an env that has shown nothing random. It all but surely finds an outcome of 1 in 2,000 steps of play."""
+TRIAL_SHARE, TRIAL_STEPS = 0.2, 20_000
+"""The largest share of the steps that a trial may take, and the steps that it starts with."""
 
 # Shares of the time limit, by which each part must be over.
-FIRST_BY, STEPS_BY, SEARCH_BY, TRIAL_BY = 0.25, 0.5, 0.7, 0.85
+SURVEY_BY, STEPS_BY, SEARCH_BY, TRIAL_BY = 0.25, 0.5, 0.7, 0.85
 
 
-def default_steps(sampler: Batches | Walks) -> int:
-    return max(sampler.budget, 2 * FEWEST_TRIES * sampler.pairs)
-
-
+@dataclass(frozen=True)
 class Budget:
-    """The steps and the time that a run may spend. `cap` is the user's own limit on the steps.
+    """The steps and the time that a run may spend.
 
     Attributes:
         total: the most steps.
-        dear: whether steps are capped or slow. If not, more of them are better than any margin.
-        search_at: the steps by which the full search is due.
-        trial: the steps that a trial is expected to need.
-        hurried: whether the time limit has cut something short.
+        is_given: whether that is the user's own cap.
     """
 
-    def __init__(self, sampler: Batches | Walks, cap: int | None, clock: Clock) -> None:
-        self._sampler, self._cap, self._clock = sampler, cap, clock
-        self.total = cap or default_steps(sampler)
-        self.dear = cap is not None or isinstance(sampler, Walks)
-        self.search_at = self.total // 4 if self.dear else SEARCH_AT
-        self.trial, self.hurried = math.inf, False
-        # Whoever raises the cap may have a rare event in mind. Batches cost nothing, and other steps may reveal one.
-        self._least = cap // 10 if cap and (isinstance(sampler, Batches) or sampler.in_doubt) else 0
-        self._patience = max(PATIENCE, self._least)
+    sampler: Sampler
+    total: int
+    is_given: bool
+    clock: Clock
+
+    @classmethod
+    def of(cls, sampler: Sampler, cap: int | None, clock: Clock, default: int = SINGLE_STEPS) -> "Budget":
+        return cls(sampler, cap or max(default, 2 * FEWEST_TRIES * sampler.pairs), cap is not None, clock)
+
+    @property
+    def is_free(self) -> bool:
+        """Whether steps are neither slow nor capped. Then more of them are better than any care in using them."""
+        return isinstance(self.sampler, Batches) and not self.is_given
+
+    @property
+    def search_at(self) -> int:
+        """The steps at which the full search is due."""
+        return min(SEARCH_AT, self.total // 4) if isinstance(self.sampler, Batches) else 0
+
+    @property
+    def has_waited(self) -> bool:
+        """Whether rare states have had their chance to be tried often."""
+        return self.sampler.steps >= max(PATIENCE, self.total // 4)
+
+    @property
+    def trial_steps(self) -> int:
+        """The most that a trial may take now."""
+        return min(self.total - self.sampler.steps, math.ceil(TRIAL_SHARE * self.total))
 
     def until(self, share: float) -> float:
         """The seconds until this share of the time limit has passed."""
-        return share * self._clock.limit - self._clock.elapsed()
-
-    def is_past(self, share: float) -> bool:
-        self.hurried |= (past := self.until(share) <= 0)
-        return past
+        return share * self.clock.limit - self.clock.elapsed()
 
     def room(self, seen: Experience) -> int:
-        """The steps that are left, less those that are kept for the trial."""
-        kept = min(TRIAL * self.total, self.trial if seen.is_learned and seen.tally.is_random else FIRST_TRIAL)
-        return self.total - int(kept) * self._sampler.in_doubt - self._sampler.steps
-
-    def first_trial(self, seen: Experience) -> int:
-        """The steps that a trial starts with. With no noise to measure, they are a search for a rare outcome."""
-        return FIRST_TRIAL if seen.tally.is_random else max(CERTAIN_TRIAL, self._least)
+        """The steps that are left, less those that are kept for a trial."""
+        kept = int(TRIAL_SHARE * self.total) if self.sampler.in_doubt else 0
+        if not (seen.is_learned and seen.tally.is_random):
+            kept = min(kept, TRIAL_STEPS)
+        return self.total - kept - self.sampler.steps
 
     def is_spent(self, seen: Experience) -> bool:
-        """Whether too little is left for another round and its trial."""
-        return self.room(seen) <= self._sampler.steps / 20 or self.is_past(STEPS_BY)
+        """Whether too few steps are left for another round to tell anything new."""
+        return self.room(seen) <= self.sampler.steps / 20
 
-    def has_waited(self, seen: Experience) -> bool:
-        """Whether an agent whose rewards look alike has had its chance to show a difference."""
-        return self._sampler.steps >= self._patience or self.room(seen) <= 0
+    def next_round(self, seen: Experience) -> int:
+        """The steps that a round adds."""
+        steps, room = self.sampler.steps, self.room(seen)
+        more = 9 * steps if self.is_free else steps
+        if steps < self.search_at:
+            return min(more, self.search_at - steps)
+        return more if room - more > more / 3 else room
 
-    def lacking(self, seen: Experience) -> int:
-        """The steps to take before it is worth solving."""
-        steps, pairs, one_by_one = self._sampler.steps, self._sampler.pairs, isinstance(self._sampler, Walks)
-        first = min(FIRST_STEPS, AMPLE_TRIES * pairs) if one_by_one and not seen.tally.is_random else FIRST_STEPS
-        first = max(first, FEWEST_TRIES * pairs, self._least, self._patience * bool(steps and seen.indifferent.any()))
-        short = 0 if steps >= first or (steps and self.is_past(FIRST_BY)) else first - steps
-        if one_by_one:  # the next steps may show a difference, or that there is nothing to see
-            short = min(short, max(steps, FIRST_STEPS))
-        return short if seen.is_sufficient else max(short, steps // 2, 1)
+    def wanted(self, seen: Experience) -> int:
+        """The steps that a search for rare outcomes still wants."""
+        steps, pairs = self.sampler.steps, self.sampler.pairs
+        if self.sampler.in_doubt:
+            short = pairs * (AMPLE_TRIES - seen.fewest)
+            first = min(SURVEY_STEPS, steps + max(short, steps // 10)) if short > 0 else 0
+        else:
+            first = FIRST_STEPS
+        # Whoever raises the cap may have a rare event in mind. Behind harmless wrappers, the table has told of it.
+        asked = self.total // 10 if self.is_given and (self.sampler.in_doubt or self.search_at) else 0
+        patience = PATIENCE if seen.indifferent.any() else 0
+        more = max(first, FEWEST_TRIES * pairs, asked, patience) - steps
+        if not isinstance(self.sampler, Batches):  # the next steps may show new pairs, or that rewards do differ
+            more = min(more, max(steps, FIRST_STEPS))
+        return min(more, self.room(seen))
 
-    def before_search(self) -> int:
-        """The free steps of the next round, if the full search is still to come."""
-        steps = self._sampler.steps
-        return (self._patience if steps < self._patience else self.search_at) - steps
-
-    def more(self, seen: Experience, shortfall: float) -> int:
-        """The steps of the next round. Dear ones come in small rounds, each of which aims them anew."""
-        steps, room = self._sampler.steps, self.room(seen)
-        more = math.ceil(steps * np.clip(1.3 * shortfall - 1, *((0.4, 0.8) if self.dear else (1, 19))))
-        if self.dear:
-            return more if room - more > more / 3 else room
-        return min(more, self._patience - steps) if steps < self._patience else more
-
-    def is_hopeless(self, shortfall: float) -> bool:
-        """Whether a quarter of a default budget of dear steps shows that ten times all of it would not do."""
-        steps = self._sampler.steps
-        return self.dear and self._cap is None and steps >= self.total / 4 and steps * shortfall > 10 * self.total
+    def needed(self, seen: Experience) -> int:
+        """The steps to take, however slow they are, before it is worth solving."""
+        return 0 if seen.is_sufficient else min(self.sampler.steps // 2 + 1, self.room(seen))

@@ -15,7 +15,9 @@ from scipy.special import chdtrc
 from dbce_envs import MarkovGame
 from dbce_envs.importers.tally import Tally, sums
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.core.dynamics import Chain, Dynamics
+from dbce_envs.model.ending import ALMOST_NO_DISCOUNT
+from dbce_solver.core.clock import time_left
+from dbce_solver.core.dynamics import Chain, Dynamics, distribution
 from dbce_solver.core.model import Model
 from dbce_solver.sampling.player import playable, with_bonus
 
@@ -23,7 +25,10 @@ ALIKE = 1e-4
 """Rewards count as alike unless chance would spread their means so widely less often than this."""
 
 FEWEST_REPEATS = 300
-"""An env is plainly not random if it did the same again so many times, and in every pair."""
+"""An env is plainly not random if it did the same again so many times."""
+
+OUT_OF_REACH, LONGEST_LOOK = 1e-3, 1000
+"""Pairs may go all but untried if no policy meets any of them with more than this chance, within so many steps."""
 
 FEWEST_ALIKE, FEWEST_TRIES = 3, 300
 """Fewer random rewards may well be alike by chance, and so may those of one state that have fewer tries."""
@@ -38,6 +43,8 @@ class Experience:
         starts: for a learned env, `(S,)`: how many episodes began in each state.
         bonus: `(S,)`, added to every agent's reward.
         least_novelty: what other steps have shown of the `novelty`.
+        order: for a simulator, `(S,)`: each state's place among the states as they turned up.
+        out_of_time: the states that end the game only because no episode has had the time to go on from them.
     """
 
     game: MarkovGame
@@ -45,10 +52,27 @@ class Experience:
     starts: Floats | None = None
     bonus: Floats | None = None
     least_novelty: float = 0.0
+    order: Ints | None = None
+    out_of_time: tuple[int, ...] = ()
 
     @property
     def is_learned(self) -> bool:
         return self.starts is not None
+
+    @property
+    def is_endless(self) -> bool:
+        """Whether a game with no discount has been given one, since its estimate need not end."""
+        return self.is_learned and self.game.discount == ALMOST_NO_DISCOUNT
+
+    @property
+    def places(self) -> Ints:
+        """`(S,)`: the sampler's own number for each state."""
+        return np.arange(self.game.n_states) if self.order is None else self.order
+
+    @cached_property
+    def thin(self) -> Bools:
+        """`(S, A)`: the known pairs that have had too few tries to show any noise."""
+        return self.known & (self.tries < 2)
 
     @cached_property
     def fewest(self) -> int:
@@ -58,12 +82,12 @@ class Experience:
     @property
     def is_sufficient(self) -> bool:
         """Whether the steps are enough to measure their noise, or to show plainly that there is none."""
-        return self.is_ample or (self.fewest > 1 and self.tally.is_random)
+        return self._is_covered and (self.tally.is_random or self._repeats >= FEWEST_REPEATS)
 
     @property
     def is_ample(self) -> bool:
-        """Whether the steps are enough to show that the env is not random, or that it plays its table."""
-        return self.fewest > 1 and bool(self.tries.sum() - np.count_nonzero(self.tries) >= FEWEST_REPEATS)
+        """Whether the steps are enough to show that the env plays its table."""
+        return self.fewest > 1 and self._repeats >= FEWEST_REPEATS
 
     @cached_property
     def tries(self) -> Ints:
@@ -113,15 +137,14 @@ class Experience:
         extra = len(self.tally.pair) - len(tried) + np.count_nonzero(self.tally.scatter.any(axis=1))
         return float(np.clip(extra / max(np.log(tried).sum(), 1.0), self.least_novelty, 1.0))
 
-    def standard_errors(self, chain: Chain, values: Floats) -> Floats:
-        """`(S, A, N)`: of each pair's mean TD target, for a policy with these `values`."""
-        tally, (tries, paid, _), odds = self.tally, self._paid, self._odds(chain)
-        targets = tally.mean + self.game.discount * values[tally.after]
-        _, means, scatter = tally._replace(mean=targets).pooled(tally.pair, len(tries))
-        novel, own = (targets, means) if self._paid[2].any() else (targets - tally.mean, means - paid)
-        centre = odds @ novel
-        scatter += self.novelty * (odds @ (novel - centre) ** 2 + (own - centre) ** 2) * (tries > 0)[:, None]
-        return np.sqrt(scatter / np.maximum(tries * (tries - 1.0), 1)[:, None]).reshape(self.model.rewards.shape)
+    def carried(self, policy: Floats, earlier: "Experience") -> Floats:
+        """A policy of an `earlier` estimate as one of this. It is uniform in the states that are new."""
+        if self.order is None:
+            return policy
+        rows = np.zeros((max(self.places.max(), earlier.places.max()) + 1, policy.shape[1]))
+        rows[earlier.places] = policy * playable(earlier.game)
+        own = rows[self.places]
+        return distribution(np.where(own.any(axis=1, keepdims=True), own, self.game.allowed))
 
     def draws(self, chain: Chain, rng: np.random.Generator) -> Iterator[Model]:
         """Games that could have given these steps, for ever: a Bayesian bootstrap.
@@ -137,6 +160,7 @@ class Experience:
         errors = np.sqrt(tally.scatter / np.maximum(tally.times * (tally.times - 1.0), 1)[:, None])
         guessed = self.tally.tables(playable(self.game))[1].reshape(paid.shape)
         while True:
+            time_left()
             lent, shares = rng.choice(len(odds), len(tried), p=odds), rng.gamma(weights)
             shares /= np.bincount(pairs, shares)[pairs]
             after = np.concatenate([tally.after, tally.after[lent], idle // width])
@@ -150,6 +174,24 @@ class Experience:
             moves.eliminate_zeros()
             initial = self.game.initial if self.starts is None else rng.gamma(self.starts)
             yield self._model(moves, rewards.reshape(self.model.rewards.shape), initial / initial.sum())
+
+    @property
+    def _repeats(self) -> int:
+        return int(self.tries.sum() - np.count_nonzero(self.tries))
+
+    @cached_property
+    def _is_covered(self) -> bool:
+        """Whether no policy at all is likely to meet a `thin` pair. In a table, every pair must have had its tries."""
+        if not self.is_learned or not self.thin.any():
+            return self.fewest > 1
+        dynamics, chances = self.model.dynamics, np.zeros(self.game.n_states)
+        for _ in range(LONGEST_LOOK):
+            last, chances = chances, np.where(self.thin, 1.0, dynamics.ahead(chances) * self.known).max(axis=1)
+            if dynamics.initial @ chances > OUT_OF_REACH:
+                return False
+            if (chances - last).max() < OUT_OF_REACH / LONGEST_LOOK:
+                break
+        return True
 
     def _model(self, transitions: sp.csr_array, rewards: Floats, initial: Floats) -> Model:
         dynamics = Dynamics.like(self.game, transitions, initial)

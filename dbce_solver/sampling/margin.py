@@ -9,6 +9,8 @@ among the equilibria of the estimate. Each step is a linear program in a trust r
 density move with the policy. So it also follows an equilibrium as more steps change the estimate.
 """
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +19,14 @@ import scipy.sparse as sp
 from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.dynamics import Chain, distribution, expectation
 from dbce_solver.core.goal import Goal
+from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.lp import Program, Solver
 from dbce_solver.core.measures import Densities
 from dbce_solver.core.model import Model
-from dbce_solver.sampling.doubt import Doubt
+from dbce_solver.sampling.experience import Experience
+
+DRAWS = 48
+"""They measure a standard error to about 10%."""
 
 PRICE = 0.01
 """The share of the error's whole range that one allowance of expected regret is worth."""
@@ -59,20 +65,24 @@ class Margin:
     """A *row* is a state, an agent, the action told and the action played. It has an *entry* for each of the others'.
 
     Args:
-        price: as a share of `PRICE`. With 0 the policy only follows the estimate.
+        policy: the one at which the noise in Q is measured.
         keep: whether an error of `goal.enough` must be kept.
     """
 
-    def __init__(self, model: Model, goal: Goal, doubt: Doubt, price: float, keep: bool) -> None:
+    def __init__(
+        self, seen: Experience, policy: Floats, goal: Goal, tolerance: float, keep: bool, rng: np.random.Generator
+    ) -> None:
+        model = seen.pooled
         self._model, self._goal, self._weight = model.rescaled(), goal, FIRM / 10 if keep else 1.0
-        self._error = goal.error.near(goal.error.densities(goal.dynamics, doubt.chain.policy).exact)
+        self._error = goal.error.near(goal.error.densities(goal.dynamics, policy).exact)
         self._row, self._agent, self._told, self._played = _entries(model)
         scale, first = self._model.units.scale, np.unique(self._row, return_index=True)[1]
-        self._noise = np.array([self._gains(probe / scale) for probe in doubt.probes()])
+        self._noise = np.array([self._gains(error / scale) for error in _errors_in_q(seen, policy, rng)])
         self._rows = sp.csr_array((np.ones(len(self._row)), (self._row, np.arange(len(self._row)))))
-        allowances = (doubt.allowances / scale)[self._told[first] // model.dynamics.n_actions, self._agent[first]]
+        states, agents = self._told[first] // model.dynamics.n_actions, self._agent[first]
+        allowances = (_allowances(model, policy, tolerance) / scale)[states, agents]
         self._free = allowances / 4
-        self._price = price * PRICE / np.maximum(allowances, max(allowances.max() / 10, 1e-9))
+        self._price = PRICE / np.maximum(allowances, max(allowances.max() / 10, 1e-9))
         self._preference = 0.0 if goal.prefer is None else 1.0 if keep else 1e-3
 
     def improved(self, policy: Floats, solver: Solver, steps: int = 25) -> Floats:
@@ -150,11 +160,10 @@ class Margin:
         )
         lp.add(broken := lp.rows(count), regrets, 1.0)
         lp.add(broken, lp.variables(count, cost=FIRM), -1.0)
-        if self._price.any():
-            tangents = lp.rows((len(TANGENTS), count), upper=TANGENTS[:, :1] * self._free)
-            lp.add(tangents, regrets, TANGENTS[:, :1])
-            lp.add(tangents, errors, TANGENTS[:, 1:])
-            lp.add(tangents, lp.variables(count, cost=self._price), -1.0)
+        tangents = lp.rows((len(TANGENTS), count), upper=TANGENTS[:, :1] * self._free)
+        lp.add(tangents, regrets, TANGENTS[:, :1])
+        lp.add(tangents, errors, TANGENTS[:, 1:])
+        lp.add(tangents, lp.variables(count, cost=self._price), -1.0)
 
         if self._preference:
             slopes, offsets = self._goal.losses(self._model.units)
@@ -174,6 +183,21 @@ class Margin:
         answer = solver.minimise(lp)
         policy = here.policy + (answer.x[up] - answer.x[down]).reshape(reach.shape)
         return distribution(policy * (policy > 1e-10)), answer.cost
+
+
+def _errors_in_q(seen: Experience, policy: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+    """`(S, A, N)`: how far Q is from its estimate in each of some games that the steps leave possible."""
+    chain = Chain(seen.model.dynamics, policy)
+    estimate = chain.q(seen.model.rewards)
+    for model in islice(seen.draws(chain, rng), DRAWS):
+        yield (Chain(model.dynamics, policy).q(model.rewards) - estimate) * ~seen.indifferent
+
+
+def _allowances(model: Model, policy: Floats, tolerance: float) -> Floats:
+    """`(S, N)`: the regret that the tolerance allows."""
+    incentives = Incentives(model, policy)
+    spreads = [incentives.spread(agent) for agent in range(model.rewards.shape[2])]
+    return tolerance * np.stack(spreads, axis=1) + incentives.rounding
 
 
 def _entries(model: Model) -> tuple[Ints, Ints, Ints, Ints]:

@@ -1,13 +1,13 @@
 """Steps of an env that has a table, wrappers included, as indices and numbers."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from pettingzoo import ParallelEnv
 
 from dbce_envs import MarkovGame, MarkovGameEnv
+from dbce_envs.importers.tally import Outcome
 from dbce_envs.model.checks import Bools, Floats
 from dbce_envs.parallel.env import state_after_step
 
@@ -37,8 +37,7 @@ class Player:
             self.can_start_anywhere &= self._base.state_index == wanted
         return self._base.state_index
 
-    def step(self, state: int, joint_action: int) -> tuple[int, Sequence[float], bool]:
-        """Returns the next state, each agent's reward, and whether the episode can go on."""
+    def step(self, state: int, joint_action: int) -> Outcome:
         agents, parts = self.game.agent_names, self.game.joint_actions[joint_action].tolist()
         _, paid, ended, cut_short, _ = self._env.step(dict(zip(agents, parts, strict=True)))
         after, rewards = state_after_step(self._base), [float(paid[agent]) for agent in agents]
@@ -49,7 +48,8 @@ class Player:
                 f"The env terminated in state {self.game.state_names[after]!r}, where its model goes on. "
                 "A wrapper that only cuts episodes short should truncate them. To learn this env, use a Simulator."
             )
-        return after, rewards, not (after in self._terminal or any(cut_short.values()))
+        is_cut = any(cut_short.values())
+        return Outcome(after, rewards, not (after in self._terminal or is_cut), is_cut)
 
 
 def playable(game: MarkovGame) -> Bools:

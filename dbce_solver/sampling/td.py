@@ -40,13 +40,12 @@ class TemporalDifference:
         bonus: Floats | None,
         schedule: tuple[int, int],
         rng: np.random.Generator,
-        count: Callable[[Steps], None] | None,
+        count: Callable[[Steps], None],
     ) -> None:
         self._seed: int | None = int(rng.integers(2**31))
         self._states, self._count = [s for s, menu in enumerate(player.menus) if len(menu)], count
         iterations, self._steps = schedule
         self._player, self._deviations, self._rng = player, deviations, rng
-        self.steps = 0
         self._dynamics, agents = dynamics, len(deviations.counts)
         self._rates = iter(np.geomspace(FIRST_RATE, LAST_RATE, iterations).tolist())
         self._bonus = np.zeros(self._dynamics.n_states) if bonus is None else bonus
@@ -77,18 +76,16 @@ class TemporalDifference:
                 state = player.reset(self._seed, self._states[self._rng.integers(len(self._states))])
                 self._seed, age = None, 0
             action = behaviour.draw_one(state, draws.__next__)
-            after, rewards, goes_on = player.step(state, action)
-            self.steps += 1
+            after, rewards, goes_on, is_cut = player.step(state, action)
             pair = state * width + action
-            rows.append((pair, after, rewards, age))
+            rows.append((pair, after, rewards, age, is_cut))
             for i, reward in enumerate(rewards):
                 change = rate * (reward + bonus[state] + discount * values[after * agents + i] - q[pair * agents + i])
                 q[pair * agents + i] += change
                 values[state * agents + i] += odds[pair] * change
             state, age = after if goes_on else None, age + 1
         steps = Steps._make(map(np.array, zip(*rows, strict=True)))
-        if self._count is not None:
-            self._count(steps)
+        self._count(steps)
         self._low = np.minimum(self._low, steps.rewards.min(axis=0) + self._bonus.min())
         self._high = np.maximum(self._high, steps.rewards.max(axis=0) + self._bonus.max())
         return self.estimate(policy)

@@ -16,7 +16,8 @@ from dbce_envs.files import FilePath, check_writable
 from dbce_envs.model import names
 from dbce_envs.model.checks import real_number, whole_number
 from dbce_envs.model.coverage import CAVEAT
-from dbce_solver.certificate import certify
+from dbce_envs.model.policies import policy_of
+from dbce_solver.certificate import Certificate, certify
 from dbce_solver.certificate.evidence import Evidence, judged
 from dbce_solver.certificate.figures import Temptation
 from dbce_solver.certificate.remarks import on_limits
@@ -83,13 +84,14 @@ def load_unchecked(path: FilePath) -> MarkovGame | Solution:
         options = {key: value for key, value in data["settings"].items() if key in known}
         if data.get("default_steps"):
             options["max_steps"] = DefaultSteps(whole_number("max_steps", options["max_steps"], 1))
+        evidence = _evidence(data.get("evidence"))
         solution = Solution(
-            certificate=certify(game, arrays["policy"], requirement),
+            certificate=Certificate(game, policy_of(game, arrays["policy"]), requirement, evidence=evidence),
             settings=settings_from("exact", options),
             env_steps=whole_number("env_steps", data["env_steps"], 0),
             seconds=real_number("seconds", data["seconds"]),
             history=tuple(map(_iteration, data["history"])),
-            evidence=_evidence(data.get("evidence")),
+            evidence=evidence,
             obstacle=_obstacle(data.get("obstacle")),
             **{key: _optional(key, data[key]) for key in _OPTIONAL},
             **{key: _text(data[key]) for key in _WORDS},
@@ -148,19 +150,23 @@ def _iteration(entry: dict[str, Any]) -> Iteration:
 
 def _encode_evidence(evidence: Evidence) -> dict[str, Any]:
     """JSON has no infinity, so a bound that is not known is null."""
-    low, high, regret = (x if math.isfinite(x) else None for x in (*evidence.error_interval, evidence.regret_bound))
-    return evidence._asdict() | {"error_interval": [low, high], "regret_bound": regret}
+    bounds = (*evidence.error_interval, evidence.regret_bound, evidence.gain_bound)
+    low, high, regret, gain = (x if math.isfinite(x) else None for x in bounds)
+    return evidence._asdict() | {"error_interval": [low, high], "regret_bound": regret, "gain_bound": gain}
 
 
 def _evidence(entry: dict[str, Any] | None) -> Evidence | None:
     if entry is None:
         return None
-    given = zip((*entry["error_interval"], entry["regret_bound"]), (-math.inf, math.inf, math.inf), strict=True)
-    low, high, regret = (unknown if x is None else real_number("A bound", x) for x, unknown in given)
-    if low > high or regret < 0 or not isinstance(entry["least"], bool):
+    # Before version 3 there was no bound on the gain, and a solved status meant an equilibrium in every state.
+    bounds = (*entry["error_interval"], entry["regret_bound"], entry.get("gain_bound"))
+    given = zip(bounds, (-math.inf, math.inf, math.inf, math.inf), strict=True)
+    low, high, regret, gain = (unknown if x is None else real_number("A bound", x) for x, unknown in given)
+    least, everywhere = entry["least"], entry.get("everywhere", True)
+    if low > high or min(regret, gain) < 0 or not (isinstance(least, bool) and isinstance(everywhere, bool)):
         raise ValueError("its bounds are not in order.")
     doubt = None if entry["doubt"] is None else _text(entry["doubt"])
-    return Evidence((low, high), regret, doubt, real_number("tolerance", entry["tolerance"]), entry["least"])
+    return Evidence((low, high), regret, doubt, real_number("tolerance", entry["tolerance"]), least, gain, everywhere)
 
 
 def _obstacle(entry: dict[str, Any] | None) -> Temptation | None:

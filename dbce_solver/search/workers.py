@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import Clock, OutOfTime, Progress, silent, within
 from dbce_solver.core.lp import Solver, SolverError
-from dbce_solver.pools import cores
+from dbce_solver.pools import cores, handed_over
 from dbce_solver.search.stages.attempt import Attempt, Search
 from dbce_solver.search.stages.table import Stage
 
@@ -69,7 +69,7 @@ class Workers(ExitStack):
             running = [future for _, future in waiting if not future.done()]
             room = min(self._jobs - len(running), AHEAD * self._jobs - len(waiting))
             for order in islice(orders, room):
-                running.append(_handed_over(self._executor.submit(_attempted_elsewhere, search, order, deadline)))
+                running += handed_over(self._executor.submit(_attempted_elsewhere, search, order, deadline))
                 waiting.append((order, running[-1]))
             if not waiting:
                 return
@@ -81,13 +81,6 @@ class Workers(ExitStack):
             watch("", 0.0)
             if time.time() > deadline + 1:  # by then they should have answered with what they have
                 raise OutOfTime
-
-
-def _handed_over(future: Future[Finding]) -> Future[Finding]:
-    """Wait until the pool has taken up the order. Its manager fails if the pool is ended before that."""
-    while not (future.running() or future.done()):
-        time.sleep(0.001)
-    return future
 
 
 def _attempted(search: Search, order: Order, watch: Progress) -> Finding:

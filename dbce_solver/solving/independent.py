@@ -8,10 +8,10 @@ from dbce_envs import Simulator
 from dbce_envs.model.checks import real_number
 from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate import certify
-from dbce_solver.certificate.evidence import UNAUDITED, Evidence
 from dbce_solver.core.clock import Clock, OutOfTime, silent, stop_of, within
 from dbce_solver.requirements import Asked, as_requirement, error_of
-from dbce_solver.sampling.budget import FIRST_BY, TRIAL
+from dbce_solver.sampling.budget import SURVEY_BY, TRIAL_SHARE
+from dbce_solver.sampling.evidence import UNAUDITED, Evidence
 from dbce_solver.sampling.player import Player
 from dbce_solver.sampling.q_learning import Learners
 from dbce_solver.sampling.samplers import Walks
@@ -61,7 +61,7 @@ def q_learners(
     try:
         with within(clock.remaining()):
             if walks:
-                walks.take(int(TRIAL * steps), None, FIRST_BY * clock.limit)
+                walks.take(int(TRIAL_SHARE * steps), SURVEY_BY * clock.limit)
             for latest in learners.policies(steps - (walks.steps if walks else 0)):
                 policy = latest
                 progress("Q-learning", learners.steps / steps)

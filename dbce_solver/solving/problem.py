@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Floats
-from dbce_solver.certificate.evidence import Evidence
-from dbce_solver.core.clock import Clock, within
+from dbce_solver.core.clock import Clock, OutOfTime, within
 from dbce_solver.core.dynamics import Dynamics
 from dbce_solver.core.goal import Goal
 from dbce_solver.core.lp import Solver
@@ -30,18 +30,13 @@ class Algorithm:
     is_imposed: bool = False  # whether everyone has to obey
 
 
-@dataclass
+@dataclass(frozen=True)
 class Problem:
-    """A method reads what is asked here, and leaves what the answer is to be judged by.
+    """What a method is asked.
 
     Attributes:
         tolerance: of the search, which leaves the rest of the settings' for rounding or noise.
         learned_tolerance: takes the place of the settings' if the game is learned.
-        is_undiscounted: whether the discount is 1, which that of an estimate may fall short of.
-        game, floor: the game that was posed last, and the lower bound on its error.
-        evidence: if that game is learned, what the steps show.
-        remarks: sentences for the reason. Those of `advice` are for a run that ends `unconverged`.
-        hurried: whether a part of the work was cut short to keep the time limit.
     """
 
     requirement: Requirement | None
@@ -49,14 +44,7 @@ class Problem:
     settings: Settings
     tolerance: float
     learned_tolerance: float
-    is_undiscounted: bool
     scheduler: str | None = None
-    game: MarkovGame | None = None
-    floor: float = -math.inf
-    evidence: Evidence | None = None
-    remarks: tuple[str, ...] = ()
-    advice: tuple[str, ...] = ()
-    hurried: bool = False
 
     @property
     def plan(self) -> Plan:
@@ -67,11 +55,12 @@ class Problem:
     def bonus(self, game: MarkovGame) -> Floats | None:
         return None if self.algorithm.bonus is None else self.algorithm.bonus(game)
 
-    def pose(self, game: MarkovGame) -> Goal:
+    def pose(self, game: MarkovGame) -> tuple[Goal, float]:
+        """The goal in a game, and the lower bound on its error."""
         check_memory(game, self.settings.max_steps if self.settings.method == "sampled" else 0)
         error, dynamics = error_of(game, self.requirement), Dynamics.of(game)
-        self.game, self.floor = game, error.least
+        floor = error.least
         # The bound is part of the certificate, so it gets a quarter of the time limit and at least a second.
-        with within(max(1.0, (self.settings.time_limit or math.inf) / 4)):
-            self.floor = lower_bound(dynamics, error, Solver(Clock()))
-        return Goal(dynamics, error, max(self.floor, self.algorithm.enough), self.settings.prefer, self.tolerance)
+        with within(max(1.0, (self.settings.time_limit or math.inf) / 4)), suppress(OutOfTime):
+            floor = lower_bound(dynamics, error, Solver(Clock()))
+        return Goal(dynamics, error, max(floor, self.algorithm.enough), self.settings.prefer, self.tolerance), floor

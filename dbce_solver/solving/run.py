@@ -6,20 +6,17 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from dbce_envs import Simulator
-from dbce_solver.certificate.evidence import UNAUDITED
 from dbce_solver.core.clock import Clock, Progress, silent
 from dbce_solver.core.goal import Preference
 from dbce_solver.pools import check_workers
 from dbce_solver.requirements import Asked, Requirement, as_requirement
+from dbce_solver.sampling.evidence import LEARNED_TOLERANCE
 from dbce_solver.solution import Solution
 from dbce_solver.solving.finish import finish, warn_of_slips
 from dbce_solver.solving.methods import METHODS
 from dbce_solver.solving.problem import Algorithm, Problem
 from dbce_solver.solving.settings import settings_from
 from dbce_solver.sources import Source, game_of, may_differ, resolved
-
-LEARNED_TOLERANCE = 0.02
-"""What a million steps can show in a game of some hundred state-action pairs."""
 
 
 def solve(
@@ -76,8 +73,8 @@ def run(
 ) -> Solution:
     problem = _problem(source := resolved(source), as_requirement(asked), algorithm, options)
     clock = Clock(problem.settings.time_limit)
-    if problem.game is not None:
-        warn_of_slips(problem.game, problem.requirement, stacklevel=3)
+    if not isinstance(source, Simulator):
+        warn_of_slips(game_of(source), problem.requirement, stacklevel=3)
     # The matrices are small, so more BLAS threads only cost time, and their number would change the rounding.
     with _thread_pools().limit(limits=1, user_api="blas"):
         draft = METHODS[problem.settings.method].run(problem, source, clock, progress or silent)
@@ -99,11 +96,7 @@ def _problem(source: Source, requirement: Requirement | None, algorithm: Algorit
     doubtful = game is not None and METHODS[settings.method].samples and may_differ(source)
     if game is None or doubtful:  # the settings may come to hold the learned tolerance, and must repeat the search
         tolerance = min(tolerance, METHODS[settings.method].tolerance * METHODS[settings.method].tolerance_share)
-    evidence = UNAUDITED if doubtful else None
-    is_undiscounted = (source if isinstance(source, Simulator) else game_of(source)).discount == 1
-    return Problem(
-        requirement, algorithm, settings, tolerance, learned, is_undiscounted, scheduler, game, evidence=evidence
-    )
+    return Problem(requirement, algorithm, settings, tolerance, learned, scheduler)
 
 
 @cache

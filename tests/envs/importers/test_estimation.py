@@ -28,7 +28,8 @@ def test_pettingzoos_rock_paper_scissors():
     for (_, first, second), (rewards, after) in rows_by_name(game).items():
         win = (int(first) - int(second) + 1) % 3 - 1
         assert (rewards, after) == ([win, -win], {f"{second}_{first}": 1})
-    assert game.coverage[:3] == (2000, 90, 0)
+    assert (game.coverage.pairs, game.coverage.untried) == (90, 0)
+    assert 2000 - 2000 // 15 <= game.coverage.steps < 2000  # the step that ends an episode of 15 is not counted
     solution = solve(game)
     assert solution.solved
     assert solution.policy == pytest.approx(1 / 9, abs=1e-6)
@@ -114,7 +115,7 @@ def test_what_cannot_be_estimated_is_refused():
         from_rollouts(Relay(spaces.Box(0, 1)))
     with pytest.raises(TypeError, match="aec_to_parallel"):
         from_rollouts(dbce_envs.env("chicken"))
-    with pytest.raises(ValueError, match="more than 20 states"):
+    with pytest.raises(ValueError, match="shown 21 states"):
         from_rollouts(Relay(), state=lambda *_: object(), max_states=20)
     with pytest.raises(TypeError, match="hashable"):
         from_rollouts(Relay(), state=lambda _, observations: observations)

@@ -59,7 +59,7 @@ def test_missing_actions_are_refused_unless_the_game_is_over():
         ([[0, 0]], "has 2 agents, but 1"),
         ({"player_0": [0, 0]}, "No policy was given for player_1"),
         ({"player_0": [0, 0], "player1": [0, 0]}, "Did you mean 'player_1'"),
-        (len, "dict or list"),
+        (7, "dict or list"),
         ([[0, 0], [0, 2]], "player_1 must choose whole numbers from 0 to 1"),
         ([[0.5, 0.5], [0, 0]], "player_0 must choose whole numbers"),
         ([[0, 0], [[2, -1], [0, 1]]], "not negative"),

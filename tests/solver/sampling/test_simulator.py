@@ -22,6 +22,7 @@ from dbce_solver import (
     certify,
     load,
     rollout,
+    sample,
     save,
     solve,
 )
@@ -238,10 +239,11 @@ def test_other_processes_take_the_steps(on_cluster, request):
 
     made, here = [], []
     where = {"scheduler": request.getfixturevalue("cluster").scheduler_address} if on_cluster else {"jobs": 2}
-    solution = solve(Simulator(make, discount=0.5), **where)
+    solution = solve(Simulator(make, discount=0.5), max_steps=10_000, **where)
     assert solution.status == "optimal"
     assert solution.values[:, 0] == pytest.approx([0.5, 1, 0], abs=1e-4)
-    assert (here, solution.game.visits.sum()) == ([], solution.env_steps)
+    assert here == []
+    assert 0.99 * solution.env_steps <= solution.game.visits.sum() <= solution.env_steps
 
 
 def test_what_cannot_be_done_is_refused():
@@ -256,7 +258,7 @@ def test_what_cannot_be_done_is_refused():
     with pytest.raises(ValueError, match="Did you mean 'up'"):
         solve(meeting(), Safety("upp"))
     with pytest.raises(TypeError, match="no table"):
-        certify(meeting(), "random")
+        sample(meeting(), "random")
     with pytest.raises(TypeError, match="needs a Solution"):
         rollout(meeting(), np.ones((2, 4)) / 4)
     with pytest.raises(ValueError, match="function to make its env"):

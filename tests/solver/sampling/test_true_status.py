@@ -51,13 +51,16 @@ def test_the_trial_finds_a_rare_crash():
     assert not solution.solved or solution.policy[solution.game.state_index(0), 0] > 0.99
 
 
-@pytest.mark.parametrize(("cap", "least", "rarity"), [(None, 20_000, "6,666"), (240_000, 48_000, "8,000")])
-def test_an_env_that_looks_certain_is_solved_on_a_stated_condition(cap, least, rarity):
+@pytest.mark.parametrize(("cap", "tries"), [(None, 5000), (240_000, 12_000)])
+def test_an_env_that_looks_certain_is_solved_on_a_stated_condition(cap, tries):
+    """The trial drives 20,000 times, so walking is what is tried least."""
     solution = solve(road(0), max_steps=cap)
     assert (solution.status, solution.policy.tolist()) == ("optimal", [[0, 1]])
-    assert least <= solution.env_steps < 1.1 * least
+    assert solution.game.visits.ravel() == pytest.approx([tries, tries + 20_000], rel=0.11)
     assert "If the steps missed no rare outcome" in solution.reason
-    assert f"rarer than 1 in {rarity} steps" in solution.reason
+    walks = solution.game.visits[0, 0]
+    assert f"had {walks:,} tries, which may miss an outcome rarer than 1 in {walks // 3:,}" in solution.reason
+    assert "rarer than 1 in 6,666 steps" in solution.reason
 
 
 @pytest.mark.parametrize("method", ["sampled", "td"])

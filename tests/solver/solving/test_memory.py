@@ -17,8 +17,6 @@ from dbce_envs.parallel.sampler import Lotteries
 from dbce_solver import Safety, certify, solve
 from dbce_solver.core.deviations import Deviations, undominated
 from dbce_solver.core.model import Model
-from dbce_solver.sampling.doubt import Doubt
-from dbce_solver.sampling.samplers import Batches
 from dbce_solver.search.stages import primal_dual
 from dbce_solver.search.stages.attempt import Search
 from dbce_solver.solving import memory
@@ -55,12 +53,6 @@ def largest_regret(payoffs, policy):
             worth = paid @ odds[told]
             regrets.append(worth.max() - worth[told])
     return max(regrets)
-
-
-def experience_of(game, steps):
-    batches = Batches(game, 0, lambda _: None)
-    batches.take(steps, None, np.inf)
-    return batches.experience()
 
 
 @pytest.mark.parametrize("options", [{}, {"prefer": "welfare"}, {"method": "sampled"}], ids=str)
@@ -154,27 +146,11 @@ def test_first_order_steps_are_left_out_where_their_multipliers_would_not_fit():
     assert primal_dual.forecast(Search(model, goal)) == math.inf
 
 
-def test_doubt_is_the_same_a_block_at_a_time(monkeypatch):
-    game = oracle.random_game("general", 3, (80, 2), 0)
-    seen, policy = experience_of(game, 50_000), oracle.random_policy(game, 0)
-
-    def figures():
-        doubt = Doubt(seen, policy, 1e-3, np.zeros(2, bool), 0)
-        return doubt.shortfall, doubt.aim
-
-    (shortfall, aim), whole_peak = traced(figures)
-    monkeypatch.setattr("dbce_solver.sampling.doubt.CHUNK", 2500)
-    (blocked_shortfall, blocked_aim), peak = traced(figures)
-    assert blocked_shortfall == pytest.approx(shortfall)
-    assert np.corrcoef(aim.ravel(), blocked_aim.ravel())[0, 1] > 0.9
-    assert peak < whole_peak / 3
-
-
 def test_tallies_add_up_the_same_a_range_of_pairs_at_a_time(monkeypatch):
     monkeypatch.setattr("dbce_envs.importers.tally.BLOCK", 14)
     rng = np.random.default_rng(0)
     first, second = (
-        Tally.of(Steps(rng.integers(30, size=n), rng.integers(4, size=n), rng.random((n, 2)), np.zeros(n, int)))
+        Tally.of(Steps(rng.integers(30, size=n), rng.integers(4, size=n), rng.random((n, 2)), *np.zeros((2, n), int)))
         for n in (90, 200)
     )
     for one, other in ((first, second), (Tally.empty(2), second), (first, Tally.empty(2))):

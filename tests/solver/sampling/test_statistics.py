@@ -19,21 +19,16 @@ from dbce_solver.core.goal import Goal
 from dbce_solver.core.lp import Solver
 from dbce_solver.requirements import error_of
 from dbce_solver.sampling import audit
-from dbce_solver.sampling.doubt import Doubt
 from dbce_solver.sampling.experience import Experience
 from dbce_solver.sampling.margin import Margin
 from dbce_solver.sampling.player import Player
 from dbce_solver.sampling.samplers import Batches
 
 
-def experience_of(game, steps, seed, aim=None):
+def experience_of(game, steps, seed):
     batches = Batches(game, seed, lambda _: None)
-    batches.take(steps, aim, np.inf)
+    batches.take(steps, np.inf)
     return batches.experience()
-
-
-def doubt_of(experience, policy):
-    return Doubt(experience, policy, 1e-3, np.zeros(experience.game.n_agents, bool), 0)
 
 
 def q_of(model, policy):
@@ -43,7 +38,8 @@ def q_of(model, policy):
 @given(st.integers(0, 1000), st.integers(1, 59))
 def test_tallies_add_up_to_the_means_and_scatter_of_their_steps(seed, cut):
     rng = np.random.default_rng(seed)
-    steps = Steps(rng.integers(3, size=60), rng.integers(2, size=60), rng.normal(size=(60, 2)), np.zeros(60, int))
+    never = np.zeros(60, bool)
+    steps = Steps(rng.integers(3, size=60), rng.integers(2, size=60), rng.normal(size=(60, 2)), 0 * never, never)
     first, second = (Tally.of(Steps._make(column[part] for column in steps)) for part in (slice(cut), slice(cut, 60)))
     for pair, after, times, mean, scatter in zip(*first.merged(second), strict=True):
         own = steps.rewards[(steps.pair == pair) & (steps.after == after)]
@@ -63,44 +59,41 @@ def test_a_batch_has_the_law_of_single_steps():
 
 def test_sampled_q_is_the_fixed_point_of_replayed_td_updates():
     game = oracle.random_game("general", 3, (2, 2), 0, discount=0.8)
-    explorer, policy = Explorer(Player(MarkovGameEnv(game, max_cycles=7)), 0), oracle.random_policy(game, 0)
+    explorer, policy = Explorer(Player(MarkovGameEnv(game, max_cycles=None)), 0), oracle.random_policy(game, 0)
     explorer.explore(600)
-    q, steps = q_of(Experience(game, explorer.tally).model, policy), Steps.joined(explorer.log)
+    q, steps = q_of(Experience(game, explorer.ledger.tally()).model, policy), Steps.joined(explorer.log)
     targets = steps.rewards + 0.8 * (policy[:, :, None] * q).sum(axis=1)[steps.after]
     assert np.bincount(steps.pair) == pytest.approx(50, abs=5)
     assert q.reshape(12, 2) == pytest.approx(np.array([targets[steps.pair == p].mean(axis=0) for p in range(12)]))
 
 
 @pytest.mark.parametrize("game", [make_game("fair_gamble"), oracle.random_game("general", 3, (2, 2), 1)])
-def test_probes_and_draws_match_the_scatter_over_repeats(game):
+def test_the_draws_match_the_scatter_over_repeats(game):
     def spread(tables):
         return np.std([(q - q[:, :1]).ravel() for q in tables], axis=0).mean()
 
     policy, experiences = oracle.random_policy(game, 0), [experience_of(game, 5000, seed) for seed in range(60)]
-    truly, doubt = spread(q_of(each.model, policy) for each in experiences), doubt_of(experiences[0], policy)
-    draws = experiences[0].draws(doubt.chain, np.random.default_rng(0))
-    assert spread(doubt.probes()) == pytest.approx(truly, rel=0.2)
+    truly = spread(q_of(each.model, policy) for each in experiences)
+    draws = experiences[0].draws(Chain(experiences[0].model.dynamics, policy), np.random.default_rng(0))
     assert spread(q_of(next(draws), policy) for _ in range(60)) == pytest.approx(truly, rel=0.2)
 
 
-def test_aimed_steps_and_a_margin_each_lower_the_true_regret():
+def test_a_margin_lowers_the_true_regret():
     game = oracle.random_game("general", 5, (3, 3), 3)
     best, dynamics = solve(game, Safety(0), effort=0.1), Dynamics.of(game)
     goal = Goal(dynamics, error_of(game, Safety(0)), best.lower_bound, None, 1e-5)
-    aimed = doubt_of(experience_of(game, 100_000, 99), best.policy).aim
 
-    def regret(aim, price, seed):
-        seen = experience_of(game, 100_000, seed, aim)
-        policy = Margin(seen.model, goal, doubt_of(seen, best.policy), price, False).improved(
-            best.policy, Solver(Clock())
+    def regret(tolerance, seed):
+        margin = Margin(
+            experience_of(game, 100_000, seed), best.policy, goal, tolerance, False, np.random.default_rng(0)
         )
+        policy = margin.improved(best.policy, Solver(Clock()))
         assert goal.error(Chain(dynamics, policy).density) < best.error + 0.2
         return oracle.relative_regret(game, policy)
 
-    even, spent, kept = (
-        np.mean([regret(*how, seed) for seed in range(6)]) for how in ((None, 0), (aimed, 0), (aimed, 1))
-    )
-    assert even > spent > kept
+    # At a tolerance of 1 no noise matters, and the policy only follows the estimate.
+    without, kept = (np.mean([regret(tolerance, seed) for seed in range(6)]) for tolerance in (1.0, 1e-3))
+    assert kept < 0.7 * without
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -109,7 +102,7 @@ def test_only_a_state_that_hides_something_is_said_to(seed):
         probe = Probe(simulator(oracle.random_game("general", 6, (2, 2), seed), shown))
         (explorer := Explorer(probe, seed)).explore(12_000)
         over, rng = np.zeros(len(probe.seen), bool), np.random.default_rng(0)
-        return audit.hidden(Steps.joined(explorer.log), np.zeros(12_000, bool), over, 4, rng)
+        return audit.hidden(Steps.joined(explorer.log), np.zeros(12_000, bool), over, 4, explorer.ledger.limit, rng)
 
     assert clue(int) is None
     assert clue(lambda state: int(state) // 2) is not None

@@ -1,0 +1,127 @@
+"""`certify`: the truth about any policy, from a game's table or from an env's steps."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dbce_envs import Simulator
+from dbce_envs.model.checks import Floats, whole_number
+from dbce_envs.model.policies import policy_of
+from dbce_solver.certificate import Certificate
+from dbce_solver.core.advice import Advised
+from dbce_solver.core.clock import Clock
+from dbce_solver.core.dynamics import Dynamics
+from dbce_solver.core.goal import Goal
+from dbce_solver.core.lp import Solver
+from dbce_solver.core.stage import lower_bound
+from dbce_solver.play.joint import OwnPolicies, are_own_policies, joint_policy
+from dbce_solver.play.mediated import MediatedGame, MediatedSimulator, mediator_in
+from dbce_solver.play.mediator import Policy, generator
+from dbce_solver.play.simulated import game_behind
+from dbce_solver.play.trained import (
+    advised_in_estimate,
+    advised_in_game,
+    functions_of,
+    joint_in_estimate,
+    own_in_estimate,
+)
+from dbce_solver.play.watching import Watcher
+from dbce_solver.requirements import Asked, Requirement, as_requirement, error_of
+from dbce_solver.sampling.budget import Budget
+from dbce_solver.sampling.choice import Choice
+from dbce_solver.sampling.evidence import LEARNED_TOLERANCE
+from dbce_solver.sampling.experience import Experience
+from dbce_solver.sampling.learning import learn
+from dbce_solver.sampling.samplers import Walks
+from dbce_solver.sampling.trial import not_markov
+from dbce_solver.sources import Source, game_of, warn_of_unseen
+
+PLAINLY = 5
+"""A policy that breaks so many times the tolerance in the estimate is no equilibrium, however many steps follow."""
+
+
+def certify(
+    source: Source,
+    policy: Policy | OwnPolicies,
+    requirement: Asked = None,
+    *,
+    max_steps: int | None = None,
+    seed: int | None = 0,
+) -> Certificate:
+    """Score a policy, whoever made it.
+
+    A game, or an env that plays one, is read from its table, and the figures are exact. A `Simulator` is stepped. The
+    figures are then those of an estimate, and `error_interval` and `regret_bound` hold for the env itself.
+
+    Args:
+        source: a game, an env or a `Simulator`. In an env from `mediated`, the agents know what they were told.
+        policy: a joint policy (an `(S, A)` array, a `Solution` or `"random"`), or each agent's own, as for
+            `joint_policy`. In a simulator, that is a function of a batch of the observations that the env gives it.
+        requirement: what is asked of the density.
+        max_steps: the most steps to take in a simulator. By default a million.
+        seed: of those steps. None draws one.
+    """
+    asked, rng = as_requirement(requirement), generator(seed)
+    cap = None if max_steps is None else whole_number("max_steps", max_steps, 1)
+    mediator = mediator_in(source)
+    if isinstance(mediator, MediatedSimulator):
+        source = mediator.simulator
+    if isinstance(source, Simulator):
+        with closing(Watcher(source)) as watcher:
+            return _by_steps(watcher, _Trained(_reader(policy, mediator, watcher), asked), cap, rng)
+    game = game_of(source)
+    warn_of_unseen(mediator.env if mediator else source, "certify reads the table, and cannot see a wrapper.", 2)
+    if not are_own_policies(policy):
+        return Certificate(game, policy_of(game, policy), asked, advised=getattr(policy, "advised", None))
+    if isinstance(mediator, MediatedGame):
+        advised = advised_in_game(mediator, functions_of(game.agent_names, policy))
+        return Certificate(game, advised.played(), asked, advised=advised)
+    return Certificate(game, joint_policy(source, policy), asked)
+
+
+@dataclass(frozen=True)
+class _Trained:
+    """A `Chooser` whose mind is made up. `read` gives its policy in an estimate."""
+
+    read: Callable[[Experience], Floats | Advised]
+    requirement: Requirement | None
+
+    def kept(self, seen: Experience, last: Choice | None) -> Choice:
+        dynamics, error = Dynamics.of(seen.game), error_of(seen.game, self.requirement)
+        floor = lower_bound(dynamics, error, Solver(Clock()))
+        goal, found = Goal(dynamics, error, floor, None, LEARNED_TOLERANCE), self.read(seen)
+        policy, advised = (found.played(), found) if isinstance(found, Advised) else (found, None)
+        return Choice(seen, policy, goal, floor, LEARNED_TOLERANCE, advised=advised)
+
+    def chosen(self, choice: Choice, is_last: bool) -> Choice:
+        """A policy that only just fails in the estimate may be the victim of noise, so sampling goes on."""
+        if is_last or not choice.seen.tally.is_random:
+            return replace(choice, is_thorough=True)
+        incentives = choice.incentives(choice.seen.pooled)
+        fails_narrowly = incentives.breach(choice.tolerance) and not incentives.breach(PLAINLY * choice.tolerance)
+        return replace(choice, is_thorough=not fails_narrowly)
+
+
+def _reader(policy: Any, mediator: Any, watcher: Watcher) -> Callable[[Experience], Floats | Advised]:
+    if not are_own_policies(policy):
+        game_behind(watcher, policy)  # a mistake should not wait for the steps
+        return partial(joint_in_estimate, policy, watcher)
+    functions = functions_of(watcher.agents, policy)
+    if mediator is None:
+        return partial(own_in_estimate, functions, watcher)
+    return partial(advised_in_estimate, mediator, functions, watcher)
+
+
+def _by_steps(watcher: Watcher, trained: _Trained, cap: int | None, rng: np.random.Generator) -> Certificate:
+    walks = Walks(watcher, True, int(rng.integers(2**31)), lambda _: None)
+    last, stopped = learn(trained, Budget.of(walks, cap, Clock()), rng)
+    if last is None or stopped == "interrupted":
+        raise KeyboardInterrupt
+    if last.hidden:
+        warnings.warn(not_markov(last.hidden), RuntimeWarning, stacklevel=3)
+    return Certificate(last.seen.game, last.policy, trained.requirement, last.floor, last.evidence, last.advised)

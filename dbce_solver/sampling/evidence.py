@@ -1,0 +1,34 @@
+"""What the steps show of a policy in an env that has no true table."""
+
+import math
+from typing import NamedTuple
+
+LEARNED_TOLERANCE = 0.02
+"""What a million steps can show in a game of some hundred state-action pairs."""
+
+
+class Evidence(NamedTuple):
+    """The figures of a learned policy that allow for the noise of its steps. See `Solution`.
+
+    Attributes:
+        doubt: why the steps do not show an equilibrium, as a sentence; None if they do.
+        tolerance: at which they were judged.
+        least: whether they show that no policy has a lower error.
+        gain_bound: the most that an agent gains from the start by disobeying throughout, with 95% confidence.
+        everywhere: whether they show an equilibrium in every state. If not, they show only that the gain is small.
+    """
+
+    error_interval: tuple[float, float] = (-math.inf, math.inf)
+    regret_bound: float = math.inf
+    doubt: str | None = "The run ended before the steps could test the policy."
+    tolerance: float = 0.0
+    least: bool = False
+    gain_bound: float = math.inf
+    everywhere: bool = True
+
+
+UNAUDITED = Evidence(
+    doubt="Too few steps passed through the env's wrappers to show that it plays its table, whose figures these are. "
+    "More steps or more time may help."
+)
+"""Of a wrapped env, until its steps have been compared with its table."""

@@ -1,0 +1,77 @@
+"""Learning from steps: step, estimate, solve and test, until the steps show an equilibrium or the budget is spent.
+
+Replaying all the steps through the TD update gives the Q of the game that they estimate, so each round solves that.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dbce_solver.core.clock import OutOfTime
+from dbce_solver.sampling.bounds import seems_to_hold
+from dbce_solver.sampling.budget import STEPS_BY, SURVEY_BY, Budget
+from dbce_solver.sampling.choice import Choice, Chooser, Learned, last_of
+from dbce_solver.sampling.experience import Experience
+from dbce_solver.sampling.trial import tested
+
+
+def learn(chooser: Chooser, budget: Budget, rng: np.random.Generator) -> Learned:
+    """A policy, with the estimate that it is for and the evidence about it."""
+    return last_of(_rounds(chooser, budget, rng), budget.clock)
+
+
+def _rounds(chooser: Chooser, budget: Budget, rng: np.random.Generator) -> Iterator[Choice]:
+    """Yields each policy as it comes, so that a run which is cut short still has one."""
+    choice, steps = None, 0
+    while True:
+        seen = _estimate_after(steps, budget)
+        is_last = budget.is_spent(seen) or budget.until(STEPS_BY) <= 0
+        choice = chooser.chosen(chooser.kept(seen, choice), is_last)
+        yield choice
+
+        is_settled = choice.is_thorough and _is_settled(choice, budget, rng)
+        if is_settled or is_last:
+            untested, choice = choice, tested(choice, chooser, budget, rng)
+            yield choice
+            if (is_settled and _stands(untested, choice)) or choice.hidden or budget.is_spent(choice.seen):
+                return
+            if budget.until(STEPS_BY) <= 0:
+                raise OutOfTime
+        steps = budget.next_round(choice.seen)
+
+
+def _estimate_after(steps: int, budget: Budget) -> Experience:
+    """Take so many steps, and then any more that it takes to try each pair often enough."""
+    sampler, share = budget.sampler, STEPS_BY
+    while True:
+        if steps > 0:
+            sampler.take(steps, budget.until(share))
+        seen = sampler.experience()
+        if (steps := budget.wanted(seen)) > 0 and budget.until(SURVEY_BY) > 0:
+            share = SURVEY_BY
+        elif (steps := budget.needed(seen)) > 0 and budget.until(STEPS_BY) > 0:
+            share = STEPS_BY
+        else:
+            return seen
+
+
+def _is_settled(choice: Choice, budget: Budget, rng: np.random.Generator) -> bool:
+    """Whether the steps seem to show an equilibrium, or more of them cannot help."""
+    seen = choice.seen
+    if not seen.tally.is_random or not choice.is_equilibrium(seen.pooled):
+        return True
+    if seems_to_hold(choice, rng):
+        return True
+    return seen.is_learned and budget.has_waited and seems_to_hold(choice, rng, from_the_start=True)
+
+
+def _stands(untested: Choice, choice: Choice) -> bool:
+    """Whether a policy that seemed settled has come through its test, or failed it in a way that no steps can mend."""
+    if untested.seen.is_learned != choice.seen.is_learned or choice.overshoot > 0:
+        return False
+    if choice.evidence is None:
+        return untested.seen.tally.is_random == choice.seen.tally.is_random
+    if choice.evidence.doubt is None:
+        return True
+    has_no_stake = bool(choice.seen.indifferent.any())
+    return has_no_stake or choice.seen.is_endless or not untested.is_equilibrium(untested.seen.pooled)

@@ -1,0 +1,109 @@
+"""Testing a policy in an env that may be other than a table says.
+
+The policy is fixed and played. Those steps, its *trial*, alone measure its error, so a lucky choice cannot flatter it.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dbce_envs.model.ending import endless_states
+from dbce_solver.core.dynamics import terminal_mask
+from dbce_solver.sampling import bounds
+from dbce_solver.sampling.budget import TRIAL_BY, TRIAL_STEPS, Budget
+from dbce_solver.sampling.choice import Choice, Chooser
+from dbce_solver.sampling.evidence import Evidence
+from dbce_solver.sampling.samplers import Walks
+
+SHORTEST_TRIAL = 100
+"""Fewer steps give no interval."""
+
+Interval = tuple[float, float]
+
+
+def tested(choice: Choice, chooser: Chooser, budget: Budget, rng: np.random.Generator) -> Choice:
+    """The same policy, with what its trial and all other steps show. A table that they bear out needs no evidence."""
+    sampler = budget.sampler
+    if not (isinstance(sampler, Walks) and sampler.in_doubt):
+        return choice
+    after, interval = _trial(choice, chooser, sampler, budget, rng)
+    if not after.seen.is_learned:
+        return after
+    if hidden := sampler.hidden():
+        after = replace(chooser.kept(sampler.experience(as_played=True), choice), hidden=hidden)
+    evidence = evidence_of(after, interval, rng)
+    if evidence.doubt is None and choice.seen.is_learned and not after.is_equilibrium(after.seen.model):
+        # The trial has moved a rare state's estimate. The bounds allow for that, and the figures keep the earlier one.
+        after = choice
+    low, high = evidence.error_interval
+    return replace(after, evidence=evidence._replace(error_interval=(min(low, after.error), max(high, after.error))))
+
+
+def evidence_of(choice: Choice, interval: Interval | None, rng: np.random.Generator) -> Evidence:
+    """`interval` is that of the policy's trial, if it had one."""
+    unbounded = Evidence(interval or (choice.goal.error.least, math.inf), tolerance=choice.tolerance)
+    if obstacle := _why_no_bounds(choice):
+        return unbounded._replace(doubt=obstacle)
+    found = bounds.temptations(choice, rng)
+    is_well_tried = choice.seen.fewest > 1
+    evidence = unbounded._replace(
+        regret_bound=found.regret if is_well_tried else math.inf,
+        gain_bound=found.gain,
+        everywhere=found.is_shown_everywhere and is_well_tried,
+    )
+    if not found.is_shown_from_the_start:
+        return evidence._replace(
+            doubt=f"The steps do not show an equilibrium at a tolerance of {choice.tolerance:g}: the regret may be "
+            f"{found.regret:.2g}, and an agent may gain {found.gain:.2g} from the start."
+        )
+    return evidence._replace(doubt=None, least=interval is not None and bounds.is_least(choice, rng))
+
+
+def _trial(
+    choice: Choice, chooser: Chooser, sampler: Walks, budget: Budget, rng: np.random.Generator
+) -> tuple[Choice, Interval | None]:
+    """Play until the interval is half a tolerance wide, as a share of the error's whole range."""
+    discount = choice.seen.game.discount if choice.goal.error.is_discounted else 1.0  # else late steps count too
+    most, steps, interval = budget.trial_steps, TRIAL_STEPS, None
+    sampler.begin_trial()
+    while True:
+        steps = min(steps, most - sampler.trial_steps)
+        sampler.try_out(steps, choice.seen, choice.policy, discount, budget.until(TRIAL_BY))
+        choice = chooser.kept(sampler.experience(), choice)
+        if not choice.seen.is_learned or sampler.trial_steps < SHORTEST_TRIAL:
+            return choice, interval
+        played = replace(sampler.experience(as_played=True), least_novelty=choice.seen.novelty)
+        interval = low, high = bounds.error_interval(choice, played, sampler.trial_steps, rng)
+        excess = (high - low) / (choice.tolerance / 2 * choice.goal.error.unit)
+        if excess <= 1 or sampler.trial_steps >= most or budget.until(TRIAL_BY) <= 0:
+            return choice, interval
+        steps = round(sampler.trial_steps * np.clip(1.2 * excess**2 - 1, 0.5, 8))
+
+
+def _why_no_bounds(choice: Choice) -> str | None:
+    seen, game = choice.seen, choice.seen.game
+    if choice.hidden:
+        return not_markov(choice.hidden)
+    if seen.is_endless:
+        state = game.state_names[endless_states(game.transitions, game.allowed, terminal_mask(game)).argmax()]
+        return (
+            "A discount of 1 needs a game that ends under every policy, but as far as the steps show, play can go on "
+            f"for ever from the state {state}. So the figures have a discount of {game.discount}. Lower the discount, "
+            "or give the env a horizon that is part of its state."
+        )
+    if not seen.is_sufficient:
+        rare = np.flatnonzero(seen.thin.any(axis=1))
+        where = f", as in the state {game.state_names[rare[0]]}" if len(rare) else ""
+        return f"Too few steps tried some joint actions{where}. More steps may help."
+    return None
+
+
+def not_markov(clue: str) -> str:
+    words = (
+        f"The state is not Markov: what follows a state and joint action also depends on {clue}. So no equilibrium "
+        "can be shown, and the error is that measured in play."
+    )
+    if "episode" in clue:
+        words += " If the last step of an episode is special, set episode_steps below the env's own time limit."
+    return words

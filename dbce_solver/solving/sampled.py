@@ -1,0 +1,170 @@
+"""The methods that take steps: `"sampled"`, which runs the learning loop, and the paper's `"td"`."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from dbce_envs import Simulator
+from dbce_envs.importers.probe import Probe
+from dbce_solver.core.clock import Clock, OutOfTime, Progress, within
+from dbce_solver.core.dbcpi import iterates
+from dbce_solver.core.deviations import Deviations
+from dbce_solver.core.goal import Candidate
+from dbce_solver.core.history import Entry
+from dbce_solver.core.lp import Solver, surviving
+from dbce_solver.core.model import Model
+from dbce_solver.pools import pinned
+from dbce_solver.sampling.budget import BATCHED_STEPS, SINGLE_STEPS, TRIAL_SHARE, Budget
+from dbce_solver.sampling.choice import Choice, Learned, last_of
+from dbce_solver.sampling.crew import Crew
+from dbce_solver.sampling.evidence import UNAUDITED, Evidence
+from dbce_solver.sampling.learning import learn
+from dbce_solver.sampling.player import Player
+from dbce_solver.sampling.samplers import Batches, Sampler, Walks
+from dbce_solver.sampling.td import TemporalDifference
+from dbce_solver.sampling.trial import evidence_of, tested
+from dbce_solver.solution import DefaultSteps
+from dbce_solver.solving import findings
+from dbce_solver.solving.finish import Draft
+from dbce_solver.solving.memory import check_memory, fitting_steps
+from dbce_solver.solving.problem import Problem
+from dbce_solver.solving.searcher import Searcher
+from dbce_solver.sources import Source, env_of, game_of, is_bare, may_differ
+
+LAST_LOOK = 1.0
+"""The seconds that a run which is cut short has to weigh its steps."""
+
+
+def sampled(problem: Problem, source: Source, clock: Clock, progress: Progress) -> Draft:
+    with _budget(problem, source, clock, progress) as budget:
+        if not isinstance(source, Simulator):
+            check_memory(game_of(source), budget.total)
+            if budget.sampler.pairs > budget.total:
+                raise ValueError(
+                    f"{budget.total:,} steps cannot try each of this game's {budget.sampler.pairs:,} state-action "
+                    f"pairs. Raise max_steps. {findings.USE_THE_TABLE}"
+                )
+        steps = budget.total if budget.is_given else DefaultSteps(budget.total)
+        searcher = _searcher(replace(problem, settings=replace(problem.settings, max_steps=steps)), budget, progress)
+        return _draft(searcher, learn(searcher, budget, searcher.rng), findings.advice)
+
+
+def td(problem: Problem, source: Source, clock: Clock, progress: Progress) -> Draft:
+    """Through wrappers, some of the steps are kept to try the policy out."""
+    steps, player = problem.settings.max_steps, Player(env_of(source, observation="discrete"))
+    walks = Walks(player, may_differ(source), problem.settings.seed, partial(_tell, clock, progress, steps))
+    searcher = _searcher(problem, Budget(walks, steps, True, clock), progress)
+    advice = "TD updates leave noise in Q: more steps, or the method 'sampled', may help."
+    return _draft(searcher, last_of(_online(searcher, player, walks), clock), lambda *_: advice)
+
+
+def _online(searcher: Searcher, player: Player, walks: Walks) -> Iterator[Choice]:
+    """Q improves with every iteration, so the loop runs to the end and trusts only its latest policy."""
+    problem, clock, game = searcher.problem, searcher.budget.clock, player.game
+    steps = searcher.budget.total - (int(TRIAL_SHARE * searcher.budget.total) if walks.in_doubt else 0)
+    iterations = min(problem.settings.max_iterations, steps)
+    choice = replace(searcher.kept(walks.experience(), None), stage="dbcpi")
+    if problem.algorithm.start is not None:
+        choice = replace(choice, policy=problem.algorithm.start)
+    yield choice
+    deviations, rng = Deviations(game.action_counts, game.allowed), np.random.default_rng(problem.settings.seed)
+    schedule = iterations, steps // iterations
+    online = TemporalDifference(
+        player, choice.goal.dynamics, deviations, problem.bonus(game), schedule, rng, walks.count
+    )
+    with surviving("DBCPI"):
+        loop = iterates(Candidate(choice.goal, online.estimate(choice.policy)), online.evaluate, Solver(clock))
+        for done in range(iterations):
+            searcher.progress("DBCPI", done / iterations)
+            clock.remaining()
+            here = next(loop)
+            entry = Entry("dbcpi", here.error, sp.csr_array(here.policy), clock.elapsed(), walks.steps)
+            choice = replace(choice, policy=here.policy, history=(*choice.history, entry))
+            yield choice
+    yield tested(searcher.kept(walks.experience(), choice), searcher, searcher.budget, searcher.rng)
+
+
+def _draft(searcher: Searcher, learned: Learned, advise: Callable[[Choice, np.random.Generator], str | None]) -> Draft:
+    """Counts every step, whatever ended the run."""
+    (choice, stopped), sampler, clock = learned, searcher.budget.sampler, searcher.budget.clock
+    if choice is None or (stopped != "finished" and choice.evidence is None):
+        choice = searcher.kept(sampler.experience(), choice)
+    seen, has_policy = choice.seen, choice.stage != "start"
+    evidence = choice.evidence
+    if evidence is None and seen.is_learned:
+        evidence = Evidence((choice.goal.error.least, np.inf))
+    elif evidence is None and sampler.in_doubt and not seen.is_ample:
+        evidence = UNAUDITED
+    seconds = max(clock.limit - clock.elapsed(), LAST_LOOK) if stopped == "finished" else LAST_LOOK
+    advice = None
+    with within(seconds), suppress(OutOfTime):
+        if has_policy and seen.is_learned and choice.evidence is None:
+            evidence = evidence_of(choice, None, searcher.rng)
+        if has_policy and _is_in_doubt(choice, evidence):
+            advice = advise(choice, searcher.rng)
+    relies_on_counts = searcher.problem.settings.method == "sampled" or sampler.in_doubt
+    if has_policy and relies_on_counts and (message := findings.warning(choice)):
+        warnings.warn(message, RuntimeWarning, stacklevel=5)
+    return Draft(
+        game=seen.game,
+        settings=replace(searcher.problem.settings, tolerance=choice.tolerance),
+        policy=choice.policy if has_policy else None,
+        stage=choice.stage,
+        stopped="time_limit" if stopped == "finished" and sampler.is_hurried else stopped,
+        history=choice.history,
+        lower_bound=choice.floor,
+        env_steps=sampler.steps,
+        evidence=evidence,
+        remarks=tuple(findings.remarks(seen, sampler)),
+        advice=() if advice is None else (advice,),
+    )
+
+
+def _is_in_doubt(choice: Choice, evidence: Evidence | None) -> bool:
+    """Advice takes time to work out, so this foresees whether the run will end `unconverged`."""
+    if evidence is not None:
+        return evidence.doubt is not None
+    return not choice.is_equilibrium(Model.of(choice.seen.game))
+
+
+def _searcher(problem: Problem, budget: Budget, progress: Progress) -> Searcher:
+    return Searcher(problem, budget, progress, np.random.default_rng(problem.settings.seed).spawn(1)[0])
+
+
+@contextmanager
+def _budget(problem: Problem, source: Source, clock: Clock, progress: Progress) -> Iterator[Budget]:
+    """With the sampler that suits the source."""
+    seed, cap = problem.settings.seed, problem.settings.max_steps
+    given = None if isinstance(cap, DefaultSteps) else cap
+    default = fitting_steps(game_of(source), BATCHED_STEPS) if is_bare(source) else SINGLE_STEPS
+    tell = partial(_tell, clock, progress, given or default)
+    with ExitStack() as stack:
+        if is_bare(source):
+            sampler: Sampler = Batches(game_of(source), seed, tell)
+        elif isinstance(source, Simulator):
+            probe = stack.enter_context(closing(Probe(source)))
+            sampler = Walks(probe, True, seed, tell, _crew(problem, source, stack))
+        else:
+            sampler = Walks(Player(env_of(source)), may_differ(source), seed, tell)
+        yield Budget.of(sampler, given, clock, default)
+
+
+def _crew(problem: Problem, source: Simulator, stack: ExitStack) -> Crew | None:
+    jobs, scheduler = problem.settings.jobs, problem.scheduler
+    if jobs == 1 and scheduler is None:
+        return None
+    if not source.makes_envs:
+        warnings.warn("One process takes the steps. For more, give a function that makes the env.", stacklevel=7)
+        return None
+    return stack.enter_context(closing(Crew(stack.enter_context(pinned(jobs, scheduler)))))
+
+
+def _tell(clock: Clock, progress: Progress, total: int, steps: int) -> None:
+    """Report progress, and stop the run here if its time is up."""
+    progress("Sampling", min(steps / total, 1.0))
+    clock.remaining()
