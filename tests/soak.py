@@ -1,10 +1,13 @@
 """Solve thousands of generated games, each in a process of its own, and list whatever goes wrong.
 
-    python tests/soak.py [--table 2000] [--rollouts 500] [--first 0] [--jobs 2]
+    python tests/soak.py [--table 2000] [--rollouts 500] [--envs 200] [--first 0] [--jobs 2]
 
 A finding is a crash, a hang, a warning, an `unconverged` status or a disagreement with the oracle. To look into one,
 run `examine(seed, method)`. The exit status is 1 if there is any, apart from runs from rollouts that end `unconverged`:
 steps cannot show every equilibrium, and those runs say so.
+
+`--envs` are simulators with the habits of `habits.py`. Their 95% bounds must miss now and then, so a miss is counted.
+It is a finding only if more than one run in twenty has it.
 """
 
 import argparse
@@ -19,10 +22,11 @@ from multiprocessing.connection import wait
 from typing import NamedTuple
 
 import generators
+import habits
 import numpy as np
 import oracle
 
-from dbce_solver import ConvergenceWarning, solve
+from dbce_solver import ConvergenceWarning, Safety, solve
 from dbce_solver.core.model import ROUNDING
 from dbce_solver.requirements.parts import IdleRequirementWarning
 
@@ -34,10 +38,13 @@ class Report(NamedTuple):
     outcome: str  # a status, or "crash", "hang", "warning" or "disagreement"
     details: str = ""
     seconds: float = 0.0
+    misses: tuple[str, ...] = ()  # the claims made with 95% confidence that are false
 
 
 def examine(seed, method):
     """Solve the seed's game with default settings, and check the answer against the oracle."""
+    if method == "env":
+        return examine_env(seed)
     case = generators.drawn(seed)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
@@ -52,6 +59,42 @@ def examine(seed, method):
     if solution.solved and seen:
         return Report("warning", str(seen[0].message), seconds)
     return Report(solution.status, solution.reason, seconds)
+
+
+def examine_env(seed, **options):
+    """Learn the seed's env, and check what is claimed of it against the game that it plays."""
+    game, ways = habits.drawn(seed)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", IdleRequirementWarning)
+        began = time.process_time()
+        solution = solve(habits.simulator(game, ways), Safety("bad"), seed=seed, **options)
+        seconds = time.process_time() - began
+        str(solution)
+    if seen:
+        return Report("warning", f"{seen[0].message} {ways}", seconds)
+    truth = habits.as_played(game, ways)
+    if solution.game.action_counts != truth.action_counts or str(habits.NOWHERE) in solution.game.state_names:
+        return Report("disagreement", f"It is another game: {solution.game!r}. {ways}", seconds)
+    return Report(solution.status, solution.reason, seconds, tuple(false_claims(truth, solution)))
+
+
+def false_claims(game, solution):
+    policy, evidence = habits.in_true_order(solution, game), solution.evidence
+    density, values, _ = oracle.evaluate(game, policy)
+    rounding = 1e-5 * np.abs(values).max()  # that of a score in single precision
+    if not evidence.error_interval[0] <= game.labels["bad"] @ density <= evidence.error_interval[1]:
+        yield "error_interval"
+    reached = (game.initial > 0) @ oracle.reach((oracle.dense(game) * game.allowed[:, :, None]).sum(axis=1))
+    regrets = [regret for (state, *_), regret in oracle.regrets(game, policy).items() if reached[state]]
+    if max(regrets, default=0) > evidence.regret_bound + rounding:
+        yield "regret_bound"
+    disobeying = [oracle.evaluate(game, oracle.best_reply(game, policy, i))[1][:, i] for i in range(game.n_agents)]
+    if (game.initial @ (np.transpose(disobeying) - values)).max() > evidence.gain_bound + rounding:
+        yield "gain_bound"
+    if solution.solved and evidence.everywhere and not oracle.is_equilibrium(game, policy, evidence.tolerance, 1e-5):
+        yield "equilibrium"
 
 
 def disagreements(case, solution):
@@ -118,24 +161,30 @@ def reports(cases, jobs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    for flag, default in (("table", 2000), ("rollouts", 500), ("first", 0), ("jobs", os.cpu_count())):
+    for flag, default in (("table", 2000), ("rollouts", 500), ("envs", 200), ("first", 0), ("jobs", os.cpu_count())):
         parser.add_argument(f"--{flag}", type=int, default=default)
     given = parser.parse_args()
-    counts = {"exact": given.table, "sampled": given.rollouts}
+    counts = {"exact": given.table, "sampled": given.rollouts, "env": given.envs}
     cases = [(given.first + k, method) for method, count in counts.items() for k in range(count)]
     solve(oracle.random_game("general", 4, (3, 3), 5), generators.Safety(0))  # so that no run pays for imports
 
-    outcomes, seconds = defaultdict(Counter), defaultdict(list)
+    outcomes, seconds, misses = defaultdict(Counter), defaultdict(list), Counter()
     for seed, method, report in reports(cases, given.jobs):
         outcomes[method][report.outcome] += 1
         seconds[method].append(report.seconds)
-        if report.outcome not in ("optimal", "equilibrium") or report.seconds > HANG / 10:
-            family = generators.family_of(seed).__name__
+        misses.update(report.misses)
+        family = habits.drawn(seed)[1].form if method == "env" else generators.family_of(seed).__name__
+        if report.misses:
+            print(f"missed: {family} {seed}: {', '.join(report.misses)}", flush=True)
+        if report.outcome not in ("optimal", "equilibrium") or report.seconds > HANG / (2 if method == "env" else 10):
             print(f"{report.outcome}: {family} {seed}, {method}, {report.seconds:.1f} s. {report.details}", flush=True)
     for method, tally in outcomes.items():
         median, slow, slowest = np.percentile(seconds[method], [50, 99, 100])
         print(f"{method}: {dict(tally)}; CPU s: median {median:.2f}, 99% under {slow:.1f}, slowest {slowest:.1f}")
-    del outcomes["sampled"]["unconverged"]
+    print(f"Of {given.envs} envs, these claims were false in so many: {dict(misses)}")
+    del outcomes["sampled"]["unconverged"], outcomes["env"]["unconverged"]
+    if max(misses.values(), default=0) > max(given.envs / 20, 1):
+        return True
     return any(outcome not in ("optimal", "equilibrium") for tally in outcomes.values() for outcome in tally)
 
 

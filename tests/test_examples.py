@@ -19,3 +19,13 @@ def test_the_junction_limits_the_chance_of_a_crash(capsys):
     assert crashes[2] == pytest.approx(0.005, abs=1e-6)
     assert limited.welfare < planned.welfare < free.welfare
     assert f"{crashes[1]:.2%} of episodes" in capsys.readouterr().out
+
+
+def test_learners_come_to_obey_only_advice_that_is_an_equilibrium(capsys):
+    example = runpy.run_path(str(EXAMPLES / "obey_the_mediator.py"), run_name="__main__")
+    (fair, kind), (certificate, _) = example["habits"].values(), example["certificates"].values()
+    assert fair == [[0, 1], [0, 1]]
+    assert kind[0] == [1, 1]
+    assert certificate.is_equilibrium()
+    assert certificate.start_values == pytest.approx([5, 5])
+    assert "Told to swerve, driver_0 will swerve." in capsys.readouterr().out

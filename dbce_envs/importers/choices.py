@@ -6,11 +6,13 @@ is a Python literal, so a saved game can give the env's own action back.
 
 import ast
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+
+from dbce_envs.model.keys import plain
 
 
 class Choices:
@@ -30,6 +32,7 @@ class Choices:
             self.parts = [Choices(agent, part) for part in _parts_of(agent, space)]
             self.count = math.prod(part.count for part in self.parts)
         self._sizes = [part.count for part in self.parts]
+        self._usable: dict[Hashable, tuple[int, ...]] = {}
 
     def action(self, number: int) -> Any:
         """The action as the env takes it."""
@@ -67,8 +70,10 @@ class Choices:
             if flags.shape != (self.count,):
                 raise self._misfit(mask)
             return tuple(flags.nonzero()[0].tolist())
-        usable = [part.usable(own) for part, own in zip(self.parts, self.masks_of_parts(mask), strict=True)]
-        return tuple(np.ravel_multi_index(np.ix_(*usable), self._sizes).ravel().tolist())
+        if (key := plain(mask)) not in self._usable:
+            usable = [part.usable(own) for part, own in zip(self.parts, self.masks_of_parts(mask), strict=True)]
+            self._usable[key] = tuple(np.ravel_multi_index(np.ix_(*usable), self._sizes).ravel().tolist())
+        return self._usable[key]
 
     def masks_of_parts(self, mask: Any) -> Sequence[Any]:
         if isinstance(mask, Mapping):

@@ -7,8 +7,8 @@ import numpy as np
 from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.model.checks import Floats
 
-DOUBLE_ROUNDING, SINGLE_ROUNDING = 1e-11, 1e-3
-"""How far rounding can move a reward that is the change in a long running score, as a share of that reward."""
+DOUBLE_ROUNDING, SINGLE_ROUNDING = 1e-11, 1e-4
+"""How far rounding can move a reward that is the change in a long running score, as a share of its size."""
 
 
 class Ledger(NamedTuple):
@@ -58,29 +58,32 @@ class Ledger(NamedTuple):
         return earlier.merged(last) if len(last.pair) else earlier
 
 
+def reward_sizes(means: Floats) -> Floats:
+    """What rounding is measured against: each mean `(n, N)`, or the agent's typical one if that is larger."""
+    return np.maximum(np.abs(means), np.quantile(np.abs(means), 0.5, axis=0, method="lower"))
+
+
 def without_rounding(tally: Tally) -> Tally:
     """Rewards that vary by rounding alone are made certain, and those that it cannot tell apart are made equal."""
     if not tally.scatter.any():
         return tally
-    noise = np.sqrt(tally.scatter / tally.times[:, None])
-    sizes = np.abs(tally.mean)
-    typical = np.quantile(sizes, 0.5, axis=0, method="lower")
-    # Rounding to single precision is large enough to be a real chance, unless it is also small beside the stakes.
-    small = np.maximum(
-        DOUBLE_ROUNDING * np.maximum(sizes, typical), SINGLE_ROUNDING * np.minimum(sizes, np.ptp(tally.mean, axis=0))
-    )
-    rounding = np.where(noise <= small, noise, 0.0)
+    noise, sizes = np.sqrt(tally.scatter / tally.times[:, None]), reward_sizes(tally.mean)
+    # Noise as large as single precision's could be real chance, unless it is also tiny beside what is at stake.
+    most = np.maximum(DOUBLE_ROUNDING * sizes, SINGLE_ROUNDING * np.minimum(sizes, np.ptp(tally.mean, axis=0)))
+    rounding = np.where(noise <= most, noise, 0.0)
     if not rounding.any():
         return tally
-    mean = np.stack(list(map(_evened, tally.mean.T, rounding.T)), axis=1)
+    reach = 4 * np.minimum(rounding.max(axis=0), most)
+    mean = np.stack(list(map(_evened, tally.mean.T, reach.T)), axis=1)
     return tally._replace(mean=mean, scatter=np.where(rounding > 0, 0.0, tally.scatter))
 
 
-def _evened(means: Floats, rounding: Floats) -> Floats:
-    """Each run of means that lie within their rounding of the next takes the value of its first."""
+def _evened(means: Floats, reach: Floats) -> Floats:
+    """Each mean takes the value of the least one in its run, if that is within its `reach`."""
     order = np.argsort(means)
-    ranked, reach = means[order], 4 * rounding[order]
-    begins_run = np.append(True, np.diff(ranked) > np.maximum(reach[1:], reach[:-1]))
+    ranked, reach = means[order], reach[order]
+    begins_run = np.append(True, np.diff(ranked) > reach[1:])
+    least = ranked[begins_run][np.cumsum(begins_run) - 1]
     evened = np.empty(len(means))
-    evened[order] = ranked[begins_run][np.cumsum(begins_run) - 1]
+    evened[order] = np.where(ranked - least <= 2 * reach, least, ranked)
     return evened

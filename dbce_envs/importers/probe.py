@@ -72,7 +72,7 @@ class Probe:
         self._index: dict[Hashable, int] = {}
         self._menus: dict[Options, Ints] = {}
         self._moves: dict[tuple[int, int], dict[Any, Any]] = {}
-        self._can_reuse_moves = not any(own.parts for own in self.choices)  # an env may write into an array
+        self._has_parts = any(own.parts for own in self.choices)
         self.frame, self._age = Frame(None, (), ()), 0
 
     @cached_property
@@ -102,10 +102,8 @@ class Probe:
 
     def step(self, state: int, joint_action: int) -> Outcome:
         if (actions := self._moves.get((state, joint_action))) is None:
-            actions = self.spelled_out(state, joint_action)
-            if self._can_reuse_moves:
-                self._moves[state, joint_action] = actions
-        return self.take(actions.copy())
+            actions = self._moves[state, joint_action] = self.spelled_out(state, joint_action)
+        return self.take(copy.deepcopy(actions) if self._has_parts else actions.copy())  # an env may write into them
 
     def take(self, actions: dict[Any, Any]) -> Outcome:
         """The same, from the env's own actions."""

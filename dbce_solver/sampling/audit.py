@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.special import chdtrc, rel_entr
 
 from dbce_envs import MarkovGame
-from dbce_envs.importers.ledger import without_rounding
+from dbce_envs.importers.ledger import SINGLE_ROUNDING, reward_sizes
 from dbce_envs.importers.tally import Steps, Tally, sums
 from dbce_envs.model.checks import Bools, Floats, Ints
 
@@ -63,7 +63,6 @@ def hidden(
         over: `(S,)`, the states where the game is over.
         limit: the age of the steps that a time limit cuts. They may lead anywhere, and pay as others do or not at all.
     """
-    steps = steps._replace(rewards=_without_rounding(steps))
     is_last = steps.age == limit
     clue = _clue(steps.where(~is_last), on_policy[~is_last], over, width, rng)
     if clue is None and steps.rewards[steps.is_cut & is_last].any():
@@ -71,20 +70,14 @@ def hidden(
     return clue
 
 
-def _without_rounding(steps: Steps) -> Floats:
-    """The rewards, with one value for each kind of step in which they vary by rounding alone."""
-    tally = without_rounding(Tally.of(steps))
-    size = steps.after.max() + 1
-    kind = np.searchsorted(tally.pair * size + tally.after, steps.pair * size + steps.after)
-    return np.where(tally.scatter[kind] > 0, steps.rewards, tally.mean[kind])
-
-
 def _clue(steps: Steps, on_policy: Bools, over: Bools, width: int, rng: np.random.Generator) -> str | None:
     pair = np.unique(steps.pair, return_inverse=True)[1]
     marks = np.column_stack([rng.standard_normal((len(over), 3)), over])
     outcomes = np.column_stack([marks[steps.after], steps.rewards])
     _, means, scatter = Tally(pair, pair, 0 * pair + 1, outcomes, 0 * outcomes).pooled(pair, pair.max(initial=0) + 1)
-    deviations = np.sqrt(scatter / np.bincount(pair, minlength=1).clip(1)[:, None])[pair]
+    deviations = np.sqrt(scatter / np.bincount(pair, minlength=1).clip(1)[:, None])
+    deviations[:, 4:] *= deviations[:, 4:] > SINGLE_ROUNDING * reward_sizes(means[:, 4:])  # rounding is no clue
+    deviations = deviations[pair]
     surprises = np.divide(outcomes - means[pair], deviations, out=np.zeros(outcomes.shape), where=deviations > 0)
     kept = np.flatnonzero(surprises.any(axis=1))
     if not len(kept):
@@ -136,6 +129,9 @@ def _averaging(groups: Ints) -> sp.csc_array:
 
 
 def _chances(seen: Floats, null: Floats) -> Floats:
-    """Of so large a spread, by a chi-square law with the shuffles' mean and, to be safe, twice their variance."""
-    mean, variance = null.mean(axis=0) + 1e-9, 2 * null.var(axis=0, ddof=1) + 1.0
-    return np.asarray(chdtrc(2 * mean**2 / variance + 1e-9, 2 * mean * seen / variance) + (seen <= mean))
+    """Of so large a spread, by a chi-square law with the shuffles' mean and, to be safe, twice their variance.
+
+    Both get one degree of freedom more. Where all that varies is a rare event, the law would else have next to none.
+    """
+    mean, variance = null.mean(axis=0) + 1.0, 2 * null.var(axis=0, ddof=1) + 2.0
+    return np.asarray(chdtrc(2 * mean**2 / variance, 2 * mean * seen / variance))

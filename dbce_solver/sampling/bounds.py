@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dbce_envs.model.checks import Floats
+from dbce_envs.model.checks import Bools, Floats
 from dbce_solver.core.clock import Clock, time_left
 from dbce_solver.core.dynamics import Chain, Dynamics, distribution
 from dbce_solver.core.lp import Solver
@@ -94,19 +94,24 @@ def error_interval(choice: Choice, played: Experience, steps: int, rng: np.rando
     assert starts is not None
     chain = Chain(played.model.dynamics, policy)
     density = error.densities(chain.dynamics, policy, chain).exact
-    draws, extremes = played.draws(chain, rng), _extremes(error, chain, density)
+    draws, extremes = played.draws(chain, rng), _extremes(error, chain, density, choice.seen.model.dynamics.reachable)
+    has_random_moves = choice.seen.tally.has_random_moves
     lows, highs = [], []
     for _ in range(2 * DRAWS + 1):
         time_left()
-        moves = next(draws).dynamics.transitions if played.novelty else chain.dynamics.transitions
-        initial = distribution(rng.gamma(starts))
         step_weight, start_weight = rng.exponential(size=2)
-        stray_step = step_weight / (steps + step_weight) if choice.seen.tally.has_random_moves else 0.0
-        stray_start = start_weight / (starts.sum() + start_weight) if np.count_nonzero(starts) > 1 else 0.0
-        errors = [
-            error.of_policy(_strayed(played, moves, initial, state, stray_step, stray_start), policy)
-            for state in (extremes if stray_step or stray_start else extremes[:1])
-        ]
+        step_chance = step_weight / (steps + step_weight)
+        start_chance = start_weight / (starts.sum() + start_weight) if np.count_nonzero(starts) > 1 else 0.0
+        initial = (1 - start_chance) * distribution(rng.gamma(starts))
+        moves = next(draws).dynamics.transitions if has_random_moves else chain.dynamics.transitions
+        errors = []
+        for state in extremes:
+            first = initial + start_chance * (np.arange(len(initial)) == state)
+            if has_random_moves:
+                dynamics = Dynamics.like(played.game, _strayed(moves, playable(played.game), state, step_chance), first)
+                errors.append(error.of_policy(dynamics, policy))
+            else:
+                errors.append(_error_from(first, chain, error))
         lows.append(min(errors))
         highs.append(max(errors))
     centre, rounding = error(density), error.near(density).precision
@@ -132,22 +137,23 @@ def _draws(choice: Choice, count: int, rng: np.random.Generator) -> Iterator[Mod
     return islice(choice.seen.draws(Chain(choice.seen.model.dynamics, choice.policy), rng), count)
 
 
-def _extremes(error: Error, chain: Chain, density: Floats) -> list[int]:
-    """The states from which play adds most to a piece of the error, and those from which it adds least."""
+def _extremes(error: Error, chain: Chain, density: Floats, reached: Bools) -> list[int]:
+    """Of the states `reached`, those from which play adds most or least to a piece of the error."""
     costs = np.stack([error.by_state(slope) for slope in error.pieces(density).slopes], axis=1)
-    ahead, candidates = chain.solve(costs, False), np.flatnonzero(chain.dynamics.reachable)
+    ahead, candidates = chain.solve(costs, False), np.flatnonzero(reached)
     return sorted({int(candidates[k]) for k in (*ahead[candidates].argmax(axis=0), *ahead[candidates].argmin(axis=0))})
 
 
-def _strayed(
-    seen: Experience, moves: sp.csr_array, initial: Floats, state: int, step_chance: float, start_chance: float
-) -> Dynamics:
-    """The dynamics in which every step, and the start, leads to one `state` with these chances."""
-    if step_chance:
-        chances = step_chance * playable(seen.game).ravel()
-        pairs = np.flatnonzero(chances)
-        strays = sp.csr_array((chances[pairs], (pairs, np.full(len(pairs), state))), moves.shape)
-        moves = sp.csr_array(sp.diags_array(1 - chances) @ moves + strays)
-    initial = (1 - start_chance) * initial
-    initial[state] += start_chance
-    return Dynamics.like(seen.game, moves, initial)
+def _strayed(moves: sp.csr_array, is_playable: Bools, state: int, chance: float) -> sp.csr_array:
+    """The transitions in which every step has this chance of leading to one `state`."""
+    pairs = np.flatnonzero(is_playable)
+    strays = sp.csr_array((np.full(len(pairs), chance), (pairs, np.full(len(pairs), state))), moves.shape)
+    return sp.csr_array(sp.diags_array(1 - chance * is_playable.ravel()) @ moves + strays)
+
+
+def _error_from(initial: Floats, chain: Chain, error: Error) -> float:
+    """With another start. Discounted visits need no new chain for that."""
+    if error.is_discounted:
+        return error(np.maximum(chain.solve(initial, True), 0))
+    dynamics = chain.dynamics
+    return error.of_policy(Dynamics(dynamics.transitions, dynamics.discount, initial, dynamics.allowed), chain.policy)

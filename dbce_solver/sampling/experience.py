@@ -198,10 +198,12 @@ class Experience:
         return Model.from_tables(dynamics, with_bonus(rewards, self.bonus), self.game.action_counts)
 
     def _odds(self, chain: Chain) -> Floats:
-        """How often each kind of step comes up in play."""
-        tally, occupancy = self.tally, (chain.density[:, None] * chain.policy).ravel()
-        odds = occupancy[tally.pair] * tally.times / self.tries.ravel()[tally.pair]
-        return np.asarray(odds / odds.sum() if odds.any() else tally.times / tally.times.sum())
+        """The chance of each kind of step to be the one that another pair has yet to show.
+
+        It goes by how often its pair is played, and not by how often it came up, since what is unseen is rare.
+        """
+        odds = (chain.density[:, None] * chain.policy).ravel()[self.tally.pair]
+        return np.asarray(distribution(odds if odds.any() else np.ones(len(odds))))
 
     @cached_property
     def _paid(self) -> tuple[Ints, Floats, Floats]:
