@@ -1,61 +1,57 @@
-"""Learning from steps: true regret against steps, how often the bounds hold, and the gain from more processes.
+"""Learning from steps: true regret against steps, a rare catastrophe, and the gain from more processes.
 
-python benchmarks/learning.py [regret] [bounds] [jobs]
+python benchmarks/learning.py [regret] [rare] [jobs]
 """
 
 import sys
 import time
+from contextlib import nullcontext
+from unittest.mock import patch
 
 import gymnasium
 import numpy as np
 from measuring import header, random_game, row, timed
 
 from dbce_envs import MarkovGame, MarkovGameEnv, Simulator
-from dbce_envs.parallel.sampler import Stepper
 from dbce_solver import Safety, certify, solve, task
 
 SHAPES = [(4, (2, 2)), (5, (3, 3)), (6, (2, 3)), (5, (2, 2, 2)), (8, (2, 2)), (8, (3, 3))]
 EFFORT = 0.1
 
 
-def evenly(game: MarkovGame, steps: int) -> np.ndarray:
-    """The best equilibrium of the estimate from as many steps of each pair."""
-    tries = steps // game.allowed.size
-    pair, after, times, _ = Stepper(game).count(np.full(game.allowed.size, tries), np.random.default_rng(0))
-    table = np.zeros((game.allowed.size, game.n_states))
-    table[pair, after] = times / tries
-    return solve(game.replace(transitions=table), task(game, "safety"), effort=EFFORT).policy
-
-
-def regret() -> None:
-    def by(method):
-        return lambda game, steps: solve(game, task(game, "safety"), method=method, max_steps=steps, effort=EFFORT)
-
+def regret(seeds: int = 3) -> None:
+    """The margin is left out by telling the search that no game is small enough for it."""
     games = [random_game(states, counts, seed) for seed, (states, counts) in enumerate(SHAPES)]
+    methods = (('`"sampled"`', "sampled", True), ("without the margin", "sampled", False), ('`"td"`', "td", False))
     header(["Method", "Most steps", "Mean regret", "Worst regret", "Mean error"])
-    for name, learn in (('`"sampled"`', by("sampled")), ("even steps", evenly), ('`"td"`', by("td"))):
-        for steps in (25_000, 250_000, 25_000_000)[: 2 if "td" in name else 3]:
-            proofs = [certify(game, timed(learn, game, steps)[0], task(game, "safety")) for game in games]
-            regrets, errors = np.array([(proof.relative_regret, proof.error) for proof in proofs]).T
+    for name, method, has_margin in methods:
+        for steps in (25_000, 250_000) if method == "td" else (25_000, 250_000, 25_000_000):
+            options = {"method": method, "max_steps": steps, "effort": EFFORT}
+            with nullcontext() if has_margin else patch("dbce_solver.solving.searcher.fits", return_value=False):
+                found = [
+                    timed(solve, game, task(game, "safety"), seed=seed, **options)[0].certificate
+                    for game in games
+                    for seed in range(1 if method == "td" else seeds)
+                ]
+            regrets, errors = np.array([(proof.relative_regret, proof.error) for proof in found]).T
             row(name, f"{steps:,}", f"{regrets.mean():.1g}", f"{regrets.max():.1g}", f"{errors.mean():.2f}")
 
 
-def bounds(runs: int = 60, steps: int = 20_000) -> None:
-    results = []
-    for seed in range(runs):
-        game = random_game(*SHAPES[seed % 4], seed)
-        source = Simulator(
-            MarkovGameEnv(game, observation="discrete"), state=lambda env, _: env.state_index, discount=0.95
-        )
-        solution, _ = timed(solve, source, Safety(0), max_steps=steps, seed=seed, effort=EFFORT / 5)
-        policy = np.full(game.allowed.shape, 1 / game.n_joint_actions)
-        policy[list(map(int, solution.game.state_names))] = solution.policy
-        truth, (low, high) = certify(game, policy, Safety(0)), solution.error_interval
-        false = solution.solved and not truth.is_equilibrium(solution.settings.tolerance)
-        bounded = truth.max_regret <= solution.regret_bound + 1e-9
-        results.append((low <= truth.error <= high, bounded, solution.solved, false, "Markov" in solution.reason))
-    header(["Runs", "Interval holds", "Regret bound holds", "Solved", "Falsely solved", "False Markov alarms"])
-    row(runs, *np.sum(results, axis=0))
+def rare(runs: int = 100, risk: float = 1 / 4000, steps: int = 40_000) -> None:
+    """A machine that breaks for good. Most trials of 8,000 steps see that happen twice or less."""
+    moves = [[[1 - risk, risk]], [[0, 1]]]
+    game = MarkovGame(moves, np.zeros((2, 1, 1)), (1,), initial=0, discount=0.99, terminal=[1])
+    source = Simulator(
+        MarkovGameEnv(game, observation="discrete"),
+        state=lambda env, _: env.state_index,
+        labels={"broken": lambda state: state == 1},
+    )
+    truth = certify(game, "random", Safety(1)).error
+    found = [timed(solve, source, Safety("broken"), max_steps=steps, seed=seed)[0] for seed in range(runs)]
+    lows, highs = np.array([solution.error_interval for solution in found]).T
+    header(["Runs", "Interval holds", "Too low", "True error", "Median interval"])
+    holds, typical = np.sum((lows <= truth) & (truth <= highs)), f"{np.median(lows):.1f} to {np.median(highs):.1f}"
+    row(runs, holds, np.sum(highs < truth), f"{truth:.1f}", typical)
 
 
 class Slow(gymnasium.Wrapper):
@@ -83,7 +79,7 @@ def jobs(steps: int = 16_000) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (regret, bounds, jobs)}
+    parts = {part.__name__: part for part in (regret, rare, jobs)}
     for name in sys.argv[1:] or parts:
         parts[name]()
         print()

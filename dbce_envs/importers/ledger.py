@@ -60,7 +60,8 @@ class Ledger(NamedTuple):
 
 def reward_sizes(means: Floats) -> Floats:
     """What rounding is measured against: each mean `(n, N)`, or the agent's typical one if that is larger."""
-    return np.maximum(np.abs(means), np.quantile(np.abs(means), 0.5, axis=0, method="lower"))
+    typical = np.quantile(np.abs(means), 0.5, axis=0, method="lower")
+    return np.asarray(np.maximum(np.abs(means), typical))
 
 
 def without_rounding(tally: Tally) -> Tally:

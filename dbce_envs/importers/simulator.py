@@ -14,14 +14,16 @@ StateOf = Callable[[Any, Any], Hashable]
 
 @dataclass(frozen=True, repr=False)
 class Simulator:
-    """Any env with finitely many states and `Discrete` actions, for `solve`, the baselines, `rollout` and sweeps.
+    """Any env with finitely many states and actions, for `solve`, `certify`, the baselines, `rollout` and sweeps.
 
-    It may be a PettingZoo parallel or AEC env, or a Gymnasium env with one action or a tuple of them.
+    It may be a PettingZoo parallel or AEC env, or a Gymnasium env. The last has one agent, unless it pays a reward for
+    each part of its action, or has a tuple of observations to match a tuple of actions.
 
     Args:
         env: the env, or a function that makes one. Only a function lets several processes take steps.
         state: `state(env, observations)` gives a hashable state, which must decide what can happen next. Text is
-            also the state's name. By default `env.state()` if the env has a `state_space`, else all observations.
+            also the state's name. By default `env.state()` if the env has that and a `state_space`, else all
+            observations.
         labels: for each label, a function that gives the weight of a state. With no `state`, it is given the
             observations: a Gymnasium env's as they are, and a PettingZoo env's by the agent's name or place.
         discount: of each step. In a turn-based env a step is one turn.

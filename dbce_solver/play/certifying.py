@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dbce_envs import Simulator
+from dbce_envs.importers.wrappers import doubtful_wrappers
 from dbce_envs.model.checks import Floats, whole_number
 from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate import Certificate
@@ -69,6 +70,8 @@ def certify(
     asked, rng = as_requirement(requirement), generator(seed)
     cap = None if max_steps is None else whole_number("max_steps", max_steps, 1)
     mediator = mediator_in(source)
+    if mediator and len(doubtful_wrappers(source)) > len(doubtful_wrappers(mediator)):
+        warnings.warn("certify cannot see a wrapper around the mediated env, which may change the game.", stacklevel=2)
     if isinstance(mediator, MediatedSimulator):
         source = mediator.simulator
     if isinstance(source, Simulator):
