@@ -22,7 +22,7 @@ class Frame(NamedTuple):
         playing: who moves next. If nobody does, the game is over.
         masks: of the actions, or None.
         cut_short: whether the episode ends here though the game would go on.
-        is_flagged: whether the env has set a `truncated` flag, as it may also do where the game is over.
+        is_flagged: whether the episode ends with a `truncated` flag, as it may also do where the game is over.
     """
 
     observations: Any
@@ -31,6 +31,14 @@ class Frame(NamedTuple):
     rewards: Sequence[Any] = ()
     cut_short: bool = False
     is_flagged: bool = False
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether the episode has ended with no observations, as it does in many envs."""
+        if any(self.playing) and not self.cut_short:
+            return False
+        shown = self.observations.values() if isinstance(self.observations, dict) else [self.observations]
+        return all(each is None for each in shown)
 
 
 class Observations(tuple[Any, ...]):
@@ -78,11 +86,10 @@ class Simultaneous:
         return Frame(observations, playing, self._masks(observations, infos))
 
     def after_step(self, observations: Any, paid: Any, ended: Any, cut: Any, infos: Any) -> Frame:
-        there, cut_short = self._stepped.agents, False
-        if is_flagged := any(cut.values()):  # an agent that was only cut short would have played on
-            stopped = [agent for agent in cut if cut[agent] and not ended.get(agent)]
-            there, cut_short = [*there, *stopped], bool(stopped)
-        playing = tuple([agent in there and not ended.get(agent) for agent in self.agents])
+        there = [agent for agent in self._stepped.agents if not (ended.get(agent) or cut.get(agent))]
+        if is_flagged := not there and any(cut.values()):  # those who were only cut short would have played on
+            there = [agent for agent in cut if cut[agent] and not ended.get(agent)]
+        playing, cut_short = tuple([agent in there for agent in self.agents]), is_flagged and bool(there)
         rewards = [paid.get(agent, 0.0) for agent in self.agents]
         return Frame(observations, playing, self._masks(observations, infos), rewards, cut_short, is_flagged)
 
@@ -113,9 +120,10 @@ class TurnBased(Simultaneous):
 
     def _frame(self, rewards: list[Any]) -> Frame:
         env = self.env
-        alive = [agent for agent in env.agents if not env.terminations[agent]]
-        is_flagged = any(env.truncations[agent] for agent in env.agents)
-        cut_short = any(env.truncations[agent] for agent in alive)
+        alive = [agent for agent in env.agents if not (env.terminations[agent] or env.truncations[agent])]
+        if is_flagged := not alive and any(env.truncations.values()):
+            alive = [agent for agent in env.agents if not env.terminations[agent]]
+        cut_short = is_flagged and bool(alive)
         while alive and not cut_short and env.agent_selection not in alive:
             env.step(None)
         observations = {agent: env.observe(agent) for agent in env.agents}

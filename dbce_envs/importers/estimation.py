@@ -10,7 +10,7 @@ from pettingzoo import AECEnv, ParallelEnv
 
 from dbce_envs.importers.exploration import Explorer
 from dbce_envs.importers.ledger import without_rounding
-from dbce_envs.importers.probe import Options, Probe, Seen
+from dbce_envs.importers.probe import NOTHING_TO_READ, Options, Probe, Seen
 from dbce_envs.importers.rules import Labels, label_weights
 from dbce_envs.importers.simulator import Simulator, StateOf
 from dbce_envs.importers.tally import Steps, Tally
@@ -65,7 +65,7 @@ def from_rollouts(
     order = met(probe, tally)
     seen = [probe.seen[s] for s in order]
     if state is not None:
-        weights = label_weights(labels, [each.shown for each in seen])
+        weights = weights_of(labels, seen)
     else:
         weights = {label: _either(label, weigh, seen) for label, weigh in (labels or {}).items()}
     tally = without_rounding(tally).renumbered(order, explorer.width)
@@ -92,7 +92,7 @@ def estimated(
     menus = {options: menu_of(probe, options) for options in {each.options for each in seen}}
     wanted, keys = [each.name for each in seen], None
     if labels is None:
-        labels, keys = label_weights(probe.simulator.labels, [each.shown for each in seen]), _keys(seen)
+        labels, keys = weights_of(probe.simulator.labels, seen), _keys(seen)
         live = {each.name for each in seen if any(each.options)}
         wanted = [each.name + "_end" * (each.name in live and not any(each.options)) for each in seen]
     transitions, rewards = tally.tables(playable)
@@ -112,6 +112,23 @@ def estimated(
         labels=labels,
         state_keys=keys,
     )
+
+
+def weights_of(labels: Labels | None, seen: Sequence[Seen]) -> dict[str, list[float]]:
+    """A label that cannot read what the env shows at the end of an episode, or after a cut, does not apply there."""
+
+    def forgiving(weigh: Callable[[Any], float]) -> Callable[[Seen], float]:
+        def weight(state: Seen) -> float:
+            try:
+                return weigh(state.shown)
+            except NOTHING_TO_READ:
+                if state.is_blank or state.is_out_of_time:
+                    return 0.0
+                raise
+
+        return weight
+
+    return label_weights({label: forgiving(weigh) for label, weigh in (labels or {}).items()}, seen)
 
 
 def menu_of(probe: Probe, options: Options) -> Menu:

@@ -7,8 +7,8 @@ import numpy as np
 from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.model.checks import Floats
 
-DOUBLE_ROUNDING, SINGLE_ROUNDING = 1e-11, 1e-4
-"""How far rounding can move a reward that is the change in a long running score, as a share of its size."""
+ROUNDING = 1e-11
+"""How far rounding can move a reward that is the change in a long running score, as a share of that reward."""
 
 
 class Ledger(NamedTuple):
@@ -58,25 +58,18 @@ class Ledger(NamedTuple):
         return earlier.merged(last) if len(last.pair) else earlier
 
 
-def reward_sizes(means: Floats) -> Floats:
-    """What rounding is measured against: each mean `(n, N)`, or the agent's typical one if that is larger."""
-    typical = np.quantile(np.abs(means), 0.5, axis=0, method="lower")
-    return np.asarray(np.maximum(np.abs(means), typical))
-
-
 def without_rounding(tally: Tally) -> Tally:
-    """Rewards that vary by rounding alone are made certain, and those that it cannot tell apart are made equal."""
-    if not tally.scatter.any():
+    """Rewards that vary by rounding alone are made certain, and those that it cannot tell apart are made equal.
+
+    That is for double precision. Rounding to single precision is as large as real chance can be, so it stays as noise.
+    """
+    most = ROUNDING * np.abs(tally.mean)
+    is_rounded = (tally.scatter > 0) & (np.sqrt(tally.scatter / tally.times[:, None]) <= most)
+    if not is_rounded.any():
         return tally
-    noise, sizes = np.sqrt(tally.scatter / tally.times[:, None]), reward_sizes(tally.mean)
-    # Noise as large as single precision's could be real chance, unless it is also tiny beside what is at stake.
-    most = np.maximum(DOUBLE_ROUNDING * sizes, SINGLE_ROUNDING * np.minimum(sizes, np.ptp(tally.mean, axis=0)))
-    rounding = np.where(noise <= most, noise, 0.0)
-    if not rounding.any():
-        return tally
-    reach = 4 * np.minimum(rounding.max(axis=0), most)
+    reach = most * is_rounded.any(axis=0)
     mean = np.stack(list(map(_evened, tally.mean.T, reach.T)), axis=1)
-    return tally._replace(mean=mean, scatter=np.where(rounding > 0, 0.0, tally.scatter))
+    return tally._replace(mean=mean, scatter=np.where(is_rounded, 0.0, tally.scatter))
 
 
 def _evened(means: Floats, reach: Floats) -> Floats:
@@ -86,5 +79,5 @@ def _evened(means: Floats, reach: Floats) -> Floats:
     begins_run = np.append(True, np.diff(ranked) > reach[1:])
     least = ranked[begins_run][np.cumsum(begins_run) - 1]
     evened = np.empty(len(means))
-    evened[order] = np.where(ranked - least <= 2 * reach, least, ranked)
+    evened[order] = np.where(ranked - least <= reach, least, ranked)
     return evened

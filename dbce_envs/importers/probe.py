@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dbce_envs.importers.adapters import Adapter, Frame, adapted
-from dbce_envs.importers.simulator import Simulator
+from dbce_envs.importers.simulator import Simulator, StateOf
 from dbce_envs.importers.tally import Outcome
 from dbce_envs.model import names
 from dbce_envs.model.checks import Ints, check_size
@@ -19,6 +19,9 @@ from dbce_envs.model.keys import key_of, plain
 
 Options = tuple[tuple[int, ...], ...]
 """The actions that each agent may take, counted from 0. One that is not in play has none."""
+
+NOTHING_TO_READ = (LookupError, TypeError)
+"""What a user's function raises if it is given an observation that is missing, or makes no sense."""
 
 
 class Seen(NamedTuple):
@@ -31,6 +34,7 @@ class Seen(NamedTuple):
         given: the value, as the env or the simulator's `state` gave it.
         shown: what a simulator's labels are given.
         keys: the texts by which a game finds it. The first is its alone.
+        is_blank: whether the env showed nothing in it.
     """
 
     value: Hashable
@@ -40,6 +44,7 @@ class Seen(NamedTuple):
     given: Any
     shown: Any
     keys: tuple[str, ...]
+    is_blank: bool
 
     @property
     def is_out_of_time(self) -> bool:
@@ -109,7 +114,7 @@ class Probe:
         """The same, from the env's own actions."""
         frame = self.adapter.step(actions)
         self._age += 1
-        rewards = tuple(map(float, frame.rewards))
+        rewards = tuple([paid if type(paid) is float else _one_number(paid) for paid in frame.rewards])
         if not all(map(math.isfinite, rewards)):
             raise ValueError(f"The env paid a reward that is not finite: {names.listing(rewards)}.")
         goes_on = any(frame.playing) and not frame.cut_short and self._age < self.episode_steps
@@ -141,7 +146,7 @@ class Probe:
         """The number of the state that the env shows."""
         self.frame, state_of = frame, self.simulator.state
         if state_of is not None:
-            given = value = state_of(self.adapter.env, frame.observations)
+            given = value = self._own_state(state_of, frame)
         else:
             given = self._default_state(frame)
             value = plain(given)
@@ -155,6 +160,14 @@ class Probe:
         if goes_on and any([mask is not None for mask in frame.masks]):  # noqa: C419
             self._check_options(state, self._options(frame))
         return state
+
+    def _own_state(self, state_of: StateOf, frame: Frame) -> Hashable:
+        try:
+            return state_of(self.adapter.env, frame.observations)
+        except NOTHING_TO_READ:
+            if frame.is_blank:
+                return "end"
+            raise
 
     def _default_state(self, frame: Frame) -> Any:
         if self._has_state:
@@ -171,7 +184,7 @@ class Probe:
             name = "_".join(map(_spelled, given)) if isinstance(given, tuple) else _spelled(given)
             aliases += [shown, frame.observations]
         keys = (f"{key_of(given)} for {key_of(frame.playing)}", *map(key_of, aliases))
-        return Seen(value, frame.playing, options, name, given, shown, keys)
+        return Seen(value, frame.playing, options, name, given, shown, keys, frame.is_blank)
 
     def _menu(self, options: Options) -> Ints:
         if not any(options):
@@ -204,6 +217,12 @@ class Probe:
 def close(adapter: Adapter) -> None:
     with suppress(AttributeError):  # some envs close a window that they never opened
         adapter.env.close()
+
+
+def _one_number(reward: Any) -> float:
+    if np.size(reward) != 1:
+        raise ValueError(f"A reward must be one number, not {reward!r}.")
+    return float(np.asarray(reward).item())
 
 
 def _too_many(seen: Sequence[Seen]) -> str:

@@ -23,7 +23,6 @@ from dbce_solver.core.stage import lower_bound
 from dbce_solver.play.joint import OwnPolicies, are_own_policies, joint_policy
 from dbce_solver.play.mediated import MediatedGame, MediatedSimulator, mediator_in
 from dbce_solver.play.mediator import Policy, generator
-from dbce_solver.play.simulated import game_behind
 from dbce_solver.play.trained import (
     advised_in_estimate,
     advised_in_game,
@@ -112,7 +111,8 @@ class _Trained:
 
 def _reader(policy: Any, mediator: Any, watcher: Watcher) -> Callable[[Experience], Floats | Advised]:
     if not are_own_policies(policy):
-        game_behind(watcher, policy)  # a mistake should not wait for the steps
+        if getattr(policy, "advised", None) is not None:
+            raise TypeError("These agents hear a mediator. To certify them again, give their own policies.")
         return partial(joint_in_estimate, policy, watcher)
     functions = functions_of(watcher.agents, policy)
     if mediator is None:
@@ -122,6 +122,7 @@ def _reader(policy: Any, mediator: Any, watcher: Watcher) -> Callable[[Experienc
 
 def _by_steps(watcher: Watcher, trained: _Trained, cap: int | None, rng: np.random.Generator) -> Certificate:
     walks = Walks(watcher, True, int(rng.integers(2**31)), lambda _: None)
+    trained.read(walks.experience())  # a mistake in a policy should not wait for the steps
     last, stopped = learn(trained, Budget.of(walks, cap, Clock()), rng)
     if last is None or stopped == "interrupted":
         raise KeyboardInterrupt

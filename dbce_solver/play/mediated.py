@@ -11,7 +11,7 @@ from pettingzoo.utils import BaseParallelWrapper
 
 from dbce_envs import MarkovGameEnv, Simulator
 from dbce_envs.importers.adapters import Frame, Simultaneous
-from dbce_envs.importers.probe import Probe
+from dbce_envs.importers.probe import NOTHING_TO_READ, Probe
 from dbce_envs.importers.wrappers import wrappers
 from dbce_envs.model.policies import policy_of
 from dbce_envs.parallel.sampler import Lotteries
@@ -80,7 +80,15 @@ class Mediated(BaseParallelWrapper[Any, Any, Any]):
 
     def _told(self, observations: Any, joint: int | None) -> dict[Any, NDArray[np.float32]]:
         parts = [None] * len(self._counts) if joint is None else list(map(int, np.unravel_index(joint, self._counts)))
-        return {agent: self.heard(agent, seen, parts[self._seats[agent]]) for agent, seen in observations.items()}
+        heard = {}
+        for agent, seen in observations.items():
+            try:
+                heard[agent] = self.heard(agent, seen, parts[self._seats[agent]])
+            except (*NOTHING_TO_READ, ValueError):  # many envs show nonsense to an agent whose episode is over
+                if agent in self.env.agents:
+                    raise
+                heard[agent] = np.zeros(spaces.flatdim(self.observation_spaces[agent]), np.float32)
+        return heard
 
     def _space(self, agent: Any) -> spaces.Space[Any]:
         flat, count = spaces.flatten_space(self.env.observation_space(agent)), self._counts[self._seats[agent]]
@@ -118,7 +126,8 @@ class MediatedSimulator(Mediated):
         self._probe = Probe(replace(simulator, episode_steps=ENDLESS))
         adapter = self._probe.adapter
         if not (isinstance(adapter, Simultaneous) and isinstance(adapter.env, ParallelEnv)):
-            raise TypeError(f"A mediator needs a PettingZoo parallel env, not {type(adapter.env).__name__}.")
+            hint = " pettingzoo.utils.aec_to_parallel converts an AEC env." if isinstance(adapter.env, AECEnv) else ""
+            raise TypeError(f"A mediator needs a PettingZoo parallel env, not {type(adapter.env).__name__}.{hint}")
         super().__init__(adapter.env, self._probe.counts)
         self._adapter, self._game = adapter, game_behind(self._probe, policy)
         self._lotteries = None if self._game is None else Lotteries(policy_of(self._game, policy))

@@ -8,9 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs import MarkovGame
-from dbce_envs.importers.estimation import estimated, menu_of
+from dbce_envs.importers.estimation import estimated, menu_of, weights_of
 from dbce_envs.importers.probe import Probe, Seen
-from dbce_envs.importers.rules import label_weights
 from dbce_envs.importers.tally import Tally
 from dbce_envs.model import names
 from dbce_envs.model.checks import Floats
@@ -109,7 +108,7 @@ def warn_of_new_state(seen: Seen) -> None:
 
 def _extended(game: MarkovGame, probe: Probe, new: list[Seen]) -> MarkovGame:
     """With more states, which stay where they are for no reward."""
-    count, first, labels = len(new), game.n_states, label_weights(probe.simulator.labels, [seen.shown for seen in new])
+    count, first, labels = len(new), game.n_states, weights_of(probe.simulator.labels, new)
     staying = sp.kron(sp.eye_array(count), np.ones((game.n_joint_actions, 1)))
     keys = {key: s for s, seen in enumerate(new, first) for key in seen.keys} if game.state_keys else {}
     menus = {s: menu_of(probe, seen.options) for s, seen in enumerate(new, first) if any(seen.options)}

@@ -1,6 +1,8 @@
 """What agents who were trained elsewhere do in each state of a simulator, found from what they observe there."""
 
 import copy
+import random
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -26,14 +28,24 @@ class Watcher(Probe):
 
     def __init__(self, simulator: Simulator) -> None:
         super().__init__(simulator)
-        self._views: dict[int, dict[Hashable, Any]] = {}
+        self._views: dict[int, dict[Hashable, Any]] = defaultdict(dict)
+        self._offered, self._rng = Counter[int](), random.Random(0)
 
     def number(self, frame: Frame, goes_on: bool) -> int:
         state = super().number(frame, goes_on)
-        views = self._views.setdefault(state, {})
-        if goes_on and len(views) < MOST_VIEWS and (key := plain(frame.observations)) not in views:
-            views[key] = copy.deepcopy(frame.observations)
+        if goes_on and (key := plain(frame.observations)) not in self._views[state]:
+            self._offer(state, key, frame.observations)
         return state
+
+    def _offer(self, state: int, key: Hashable, observations: Any) -> None:
+        """By reservoir sampling, so that what is seen late in an episode is kept as often as what is seen early."""
+        views = self._views[state]
+        self._offered[state] += 1
+        if len(views) == MOST_VIEWS:
+            if (place := self._rng.randrange(self._offered[state])) >= MOST_VIEWS:
+                return
+            del views[list(views)[place]]
+        views[key] = copy.deepcopy(observations)
 
     def table(self, agent: int, function: Callable[[list[Any]], Any], order: Ints, is_asked: Bools) -> Floats:
         """`(S, actions)`: an agent's chances in the states of this `order`, or 0 where it is not asked.
@@ -79,6 +91,8 @@ def _is_regular(parts: tuple[Any, ...]) -> bool:
 def chances_of(agent: Any, choices: Choices, answer: Any, size: int) -> Floats:
     """`(size, actions)`, from a policy's answer: rows of probabilities, or the env's own actions."""
     what = f"The policy of {agent}"
+    if isinstance(answer, Mapping):  # a batch of Dict actions
+        answer = [dict(zip(answer, parts, strict=True)) for parts in zip(*answer.values(), strict=True)]
     if not hasattr(answer, "__len__") or len(answer) != size:
         raise ValueError(f"{what} must answer each of the {size} observations in a batch, not give {answer!r}.")
     if not isinstance(answer[0], Mapping) and not (choices.parts and isinstance(answer[0], tuple)):

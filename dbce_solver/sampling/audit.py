@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from scipy.special import chdtrc, rel_entr
 
 from dbce_envs import MarkovGame
-from dbce_envs.importers.ledger import SINGLE_ROUNDING, reward_sizes
 from dbce_envs.importers.tally import Steps, Tally, sums
 from dbce_envs.model.checks import Bools, Floats, Ints
 
@@ -71,12 +70,14 @@ def hidden(
 
 
 def _clue(steps: Steps, on_policy: Bools, over: Bools, width: int, rng: np.random.Generator) -> str | None:
+    if not len(steps.pair):
+        return None
     pair = np.unique(steps.pair, return_inverse=True)[1]
     marks = np.column_stack([rng.standard_normal((len(over), 3)), over])
     outcomes = np.column_stack([marks[steps.after], steps.rewards])
     _, means, scatter = Tally(pair, pair, 0 * pair + 1, outcomes, 0 * outcomes).pooled(pair, pair.max(initial=0) + 1)
     deviations = np.sqrt(scatter / np.bincount(pair, minlength=1).clip(1)[:, None])
-    deviations[:, 4:] *= deviations[:, 4:] > SINGLE_ROUNDING * reward_sizes(means[:, 4:])  # rounding is no clue
+    deviations[:, 4:] *= deviations[:, 4:] > _rounding(means[:, 4:])
     deviations = deviations[pair]
     surprises = np.divide(outcomes - means[pair], deviations, out=np.zeros(outcomes.shape), where=deviations > 0)
     kept = np.flatnonzero(surprises.any(axis=1))
@@ -103,6 +104,18 @@ def _clue(steps: Steps, on_policy: Bools, over: Bools, width: int, rng: np.rando
         return None
     excess = (seen - np.mean(null, axis=0)) / (np.std(null, axis=0) + 1e-9)
     return str(clues[int(np.where(chances <= HIDDEN_ALARM / chances.size, excess, 0).max(axis=1).argmax())])
+
+
+def _rounding(means: Floats) -> Floats:
+    """`(pairs, N)`: how much a reward may vary if it is the change in a running score that is kept in single precision.
+
+    A score holds some thousand typical rewards. But a large penalty or shift must not hide all else, so the variation
+    must also be small beside the pair's own reward, and beside the differences between pairs.
+    """
+    own = np.abs(means)
+    typical = np.quantile(own, 0.5, axis=0, method="lower")
+    limits = np.maximum(own, typical), 100 * own, np.ptp(means, axis=0) + own / 100
+    return np.asarray(np.maximum(1e-3 * np.min(limits, axis=0), 1e-13 * typical))
 
 
 def _groupings(steps: Steps, luck: Floats, on_policy: Bools, width: int) -> Iterator[tuple[str, Ints]]:

@@ -93,15 +93,15 @@ class Budget:
     def wanted(self, seen: Experience) -> int:
         """The steps that a search for rare outcomes still wants."""
         steps, pairs = self.sampler.steps, self.sampler.pairs
-        if self.sampler.in_doubt:
-            short = pairs * (AMPLE_TRIES - seen.fewest)
-            first = min(SURVEY_STEPS, steps + max(short, steps // 10)) if short > 0 else 0
-        else:
-            first = FIRST_STEPS
+        survey = 0
+        if self.sampler.in_doubt and seen.fewest < AMPLE_TRIES:
+            survey = min(SURVEY_STEPS, steps + max(pairs * (AMPLE_TRIES - seen.fewest), steps // 10))
         # Whoever raises the cap may have a rare event in mind. Behind harmless wrappers, the table has told of it.
-        asked = self.total // 10 if self.is_given and (self.sampler.in_doubt or self.search_at) else 0
+        asked = (
+            self.total // 10 if self.is_given and (self.sampler.in_doubt or isinstance(self.sampler, Batches)) else 0
+        )
         patience = PATIENCE if seen.indifferent.any() else 0
-        more = max(first, FEWEST_TRIES * pairs, asked, patience) - steps
+        more = max(FIRST_STEPS, FEWEST_TRIES * pairs, survey, asked, patience) - steps
         if not isinstance(self.sampler, Batches):  # the next steps may show new pairs, or that rewards do differ
             more = min(more, max(steps, FIRST_STEPS))
         return min(more, self.room(seen))

@@ -71,7 +71,7 @@ def _stands(untested: Choice, choice: Choice) -> bool:
         return False
     if choice.evidence is None:
         return untested.seen.tally.is_random == choice.seen.tally.is_random
-    if choice.evidence.doubt is None:
+    if choice.evidence.doubt is None or choice.seen.bonus is not None:  # with a bonus, it is meant for another game
         return True
     has_no_stake = bool(choice.seen.indifferent.any())
     return has_no_stake or choice.seen.is_endless or not untested.is_equilibrium(untested.seen.pooled)

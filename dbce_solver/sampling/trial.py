@@ -45,7 +45,7 @@ def evidence_of(choice: Choice, interval: Interval | None, rng: np.random.Genera
     unbounded = Evidence(interval or (choice.goal.error.least, math.inf), tolerance=choice.tolerance)
     if obstacle := _why_no_bounds(choice):
         return unbounded._replace(doubt=obstacle)
-    found = bounds.temptations(choice, rng)
+    found = bounds.temptations(replace(choice, seen=replace(choice.seen, bonus=None)), rng)  # in the env's own rewards
     is_well_tried = choice.seen.fewest > 1
     evidence = unbounded._replace(
         regret_bound=found.regret if is_well_tried else math.inf,

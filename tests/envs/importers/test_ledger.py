@@ -34,22 +34,21 @@ def test_a_cut_that_longer_episodes_pass_is_no_time_limit():
     assert (ledger.limit, ledger.tally().mean.item()) == (None, pytest.approx(0.8))
 
 
-@pytest.mark.parametrize("kind", [np.float64, np.float32])
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9 / 3])
-def test_a_running_score_pays_certain_rewards_and_keeps_its_ties(kind, unit):
+def test_a_running_score_pays_certain_rewards_and_keeps_its_ties(unit):
     pairs, paid = np.random.default_rng(0).integers(4, size=200), unit * np.array([0.1, 0.1, 0.7, 0.001])
-    raw = Tally.of(steps_of(pairs, np.diff(np.cumsum(paid[pairs], dtype=kind), prepend=0)))
+    raw = Tally.of(steps_of(pairs, np.diff(np.cumsum(paid[pairs]), prepend=0)))
     tally = without_rounding(raw)
     assert (raw.is_random, tally.is_random) == (True, False)
     assert tally.mean[0] == tally.mean[1]
-    assert tally.mean.ravel() == pytest.approx(paid, abs=1e-5 * unit)
+    assert tally.mean.ravel() == pytest.approx(paid, rel=1e-9)
 
 
-@pytest.mark.parametrize(("shift", "ruin"), [(0, 0), (1e6, 0), (0, -1e12)])
-def test_real_chance_is_kept_beside_a_large_shift_or_penalty(shift, ruin):
+@pytest.mark.parametrize(("shift", "ruin"), [(0, 0), (1e6, 0), (1e6, -1e6), (0, -1e4), (0, -1e12)])
+def test_real_chance_is_kept_beside_a_large_shift_or_many_penalties(shift, ruin):
     rng = np.random.default_rng(0)
-    pairs = rng.integers(3, size=300)
-    raw = Tally.of(steps_of(pairs, shift + (rng.random(300) < 0.2 + 0.2 * pairs) + ruin * (pairs == 2)))
+    pairs = rng.integers(5, size=300)
+    raw = Tally.of(steps_of(pairs, shift + (rng.random(300) < 0.2 + 0.2 * pairs) + ruin * (pairs >= 2)))
     tally = without_rounding(raw)
     assert np.array_equal(tally.mean[:2], raw.mean[:2])
     assert np.array_equal(tally.scatter[:2], raw.scatter[:2])

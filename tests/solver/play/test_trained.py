@@ -3,6 +3,7 @@
 import itertools
 import pickle
 
+import gymnasium
 import habits
 import numpy as np
 import oracle
@@ -94,6 +95,12 @@ def test_a_policy_that_sees_more_than_the_state_is_refused():
     source = Simulator(habits.Together(GAME, Habits()), state=lambda _, seen: seen["agent_0"] // 2)
     with pytest.raises(ValueError, match="tells its observations apart"):
         certify(source, lambda seen: seen % 2, max_steps=300)
+
+
+def test_a_policy_that_changes_late_in_an_episode_is_refused():
+    clock = gymnasium.wrappers.TimeAwareObservation(gymnasium.make("dbce/ChickenJoint-v0", max_episode_steps=200))
+    with pytest.raises(ValueError, match="different answers"):
+        certify(Simulator(clock, state=lambda *_: "road"), lambda seen: seen[:, -1] > 150, max_steps=2000)
 
 
 def test_the_forms_of_a_batch():

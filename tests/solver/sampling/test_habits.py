@@ -11,10 +11,11 @@ import pytest
 import soak
 from gymnasium import spaces
 from habits import Habits
+from pettingzoo import ParallelEnv
 from pettingzoo.utils import parallel_to_aec
 
 from dbce_envs import MarkovGame, Simulator, from_rollouts
-from dbce_solver import ConvergenceWarning, Mediator, Safety, certify, load, rollout, save, solve
+from dbce_solver import ConvergenceWarning, Mediator, Safety, baselines, certify, load, mediated, rollout, save, solve
 
 CERTAIN = oracle.random_game("one_start", 4, (2, 2), 3)
 EVERYTHING = frozenset({"no pay", "no mask", "nowhere", "dead first"})
@@ -50,7 +51,7 @@ def test_habits_leave_the_game_as_it_is(form, ways):
     solution, truth = solve(habits.simulator(CERTAIN, ways), max_steps=3000), habits.as_played(CERTAIN, ways)
     states = list(map(int, solution.game.state_names))
     assert solution.solved
-    assert "No step was random" in solution.reason
+    assert ("No step was random" in solution.reason) == (ways.score is not np.float32)
     assert solution.game.rewards == pytest.approx(truth.rewards[states], abs=1e-5)
     assert np.array_equal(oracle.dense(solution.game), oracle.dense(truth)[states][:, :, states])
 
@@ -193,3 +194,66 @@ def test_a_label_is_not_asked_about_what_a_cut_shows():
         labels={"high": lambda state: state > 0},
     )
     assert solve(source, Safety("high"), max_steps=2000).error == pytest.approx(0, abs=1e-6)
+
+
+class Leaving(ParallelEnv):
+    """The first agent is paid 1 and truncated. The second is paid 5 a step later, which ends with no observations."""
+
+    possible_agents, metadata, render_mode = ("first", "second"), {"name": "leaving"}, None
+
+    def __init__(self, is_cut=False, shown=None):
+        self.is_cut, self.shown = is_cut, shown or {}
+
+    def action_space(self, agent):
+        return spaces.Discrete(2)
+
+    observation_space = action_space
+
+    def reset(self, seed=None, options=None):
+        self.agents = list(self.possible_agents)
+        return dict.fromkeys(self.agents, 0), {agent: {} for agent in self.agents}
+
+    def step(self, actions):
+        here, self.agents = self.agents, self.agents[1:]
+        infos = {agent: {} for agent in here}
+        if not self.agents:
+            return self.shown, {"second": np.array([5.0])}, {"second": not self.is_cut}, {"second": self.is_cut}, infos
+        cut = {"first": True, "second": False}
+        return dict.fromkeys(here, 1), {"first": 1, "second": 0}, dict.fromkeys(here, False), cut, infos
+
+
+@pytest.mark.parametrize("is_cut", [False, True])
+@pytest.mark.parametrize("state", [None, lambda _, seen: (seen["second"], seen["second"])])
+def test_one_agent_is_truncated_and_the_end_shows_nothing(is_cut, state):
+    source = Simulator(Leaving(is_cut), state=state, labels={"late": lambda seen: seen[1] > 0}, discount=0.9)
+    solution = solve(source, Safety("late"), max_steps=2000)
+    assert solution.certificate.start_values == pytest.approx([1, 4.5])
+    assert solution.error == pytest.approx(0.9)
+    assert rollout(source, solution).returns.tolist() == rollout(source, "random").returns.tolist() == [[1, 5]]
+
+
+@pytest.mark.parametrize("shown", [None, 7])
+def test_a_mediator_passes_over_nonsense_at_the_end(shown):
+    env = mediated(Leaving(shown={"second": shown}), "random")
+    env.reset()
+    env.step({"first": 0, "second": 0})
+    assert env.step({"second": 0})[0]["second"].tolist() == [0, 0, 0, 0]
+
+
+def test_many_large_penalties_hide_neither_chance_nor_a_hidden_state():
+    def tossing(env, action):
+        return 0, -1e4 if action > 1 else float(env.np_random.random() < (0.2, 0.8)[action]), False, False
+
+    def tiring(env, action):
+        return 0, -1e4 if action > 1 else float(env.age < 3), False, False
+
+    assert learned(tossing, spaces.Discrete(5)).welfare == pytest.approx(1.6, abs=0.1)
+    with pytest.warns(ConvergenceWarning), pytest.warns(RuntimeWarning, match="not Markov"):
+        learned(tiring, spaces.Discrete(5))
+
+
+def test_reward_modification_is_bounded_in_the_env_s_own_rewards():
+    source = Simulator(Ruled(lambda env, action: (action, action, False, False)), labels={"high": bool}, discount=0.5)
+    with pytest.warns(ConvergenceWarning):
+        solution = baselines.reward_modified(source, Safety("high"), 10, max_steps=20_000)
+    assert solution.regret_bound == solution.max_regret == pytest.approx(1)

@@ -62,16 +62,17 @@ def test_a_rare_jackpot_is_found():
 
 def side_room(chance):
     """Now and then play passes through a room, where two tosses of a coin are all but equally good."""
-    hall = [[(0.5, 0, [pay + 1]), (0.5 - chance, 0, [pay]), (chance, 1, [pay])] for pay in (0.0, 1.0)]
+    hall = [[(1 - chance, 2, [pay]), (chance, 1, [pay])] for pay in (0.0, 1.0)]
     room = [[(odds, 0, [1.0]), (1 - odds, 0, [0.0])] for odds in (0.5, 0.52)]
-    return game_of([hall, room], initial=0, discount=0.5)
+    yard = [[(1, 0, [0.0])]] * 2
+    return game_of([hall, room, yard], initial=0, discount=0.5)
 
 
 def test_a_rare_state_counts_as_often_as_play_can_reach_it(tmp_path):
     game = side_room(0.002)
     save(solution := solve(simulator(game), max_steps=20_000), tmp_path / "a.dbce")
     assert (solution.status, solution.evidence.everywhere) == ("optimal", False)
-    assert solution.evidence.gain_bound < 0.002 < 0.1 < solution.regret_bound
+    assert solution.evidence.gain_bound < 0.002 < 0.05 < solution.regret_bound
     assert f"no agent gains more than {solution.evidence.gain_bound:.2g} from the start" in solution.reason
     assert load(tmp_path / "a.dbce").evidence == solution.evidence
 

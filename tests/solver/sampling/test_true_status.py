@@ -51,7 +51,7 @@ def test_the_trial_finds_a_rare_crash():
     assert not solution.solved or solution.policy[solution.game.state_index(0), 0] > 0.99
 
 
-@pytest.mark.parametrize(("cap", "tries"), [(None, 5000), (240_000, 12_000)])
+@pytest.mark.parametrize(("cap", "tries"), [(None, 12_500), (300_000, 15_000)])
 def test_an_env_that_looks_certain_is_solved_on_a_stated_condition(cap, tries):
     """The trial drives 20,000 times, so walking is what is tried least."""
     solution = solve(road(0), max_steps=cap)
