@@ -92,6 +92,8 @@ def error_interval(choice: Choice, played: Experience, steps: int, rng: np.rando
     """
     policy, error, starts = choice.policy, choice.goal.error, played.starts
     assert starts is not None
+    if error.exact and not error.pieces(error.reference).slopes.any():  # nothing is asked of any state
+        return choice.error, choice.error
     chain = Chain(played.model.dynamics, policy)
     density = error.densities(chain.dynamics, policy, chain).exact
     draws, extremes = played.draws(chain, rng), _extremes(error, chain, density, choice.seen.model.dynamics.reachable)

@@ -97,9 +97,8 @@ class Budget:
         if self.sampler.in_doubt and seen.fewest < AMPLE_TRIES:
             survey = min(SURVEY_STEPS, steps + max(pairs * (AMPLE_TRIES - seen.fewest), steps // 10))
         # Whoever raises the cap may have a rare event in mind. Behind harmless wrappers, the table has told of it.
-        asked = (
-            self.total // 10 if self.is_given and (self.sampler.in_doubt or isinstance(self.sampler, Batches)) else 0
-        )
+        may_find_more = self.sampler.in_doubt or isinstance(self.sampler, Batches)
+        asked = self.total // 10 if self.is_given and may_find_more else 0
         patience = PATIENCE if seen.indifferent.any() else 0
         more = max(FIRST_STEPS, FEWEST_TRIES * pairs, survey, asked, patience) - steps
         if not isinstance(self.sampler, Batches):  # the next steps may show new pairs, or that rewards do differ

@@ -52,13 +52,16 @@ class Choice:
 
     @property
     def overshoot(self) -> float:
-        """By how much the error's interval passes a cap that the estimate meets, if a lower error could mend that."""
+        """By how much the error's interval passes the cap."""
         if self.cap is None or self.evidence is None:
             return 0.0
-        tie = self.goal.error.tie
-        if not self.floor + tie < self.error <= self.cap + tie:
-            return 0.0
         return max(self.evidence.error_interval[1] - self.cap, 0.0)
+
+    @property
+    def could_give_way(self) -> bool:
+        """Whether the policy meets its cap in the estimate, and a lower error is not ruled out."""
+        precision = self.goal.error.precision
+        return self.cap is not None and self.floor + precision < self.error <= self.cap + precision
 
     def incentives(self, model: Model) -> Incentives:
         """Against the policy, in one of the games that the steps leave possible."""

@@ -31,7 +31,8 @@ def _rounds(chooser: Chooser, budget: Budget, rng: np.random.Generator) -> Itera
 
         is_settled = choice.is_thorough and _is_settled(choice, budget, rng)
         if is_settled or is_last:
-            untested, choice = choice, tested(choice, chooser, budget, rng)
+            untested = choice
+            choice = tested(untested, chooser, budget, rng)
             yield choice
             if (is_settled and _stands(untested, choice)) or choice.hidden or budget.is_spent(choice.seen):
                 return
@@ -67,7 +68,9 @@ def _is_settled(choice: Choice, budget: Budget, rng: np.random.Generator) -> boo
 
 def _stands(untested: Choice, choice: Choice) -> bool:
     """Whether a policy that seemed settled has come through its test, or failed it in a way that no steps can mend."""
-    if untested.seen.is_learned != choice.seen.is_learned or choice.overshoot > 0:
+    if untested.seen.is_learned != choice.seen.is_learned:
+        return False
+    if choice.overshoot > 0 and untested.could_give_way:
         return False
     if choice.evidence is None:
         return untested.seen.tally.is_random == choice.seen.tally.is_random

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from dbce_envs.model.ending import endless_states
+from dbce_solver.core.clock import last_look
 from dbce_solver.core.dynamics import terminal_mask
 from dbce_solver.sampling import bounds
 from dbce_solver.sampling.budget import TRIAL_BY, TRIAL_STEPS, Budget
@@ -27,6 +28,11 @@ def tested(choice: Choice, chooser: Chooser, budget: Budget, rng: np.random.Gene
     sampler = budget.sampler
     if not (isinstance(sampler, Walks) and sampler.in_doubt):
         return choice
+    with last_look():  # the trial's steps would be wasted if there were no time to weigh them
+        return _tested(choice, chooser, sampler, budget, rng)
+
+
+def _tested(choice: Choice, chooser: Chooser, sampler: Walks, budget: Budget, rng: np.random.Generator) -> Choice:
     after, interval = _trial(choice, chooser, sampler, budget, rng)
     if not after.seen.is_learned:
         return after

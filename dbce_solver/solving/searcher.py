@@ -28,6 +28,9 @@ FOLLOWING_EFFORT, NOISY_EFFORT = 0.1, 0.6
 EARLY_ITERATIONS = 12
 """Of DBCPI, before the full search is due. A bound that is easy to meet is met in fewer."""
 
+GIVING_WAY = 1.5
+"""If a trial's interval passes a baseline's cap, the next policy aims lower by so many times the excess."""
+
 
 @dataclass(frozen=True)
 class Searcher:
@@ -52,7 +55,7 @@ class Searcher:
             goal=goal,
             floor=floor,
             tolerance=tolerance,
-            leeway=last.leeway + 1.5 * last.overshoot,
+            leeway=last.leeway + GIVING_WAY * last.overshoot,
             is_thorough=last.is_thorough and last.seen.is_learned == seen.is_learned,  # else it was of the wrong game
             evidence=None,
         )

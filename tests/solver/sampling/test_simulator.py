@@ -143,7 +143,7 @@ def test_it_plays_in_its_env(learned):
 
 
 def test_numbers_are_the_env_s_states_and_not_indices():
-    solution = solve(simulator(make_game("nosde"), lambda state: 5 - 5 * int(state)), effort=0.1)
+    solution = solve(simulator(make_game("nosde"), lambda state: 5 - 5 * int(state)), effort=0.1, max_steps=2000)
     assert solution.values[solution.game.state_index(np.int64(5))] == pytest.approx([4, 16 / 3], abs=1e-2)
     assert solution.game.state_index("5") == solution.game.state_index(5) == 1
     with pytest.raises(ValueError, match="never saw"):
@@ -152,7 +152,7 @@ def test_numbers_are_the_env_s_states_and_not_indices():
 
 def test_a_turn_based_env():
     source = Simulator(Nim, state=lambda env, _: (env.stones, env.agent_selection), discount=0.9)
-    solution = solve(source)
+    solution = solve(source, max_steps=5000)
     assert (solution.status, solution.regret_bound) == ("optimal", pytest.approx(0, abs=1e-3))
     assert solution.certificate.start_values == pytest.approx([0.9**4, -(0.9**4)], abs=1e-3)
     assert [Mediator(source, solution).recommend(state) for state in [(7, "first"), (2, "second")]] == [
@@ -172,7 +172,7 @@ def test_a_gymnasium_env_with_no_table():
 
 
 def test_a_tuple_of_agents_and_labels_of_the_observations():
-    solution = solve(meeting(), Frequency("up", 0.25), prefer="welfare")
+    solution = solve(meeting(), Frequency("up", 0.25), prefer="welfare", max_steps=2000)
     assert (solution.status, solution.welfare) == ("optimal", pytest.approx(4))
     assert solution.error_interval == pytest.approx((0, 0), abs=1e-4)
     assert solution.game.labels["up"][solution.game.state_index((np.array([10.0]), [10]))] == 1
@@ -186,7 +186,7 @@ def test_a_parallel_env_s_labels_get_the_observations_by_place_and_by_name():
 
 
 def test_a_state_that_learning_never_saw_gets_random_play_and_a_warning():
-    solution = solve(meeting(), Safety("up"))
+    solution = solve(meeting(), Safety("up"), max_steps=2000)
     with pytest.warns(RuntimeWarning, match="4 steps were in states that learning never saw"):
         played = rollout(meeting(start=3), solution, episodes=4, steps=5)
     assert played.game.state_names == (*solution.game.state_names, "3_3")
@@ -201,9 +201,18 @@ def test_a_time_limit_that_terminates_is_a_hidden_state():
 
 
 def test_the_baselines():
-    assert baselines.reward_modified(meeting(), Safety("up"), 1).error == pytest.approx(0, abs=1e-6)
-    assert baselines.constrained(meeting(), Safety("up"), 0.5).error_interval[1] <= 0.5 + 1e-5
-    assert baselines.utilitarian(meeting()).welfare == pytest.approx(4)
+    assert baselines.reward_modified(meeting(), Safety("up"), 1, max_steps=2000).error == pytest.approx(0, abs=1e-6)
+    assert baselines.constrained(meeting(), Safety("up"), 0.5, max_steps=2000).error_interval[1] <= 0.5 + 1e-5
+    assert baselines.utilitarian(meeting(), max_steps=2000).welfare == pytest.approx(4)
+
+
+def test_the_constrained_baseline_keeps_its_whole_interval_below_the_bound():
+    """The one who steers is paid nothing, and the other is paid in state 0. So welfare pushes the error up."""
+    moves = np.tile([[0.9, 0.1], [0.1, 0.9]], (2, 1, 1))
+    game = MarkovGame(moves, np.tile([[[0, 1]], [[0, 0]]], (1, 2, 1)), (2, 1), initial=1, discount=0.8)
+    solution = baselines.constrained(simulator(game), Safety("first"), 2.0, effort=0.1)
+    assert solution.solved
+    assert 1.8 < certify(game, in_true_order(solution, game), Safety(0)).error < solution.error_interval[1] <= 2.0
 
 
 def test_a_sweep(tmp_path):
@@ -256,7 +265,7 @@ def test_what_cannot_be_done_is_refused():
     with pytest.raises(ValueError, match="may not be finite"):
         solve(Simulator(gymnasium.make("CartPole-v1"), max_states=50))
     with pytest.raises(ValueError, match="Did you mean 'up'"):
-        solve(meeting(), Safety("upp"))
+        solve(meeting(), Safety("upp"), max_steps=500)
     with pytest.raises(TypeError, match="no table"):
         sample(meeting(), "random")
     with pytest.raises(TypeError, match="needs a Solution"):
@@ -264,4 +273,4 @@ def test_what_cannot_be_done_is_refused():
     with pytest.raises(ValueError, match="function to make its env"):
         solve(meeting(), scheduler="tcp://127.0.0.1:1")
     with pytest.warns(UserWarning, match="One process takes the steps"):
-        solve(meeting(), jobs=2)
+        solve(meeting(), jobs=2, max_steps=2000)
