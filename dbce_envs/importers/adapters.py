@@ -9,7 +9,7 @@ from gymnasium import spaces
 from pettingzoo import AECEnv, ParallelEnv
 from pettingzoo.utils.conversions import aec_to_parallel
 
-from dbce_envs.importers.choices import Choices
+from dbce_envs.importers.action_sets import ActionSet
 
 Env = ParallelEnv[Any, Any, Any] | AECEnv[Any, Any, Any] | gymnasium.Env[Any, Any]
 
@@ -66,14 +66,14 @@ class Simultaneous:
 
     Attributes:
         env: as the user gave it.
-        choices: each agent's actions.
+        action_sets: each agent's actions.
     """
 
     def __init__(self, env: Any, stepped: Any = None) -> None:
         """`stepped` is the form of the env that is played, if that is another."""
         self.env, self.agents = env, list(env.possible_agents)
         self._stepped = env if stepped is None else stepped
-        self.choices = [Choices(agent, env.action_space(agent)) for agent in self.agents]
+        self.action_sets = [ActionSet(agent, env.action_space(agent)) for agent in self.agents]
 
     def reset(self, seed: int | None) -> Frame:
         return self.after_reset(*self._stepped.reset(seed=seed))
@@ -144,7 +144,7 @@ class Gymnasium:
     """
 
     def __init__(self, env: Any) -> None:
-        self.env, self._whole = env, Choices("agent_0", env.action_space)
+        self.env, self._whole = env, ActionSet("agent_0", env.action_space)
         space, seen = env.action_space, getattr(env, "observation_space", None)
         is_sequence = isinstance(space, spaces.Tuple | spaces.MultiDiscrete | list)
         self._apart = is_sequence and isinstance(seen, spaces.Tuple | list) and len(seen) == len(self._whole.parts)
@@ -155,7 +155,7 @@ class Gymnasium:
         self._apart &= self._several
         self.agents = [f"agent_{k}" for k in range(len(self._whole.parts) if self._several else 1)]
         own = [space[k] for k in range(len(self.agents))] if self._several else [space]
-        self.choices = list(map(Choices, self.agents, own))
+        self.action_sets = list(map(ActionSet, self.agents, own))
 
     def reset(self, seed: int | None) -> Frame:
         observations, info = self.env.reset(seed=seed)

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.importers.ledger import Ledger
-from dbce_envs.importers.tally import Outcome, Steps
+from dbce_envs.importers.tally import Arrival, Steps
 from dbce_envs.model.checks import Floats, Ints
 
 FORESIGHT, SWEEPS = 0.97, 60
@@ -38,7 +38,7 @@ class Stepped(Protocol):
 
     def reset(self, seed: int | None, wanted: int | None = None) -> int: ...
 
-    def step(self, state: int, joint_action: int) -> Outcome: ...
+    def step(self, state: int, joint_action: int) -> Arrival: ...
 
 
 class Explorer:

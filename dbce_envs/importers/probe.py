@@ -12,7 +12,7 @@ import numpy as np
 
 from dbce_envs.importers.adapters import Adapter, Frame, adapted
 from dbce_envs.importers.simulator import Simulator, StateOf
-from dbce_envs.importers.tally import Outcome
+from dbce_envs.importers.tally import Arrival
 from dbce_envs.model import names
 from dbce_envs.model.checks import Ints, check_size
 from dbce_envs.model.keys import key_of, plain
@@ -66,9 +66,9 @@ class Probe:
 
     def __init__(self, simulator: Simulator) -> None:
         self.simulator, self.episode_steps = simulator, simulator.episode_steps
-        self.agents, self.choices, env = self.adapter.agents, self.adapter.choices, self.adapter.env
+        self.agents, self.action_sets, env = self.adapter.agents, self.adapter.action_sets, self.adapter.env
         self.name = str(getattr(getattr(env, "spec", None), "id", None) or _name(env))
-        self.counts = tuple(own.count for own in self.choices)
+        self.counts = tuple(own.count for own in self.action_sets)
         check_size(1, math.prod(self.counts), len(self.agents))
         self._has_state = hasattr(env, "state_space") and callable(getattr(env, "state", None))
         self._everything = tuple(tuple(range(count)) for count in self.counts)
@@ -77,7 +77,7 @@ class Probe:
         self._index: dict[Hashable, int] = {}
         self._menus: dict[Options, Ints] = {}
         self._moves: dict[tuple[int, int], dict[Any, Any]] = {}
-        self._has_parts = any(own.parts for own in self.choices)
+        self._has_parts = any(own.parts for own in self.action_sets)
         self.frame, self._age = Frame(None, (), ()), 0
 
     @cached_property
@@ -88,7 +88,7 @@ class Probe:
     @cached_property
     def action_names(self) -> list[list[str]]:
         """An action is named by the env's own value for it."""
-        return [list(map(own.name, range(own.count))) for own in self.choices]
+        return [list(map(own.name, range(own.count))) for own in self.action_sets]
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key not in ("adapter", "frame")} | {"_moves": {}}
@@ -105,12 +105,12 @@ class Probe:
             raise ValueError("The env has no agents after a reset.")
         return self.number(frame, goes_on=True)
 
-    def step(self, state: int, joint_action: int) -> Outcome:
+    def step(self, state: int, joint_action: int) -> Arrival:
         if (actions := self._moves.get((state, joint_action))) is None:
             actions = self._moves[state, joint_action] = self.spelled_out(state, joint_action)
         return self.take(copy.deepcopy(actions) if self._has_parts else actions.copy())  # an env may write into them
 
-    def take(self, actions: dict[Any, Any]) -> Outcome:
+    def take(self, actions: dict[Any, Any]) -> Arrival:
         """The same, from the env's own actions."""
         frame = self.adapter.step(actions)
         self._age += 1
@@ -118,12 +118,12 @@ class Probe:
         if not all(map(math.isfinite, rewards)):
             raise ValueError(f"The env paid a reward that is not finite: {names.listing(rewards)}.")
         goes_on = any(frame.playing) and not frame.cut_short and self._age < self.episode_steps
-        return Outcome(self.number(frame, goes_on), rewards, goes_on, frame.is_flagged)
+        return Arrival(self.number(frame, goes_on), rewards, goes_on, frame.is_flagged)
 
     def spelled_out(self, state: int, joint_action: int) -> dict[Any, Any]:
         """The env's own action for each agent who plays."""
         parts = np.unravel_index(joint_action, self.counts)
-        columns = zip(self.agents, self.choices, parts, self.seen[state].playing, strict=True)
+        columns = zip(self.agents, self.action_sets, parts, self.seen[state].playing, strict=True)
         return {agent: own.action(int(part)) for agent, own, part, is_playing in columns if is_playing}
 
     def add(self, seen: Seen) -> int:
@@ -207,7 +207,7 @@ class Probe:
                 options.append(())
             elif mask is None:
                 options.append(self._everything[k])
-            elif usable := self.choices[k].usable(mask):
+            elif usable := self.action_sets[k].usable(mask):
                 options.append(usable)
             else:
                 raise ValueError(f"The action mask of {self.agents[k]} allows none of its actions: {mask}.")

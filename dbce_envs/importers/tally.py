@@ -13,7 +13,7 @@ BLOCK = 100_000
 """The rewards that are merged at once. Merging takes several times their memory."""
 
 
-class Outcome(NamedTuple):
+class Arrival(NamedTuple):
     """Of one step: the next state, the rewards, whether the episode goes on, and whether the env flagged a cut."""
 
     after: int

@@ -7,9 +7,6 @@ import scipy.sparse as sp
 
 from dbce_envs.model.checks import Bools
 
-ALMOST_NO_DISCOUNT = 1 - 1e-6
-"""Stands in for a discount of 1 in an estimate that need not end."""
-
 
 class EndlessPlayError(ValueError):
     """A game has a discount of 1, and need not end."""
@@ -48,5 +45,5 @@ def discount_of_estimate(discount: float, transitions: sp.csr_array, playable: B
     """The `discount`; but a little below 1 if too few steps, or an endless env, leave an estimate that may not end."""
     is_end = np.asarray(~playable.any(axis=1))
     if discount == 1 and endless_states(transitions, playable, is_end).any():
-        return ALMOST_NO_DISCOUNT
+        return 1 - 1e-6
     return discount

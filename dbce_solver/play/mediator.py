@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dbce_envs import Simulator
-from dbce_envs.importers.choices import action_named
+from dbce_envs.importers.action_sets import action_named
 from dbce_envs.importers.estimation import ABSENT
 from dbce_envs.model.checks import whole_number
 from dbce_envs.model.policies import policy_of

@@ -47,7 +47,7 @@ def played(
                 chosen[agent] = agents[agent](probe.adapter.own(probe.frame.observations, seats[agent]), chosen[agent])
             actions[t, episode] = [
                 own.number(chosen[agent]) if agent in chosen else 0
-                for agent, own in zip(seats, probe.choices, strict=True)
+                for agent, own in zip(seats, probe.action_sets, strict=True)
             ]
             state, rewards[t, episode], goes_on, _ = probe.take(chosen)
             states[t + 1, episode] = state
@@ -62,7 +62,10 @@ def played(
             probe, Tally.empty(len(seats)), np.bincount(states[0], minlength=len(found)).astype(float), found
         )
     else:
-        found = np.array([-1 if (place := place_of(game, seen)) is None else place for seen in probe.seen])
+        for state, seen in enumerate(probe.seen):
+            if state not in places:  # nobody moved there, so it does not matter whether the policy could
+                places[state] = place_of(game, seen._replace(options=()))
+        found = np.array([-1 if places[state] is None else places[state] for state in range(len(places))])
         new = np.flatnonzero(found < 0).tolist()
         found[new] = game.n_states + np.arange(len(new))
         if guessed := np.count_nonzero(np.isin(states[:-1], new) & (actions[..., 0] >= 0)):

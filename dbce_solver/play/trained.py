@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from dbce_envs import MarkovGame
-from dbce_envs.importers.choices import Choices
+from dbce_envs.importers.action_sets import ActionSet
 from dbce_envs.model.checks import Bools, Floats
 from dbce_envs.model.policies import policy_of
 from dbce_solver.core.advice import Advised
@@ -35,11 +35,11 @@ def advised_in_game(env: MediatedGame, functions: list[Function]) -> Advised:
 
     def ask(agent: int, told: int, where: Bools) -> Floats:
         name, count = game.agent_names[agent], game.action_counts[agent]
-        table, choices = np.zeros((game.n_states, count)), Choices(name, spaces.Discrete(count))
+        table, actions = np.zeros((game.n_states, count)), ActionSet(name, spaces.Discrete(count))
         for states in np.split(np.flatnonzero(where), range(BATCH, where.sum(), BATCH)):
             seen = np.zeros((len(states), game.n_states + count), np.float32)
             seen[np.arange(len(states)), states] = seen[:, game.n_states + told] = 1.0
-            table[states] = chances_of(name, choices, functions[agent](seen), len(states))
+            table[states] = chances_of(name, actions, functions[agent](seen), len(states))
         return table
 
     playing = np.ones((game.n_states, game.n_agents), bool)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from dbce_envs import Simulator
+from dbce_envs.importers.action_sets import ActionSet
 from dbce_envs.importers.adapters import Frame
-from dbce_envs.importers.choices import Choices
 from dbce_envs.importers.probe import Probe
 from dbce_envs.model.checks import Bools, Floats, Ints, numbers
 from dbce_envs.model.keys import plain
@@ -59,7 +59,7 @@ class Watcher(Probe):
         answers = np.zeros((len(rows), self.counts[agent]))
         for first in range(0, len(rows), BATCH):
             batch = [observation for _, observation in rows[first : first + BATCH]]
-            answers[first : first + BATCH] = chances_of(name, self.choices[agent], function(batch), len(batch))
+            answers[first : first + BATCH] = chances_of(name, self.action_sets[agent], function(batch), len(batch))
         table = np.zeros((len(order), self.counts[agent]))
         table[states] = answers
         if len(differing := states[(np.abs(table[states] - answers) > SAME_ANSWER).any(axis=1)]):
@@ -88,18 +88,18 @@ def _is_regular(parts: tuple[Any, ...]) -> bool:
         return False
 
 
-def chances_of(agent: Any, choices: Choices, answer: Any, size: int) -> Floats:
+def chances_of(agent: Any, actions: ActionSet, answer: Any, size: int) -> Floats:
     """`(size, actions)`, from a policy's answer: rows of probabilities, or the env's own actions."""
     what = f"The policy of {agent}"
     if isinstance(answer, Mapping):  # a batch of Dict actions
         answer = [dict(zip(answer, parts, strict=True)) for parts in zip(*answer.values(), strict=True)]
     if not hasattr(answer, "__len__") or len(answer) != size:
         raise ValueError(f"{what} must answer each of the {size} observations in a batch, not give {answer!r}.")
-    if not isinstance(answer[0], Mapping) and not (choices.parts and isinstance(answer[0], tuple)):
+    if not isinstance(answer[0], Mapping) and not (actions.parts and isinstance(answer[0], tuple)):
         answer = numbers(f"{what}'s answer", answer)
-        if answer.shape == (size, choices.count):
+        if answer.shape == (size, actions.count):
             return answer  # type: ignore[no-any-return]
     try:
-        return np.equal.outer(list(map(choices.number, answer)), np.arange(choices.count)).astype(float)
+        return np.equal.outer(list(map(actions.number, answer)), np.arange(actions.count)).astype(float)
     except ValueError as error:
-        raise ValueError(f"{what} must give an action or {choices.count} probabilities: {error}") from None
+        raise ValueError(f"{what} must give an action or {actions.count} probabilities: {error}") from None

@@ -16,7 +16,7 @@ FIRST_STEPS, FEWEST_TRIES = 25_000, 3
 AMPLE_TRIES, SURVEY_STEPS = 5000, 62_500
 """An env that no table vouches for has each pair tried so often, to bring out rare outcomes, within so many steps."""
 
-PATIENCE = 250_000
+LONG_WAIT = 250_000
 """The steps after which an agent whose rewards look alike is taken to be indifferent, and a rare state to be rare."""
 
 SEARCH_AT = 25_000_000
@@ -60,7 +60,7 @@ class Budget:
     @property
     def has_waited(self) -> bool:
         """Whether rare states have had their chance to be tried often."""
-        return self.sampler.steps >= max(PATIENCE, self.total // 4)
+        return self.sampler.steps >= max(LONG_WAIT, self.total // 4)
 
     @property
     def trial_steps(self) -> int:
@@ -99,7 +99,7 @@ class Budget:
         # Whoever raises the cap may have a rare event in mind. Behind harmless wrappers, the table has told of it.
         may_find_more = self.sampler.in_doubt or isinstance(self.sampler, Batches)
         asked = self.total // 10 if self.is_given and may_find_more else 0
-        patience = PATIENCE if seen.indifferent.any() else 0
+        patience = LONG_WAIT if seen.indifferent.any() else 0
         more = max(FIRST_STEPS, FEWEST_TRIES * pairs, survey, asked, patience) - steps
         if not isinstance(self.sampler, Batches):  # the next steps may show new pairs, or that rewards do differ
             more = min(more, max(steps, FIRST_STEPS))

@@ -15,7 +15,6 @@ from scipy.special import chdtrc
 from dbce_envs import MarkovGame
 from dbce_envs.importers.tally import Tally, sums
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_envs.model.ending import ALMOST_NO_DISCOUNT
 from dbce_solver.core.clock import time_left
 from dbce_solver.core.dynamics import Chain, Dynamics, distribution
 from dbce_solver.core.model import Model
@@ -28,7 +27,7 @@ FEWEST_REPEATS = 300
 """An env is plainly not random if it did the same again so many times."""
 
 OUT_OF_REACH, LONGEST_LOOK = 1e-3, 1000
-"""Pairs may go all but untried if no policy meets any of them with more than this chance, within so many steps."""
+"""Pairs may go all but untried if no policy meets any of them with over this discounted chance, in so many steps."""
 
 FEWEST_ALIKE, FEWEST_TRIES = 3, 300
 """Fewer random rewards may well be alike by chance, and so may those of one state that have fewer tries."""
@@ -45,6 +44,7 @@ class Experience:
         least_novelty: what other steps have shown of the `novelty`.
         order: for a simulator, `(S,)`: each state's place among the states as they turned up.
         out_of_time: the states that end the game only because no episode has had the time to go on from them.
+        is_endless: whether a game with no discount has been given one, since its estimate need not end.
     """
 
     game: MarkovGame
@@ -54,15 +54,11 @@ class Experience:
     least_novelty: float = 0.0
     order: Ints | None = None
     out_of_time: tuple[int, ...] = ()
+    is_endless: bool = False
 
     @property
     def is_learned(self) -> bool:
         return self.starts is not None
-
-    @property
-    def is_endless(self) -> bool:
-        """Whether a game with no discount has been given one, since its estimate need not end."""
-        return self.is_learned and self.game.discount == ALMOST_NO_DISCOUNT
 
     @property
     def places(self) -> Ints:

@@ -7,7 +7,7 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from dbce_envs import MarkovGame, MarkovGameEnv
-from dbce_envs.importers.tally import Outcome
+from dbce_envs.importers.tally import Arrival
 from dbce_envs.model.checks import Bools, Floats
 from dbce_envs.parallel.env import state_after_step
 
@@ -37,7 +37,7 @@ class Player:
             self.can_start_anywhere &= self._base.state_index == wanted
         return self._base.state_index
 
-    def step(self, state: int, joint_action: int) -> Outcome:
+    def step(self, state: int, joint_action: int) -> Arrival:
         agents, parts = self.game.agent_names, self.game.joint_actions[joint_action].tolist()
         _, paid, ended, cut_short, _ = self._env.step(dict(zip(agents, parts, strict=True)))
         after, rewards = state_after_step(self._base), [float(paid[agent]) for agent in agents]
@@ -49,7 +49,7 @@ class Player:
                 "A wrapper that only cuts episodes short should truncate them. To learn this env, use a Simulator."
             )
         is_cut = any(cut_short.values())
-        return Outcome(after, rewards, not (after in self._terminal or is_cut), is_cut)
+        return Arrival(after, rewards, not (after in self._terminal or is_cut), is_cut)
 
 
 def playable(game: MarkovGame) -> Bools:

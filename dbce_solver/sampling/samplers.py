@@ -124,7 +124,8 @@ class Walks:
         tally = without_rounding(tally).renumbered(order, self._explorer.width)
         ends = [s for s, state in enumerate(order) if self._env.seen[state].is_out_of_time]
         game = estimated(self._env, tally, starts[order], order)
-        return Experience(game, tally, starts[order], order=order, out_of_time=tuple(ends))
+        is_endless = game.discount != self._env.simulator.discount
+        return Experience(game, tally, starts[order], order=order, out_of_time=tuple(ends), is_endless=is_endless)
 
     def hidden(self) -> str | None:
         """What the state is seen to hide, if anything."""
@@ -151,7 +152,7 @@ class Walks:
             visits=tally.tries(table.allowed.size).reshape(table.allowed.shape),
             name=f"{table.name} (estimate)",
         )
-        return Experience(game, tally, starts)
+        return Experience(game, tally, starts, is_endless=game.discount != table.discount)
 
     def _counted(self, starts: Counter[int]) -> Floats:
         return np.bincount(np.array(list(starts), np.intp), list(starts.values()), len(self._env.menus)).astype(float)

@@ -8,7 +8,7 @@ from gymnasium import spaces
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dbce_envs.importers.choices import Choices, action_named
+from dbce_envs.importers.action_sets import ActionSet, action_named
 
 SPACES = [
     (spaces.Discrete(3, start=-1), 3),
@@ -22,24 +22,24 @@ SPACES = [
 
 @pytest.mark.parametrize(("space", "count"), SPACES, ids=str)
 def test_every_action_has_one_number_and_comes_back_from_its_name(space, count):
-    choices = Choices("me", space)
-    assert choices.count == len({choices.name(k) for k in range(count)}) == count
+    actions = ActionSet("me", space)
+    assert actions.count == len({actions.name(k) for k in range(count)}) == count
     for k in range(count):
-        assert choices.action(k) in space
-        assert choices.number(choices.action(k)) == choices.number(action_named(choices.name(k))) == k
+        assert actions.action(k) in space
+        assert actions.number(actions.action(k)) == actions.number(action_named(actions.name(k))) == k
 
 
 @given(st.lists(st.lists(st.booleans(), min_size=1, max_size=3), min_size=1, max_size=3))
 def test_masks_of_the_parts_allow_every_combination(masks):
-    choices = Choices("me", spaces.MultiDiscrete(list(map(len, masks))))
+    actions = ActionSet("me", spaces.MultiDiscrete(list(map(len, masks))))
     allowed = [k for k, flags in enumerate(itertools.product(*masks)) if all(flags)]
     as_tuple = tuple(np.array(mask, np.int8) for mask in masks)
-    assert list(choices.usable(as_tuple)) == list(choices.usable(np.concatenate(as_tuple))) == allowed
+    assert list(actions.usable(as_tuple)) == list(actions.usable(np.concatenate(as_tuple))) == allowed
 
 
 def test_a_dict_of_masks():
-    choices = Choices("me", spaces.Dict(a=spaces.Discrete(2), b=spaces.Discrete(2)))
-    assert [choices.action(k) for k in choices.usable({"b": [0, 1], "a": [1, 1]})] == [
+    actions = ActionSet("me", spaces.Dict(a=spaces.Discrete(2), b=spaces.Discrete(2)))
+    assert [actions.action(k) for k in actions.usable({"b": [0, 1], "a": [1, 1]})] == [
         {"a": 0, "b": 1},
         {"a": 1, "b": 1},
     ]
@@ -48,10 +48,10 @@ def test_a_dict_of_masks():
 @pytest.mark.parametrize("mask", [[1, 1, 1], ([1, 1],), ([1, 1], [1, 1]), 1, ()], ids=str)
 def test_a_mask_of_the_wrong_shape_is_refused(mask):
     with pytest.raises(ValueError, match="The action mask of me must have"):
-        Choices("me", spaces.MultiDiscrete([2, 3])).usable(mask)
+        ActionSet("me", spaces.MultiDiscrete([2, 3])).usable(mask)
 
 
 @pytest.mark.parametrize("action", [[2, 0], [0], 1, [0.5, 0], "ab"], ids=str)
 def test_what_is_no_action_is_refused(action):
     with pytest.raises(ValueError, match="is not an action of me"):
-        Choices("me", spaces.MultiDiscrete([2, 3])).number(action)
+        ActionSet("me", spaces.MultiDiscrete([2, 3])).number(action)

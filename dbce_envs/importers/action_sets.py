@@ -15,21 +15,21 @@ from gymnasium import spaces
 from dbce_envs.model.keys import plain
 
 
-class Choices:
+class ActionSet:
     """The actions of a `Discrete`, `MultiDiscrete` or `MultiBinary` space, or of a `Tuple` or `Dict` of those.
 
     Attributes:
-        parts: the choices of each part of an action. A `Discrete` action has none.
+        parts: the set of each part of an action. A `Discrete` action has none.
         count: how many actions there are.
     """
 
     def __init__(self, agent: Any, space: Any) -> None:
         self._agent, self._space = agent, space
         if isinstance(space, spaces.Discrete):
-            self.parts: list[Choices] = []
+            self.parts: list[ActionSet] = []
             self.count = int(space.n)
         else:
-            self.parts = [Choices(agent, part) for part in _parts_of(agent, space)]
+            self.parts = [ActionSet(agent, part) for part in _parts_of(agent, space)]
             self.count = math.prod(part.count for part in self.parts)
         self._sizes = [part.count for part in self.parts]
         self._usable: dict[Hashable, tuple[int, ...]] = {}
@@ -106,7 +106,7 @@ class Choices:
 
 
 def action_named(name: str) -> Any:
-    """The env's action that `Choices.name` gave this name."""
+    """The env's action that `ActionSet.name` gave this name."""
     return _with_arrays(ast.literal_eval(name))
 
 
