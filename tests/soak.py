@@ -7,7 +7,7 @@ run `examine(seed, method)`. The exit status is 1 if there is any, apart from ru
 steps cannot show every equilibrium, and those runs say so.
 
 `--envs` are simulators with the habits of `habits.py`. Their 95% bounds must miss now and then, so a miss is counted.
-It is a finding only if more than one run in twenty has it.
+It is a finding only if they miss significantly more often than one run in twenty.
 """
 
 import argparse
@@ -25,6 +25,7 @@ import generators
 import habits
 import numpy as np
 import oracle
+from scipy.stats import binom
 
 from dbce_solver import ConvergenceWarning, Safety, solve
 from dbce_solver.core.model import ROUNDING
@@ -183,7 +184,7 @@ def main():
         print(f"{method}: {dict(tally)}; CPU s: median {median:.2f}, 99% under {slow:.1f}, slowest {slowest:.1f}")
     print(f"Of {given.envs} envs, these claims were false in so many: {dict(misses)}")
     del outcomes["sampled"]["unconverged"], outcomes["env"]["unconverged"]
-    if max(misses.values(), default=0) > max(given.envs / 20, 1):
+    if max(misses.values(), default=0) > binom.ppf(0.99, given.envs, 0.05):
         return True
     return any(outcome not in ("optimal", "equilibrium") for tally in outcomes.values() for outcome in tally)
 
