@@ -96,11 +96,8 @@ class Budget:
         survey = 0
         if self.sampler.in_doubt and seen.fewest < AMPLE_TRIES:
             survey = min(SURVEY_STEPS, steps + max(pairs * (AMPLE_TRIES - seen.fewest), steps // 10))
-        # Whoever raises the cap may have a rare event in mind. Behind harmless wrappers, the table has told of it.
-        may_find_more = self.sampler.in_doubt or isinstance(self.sampler, Batches)
-        asked = self.total // 10 if self.is_given and may_find_more else 0
         patience = LONG_WAIT if seen.indifferent.any() else 0
-        more = max(FIRST_STEPS, FEWEST_TRIES * pairs, survey, asked, patience) - steps
+        more = max(FIRST_STEPS, FEWEST_TRIES * pairs, survey, self._share_of_the_cap(seen), patience) - steps
         if not isinstance(self.sampler, Batches):  # the next steps may show new pairs, or that rewards do differ
             more = min(more, max(steps, FIRST_STEPS))
         return min(more, self.room(seen))
@@ -108,3 +105,12 @@ class Budget:
     def needed(self, seen: Experience) -> int:
         """The steps to take, however slow they are, before it is worth solving."""
         return 0 if seen.is_sufficient else min(self.sampler.steps // 2 + 1, self.room(seen))
+
+    def _share_of_the_cap(self, seen: Experience) -> int:
+        """Whoever gives a cap may have a rare event in mind, or want a learned game to be solved with less noise."""
+        if not self.is_given:
+            return 0
+        if seen.is_learned and seen.tally.is_random:
+            return max(LONG_WAIT, self.total // 10)
+        is_vouched_for = not (self.sampler.in_doubt or isinstance(self.sampler, Batches))  # by harmless wrappers
+        return 0 if is_vouched_for else self.total // 10

@@ -54,7 +54,8 @@ def solve(
             By default 1e-6 for `"exact"`, 0.02 where the game is learned, else 1e-3.
         max_steps: the most env steps to take. By default 1e14 in batches, a million one by one, and 250,000 for
             `"td"`. `"sampled"` stops once the steps show an equilibrium, but looks for rare outcomes with at least
-            a tenth of a given cap, unless the env's wrappers are all harmless. Give a cap if the env is slow.
+            a tenth of a given cap, unless the env's wrappers are all harmless. A learned game that is random also gets
+            250,000 steps, if the cap allows them. Give a cap if the env is slow.
         max_iterations: of one DBCPI loop. By default 250 for `"td"`, else 40.
         refine: False stops after plain DBCPI. `"td"` always does.
         effort: scales the work that the stages after DBCPI may do.
