@@ -45,7 +45,7 @@ def learned(rule, action_space=None, max_steps=4000, **options):
 
 
 @pytest.mark.parametrize("form", ["parallel", "parts", "alone"])
-@pytest.mark.parametrize("ways", [{"at_the_cut": EVERYTHING}, {"score": float}, {"score": np.float32}], ids=str)
+@pytest.mark.parametrize("ways", [{"at_the_cut": EVERYTHING}, {"score": float}, {"score": np.float32}])
 def test_habits_leave_the_game_as_it_is(form, ways):
     ways = Habits(form, limit=7, **ways)
     solution, truth = solve(habits.simulator(CERTAIN, ways), max_steps=3000), habits.as_played(CERTAIN, ways)
