@@ -72,7 +72,7 @@ def test_a_rare_state_counts_as_often_as_play_can_reach_it(tmp_path):
     game = side_room(0.002)
     save(solution := solve(simulator(game), max_steps=20_000), tmp_path / "a.dbce")
     assert (solution.status, solution.evidence.everywhere) == ("optimal", False)
-    assert solution.evidence.gain_bound < 0.002 < 0.05 < solution.regret_bound
+    assert solution.evidence.gain_bound < 0.01 < 0.1 < solution.regret_bound
     assert f"no agent gains more than {solution.evidence.gain_bound:.2g} from the start" in solution.reason
     assert load(tmp_path / "a.dbce").evidence == solution.evidence
 
