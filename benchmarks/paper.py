@@ -1,7 +1,7 @@
 """Reproduce the paper's experiments: nine tasks, DBCE against the baselines, with every table and figure.
 
     python benchmarks/paper.py                  # 20 seeds; resumes if stopped
-    python benchmarks/paper.py --update-docs    # the same, and rewrite the tables and figures of docs/paper.md
+    python benchmarks/paper.py --update-docs    # the same, and rewrite the tables and figures in the docs
     python benchmarks/paper.py --released       # Hunters as the authors' program has it
     python benchmarks/paper.py --quick          # one seed and fewer steps, under a minute
 
@@ -9,8 +9,6 @@ Exit status: 0 if the checks at the end hold, 1 if not, 2 for bad input.
 """
 
 import argparse
-import platform
-import re
 import shutil
 import sys
 import tempfile
@@ -21,13 +19,12 @@ from pathlib import Path
 import joblib
 import numpy as np
 import paper_tables as tables
+from pages import ROOT, fill, processor
 from paper_tables import EXACT, SAMPLED, STEPS, TD, UTILITARIAN, WELFARE
 
 from dbce_envs import MarkovGame, make_game
-from dbce_envs.files import replacing
 from dbce_solver import Certificate, bench, certify, plots, sample
 
-ROOT = Path(__file__).resolve().parents[1]
 EPISODES = 20
 """The trajectories drawn from each policy."""
 
@@ -39,17 +36,17 @@ SHOWN = ("fair_gamble/safety", "hunters/frequency", "collect_explore/fairness")
 
 
 def methods(game: MarkovGame, options: argparse.Namespace) -> dict[str, object]:
-    """As in the paper, the baselines are the plain loop with sampled Q. So is the DBCE that prefers welfare."""
+    """Every method has the defaults of `solve`, so the baselines get the same search as DBCE."""
     bound, penalty = PARAMETERS[game.name.removesuffix(tables.RELEASED)]
     short = {"max_iterations": 25, "max_steps": 25_000} if options.quick else {}
-    plain = {"refine": options.refine} | ({"max_steps": 25_000} if options.quick else {})
+    shared = {"refine": options.refine} | ({"max_steps": 25_000, "effort": 0.05} if options.quick else {})
     return {
         SAMPLED: bench.method("sampled"),
         TD: bench.method("td", **short),
         EXACT: bench.method("exact"),
-        WELFARE: bench.method("sampled", prefer="welfare", **plain),
-        **{name: bench.method(name, **plain) for name in ("CM-0.05", f"CM-{bound}", f"RM-{penalty}")},
-        UTILITARIAN: bench.method("utilitarian", **plain),
+        WELFARE: bench.method("sampled", prefer="welfare", **shared),
+        **{name: bench.method(name, **shared) for name in ("CM-0.05", f"CM-{bound}", f"RM-{penalty}")},
+        UTILITARIAN: bench.method("utilitarian", **shared),
     }
 
 
@@ -94,11 +91,11 @@ def draw(results: bench.Results, tasks: dict[str, bench.Task], folder: Path) -> 
 
 def conditions(results: bench.Results, options: argparse.Namespace, minutes: float, resumed: bool) -> str:
     """The command, the machine and the packages."""
-    info = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     count = options.jobs or joblib.cpu_count()
-    cores = f"{count} core{'s' * (count > 1)} ({model[1] if model else platform.machine()})"
-    flags = [f" --{flag}" for flag in ("quick", "released", "refine") if getattr(options, flag)]
+    cores = f"{count} core{'s' * (count > 1)} ({processor()})"
+    flags = [f" --{flag}" for flag in ("quick", "released") if getattr(options, flag)]
+    if not options.refine:
+        flags.append(" --no-refine")
     flags += [f" --seeds {options.seeds}"] * (options.seeds != (1 if options.quick else 20))
     used = next(iter(results)).versions
     took = "" if resumed else f" in {minutes:.1f} minutes"
@@ -107,16 +104,6 @@ def conditions(results: bench.Results, options: argparse.Namespace, minutes: flo
         f"{'a Dask cluster' if options.scheduler else cores}, with Python {used['python']}, NumPy {used['numpy']}, "
         f"SciPy {used['scipy']} and HiGHS {used['highspy']}."
     )
-
-
-def fill(page: Path, blocks: dict[str, str]) -> None:
-    """Replace what stands between `<!-- paper:NAME -->` and `<!-- /paper -->`, for each block that the page has."""
-    marked = re.compile(r"(<!-- paper:(\w+) -->).*?(<!-- /paper -->)", re.DOTALL)
-    old = page.read_text(encoding="utf-8")
-    new = marked.sub(lambda m: f"{m[1]}\n\n{blocks[m[2]]}\n\n{m[3]}" if m[2] in blocks else m[0], old)
-    if new != old:
-        with replacing(page) as draft:
-            draft.write_text(new, encoding="utf-8")
 
 
 def reproduce(options: argparse.Namespace, folder: Path) -> bool:
@@ -142,10 +129,10 @@ def reproduce(options: argparse.Namespace, folder: Path) -> bool:
     (folder / "tables.md").write_text(report + "\n", encoding="utf-8")
     results.to_csv(folder / "results.csv")
     if options.update_docs and options.released:
-        fill(ROOT / "docs/paper.md", {"released": f"{blocks['conditions']}\n\n{blocks['table']}"})
+        fill(ROOT / "docs/paper-tables.md", {"released": f"{blocks['conditions']}\n\n{blocks['table']}"})
     elif options.update_docs:
-        fill(ROOT / "docs/paper.md", blocks)
-        fill(ROOT / "README.md", blocks)
+        for page in ("docs/paper.md", "docs/paper-tables.md"):
+            fill(ROOT / page, blocks)
         (ROOT / "docs/images").mkdir(exist_ok=True)
         for image in images:
             shutil.copy(image, ROOT / "docs/images")
@@ -158,21 +145,26 @@ def reproduce(options: argparse.Namespace, folder: Path) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument(
-        "--quick", action="store_true", help="one seed, and a tenth of the steps for all but sampled DBCE"
+        "--quick", action="store_true", help="one seed, and few steps and little effort for all but DBCE"
     )
     parser.add_argument("--released", action="store_true", help="the three Hunters tasks with the released payoffs")
-    parser.add_argument("--refine", action="store_true", help="give the baselines the stages after DBCPI too")
+    parser.add_argument(
+        "--refine",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="whether the baselines get the stages after DBCPI, which the paper's own do not have",
+    )
     parser.add_argument("--seeds", type=int, help="how many (default: 20)")
     parser.add_argument("--jobs", type=int, help="how many processes (default: one for each core)")
     parser.add_argument("--scheduler", help="the address of a Dask scheduler")
     parser.add_argument("--out", type=Path, help="the folder for results (default: build/paper; none for --quick)")
-    parser.add_argument("--update-docs", action="store_true", help="rewrite docs/paper.md and the README's table")
+    parser.add_argument("--update-docs", action="store_true", help="rewrite the tables and figures in the docs")
     options = parser.parse_args()
-    if options.update_docs and (options.quick or options.refine):
-        parser.error("the docs show the paper's own settings, so --update-docs goes with neither --quick nor --refine")
+    if options.update_docs and (options.quick or not options.refine):
+        parser.error("the docs show the default settings, so --update-docs goes with neither --quick nor --no-refine")
     if options.seeds is None:
         options.seeds = 1 if options.quick else 20
-    name = "paper" + "-released" * options.released + "-refine" * options.refine
+    name = "paper" + "-released" * options.released + "-plain" * (not options.refine)
     try:
         if options.quick and options.out is None:
             with tempfile.TemporaryDirectory() as scratch:

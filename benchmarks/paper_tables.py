@@ -1,8 +1,9 @@
 """The tables of the reproduction as Markdown, and its checks."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
+from pages import markdown
 from paper_published import FIGURES, PUBLISHED
 
 from dbce_solver.bench import Results, Run, Summary
@@ -143,10 +144,6 @@ def iterations(results: Results) -> str:
         )
     head = ["Task", "Iterations, exact", "Iterations, sampled", "Env steps, sampled"]
     return markdown([*head, "Late swing in error, td", "Late peak of regret, td"], rows)
-
-
-def markdown(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    return "\n".join("| " + " | ".join(row) + " |" for row in (head, ["---"] * len(head), *rows))
 
 
 def _cells(results: Results) -> Cells:

@@ -1,12 +1,15 @@
-"""DBCE against the paper's algorithm as printed, its three baselines and Q-learners, on soccer, prices and a commons.
+"""DBCE against the baselines on soccer, price competition and the commons, at full size and default effort.
 
-    python benchmarks/suite.py                  # 10 seeds; resumes if stopped
-    python benchmarks/suite.py --update-docs    # the same, and rewrite the table and figure of docs/benchmarking.md
+    python benchmarks/suite.py                  # 5 seeds; resumes if stopped
+    python benchmarks/suite.py --update-docs    # the same, and rewrite the tables and figure of docs/comparison.md
     python benchmarks/suite.py --quick          # one seed, tiny games and few steps
 
-Every method may take the same number of steps. Each but DBCE and the utilitarian one has a parameter. For each task it
-gets the one of three values that does best on a seed of its own, by the sum of two shares: the error's of the density,
-and the true regret's of the range of rewards. The three baselines also get the stages after DBCPI.
+There are two contests. In the first, DBCE and the paper's three baselines read the game's table, so they differ only in
+what they search for. In the second they all get the same number of steps, as do the paper's algorithm as printed and
+independent Q-learners.
+
+Each method but DBCE and the utilitarian one has a parameter. For each task it gets the one of three values that does
+best on a seed of its own, by the sum of two shares: the error's of the density, and the regret's of the rewards' range.
 
 Exit status: 0 if every run was made, 1 if some failed, 2 for bad input.
 """
@@ -20,36 +23,54 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import suite_tables as tables
 from as_printed import as_printed
-from paper import ROOT, fill
+from pages import ROOT, fill
+from suite_tables import DBCE
 
 from dbce_envs import make_game
 from dbce_solver import baselines, bench, certify, plots
 from dbce_solver.requirements import avoided_weights
 
-GAMES = {"soccer": {"rows": 2, "columns": 4}, "price_competition": {"prices": 7}, "commons": {"levels": 6}}
+GAMES = {"commons": {}, "price_competition": {}, "soccer": {}}
 QUICK = {"price_competition": {"prices": 3}, "commons": {"n_agents": 2, "levels": 2}}
 TUNING_SEED = 1000
 PRINTED = "As printed"
-FIGURES = {"max_regret": "True regret", "error": "Error", "welfare": "Welfare", "env_steps": "Steps"}
+
+Families = dict[str, dict[str, object]]
+"""For each family of methods, the method at each value of its parameter."""
 
 
-def families(task: bench.Task, steps: int, effort: float) -> dict[str, dict[str, object]]:
-    """Each method, at each value of its parameter. Bounds lie 1%, 5% and 25% of the density above the least error."""
-    game, shared = task.game, {"max_steps": steps, "effort": effort}
-    floor = certify(game, "random", task.requirement).lower_bound
-    bounds = [f"{floor + share / (1 - game.discount):.3g}" for share in (0.01, 0.05, 0.25)]
-    penalties = [f"{share * np.ptp(game.rewards):.3g}" for share in (0.02, 0.2, 2)]
-    learners = partial(baselines.q_learners, bound=float(bounds[0]), max_steps=steps)
-    found = {
-        "DBCE": {"": bench.method("sampled", **shared)},
-        PRINTED: {f"exploration {x:g}": partial(as_printed, steps=steps, exploration=x) for x in (0, 0.5, 1)},
-        "Utilitarian": {"": bench.method("utilitarian", **shared)},
-        "CM": {f"bound {bound}": bench.method(f"cm-{bound}", **shared) for bound in bounds},
-        "RM": {f"penalty {penalty}": bench.method(f"rm-{penalty}", **shared) for penalty in penalties},
+def bounds(task: bench.Task) -> list[str]:
+    """These lie 1%, 5% and 25% of the density above the least error of any policy."""
+    floor = certify(task.game, "random", task.requirement).lower_bound
+    return [f"{floor + share / (1 - task.game.discount):.3g}" for share in (0.01, 0.05, 0.25)]
+
+
+def searchers(task: bench.Task, method: str, **options: object) -> Families:
+    """DBCE and the paper's baselines, which all get Q by this `method`."""
+    families = {
+        DBCE: {"": bench.method(method, **options)},
+        "Utilitarian": {"": bench.method(f"utilitarian@{method}", **options)},
+        "CM": {f"bound {bound}": bench.method(f"cm-{bound}@{method}", **options) for bound in bounds(task)},
+    }
+    if avoided_weights(*task) is not None:
+        penalties = [f"{share * np.ptp(task.game.rewards):.3g}" for share in (0.02, 0.2, 2)]
+        families["RM"] = {f"penalty {size}": bench.method(f"rm-{size}@{method}", **options) for size in penalties}
+    return families
+
+
+def from_the_table(task: bench.Task, options: argparse.Namespace) -> Families:
+    return searchers(task, "exact", effort=options.effort)
+
+
+def from_steps(task: bench.Task, options: argparse.Namespace) -> Families:
+    printed = partial(as_printed, steps=options.steps)
+    learners = partial(baselines.q_learners, bound=float(bounds(task)[0]), max_steps=options.steps)
+    return searchers(task, "sampled", effort=options.effort, max_steps=options.steps) | {
+        PRINTED: {f"exploration {share:g}": partial(printed, exploration=share) for share in (0, 0.5, 1)},
         "Q-learners": {f"dual rate {rate:g}": partial(learners, dual_rate=rate) for rate in (0.03, 0.3, 3)},
     }
-    return {name: own for name, own in found.items() if name != "RM" or avoided_weights(*task) is not None}
 
 
 def loss(run: bench.Run, task: bench.Task) -> float:
@@ -58,30 +79,20 @@ def loss(run: bench.Run, task: bench.Task) -> float:
     return run.error * (1 - task.game.discount) + run.max_regret / np.ptp(task.game.rewards)
 
 
-def contest(name: str, task: bench.Task, options: argparse.Namespace, folder: Path) -> dict[str, list[bench.Run]]:
-    """Each family's runs at its best parameter, which is their `method`."""
-    chosen = {}
-    for family, variants in families(task, options.steps, options.effort).items():
-        print(f"Running {name}: {family}", file=sys.stderr)
+def contest(
+    name: str, task: bench.Task, families: Families, options: argparse.Namespace, file: Path
+) -> list[bench.Run]:
+    """Each family's runs at its best parameter."""
+    compare = partial(bench.compare, {name: task}, path=file, jobs=options.jobs, retry_failed=True)
+    runs = []
+    for family, variants in families.items():
+        print(f"Running {file.stem}: {family}", file=sys.stderr)
         methods = {f"{family} ({value})" if value else family: method for value, method in variants.items()}
-        where = {"path": folder / f"{name.replace('/', '-')}.jsonl", "jobs": options.jobs, "retry_failed": True}
         best = next(iter(methods))
         if len(methods) > 1:
-            best = min(
-                bench.compare({name: task}, methods, [TUNING_SEED], **where), key=partial(loss, task=task)
-            ).method
-        runs = bench.compare({name: task}, {best: methods[best]}, options.seeds, **where)
-        # A bare policy tells of no steps, and this one takes them all.
-        chosen[family] = [replace(run, env_steps=options.steps) if family == PRINTED else run for run in runs]
-    return chosen
-
-
-def table(results: bench.Results) -> str:
-    lines, last = [f"| Task | Method | {' | '.join(FIGURES.values())} |", "|---|---|" + "---:|" * len(FIGURES)], None
-    for row in results.summary():
-        cells, last = [row.task if row.task != last else "", row.method, *map(row.text, FIGURES)], row.task
-        lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines)
+            best = min(compare(methods, [TUNING_SEED]), key=partial(loss, task=task)).method
+        runs += compare({best: methods[best]}, options.seeds)
+    return runs
 
 
 def compare(options: argparse.Namespace, folder: Path) -> bool:
@@ -89,25 +100,26 @@ def compare(options: argparse.Namespace, folder: Path) -> bool:
     tasks = bench.tasks_of(*(make_game(name, **given) for name, given in games.items()))
     if options.quick:
         tasks = dict(list(tasks.items())[1:3])
-    else:
-        tasks = {name: task for name, task in tasks.items() if not name.endswith("/fairness")}  # they are slow
-    found = [entry for name, task in tasks.items() for entry in contest(name, task, options, folder).items()]
-    results = bench.Results(replace(run, settings={}) for _, runs in found for run in runs)
-    if failed := [run for run in results if run.failed]:
-        print(f"{len(failed)} runs failed. The first is {failed[0]}:", failed[0].traceback or failed[0].reason)
-        return False
-    by_family = bench.Results(replace(run, method=family, settings={}) for family, runs in found for run in runs)
+
+    results = {}
+    for title, families in (("table", from_the_table), ("steps", from_steps)):
+        runs = []
+        for name, task in tasks.items():
+            file = folder / f"{title}-{name.replace('/', '-')}.jsonl"
+            runs += contest(name, task, families(task, options), options, file)
+        if failed := [run for run in runs if run.failed]:
+            print(f"{len(failed)} runs failed. The first is {failed[0]}:", failed[0].traceback or failed[0].reason)
+            return False
+        results[title] = bench.Results(replace(run, settings={}) for run in runs)
+
+    by_family = bench.Results(replace(run, method=run.method.partition(" (")[0]) for run in results["steps"])
     plots.tradeoff(by_family).savefig(folder / "suite.png")
-    sizes = ", ".join(f"`{name}({', '.join(f'{k}={v}' for k, v in own.items())})`" for name, own in games.items())
-    report = (
-        f"Means and standard deviations over {options.seeds} seeds, with at most {options.steps:,} steps and an "
-        f"`effort` of {options.effort:g}, on {sizes}.\n\n{table(results)}"
-    )
-    (folder / "table.md").write_text(report + "\n", encoding="utf-8")
+    blocks = tables.blocks(results["table"], results["steps"], tasks, options)
+    report = "\n\n".join(blocks.values())
+    (folder / "tables.md").write_text(report + "\n", encoding="utf-8")
     if options.update_docs:
         shutil.copy(folder / "suite.png", ROOT / "docs/images")
-        figure = "![Error against true regret for each method, on each task](images/suite.png)"
-        fill(ROOT / "docs/benchmarking.md", {"suite": f"{report}\n\n{figure}"})
+        fill(ROOT / "docs/comparison.md", blocks)
     print(report)
     return True
 
@@ -115,14 +127,16 @@ def compare(options: argparse.Namespace, folder: Path) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quick", action="store_true", help="one seed, two tiny tasks and few steps")
-    parser.add_argument("--seeds", type=int, help="how many (default: 10)")
-    parser.add_argument("--steps", type=int, help="the most that a run may take (default: 50,000)")
-    parser.add_argument("--effort", type=float, help="of the stages after DBCPI, in all that have them (default: 0.3)")
+    parser.add_argument("--seeds", type=int, help="how many (default: 5)")
+    parser.add_argument("--steps", type=int, help="the most that a run may take (default: 100,000)")
+    parser.add_argument("--effort", type=float, help="of the stages after DBCPI, in all that have them (default: 1)")
     parser.add_argument("--jobs", type=int, help="how many processes (default: one for each core)")
     parser.add_argument("--out", type=Path, help="the folder for results (default: build/suite; none for --quick)")
-    parser.add_argument("--update-docs", action="store_true", help="rewrite the table and figure in the docs")
-    full, quick = {"seeds": 10, "steps": 50_000, "effort": 0.3}, {"seeds": 1, "steps": 3000, "effort": 0.05, "jobs": 1}
-    parser.set_defaults(**quick if parser.parse_args().quick else full)
+    parser.add_argument("--update-docs", action="store_true", help="rewrite the tables and figure in the docs")
+    if parser.parse_args().quick:
+        parser.set_defaults(seeds=1, steps=3000, effort=0.05, jobs=1)
+    else:
+        parser.set_defaults(seeds=5, steps=100_000, effort=1.0)
     options = parser.parse_args()
     if options.update_docs and options.quick:
         parser.error("the docs show the full run, so --update-docs does not go with --quick")

@@ -15,6 +15,8 @@ from dbce_envs.outcomes import Outcomes
 from dbce_envs.parallel import MarkovGameEnv
 from dbce_envs.registry import GAMES, env, make_game, parallel_env, register_game
 
+__version__ = "0.2.0"
+
 __all__ = [
     "GAMES",
     "MarkovGame",

@@ -1,5 +1,6 @@
 """Certified density-based correlated equilibria of Markov games."""
 
+from dbce_envs import __version__ as __version__
 from dbce_solver import baselines
 from dbce_solver import presenting as presenting  # gives results their text and HTML forms
 from dbce_solver.certificate import Certificate

@@ -35,7 +35,9 @@ def cores(count: int) -> Iterator[Pool]:
     try:
         from joblib.externals.loky import ProcessPoolExecutor
     except ImportError:
-        raise ImportError('Several jobs need joblib: pip install ".[bench]" in a checkout. One does not.') from None
+        raise ImportError(
+            'More than one job needs joblib: pip install ".[bench]" in a checkout. Or use jobs=1.'
+        ) from None
 
     theirs, ours = multiprocessing.Pipe(duplex=False)
     executor = ProcessPoolExecutor(count, initializer=_end_with, initargs=(theirs,))

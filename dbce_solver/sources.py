@@ -12,7 +12,7 @@ from dbce_envs.importers.wrappers import doubtful_wrappers, warn_of_wrappers, wr
 Source = MarkovGame | str | Simulator | ParallelEnv[Any, Any, Any] | AECEnv[Any, Any, Any]
 """A game, the name of a registered one, an env (wrapped or not) that plays one, or a `Simulator`."""
 
-NO_TABLE = "A Simulator has no table, which this needs. solve() learns one from its steps, as `solution.game`."
+NO_TABLE = "This needs a game's table, and a Simulator has no table. solve(simulator).game is one learned from steps."
 
 
 def resolved(source: Source) -> MarkovGame | Simulator | ParallelEnv[Any, Any, Any] | AECEnv[Any, Any, Any]:

@@ -105,7 +105,9 @@ if __name__ == "__main__":
     for run in results:
         if run.failed:
             raise SystemExit(run.traceback)
+        # A rare state may turn up too late for its actions to be tried, and the regret there then has no bound.
+        bound = "unknown" if run.regret_bound is None else f"{run.regret_bound:.2g}"
         print(
             f"{run.method:5} {run.status:12} welfare {run.welfare:.2f}, "
-            f"error {run.error_low:.2f} to {run.error_high:.2f}, regret at most {run.regret_bound:.2g}"
+            f"error {run.error_low:.2f} to {run.error_high:.2f}, regret {run.max_regret:.2g} (95% bound: {bound})"
         )

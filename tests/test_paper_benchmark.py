@@ -31,8 +31,7 @@ def test_the_checks_compare_means_with_the_papers(paper, errors, max_reg, points
 
 
 def test_only_the_marked_blocks_of_a_page_are_rewritten(paper, tmp_path):
-    page = tmp_path / "page.md"
-    page.write_text("a\n<!-- paper:one -->\nold\n<!-- /paper -->\nb\n<!-- paper:two -->kept<!-- /paper -->")
+    page, kept = tmp_path / "page.md", "<!-- generated:two -->kept<!-- /generated -->"
+    page.write_text("a\n<!-- generated:one -->\nold\n<!-- /generated -->\nb\n" + kept)
     paper.fill(page, {"one": r"new \1"})
-    new = "a\n<!-- paper:one -->\n\nnew \\1\n\n<!-- /paper -->\nb\n<!-- paper:two -->kept<!-- /paper -->"
-    assert page.read_text() == new
+    assert page.read_text() == "a\n<!-- generated:one -->\n\nnew \\1\n\n<!-- /generated -->\nb\n" + kept

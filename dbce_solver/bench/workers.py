@@ -27,7 +27,7 @@ def started(jobs: list[Job], processes: int | None, scheduler: str | None) -> Ru
                 return _spread(jobs, partial(cores, count), BrokenExecutor)
     except ImportError:
         where, extra = ("a cluster need Dask", "dask") if scheduler else ("several cores need joblib", "bench")
-        raise ImportError(f'Sweeps on {where}: pip install ".[{extra}]" in a checkout. One job does not.') from None
+        raise ImportError(f'Sweeps on {where}: pip install ".[{extra}]" in a checkout. Or use jobs=1.') from None
     return (execute(job) for job in jobs)
 
 

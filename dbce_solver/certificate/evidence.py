@@ -12,7 +12,10 @@ def judged(proof: Certificate, tolerance: float, cap: float | None, evidence: Ev
         return status, reason
     (low, high), slack = evidence.error_interval, 2 * proof.error_precision
     if status == "infeasible" and (evidence.doubt or low <= (cap or 0) or not evidence.least):
-        return "unconverged", f"No policy of the estimate meets the bound of {cap:g}, though one of the env may."
+        return "unconverged", (
+            f"No policy meets the bound of {cap:g} in the game that was estimated from the steps. "
+            "The steps do not rule out that one does in the real env."
+        )
     if status in ("infeasible", "unconverged"):
         return status, evidence.doubt or reason
     if evidence.doubt:
@@ -36,7 +39,8 @@ def _shown(evidence: Evidence, tolerance: float) -> str:
             "with 95% confidence."
         )
     return (
-        f"This is an equilibrium of the estimate in every state, at a tolerance of {tolerance:g}. Some states had too "
-        "few tries to show that of the env itself. But if the steps missed no rare outcome, they show with 95% "
-        f"confidence that no agent gains more than {evidence.gain_bound:.2g} from the start by disobeying."
+        f"This is an equilibrium in every state of the estimated game, at a tolerance of {tolerance:g}. Some states "
+        "were visited too rarely to show the same for the real env. But if the steps missed no rare outcome, they "
+        f"show with 95% confidence that no agent gains more than {evidence.gain_bound:.2g} from the start by "
+        "disobeying."
     )

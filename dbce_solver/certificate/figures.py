@@ -26,6 +26,8 @@ from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.search.bounds import equilibrium_bound
 from dbce_solver.sources import Source, game_of, warn_of_unseen
 
+IGNORES_WRAPPERS = "certify uses the game's own table, so it ignores a wrapper. To include one, certify a Simulator."
+
 
 class Temptation(NamedTuple):
     """In `state`, `agent` is `told` one action and gains `regret` by playing the one that it `prefers`."""
@@ -268,5 +270,5 @@ class Certificate(Shown):
 def certify(source: Source, policy: ArrayLike, requirement: Asked = None) -> Certificate:
     """The part of `dbce_solver.certify` that scores a joint policy `(S, A)` from a game's table."""
     game = game_of(source)
-    warn_of_unseen(source, "certify reads the table, and cannot see a wrapper.", 2)
+    warn_of_unseen(source, IGNORES_WRAPPERS, 2)
     return Certificate(game, policy_of(game, policy), as_requirement(requirement))

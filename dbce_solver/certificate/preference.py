@@ -33,7 +33,10 @@ def on_preference(proof: Certificate, prefer: Preference, cap: float, is_imposed
         return f"No {rivals} has a higher {subject}."
     if own < bound < math.inf:
         digits = int(np.clip(2 + math.log10(max(abs(own), abs(bound)) / (bound - own)), 4, 12))
-        return f"The {subject}, {own:.{digits}g}, is not proved the highest: no {rivals} has over {bound:.{digits}g}."
+        return (
+            f"The {subject}, {own:.{digits}g}, is not proved the highest. "
+            f"It is proved only that no {rivals} has over {bound:.{digits}g}."
+        )
     return f"The {subject} is not proved the highest, and no bound on it is known."
 
 

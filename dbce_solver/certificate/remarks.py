@@ -18,7 +18,7 @@ from dbce_solver.requirements.states import in_words
 
 IMPOSSIBLE, NOT_MET = "No policy can meet the limits", "The limits are not met"
 
-PLANNER = "A policy that everyone had to obey could meet them: baselines.planner finds the best."
+PLANNER = "They could be met if the agents had to obey. baselines.planner finds the best policy for that case."
 
 ANOTHER_STORY = 0.2
 """Two shares tell different stories if they differ by this share of the larger."""
@@ -48,7 +48,7 @@ def on_limits(proof: Certificate, is_imposed: bool = False) -> list[str]:
         return [f"{IMPOSSIBLE}: this one misses {misses}."]
     sentences = [f"{NOT_MET}: this policy misses {misses}."]
     if mixed:
-        sentences.append("Errors add up, so another part can outweigh a limit.")
+        sentences.append("The errors of all parts are added together, so another part can outweigh a limit.")
     elif not is_imposed and _can_be_met(alone):
         sentences.append(PLANNER)
     return sentences
@@ -86,9 +86,9 @@ def _on_another_story(proof: Certificate, part: Safety | Frequency | Limit, disc
     if not (_differ(steps, discounted) or (is_risk and _differ(episodes, discounted))):
         return []
     return [
-        f"Played episodes tell another story than the discounted share of {in_words(part.states)}, "
-        f"{percent(discounted)}, which also counts the steps after the end: {percent(episodes)} of episodes get there, "
-        f'on {percent(steps)} of the steps played. To ask about those, give of="episodes" or of="steps".'
+        f"The discounted share of {in_words(part.states)}, {percent(discounted)}, may mislead, because it also counts "
+        f"the steps after an episode has ended. In play, {percent(episodes)} of episodes get there, and "
+        f'{percent(steps)} of the steps played are spent there. To ask about those, give of="episodes" or of="steps".'
     ]
 
 
@@ -101,7 +101,7 @@ def _on_trapped_runs(proof: Certificate, part: Safety | Frequency | Limit) -> li
     sentences = []
     if proof.ends:
         endless = math.fsum(each.probability for each in lasting)
-        sentences.append(f"{percent(endless)} of runs never end, and the share of steps is theirs alone.")
+        sentences.append(f"{percent(endless)} of runs never end, and the share of steps counts only those runs.")
     shares = [float(weights[each.states] @ each.shares) for each in lasting]
     if max(shares) - min(shares) > LEAST_SHARE:
         sentences.append(

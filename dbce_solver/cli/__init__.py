@@ -2,18 +2,18 @@
 
 import io
 import sys
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
+from dbce_solver import __version__
 from dbce_solver.cli import bench, check, export, frontier, listing, plot, rollout, solve
 from dbce_solver.cli.flags import Command, with_groups
 
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"dbce {version('dbce')}")
+        print(f"dbce {__version__}")
         raise typer.Exit
 
 

@@ -18,7 +18,7 @@ from dbce_envs.model.ending import EndlessPlayError
 from dbce_solver import AtLeast, AtMost, Fairness, Frequency, Requirement, Safety, Solution, solve, task
 from dbce_solver.bench.journal import is_results_file
 from dbce_solver.cli.flags import PAIR, Given, flag, option
-from dbce_solver.cli.terminal import note, progress_bar
+from dbce_solver.cli.terminal import note, shows_progress
 from dbce_solver.play.recording import checked_suffix, is_trajectories_file
 from dbce_solver.requirements import Asked
 from dbce_solver.requirements.parts import parts_of
@@ -30,7 +30,9 @@ REQUIRED = "required"
 
 _NUMBER = re.compile(r"[+-]?\d*\.?\d+")
 _GAME = "A built-in game (see `dbce list`), a table (.csv or .xlsx), a Gambit .nfg file or a saved file."
-_METHOD = "Where Q comes from: " + ", ".join(f"{name} ({method.about})" for name, method in METHODS.items())
+_METHOD = "How the agents' values are found: " + ", ".join(
+    f"{name} ({method.about})" for name, method in METHODS.items()
+)
 TOLERANCE = "The gain from disobeying that counts as none, as a share of what the agent has at stake."
 _LIMIT = "STATES SHARE"
 _OF = (
@@ -40,14 +42,14 @@ _OF = (
 _ENCODING = option("Game", "A text file's encoding, such as cp1250.", "NAME")
 _CHANGES = {
     "discount": (float, option("Game", "A discount in place of the game's own; 1 if the game must end.", "NUMBER")),
-    "horizon": (int, option("Game", "End the game after so many steps.", "STEPS")),
+    "horizon": (int, option("Game", "End the game after this many steps.", "STEPS")),
     "start": (str, option("Game", "Start in this state alone.", "STATE")),
     "encoding": (str, _ENCODING),
 }
 _REQUIREMENT = {
     "avoid": (str, option("Requirement", "Keep out of these states.", "STATES")),
     "visit": (str, option("Requirement", "Be in these states on --share of steps.", "STATES")),
-    "share": (str, option("Requirement", "As 10% or 0.1.", "SHARE")),
+    "share": (str, option("Requirement", "The share for --visit, as 10% or 0.1.", "SHARE")),
     "balance": (tuple[str, str], option("Requirement", "Be in both equally often.", "STATES STATES")),
     "at_most": (list[str], option("Requirement", "Be in them on at most this share of steps. May repeat.", _LIMIT)),
     "at_least": (list[str], option("Requirement", "Be in them on at least this share of steps. May repeat.", _LIMIT)),
@@ -55,17 +57,20 @@ _REQUIREMENT = {
 }
 _SOLVER = {
     "method": (str, option("Solver", f"{_METHOD}. By default sampled, but exact for a file.", "NAME")),
-    "prefer": (str, option("Solver", "Among the equilibria of least error: welfare or egalitarian.", "NAME")),
+    "prefer": (
+        str,
+        option("Solver", "Break ties in error by welfare (the total return) or egalitarian (the lowest).", "NAME"),
+    ),
     "time_limit": (float, option("Solver", "Stop after this long, with the best policy so far.", "SECONDS")),
     "tolerance": (
         float,
         option("Solver", TOLERANCE, "SHARE"),
     ),
     "max_steps": (int, option("Solver", "The most env steps to take.", "N")),
-    "max_iterations": (int, option("Solver", "The most iterations of one DBCPI loop.", "N")),
-    "refine": (bool, option("Solver", "Go on with stronger stages when DBCPI falls short. On by default.")),
+    "max_iterations": (int, option("Solver", "The most iterations of DBCPI, the paper's policy iteration.", "N")),
+    "refine": (bool, option("Solver", "Search on in further stages if DBCPI falls short. On by default.")),
     "effort": (float, option("Solver", "Scales the work of those stages. By default 1.", "FACTOR")),
-    "jobs": (int, option("Solver", "So many processes share those stages. The answer stays the same.", "N")),
+    "jobs": (int, option("Solver", "How many processes share those stages. The answer stays the same.", "N")),
 }
 
 
@@ -145,8 +150,7 @@ def chosen_game(
 def solved(name: str, game: MarkovGame, asked: Asked, options: Given, keep_interrupted: bool = False) -> Solution:
     """`solve`, behind a progress bar. A built-in game is sampled by default, and a file is solved exactly."""
     options = {"method": "sampled" if name in GAMES else "exact"} | options
-    with progress_bar() as progress:
-        solution = solve(game, asked, progress=progress, **options)
+    solution = solve(game, asked, progress=shows_progress(), **options)
     if solution.stopped == "interrupted" and not keep_interrupted:
         note("Interrupted while solving. Nothing was written.")
         raise typer.Exit(130)

@@ -13,7 +13,7 @@ from dbce_solver.cli import arguments
 from dbce_solver.cli.flags import option
 from dbce_solver.cli.plot import SUFFIXES, save_figure
 from dbce_solver.cli.report import print_json, solution_data
-from dbce_solver.cli.terminal import console, progress_bar, wrote
+from dbce_solver.cli.terminal import console, shows_progress, wrote
 from dbce_solver.saving import storage
 
 _OUT = "Save each point as a solution: plan.dbce gives plan-0.dbce, plan-1.dbce and so on."
@@ -49,8 +49,7 @@ def command(
     model, saved = arguments.chosen_game(source, game)
     if (requirement := arguments.chosen_requirement(model, task, asked, saved)) is None:
         raise ValueError("A frontier needs a requirement: give one with a flag such as --task, --avoid or --at-most.")
-    with progress_bar() as progress:
-        front = frontier(model, requirement, points=points, seed=seed, progress=progress, **solver)
+    front = frontier(model, requirement, points=points, seed=seed, progress=shows_progress(), **solver)
     try:
         for point, file in zip(front, files, strict=False):
             storage.save(point, file)

@@ -1,12 +1,11 @@
-"""What every command needs from the terminal: safe text, tables and a progress bar."""
+"""What every command needs from the terminal: safe text, and where it goes."""
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
 from dbce_envs.model import names
@@ -47,14 +46,6 @@ def output_aside() -> Iterator[None]:
         os.close(kept)
 
 
-@contextmanager
-def progress_bar() -> Iterator[Callable[[str, float], None]]:
-    """Yield a function that shows an activity and the share done, on standard error if that is a terminal."""
-    errors = console(stderr=True)
-    if not errors.is_terminal:
-        yield lambda activity, done: None
-        return
-    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn())
-    with Progress(*columns, console=errors, transient=True) as bar:
-        task = bar.add_task("Starting", total=1.0)
-        yield lambda activity, done: bar.update(task, description=activity, completed=min(done, 0.999))
+def shows_progress() -> bool:
+    """A command shows its bar on standard error, and only if that is a terminal."""
+    return console(stderr=True).is_terminal

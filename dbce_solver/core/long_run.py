@@ -79,7 +79,10 @@ def _long_run(chain: Chain) -> tuple[Ints, LongRun]:
     with suppress(TooManyLinks):
         return group, by_state_reduction(flow, initial, is_recurrent)
     rough = _by_linear_systems(flow, initial, is_recurrent, group, math.inf)
-    message = "Undiscounted shares may be inaccurate: they hang on rare moves, among too many states to follow exactly."
+    message = (
+        "Undiscounted shares may be inaccurate. They depend on very rare moves, and the game is too large to "
+        "follow those exactly."
+    )
     warnings.warn(message, RuntimeWarning, stacklevel=1)
     return group, rough
 

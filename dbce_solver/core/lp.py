@@ -53,6 +53,7 @@ class Answer(NamedTuple):
     x: Floats
     prices: Floats  # of the rows: what one more unit of a row's upper bound would save
     cost: float
+    basis: highspy.HighsBasis
 
 
 class Program:
@@ -109,24 +110,27 @@ class Solver:
         self.clock = clock
         self._highs = _configured({})
 
-    def minimise(self, program: Program) -> Answer:
-        """Solve a program that is feasible and bounded."""
+    def minimise(self, program: Program, near: Answer | None = None) -> Answer:
+        """Solve a program that is feasible and bounded. The answer to one of the same shape is a quicker start."""
         self.clock.charge(8e-4 + 2e-6 * program.n_entries)
         for changes in _TRIES:
             # The usual instance saves the cost of making one. It cannot serve a run that may be left behind.
             is_usual = not changes and _forecast(program) < BRIEF
             highs = self._highs if is_usual else _configured(changes)
-            status = self._run(highs, program)
+            status = self._run(highs, program, None if changes else near)
             if status == highspy.HighsModelStatus.kOptimal:
                 found = highs.getSolution()
-                return Answer(np.array(found.col_value), -np.array(found.row_dual), highs.getObjectiveValue())
+                x, prices = np.array(found.col_value), -np.array(found.row_dual)
+                return Answer(x, prices, highs.getObjectiveValue(), highs.getBasis())
         raise SolverError(f"HiGHS failed on a linear program: {highs.modelStatusToString(status)}.")
 
-    def _run(self, highs: highspy.Highs, program: Program) -> highspy.HighsModelStatus:
+    def _run(self, highs: highspy.Highs, program: Program, near: Answer | None) -> highspy.HighsModelStatus:
         """HiGHS can stall without counting iterations, so a run that takes far longer than forecast has failed."""
         forecast = _forecast(program)
         patience = STALLED if forecast < BRIEF else 30 * STALLED * forecast
         program.load(highs)
+        if near is not None:
+            highs.setBasis(near.basis)
         # HiGHS counts its limit from the instance's first run.
         highs.setOptionValue("time_limit", highs.getRunTime() + min(patience, self.clock.remaining()))
         highs.setOptionValue("simplex_iteration_limit", 1000 + 20 * (program.n_rows + program.n_columns))

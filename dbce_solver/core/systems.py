@@ -65,7 +65,9 @@ class SparseSystem:
                 return np.stack([self._refined(column, transposed) for column in columns], 1).reshape(right.shape)
             except np.linalg.LinAlgError:
                 if self._widths.sum() > MOST_FACTOR_ENTRIES:
-                    raise SolverError(f"A chain of {len(right):,} states mixes too slowly to be solved.") from None
+                    raise SolverError(
+                        f"A chain of {len(right):,} states mixes too slowly for its values to be computed."
+                    ) from None
                 if self._factor_work > time_left():
                     raise OutOfTime from None
                 self._factors = _sparse_solver(self._matrix, forecast=self._factor_work)

@@ -14,6 +14,7 @@ from dbce_envs.importers.wrappers import doubtful_wrappers
 from dbce_envs.model.checks import Floats, whole_number
 from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate import Certificate
+from dbce_solver.certificate.figures import IGNORES_WRAPPERS
 from dbce_solver.core.advice import Advised
 from dbce_solver.core.clock import Clock
 from dbce_solver.core.dynamics import Dynamics
@@ -77,7 +78,7 @@ def certify(
         with closing(Watcher(source)) as watcher:
             return _by_steps(watcher, _Trained(_reader(policy, mediator, watcher), asked), cap, rng)
     game = game_of(source)
-    warn_of_unseen(mediator.env if mediator else source, "certify reads the table, and cannot see a wrapper.", 2)
+    warn_of_unseen(mediator.env if mediator else source, IGNORES_WRAPPERS, 2)
     if not are_own_policies(policy):
         return Certificate(game, policy_of(game, policy), asked, advised=getattr(policy, "advised", None))
     if isinstance(mediator, MediatedGame):
@@ -112,7 +113,9 @@ class _Trained:
 def _reader(policy: Any, mediator: Any, watcher: Watcher) -> Callable[[Experience], Floats | Advised]:
     if not are_own_policies(policy):
         if getattr(policy, "advised", None) is not None:
-            raise TypeError("These agents hear a mediator. To certify them again, give their own policies.")
+            raise TypeError(
+                "This certificate is of agents in a mediated env. To certify them again, give their policies."
+            )
         return partial(joint_in_estimate, policy, watcher)
     functions = functions_of(watcher.agents, policy)
     if mediator is None:

@@ -30,7 +30,7 @@ def frontier_sheet(front: Frontier) -> Sheet:
         shares = [label_words(game, label, _share(point, label, of)) for label in others]
         rows.append([str(k), *figures, cost, *(_part_words(point.parts[k]) for k in asked), *shares])
     titles = [*(str(first.parts[k].requirement) for k in asked), *others]
-    note = "Cost is the welfare given up against the last point."
+    note = "Cost is how much less welfare a point has than the last one."
     if of != "discounted" and others:
         note += f" The labels' shares are of {WHOLES[of]}."
     elif others or any(of_part(game, first.parts[k].requirement) == "discounted" for k in asked):

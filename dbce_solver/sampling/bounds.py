@@ -98,6 +98,7 @@ def error_interval(choice: Choice, played: Experience, steps: int, rng: np.rando
     density = error.densities(chain.dynamics, policy, chain).exact
     draws, extremes = played.draws(chain, rng), _extremes(error, chain, density, choice.seen.model.dynamics.reachable)
     has_random_moves = choice.seen.tally.has_random_moves
+    is_playable = playable(played.game)
     lows, highs = [], []
     for _ in range(2 * DRAWS + 1):
         time_left()
@@ -110,7 +111,7 @@ def error_interval(choice: Choice, played: Experience, steps: int, rng: np.rando
         for state in extremes:
             first = initial + start_chance * (np.arange(len(initial)) == state)
             if has_random_moves:
-                dynamics = Dynamics.like(played.game, _strayed(moves, playable(played.game), state, step_chance), first)
+                dynamics = Dynamics.like(played.game, _strayed(moves, is_playable, state, step_chance), first)
                 errors.append(error.of_policy(dynamics, policy))
             else:
                 errors.append(_error_from(first, chain, error))

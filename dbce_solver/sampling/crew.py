@@ -69,7 +69,7 @@ class Crew:
         reports = [future.result() for future in futures]
         if compares and _are_replays(reports[0], reports[1]):
             warnings.warn(
-                "Copies of this env repeat each other's luck, since reset(seed=...) does not seed its generator. "
+                "Copies of this env draw the same random numbers, since reset(seed=...) does not seed its generator. "
                 "So one process takes the steps.",
                 stacklevel=2,
             )

@@ -28,7 +28,7 @@ class Evidence(NamedTuple):
 
 
 UNAUDITED = Evidence(
-    doubt="Too few steps passed through the env's wrappers to show that it plays its table, whose figures these are. "
-    "More steps or more time may help."
+    doubt="These figures come from the game's table. Too few steps were taken to show that the env's wrappers leave "
+    "that game unchanged. More steps or more time may help."
 )
 """Of a wrapped env, until its steps have been compared with its table."""

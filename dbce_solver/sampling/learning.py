@@ -68,13 +68,23 @@ def _is_settled(choice: Choice, budget: Budget, rng: np.random.Generator) -> boo
 
 def _stands(untested: Choice, choice: Choice) -> bool:
     """Whether a policy that seemed settled has come through its test, or failed it in a way that no steps can mend."""
-    if untested.seen.is_learned != choice.seen.is_learned:
+    if untested.seen.is_learned != choice.seen.is_learned:  # the trial showed that the env does not play its table
         return False
-    if choice.overshoot > 0 and untested.could_give_way:
+    if choice.overshoot > 0 and untested.could_give_way:  # a lower error may keep the whole interval under the cap
         return False
-    if choice.evidence is None:
+    if choice.evidence is None:  # the table holds, unless the trial was the first to show any chance
         return untested.seen.tally.is_random == choice.seen.tally.is_random
-    if choice.evidence.doubt is None or choice.seen.bonus is not None:  # with a bonus, it is meant for another game
+    if choice.evidence.doubt is None:
         return True
-    has_no_stake = bool(choice.seen.indifferent.any())
-    return has_no_stake or choice.seen.is_endless or not untested.is_equilibrium(untested.seen.pooled)
+    if untested.seen.is_sufficient and not choice.seen.is_sufficient:  # the trial found states that need their tries
+        return False
+    return not _more_steps_could_help(untested, choice)
+
+
+def _more_steps_could_help(untested: Choice, choice: Choice) -> bool:
+    """To show that the policy is an equilibrium, now that its test has left that in doubt."""
+    if choice.seen.bonus is not None:  # it was chosen for other rewards than those it is judged by
+        return False
+    if choice.seen.indifferent.any() or choice.seen.is_endless:
+        return False
+    return untested.is_equilibrium(untested.seen.pooled)

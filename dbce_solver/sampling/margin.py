@@ -20,7 +20,7 @@ from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.dynamics import Chain, distribution, expectation
 from dbce_solver.core.goal import Goal
 from dbce_solver.core.incentives import Incentives
-from dbce_solver.core.lp import Program, Solver
+from dbce_solver.core.lp import Answer, Program, Solver
 from dbce_solver.core.measures import Densities
 from dbce_solver.core.model import Model
 from dbce_solver.sampling.experience import Experience
@@ -83,7 +83,12 @@ class Margin:
         allowances = (_allowances(model, policy, tolerance) / scale)[states, agents]
         self._free = allowances / 4
         self._price = PRICE / np.maximum(allowances, max(allowances.max() / 10, 1e-9))
+        self._last_answer: Answer | None = None
         self._preference = 0.0 if goal.prefer is None else 1.0 if keep else 1e-3
+
+    def merit(self, policy: Floats) -> float:
+        """The sum that is to be made least, with the error as a share of its whole range."""
+        return self._at(policy).merit
 
     def improved(self, policy: Floats, solver: Solver, steps: int = 25) -> Floats:
         here, radius = self._at(policy), 0.1
@@ -180,7 +185,7 @@ class Margin:
             lp.add(pieces, terms[term], -1.0)
             lp.add(total := lp.rows(1, upper=max(self._goal.enough / self._error.unit, -1e3)), terms, 1.0)
             lp.add(total, lp.variables(1, cost=self._weight), -1.0)
-        answer = solver.minimise(lp)
+        answer = self._last_answer = solver.minimise(lp, near=self._last_answer)
         policy = here.policy + (answer.x[up] - answer.x[down]).reshape(reach.shape)
         return distribution(policy * (policy > 1e-10)), answer.cost
 

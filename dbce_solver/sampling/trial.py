@@ -101,14 +101,14 @@ def _why_no_bounds(choice: Choice) -> str | None:
     if not seen.is_sufficient:
         rare = np.flatnonzero(seen.thin.any(axis=1))
         where = f", as in the state {game.state_names[rare[0]]}" if len(rare) else ""
-        return f"Too few steps tried some joint actions{where}. More steps may help."
+        return f"Some joint actions were tried too few times{where}. More steps may help."
     return None
 
 
 def not_markov(clue: str) -> str:
     words = (
         f"The state is not Markov: what follows a state and joint action also depends on {clue}. So no equilibrium "
-        "can be shown, and the error is that measured in play."
+        "can be shown, and the error was measured by playing the policy."
     )
     if "episode" in clue:
         words += " If the last step of an episode is special, set episode_steps below the env's own time limit."

@@ -27,7 +27,7 @@ from dbce_solver.search.exact.backward_induction import backward_induction
 from dbce_solver.search.narrowing import Narrowed, narrowed
 from dbce_solver.search.rounds import Plan, refine
 
-PATIENCE = 6
+IDLE_ITERATIONS = 6
 """The iterations without gain after which DBCPI hands over to the stages."""
 
 WARM_ITERATIONS = 5
@@ -133,7 +133,7 @@ def _search(
     iterations = WARM_ITERATIONS if plan.refine and start is not None else plan.max_iterations
     with surviving("DBCPI"):
         progress("DBCPI", 0.0)
-        iterates = dbcpi(here, evaluate, solver, PATIENCE if plan.refine else math.inf)
+        iterates = dbcpi(here, evaluate, solver, IDLE_ITERATIONS if plan.refine else math.inf)
         for done, candidate in enumerate(islice(iterates, iterations), 1):
             record.add(candidate, "dbcpi")
             if plan.refine and solver.clock.is_pressing() and not record.leader.is_equilibrium:

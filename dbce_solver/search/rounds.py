@@ -3,6 +3,9 @@
 In each *round*, every stage that applies makes one attempt, if its forecast fits in the allowance. The search ends
 when the best policy meets its bound. Otherwise, once the first round is over, it ends when the allowance is spent, or
 when it has an equilibrium and the last rounds have gained nothing.
+
+The allowance is for closing the present gap to the bound, so it begins anew whenever an attempt halves that gap.
+Otherwise one attempt that got close to the bound could use it all, and its answer would never be challenged.
 """
 
 import math
@@ -78,6 +81,7 @@ class _Rounds:
         self._progress = progress
         self._record = record
         self._began = clock.work
+        self._allowance_began = clock.work
 
     def polish(self, search: Search, start: Floats) -> None:
         """One attempt near a policy that the caller thinks is close to the answer."""
@@ -92,7 +96,12 @@ class _Rounds:
         """Make attempts until the rule says to stop. `bound` is on the error, or on the loss of a preference."""
         self._began = self._clock.work
         turn: int | None = 0
-        while turn is not None and _gap(self._record.leader, bound) > 0:
+        last_gap = math.inf
+        self._allowance_began = self._clock.work
+        while turn is not None and (gap := _gap(self._record.leader, bound)) > 0:
+            if gap < last_gap / 2:
+                self._allowance_began = self._clock.work
+            last_gap = gap
             turn = self._until_a_gain(search, bound, turn)
 
     def _until_a_gain(self, search: Search, bound: float, first_turn: int) -> int | None:
@@ -110,7 +119,7 @@ class _Rounds:
             return (turn for turn in count(first) if turn % len(STAGES) in places)
 
         def is_over(turn: int) -> bool:
-            if turn >= len(STAGES) and self._clock.work - self._began >= allowed:
+            if turn >= len(STAGES) and self._clock.work - self._allowance_began >= allowed:
                 return True
             idle_rounds = (turn - first_turn) // len(STAGES)
             if not leader.is_equilibrium or idle_rounds == 0:

@@ -21,7 +21,7 @@ def warning(choice: Choice) -> str | None:
     if choice.hidden:
         return not_markov(choice.hidden)
     if not seen.is_learned and (untried := np.count_nonzero(playable(seen.game) & (seen.tries == 0))):
-        return f"The steps never reached {untried:,} state-action pairs, so their Q is a guess."
+        return f"The steps never reached {untried:,} state-action pairs, so their values are a guess."
     return None
 
 
@@ -54,7 +54,7 @@ def advice(choice: Choice, rng: np.random.Generator) -> str | None:
     if choice.evidence is None and not choice.is_equilibrium(seen.pooled):
         return None
     if (needed := steps_needed(choice, rng)) > BATCHED_STEPS:
-        return "A rare outcome may be in doubt, or an agent may be tied between actions, which no steps can show."
+        return "More steps may not help. A rare outcome may be in doubt, or an agent may be tied between two actions."
     return f"About {float(f'{needed:.1g}'):,.0f} steps would be enough: raise max_steps, or the tolerance."
 
 
@@ -65,7 +65,7 @@ def _blind_spots(seen: Experience, played: int) -> Iterator[str]:
     state, _ = np.unravel_index(np.where(seen.known, seen.tries, np.inf).argmin(), seen.tries.shape)
     least = f"The joint action that was tried least, in the state {seen.game.state_names[state]},"
     if seen.fewest >= 6:
-        yield f"{least} had {seen.fewest:,} tries, which may miss an outcome rarer than 1 in {seen.fewest // 3:,}."
+        yield f"{least} had {seen.fewest:,} tries. They may miss an outcome rarer than 1 in {seen.fewest // 3:,}."
     else:
         yield f"{least} had {seen.fewest} {'try' if seen.fewest == 1 else 'tries'}, which may miss any random outcome."
     if played >= 6:

@@ -74,7 +74,7 @@ def finish(
         else:
             status, verdict = judged(certificate, tolerance, algorithm.cap, draft.evidence)
         sentences = [verdict]
-        opening = "" if draft.evidence is None else "In the estimate: "
+        opening = "" if draft.evidence is None else "In the estimated game: "
         sentences[:0] = [opening + sentence for sentence in on_limits(certificate, algorithm.is_imposed)]
         sentences += [opening + sentence for sentence in on_shares(certificate)]
         if algorithm.bonus is not None:

@@ -18,11 +18,12 @@ from dbce_envs import Simulator
 from dbce_envs.model.checks import whole_number
 from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate.by_name import data_frame
-from dbce_solver.core.clock import Clock, OutOfTime, Progress
+from dbce_solver.core.clock import Clock, OutOfTime, Progress, silent, stop_of
 from dbce_solver.requirements import Asked, Requirement, as_requirement
 from dbce_solver.requirements.parts import IdleRequirementWarning
 from dbce_solver.solution import ConvergenceWarning, Solution, Stop
 from dbce_solver.solving.problem import Algorithm
+from dbce_solver.solving.progress import reporter
 from dbce_solver.solving.run import run
 from dbce_solver.solving.settings import settings_from
 from dbce_solver.sources import Source, resolved
@@ -79,7 +80,7 @@ class Frontier(Shown, Sequence[Solution]):
 
 
 def frontier(
-    source: Source, requirement: Asked, *, points: int = 9, progress: Progress | None = None, **options: Any
+    source: Source, requirement: Asked, *, points: int = 9, progress: Progress | bool | None = None, **options: Any
 ) -> Frontier:
     """Certified equilibria from the least error to the highest welfare, none of which beats another on both.
 
@@ -98,19 +99,9 @@ def frontier(
     if isinstance(source := resolved(source), Simulator):
         raise TypeError("A frontier needs one table. Learn it first: frontier(solve(simulator).game, requirement).")
     settings = settings_from("exact", options)
-    search = _Search(source, asked, options | {"seed": settings.seed}, Clock(settings.time_limit), progress)
-    stopped: Stop = "finished"
-    try:
-        search.attempt(Algorithm("dbce"), settings.effort, 1 / 3)
-        with warnings.catch_warnings(action="ignore", category=IdleRequirementWarning):  # the first run has said it
-            search.attempt(Algorithm("utilitarian", math.inf), settings.effort, 1 / 2)
-            search.fill(points, WARM_EFFORT * settings.effort)
-    except OutOfTime:
-        stopped = "time_limit"
-    except KeyboardInterrupt:
-        stopped = "interrupted"
-    if stopped == "finished" and search.hurried:
-        stopped = "time_limit"
+    with reporter(progress) as report:
+        search = _Search(source, asked, options | {"seed": settings.seed}, Clock(settings.time_limit), report)
+        stopped = search.run(points, settings.effort)
     if not search.front:
         warnings.warn("No equilibrium was found, so the frontier is empty.", ConvergenceWarning, stacklevel=2)
     return Frontier(tuple(_thinned(search.front, points)), asked, stopped, search.clock.elapsed())
@@ -118,12 +109,27 @@ def frontier(
 
 class _Search:
     def __init__(
-        self, source: Source, requirement: Requirement, options: dict[str, Any], clock: Clock, progress: Progress | None
+        self, source: Source, requirement: Requirement, options: dict[str, Any], clock: Clock, progress: Progress
     ) -> None:
-        self._source, self._requirement, self._options, self._progress = source, requirement, options, progress
-        self.clock, self.hurried = clock, False
-        self.front: list[Solution] = []
+        self._source = source
+        self._requirement = requirement
+        self._options = options
+        self._progress = progress
         self._caps: list[float] = []
+        self._is_hurried = False
+        self.clock = clock
+        self.front: list[Solution] = []
+
+    def run(self, points: int, effort: float) -> Stop:
+        """Find the two ends, and then the points between them."""
+        try:
+            self.attempt(Algorithm("dbce"), effort, 1 / 3)
+            with warnings.catch_warnings(action="ignore", category=IdleRequirementWarning):  # the first run has said it
+                self.attempt(Algorithm("utilitarian", math.inf), effort, 1 / 2)
+                self.fill(points, WARM_EFFORT * effort)
+        except (OutOfTime, KeyboardInterrupt) as error:
+            return stop_of(error)
+        return "time_limit" if self._is_hurried else "finished"
 
     def attempt(self, algorithm: Algorithm, effort: float, share: float) -> None:
         """One run, which may take a `share` of the time that is left."""
@@ -131,12 +137,12 @@ class _Search:
         options = self._options | {"effort": effort, "time_limit": seconds if math.isfinite(seconds) else None}
         progress = self._progress
         if algorithm.start is not None:  # too short to be worth starting processes, or a bar of its own
-            options, progress = options | {"jobs": 1}, None
+            options, progress = options | {"jobs": 1}, silent
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             found = run(self._source, self._requirement, algorithm, progress, prefer="welfare", **options)
         if found.solved:
             self.front = _undominated([*self.front, found])
-        self.hurried |= found.stopped == "time_limit"
+        self._is_hurried |= found.stopped == "time_limit"
         if found.stopped == "interrupted":
             raise KeyboardInterrupt
 
@@ -146,8 +152,7 @@ class _Search:
             area, cap, left = max(self._gaps(), default=(0.0, 0.0, 0))
             if area < (LEAST_AREA if len(self.front) < points else 1.5 / (points - 1) ** 2):
                 break
-            if self._progress is not None:
-                self._progress("Filling in the frontier", done / tries)
+            self._progress("Filling in the frontier", done / tries)
             self._caps.append(cap)
             safer, richer = self.front[left : left + 2]
             self._continue(richer, cap, effort)

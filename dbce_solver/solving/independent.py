@@ -8,7 +8,7 @@ from dbce_envs import Simulator
 from dbce_envs.model.checks import real_number
 from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate import certify
-from dbce_solver.core.clock import Clock, OutOfTime, silent, stop_of, within
+from dbce_solver.core.clock import Clock, OutOfTime, stop_of, within
 from dbce_solver.requirements import Asked, as_requirement, error_of
 from dbce_solver.sampling.budget import SURVEY_BY, TRIAL_SHARE
 from dbce_solver.sampling.evidence import UNAUDITED, Evidence
@@ -18,6 +18,7 @@ from dbce_solver.sampling.samplers import Walks
 from dbce_solver.solution import DefaultSteps, Solution, Stop
 from dbce_solver.solving.finish import Draft, finish, warn_of_slips
 from dbce_solver.solving.problem import Algorithm
+from dbce_solver.solving.progress import reporter
 from dbce_solver.solving.settings import settings_from
 from dbce_solver.sources import Source, env_of, game_of, may_differ, resolved
 
@@ -42,10 +43,10 @@ def q_learners(
             "The Q-learners need a table for their densities, and a Simulator has none. Learn one first, and give them "
             "that: q_learners(solve(simulator).game, requirement). Their status is then that of the estimate."
         )
-    progress = options.pop("progress", None) or silent
+    progress = reporter(options.pop("progress", None))
     game, settings = game_of(source := resolved(source)), settings_from("sampled", options)
     if settings.method != "sampled":
-        raise ValueError(f"The Q-learners learn from their own steps, so the method {settings.method!r} is not theirs.")
+        raise ValueError(f"The Q-learners learn from their own steps, so they cannot use method={settings.method!r}.")
     if real_number("dual_rate", dual_rate) < 0:
         raise ValueError(f"dual_rate must not be negative, and is {dual_rate}.")
     cap = None if bound is None else real_number("bound", bound)
@@ -59,12 +60,12 @@ def q_learners(
     stopped: Stop = "finished"
     walks = Walks(Player(env_of(source)), True, settings.seed, lambda _: None) if may_differ(source) else None
     try:
-        with within(clock.remaining()):
+        with within(clock.remaining()), progress as report:
             if walks:
                 walks.take(int(TRIAL_SHARE * steps), SURVEY_BY * clock.limit)
             for latest in learners.policies(steps - (walks.steps if walks else 0)):
                 policy = latest
-                progress("Q-learning", learners.steps / steps)
+                report("Q-learning", learners.steps / steps)
     except (OutOfTime, KeyboardInterrupt) as error:
         stopped = stop_of(error)
     draft = Draft(
@@ -86,6 +87,6 @@ def _audited(walks: Walks) -> Evidence | None:
     if walks.differs is None:
         return None if seen.is_ample else UNAUDITED
     return Evidence(
-        doubt=f"Through its wrappers the env's {walks.differs} are not those of its table, whose figures these are. "
-        "To learn the game that it plays, use solve(env).game."
+        doubt=f"These figures come from the game's table, but the env's wrappers change its {walks.differs}. "
+        "To learn the game that the wrapped env plays, use solve(env).game."
     )

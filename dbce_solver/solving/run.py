@@ -6,7 +6,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from dbce_envs import Simulator
-from dbce_solver.core.clock import Clock, Progress, silent
+from dbce_solver.core.clock import Clock, Progress
 from dbce_solver.core.goal import Preference
 from dbce_solver.pools import check_workers
 from dbce_solver.requirements import Asked, Requirement, as_requirement
@@ -15,6 +15,7 @@ from dbce_solver.solution import Solution
 from dbce_solver.solving.finish import finish, warn_of_slips
 from dbce_solver.solving.methods import METHODS
 from dbce_solver.solving.problem import Algorithm, Problem
+from dbce_solver.solving.progress import reporter
 from dbce_solver.solving.settings import settings_from
 from dbce_solver.sources import Source, game_of, may_differ, resolved
 
@@ -34,7 +35,7 @@ def solve(
     effort: float = 1.0,
     jobs: int = 1,
     scheduler: str | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> Solution:
     """Find a correlated equilibrium whose density best meets the requirement.
 
@@ -70,15 +71,15 @@ def solve(
 
 
 def run(
-    source: Source, asked: Asked, algorithm: Algorithm, progress: Progress | None = None, **options: Any
+    source: Source, asked: Asked, algorithm: Algorithm, progress: Progress | bool | None = None, **options: Any
 ) -> Solution:
     problem = _problem(source := resolved(source), as_requirement(asked), algorithm, options)
     clock = Clock(problem.settings.time_limit)
     if not isinstance(source, Simulator):
         warn_of_slips(game_of(source), problem.requirement, stacklevel=3)
     # The matrices are small, so more BLAS threads only cost time, and their number would change the rounding.
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        draft = METHODS[problem.settings.method].run(problem, source, clock, progress or silent)
+    with _thread_pools().limit(limits=1, user_api="blas"), reporter(progress) as report:
+        draft = METHODS[problem.settings.method].run(problem, source, clock, report)
         if isinstance(source, Simulator):
             warn_of_slips(draft.game, problem.requirement, stacklevel=3)
         return finish(draft, problem.requirement, algorithm, clock, stacklevel=3)
@@ -91,7 +92,7 @@ def _problem(source: Source, requirement: Requirement | None, algorithm: Algorit
     if game is None and settings.method != "sampled":
         raise ValueError(f"The method {settings.method!r} needs a table. A Simulator is solved by 'sampled'.")
     if scheduler is not None and not (isinstance(source, Simulator) and source.makes_envs):
-        raise ValueError("A scheduler takes the steps of a Simulator that was given a function to make its env.")
+        raise ValueError("scheduler works only with a Simulator that was given a function to make its env.")
     learned = LEARNED_TOLERANCE if options.get("tolerance") is None else settings.tolerance
     tolerance = settings.tolerance * METHODS[settings.method].tolerance_share
     doubtful = game is not None and METHODS[settings.method].samples and may_differ(source)

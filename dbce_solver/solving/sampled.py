@@ -159,7 +159,8 @@ def _crew(problem: Problem, source: Simulator, stack: ExitStack) -> Crew | None:
     if jobs == 1 and scheduler is None:
         return None
     if not source.makes_envs:
-        warnings.warn("One process takes the steps. For more, give a function that makes the env.", stacklevel=7)
+        message = "One process takes all the steps. To use more, give the Simulator a function that makes the env."
+        warnings.warn(message, stacklevel=7)
         return None
     return stack.enter_context(closing(Crew(stack.enter_context(pinned(jobs, scheduler)))))
 

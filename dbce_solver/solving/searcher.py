@@ -17,7 +17,7 @@ from dbce_solver.sampling.bounds import seems_to_hold
 from dbce_solver.sampling.budget import SEARCH_BY, Budget
 from dbce_solver.sampling.choice import Choice
 from dbce_solver.sampling.experience import Experience
-from dbce_solver.sampling.margin import Margin, fits
+from dbce_solver.sampling.margin import PRICE, Margin, fits
 from dbce_solver.search.driver import optimise
 from dbce_solver.search.rounds import Plan
 from dbce_solver.solving.problem import Problem
@@ -27,6 +27,9 @@ FOLLOWING_EFFORT, NOISY_EFFORT = 0.1, 0.6
 
 EARLY_ITERATIONS = 12
 """Of DBCPI, before the full search is due. A bound that is easy to meet is met in fewer."""
+
+SWAMPED = 1.0
+"""Noise swamps a policy if the margin would give up the error's whole range to be rid of its expected regret."""
 
 GIVING_WAY = 1.5
 """If a trial's interval passes a baseline's cap, the next policy aims lower by so many times the excess."""
@@ -61,38 +64,86 @@ class Searcher:
         )
 
     def chosen(self, choice: Choice, is_last: bool) -> Choice:
-        plan, is_random = self.problem.plan, choice.seen.tally.is_random
-        is_due = is_last or not is_random or self.budget.sampler.steps >= self.budget.search_at
-        if not (choice.is_thorough or is_due):
-            early = plan._replace(refine=False, max_iterations=min(plan.max_iterations, EARLY_ITERATIONS))
-            choice = self._searched(choice, early, 0.0)
-            return replace(choice, is_thorough=self._cannot_be_bettered(choice))
-        if not choice.is_thorough:
-            share = 1.0 if (is_last or not is_random) and not self.budget.sampler.in_doubt else SEARCH_BY
-            full = plan._replace(effort=plan.effort * (NOISY_EFFORT if is_random else 1.0))
-            choice = replace(self._searched(choice, full, share), is_thorough=True)
-        elif followed := self._with_margin(choice):
+        if choice.is_thorough:
+            return self._followed(choice)
+        is_final_estimate = is_last or not choice.seen.tally.is_random
+        if is_final_estimate or self.budget.sampler.steps >= self.budget.search_at:
+            return self._searched_in_full(choice, is_final_estimate)
+        return self._searched_early(choice)
+
+    def _searched_early(self, choice: Choice) -> Choice:
+        """Plain DBCPI, in case the bound is so easy to meet that no full search is needed."""
+        plan = self.problem.plan
+        plan = plan._replace(refine=False, max_iterations=min(plan.max_iterations, EARLY_ITERATIONS))
+        choice = self._searched(choice, plan, self._least_seconds)
+        return replace(choice, is_thorough=self._cannot_be_bettered(choice))
+
+    def _searched_in_full(self, choice: Choice, is_final_estimate: bool) -> Choice:
+        plan = self.problem.plan
+        if choice.seen.tally.is_random:
+            plan = plan._replace(effort=plan.effort * NOISY_EFFORT)
+        needs_time_after = self.budget.sampler.in_doubt or not is_final_estimate
+        choice = self._searched(choice, plan, self._seconds_until(SEARCH_BY if needs_time_after else 1.0))
+        choice = self._steadier(replace(choice, is_thorough=True), plan)
+        return self._with_margin(choice, only_if_needed=True) or choice
+
+    def _steadier(self, choice: Choice, plan: Plan) -> Choice:
+        """A better start for the margin, if noise swamps the incentives of this equilibrium and one can be found.
+
+        The least error is often bought by leaving agents indifferent in state after state, and the margin's small steps
+        cannot undo all of that. Agents who are paid well for obeying have more to lose by disobeying. So this searches
+        again, for the highest welfare at nearly the same error.
+        """
+        if not self._can_have_a_margin(choice) or choice.goal.prefer is not None:
+            return choice
+        try:
+            with within(self._seconds_until(SEARCH_BY)):
+                if (merit := self._merit(choice)) < SWAMPED:
+                    return choice
+                goal = replace(choice.goal, prefer="welfare", enough=choice.error + PRICE * choice.goal.error.unit)
+                richer = self._searched(replace(choice, goal=goal), plan, self._seconds_until(SEARCH_BY))
+                richer = replace(richer, goal=choice.goal)
+                choice = replace(choice, history=richer.history, stopped=richer.stopped)
+                if richer.is_equilibrium(richer.seen.pooled) and self._merit(richer) < merit:
+                    return richer
+        except (OutOfTime, KeyboardInterrupt) as error:
+            return replace(choice, stopped=stop_of(error))
+        return choice
+
+    def _merit(self, choice: Choice) -> float:
+        """What the margin makes least. Every policy is judged on the same draws, so that luck cannot favour one."""
+        rng = np.random.default_rng(self.problem.settings.seed)
+        return Margin(choice.seen, choice.policy, self._goal(choice), choice.tolerance, False, rng).merit(choice.policy)
+
+    def _followed(self, choice: Choice) -> Choice:
+        """The margin's small steps follow the estimate best. Where they cannot, a short search does."""
+        if followed := self._with_margin(choice):
             return followed
-        else:
-            choice = self._searched(choice, plan._replace(effort=plan.effort * FOLLOWING_EFFORT), SEARCH_BY)
+        plan = self.problem.plan
+        plan = plan._replace(effort=plan.effort * FOLLOWING_EFFORT)
+        choice = self._searched(choice, plan, self._seconds_until(SEARCH_BY))
         return self._with_margin(choice, only_if_needed=True) or choice
 
     def _goal(self, choice: Choice) -> Goal:
         goal = replace(choice.goal, enough=max(choice.goal.enough - choice.leeway, choice.floor))
         return replace(goal, dynamics=choice.seen.pooled.dynamics) if choice.seen.is_learned else goal
 
-    def _seconds(self, share: float) -> float:
-        """Until this share of the time limit has passed, but a tenth of it at least."""
-        seconds = self.budget.clock.limit / 10
-        return max(self.budget.until(share), seconds) if share else seconds
+    @property
+    def _least_seconds(self) -> float:
+        """Any search may take a tenth of the time limit."""
+        return self.budget.clock.limit / 10
 
-    def _searched(self, choice: Choice, plan: Plan, share: float) -> Choice:
+    def _seconds_until(self, share: float) -> float:
+        """For a search that should be over when this share of the time limit has passed."""
+        return max(self.budget.until(share), self._least_seconds)
+
+    def _searched(self, choice: Choice, plan: Plan, seconds: float) -> Choice:
         seen = choice.seen
         start = self.problem.algorithm.start if choice.stage == "start" else choice.policy
         if not plan.refine or (start is not None and len(start) != seen.game.n_states):
             start = None
         plan = plan._replace(knows_game=seen.is_learned)
-        with within(self._seconds(share)):
+        with within(seconds):
             found = optimise(seen.pooled, self._goal(choice), plan, self.budget.clock, self.progress, start)
         history = [entry._replace(env_steps=self.budget.sampler.steps) for entry in found.history]
         choice = replace(choice, history=(*choice.history, *history))
@@ -106,15 +157,19 @@ class Searcher:
         meets_bound = choice.error <= choice.goal.enough + choice.goal.error.precision
         return meets_bound and choice.is_equilibrium(choice.seen.pooled)
 
+    def _can_have_a_margin(self, choice: Choice) -> bool:
+        """Where steps are free, more of them remove the noise at no cost in error."""
+        if self.budget.is_free or not self.problem.plan.refine or choice.stopped == "interrupted":
+            return False
+        return choice.seen.tally.is_random and fits(choice.seen.pooled)
+
     def _with_margin(self, choice: Choice, only_if_needed: bool = False) -> Choice | None:
         """A nearby equilibrium of the estimate that noise is less likely to upset; None if there is none to be had."""
+        if not self._can_have_a_margin(choice):
+            return None
         seen, goal = choice.seen, self._goal(choice)
-        if self.budget.is_free or not (self.problem.plan.refine and seen.tally.is_random and fits(seen.pooled)):
-            return None
-        if choice.stopped == "interrupted":
-            return None
         try:
-            with within(self._seconds(SEARCH_BY)), suppress(SolverError):
+            with within(self._seconds_until(SEARCH_BY)), suppress(SolverError):
                 if only_if_needed and seems_to_hold(choice, self.rng):
                     return None
                 keeps_error = choice.error <= goal.enough + goal.error.tie or choice.cap is not None

@@ -183,7 +183,7 @@ def _discount(header: Header, deltas: Sequence[Row], numerals: Numerals, problem
             problems.add(row, f"each u_ column of the delta row needs the discount: {error}")
         if len(discounts) > 1:
             given = names.listing(f"{header.titles[column]} {cells[column]}" for column in header.rewards)
-            reason = "A requirement is about one discounted density of states, so all agents must share one discount"
+            reason = "All agents must share one discount, because a requirement counts the visits to states with it"
             problems.add(row, f"the discounts are unequal ({given}). {reason}")
         elif discounts and not 0 <= min(discounts) <= 1:
             problems.add(row, f"the discount must be from 0 to 1, not {min(discounts):g}")

@@ -10,7 +10,8 @@ from dbce_solver.core.goal import Candidate
 from dbce_solver.search.stages.attempt import Attempt, Search
 from dbce_solver.search.stages.repair import repaired
 
-ITERATIONS, PATIENCE = 10, 3
+MOST_ITERATIONS, IDLE_ITERATIONS = 10, 3
+"""DBCPI ends after so many iterations, or after so many that gain nothing."""
 
 MOST_STARTS = 8
 
@@ -23,10 +24,10 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
     """One start; or without an equilibrium several, since they nearly always find one sooner than the later stages."""
     for _ in range(MOST_STARTS):
         here = attempt.search.scored(attempt.random_policy())
-        iterates = dbcpi(here, partial(Estimate.of, attempt.search.model), attempt.solver, PATIENCE)
-        for here in islice(iterates, ITERATIONS):
+        iterates = dbcpi(here, partial(Estimate.of, attempt.search.model), attempt.solver, IDLE_ITERATIONS)
+        for here in islice(iterates, MOST_ITERATIONS):
             yield here
-        *_, here = repaired(attempt, here, PATIENCE)
+        *_, here = repaired(attempt, here, IDLE_ITERATIONS)
         yield here
         if here.is_equilibrium or attempt.leader.is_equilibrium:
             return

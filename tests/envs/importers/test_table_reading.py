@@ -263,7 +263,7 @@ def test_one_message_lists_every_bad_row(read):
 
 
 WRONG = [
-    (CLEAN.replace("0.9,0.9", "0.9,0.8"), "row 2: the discounts are unequal .* one discounted density"),
+    (CLEAN.replace("0.9,0.9", "0.9,0.8"), "row 2: the discounts are unequal .* must share one discount"),
     (CLEAN.replace("0.9,0.9", "1.1,1.1"), "row 2: the discount must be from 0 to 1"),
     (CLEAN.replace("0.9,0.9", "1,1"), "from the state 'harbour' play can go on for ever"),
     (CLEAN.replace("delta,,,0.9,0.9,\n", ""), "no delta row"),

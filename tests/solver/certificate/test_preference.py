@@ -26,7 +26,9 @@ def test_no_pure_equilibrium_passes_the_stated_bound(prefer, figure, seed):
     game = oracle.random_game("general", 3, (2, 2), seed)
     solution = solve(game, prefer=prefer, effort=0.1)
     own = figure(solution.certificate.start_values)
-    if stated := re.search(r"is not proved the highest: no equilibrium has over (\S+)\.", solution.reason):
+    if stated := re.search(
+        r"is not proved the highest\. It is proved only that no equilibrium has over (\S+)\.", solution.reason
+    ):
         bound = float(stated[1])
     else:
         assert "No equilibrium has a higher" in solution.reason

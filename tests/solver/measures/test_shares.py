@@ -88,7 +88,7 @@ def test_the_gradient_is_that_of_the_share(seed, ends, of):
 def test_a_discounted_share_that_episodes_do_not_bear_out_is_remarked_on():
     solution = solve(measured.cliff(), AtMost("fell", 0.01))
     assert solution.parts[0].met
-    assert "another story" in solution.reason
+    assert "may mislead" in solution.reason
     assert "41% of episodes" in solution.reason  # 1 - 0.9 ** 5
     row = next(line.split() for line in str(solution).splitlines() if line.strip().startswith("fell"))
     assert row == ["fell", "0.4%", "9.1%", "41%"]

@@ -169,7 +169,7 @@ def test_each_process_keeps_its_env_and_copies_that_replay_each_other_are_notice
             print(os.getpid(), file=file)
         return habits.Together(game, Habits(limit=20, own_generator=True))
 
-    with pytest.warns(UserWarning, match="repeat each other's luck"):
+    with pytest.warns(UserWarning, match="draw the same random numbers"):
         solution = solve(Simulator(make, discount=0.5), max_steps=20_000, jobs=2)
     makers = (tmp_path / "made").read_text().split()
     assert len(makers) == len(set(makers)) == 3

@@ -14,8 +14,9 @@ from dbce_solver.core.goal import Goal
 from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.model import Model
 from dbce_solver.requirements import error_of
-from dbce_solver.sampling import audit, bounds
+from dbce_solver.sampling import audit, bounds, learning
 from dbce_solver.sampling.choice import Choice
+from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.sampling.experience import Experience
 
 
@@ -75,6 +76,23 @@ def test_a_rare_state_counts_as_often_as_play_can_reach_it(tmp_path):
     assert solution.evidence.gain_bound < 0.01 < 0.1 < solution.regret_bound
     assert f"no agent gains more than {solution.evidence.gain_bound:.2g} from the start" in solution.reason
     assert load(tmp_path / "a.dbce").evidence == solution.evidence
+
+
+@pytest.mark.parametrize(("tries_in_the_room", "stands"), [(1, False), (50, True)])
+def test_sampling_goes_on_if_the_trial_finds_a_state_that_is_hardly_tried(tries_in_the_room, stands):
+    """The policy is plainly no equilibrium, but its regret has no bound until both actions in the room are tried."""
+    game = side_room(0.1)
+
+    def choice(steps, evidence):
+        pair, after, times, paid = np.array(steps).T
+        tally = Tally(pair, after, times, paid[:, None].astype(float), np.zeros((len(steps), 1)))
+        seen = Experience(game, tally, np.array([100.0, 0, 0]))
+        goal = Goal(Dynamics.of(game), error_of(game, None), 0, None, 0.02)
+        return Choice(seen, np.tile([1.0, 0], (3, 1)), goal, 0, 0.02, evidence=evidence)
+
+    before = [(0, 2, 200, 0), (1, 2, 200, 1), (4, 0, 200, 0), (5, 0, 200, 0)]  # pair, next state, times, reward
+    after = sorted([*before, (0, 1, 100, 0), (2, 0, 100, 0), (3, 0, tries_in_the_room, 0)])
+    assert learning._stands(choice(before, None), choice(after, Evidence(doubt="It is no equilibrium."))) == stands
 
 
 @pytest.mark.parametrize(("chance", "is_content"), [(0.001, True), (0.5, False)])

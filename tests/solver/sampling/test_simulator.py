@@ -128,7 +128,7 @@ def test_the_bounds_are_printed_saved_and_loaded(learned, tmp_path):
 def test_too_few_steps_show_nothing(tmp_path):
     with pytest.warns(ConvergenceWarning, match="steps would be enough"):
         assert solve(simulator(GAME), Safety("first"), max_steps=400, effort=0.1, tolerance=1e-4).env_steps <= 400
-    with pytest.warns(ConvergenceWarning, match="Too few steps"):
+    with pytest.warns(ConvergenceWarning, match="tried too few times"):
         solution = solve(simulator(GAME), max_steps=5)
     save(solution, tmp_path / "a.dbce")
     assert (load(tmp_path / "a.dbce").status, load(tmp_path / "a.dbce").regret_bound) == ("unconverged", np.inf)
@@ -272,5 +272,5 @@ def test_what_cannot_be_done_is_refused():
         rollout(meeting(), np.ones((2, 4)) / 4)
     with pytest.raises(ValueError, match="function to make its env"):
         solve(meeting(), scheduler="tcp://127.0.0.1:1")
-    with pytest.warns(UserWarning, match="One process takes the steps"):
+    with pytest.warns(UserWarning, match="One process takes all the steps"):
         solve(meeting(), jobs=2, max_steps=2000)

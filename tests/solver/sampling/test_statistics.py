@@ -96,6 +96,14 @@ def test_a_margin_lowers_the_true_regret():
     assert kept < 0.7 * without
 
 
+def test_an_equilibrium_that_noise_swamps_gives_way_to_a_steadier_one():
+    """Two fishers can keep a deep stock safe on a knife's edge of indifference, or nearly as safe by self-interest."""
+    game = make_game("commons", n_agents=2, levels=16)
+    solution = solve(game, Safety("collapsed"), method="sampled", max_steps=100_000)
+    assert oracle.is_equilibrium(game, solution.policy, 1e-3)
+    assert solution.error < 0.05
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_only_a_state_that_hides_something_is_said_to(seed):
     def clue(shown):

@@ -59,7 +59,7 @@ def test_an_env_that_looks_certain_is_solved_on_a_stated_condition(cap, tries):
     assert solution.game.visits.ravel() == pytest.approx([tries, tries + 20_000], rel=0.11)
     assert "If the steps missed no rare outcome" in solution.reason
     walks = solution.game.visits[0, 0]
-    assert f"had {walks:,} tries, which may miss an outcome rarer than 1 in {walks // 3:,}" in solution.reason
+    assert f"had {walks:,} tries. They may miss an outcome rarer than 1 in {walks // 3:,}" in solution.reason
     assert "rarer than 1 in 6,666 steps" in solution.reason
 
 

@@ -6,8 +6,9 @@ import pytest
 
 from dbce_envs import MarkovGame
 from dbce_solver import DensityTarget, Safety, solve
-from dbce_solver.search import workers
+from dbce_solver.search import rounds, workers
 from dbce_solver.search.numerics import assembly
+from dbce_solver.search.stages.table import Stage
 
 
 def deterrence():
@@ -29,6 +30,19 @@ def test_a_game_too_large_for_newton_steps_is_left_to_the_other_stages(monkeypat
     solution = solve(deterrence(), Safety(1), effort=5)
     assert (solution.status, solution.error) == ("optimal", pytest.approx(0, abs=1e-6))
     assert not {"interior_point", "homotopy"} & {entry.stage for entry in solution.history}
+
+
+def test_a_costly_attempt_that_gets_close_to_the_bound_does_not_end_the_search(monkeypatch):
+    def attempt(given):
+        """Equilibria in which the intruder is indifferent. It enters rarely in the first round, and then never."""
+        given.solver.clock.charge(5.0)
+        enters = 0.01 if given.round == 0 else 0.0
+        # The search has dropped the actions that make no difference.
+        yield given.search.scored(np.array([[1 - enters, enters], [0.375, 0.625], [1, 0]]))
+
+    monkeypatch.setattr(rounds, "STAGES", (Stage("costly", attempt, lambda _: 1.0, lambda _: True),))
+    solution = solve(deterrence(), Safety(1))
+    assert [entry.error for entry in solution.history if entry.stage == "costly"] == pytest.approx([0.004, 0])
 
 
 def test_one_agent_gets_the_least_error_among_its_optimal_policies():
