@@ -1,3 +1,5 @@
+import multiprocessing
+
 import gymnasium
 import pettingzoo
 import pytest
@@ -5,6 +7,7 @@ from hypothesis import settings
 
 from dbce_envs import registry
 from dbce_envs.rendering.renderer import SCENES
+from dbce_solver.sampling import budget, trial
 
 settings.register_profile("dbce", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("dbce")
@@ -41,3 +44,23 @@ def cluster(tmp_path):
         servers = [cluster.scheduler, *cluster.workers.values()]
         assert {server.http_server.address for server in servers} == {"127.0.0.1"}
         yield cluster
+
+
+@pytest.fixture
+def quick_workers():
+    """Workers are forked from a clean process that has only imported the package, which saves each of them a second."""
+    context = pytest.importorskip("joblib.externals.loky.backend.context")
+    before = context.get_start_method()
+    if "forkserver" in multiprocessing.get_all_start_methods():
+        multiprocessing.set_forkserver_preload(["dbce_solver.bench", "joblib.externals.loky", "pytest"])
+        context.set_start_method("forkserver", force=True)
+    yield
+    context.set_start_method(before, force=True)
+
+
+@pytest.fixture
+def short_rounds(monkeypatch):
+    """A run that has no cap on its steps starts with a tenth of the usual numbers."""
+    for name in ("FIRST_STEPS", "AMPLE_TRIES", "SURVEY_STEPS", "TRIAL_STEPS"):
+        monkeypatch.setattr(budget, name, getattr(budget, name) // 10)
+    monkeypatch.setattr(trial, "TRIAL_STEPS", budget.TRIAL_STEPS)

@@ -56,6 +56,7 @@ def test_a_dask_cluster_gives_the_results_of_one_process(in_one_process, cluster
 
 
 @pytest.mark.parametrize("on_cluster", [False, True])
+@pytest.mark.usefixtures("quick_workers")
 def test_a_method_that_cannot_be_pickled_fails_alone(on_cluster, request):
     lock = threading.Lock()
     methods = {"stuck": lambda game, requirement, seed: lock, "fine": lambda *_, seed: np.full((4, 9), 1 / 9)}
@@ -83,6 +84,7 @@ def test_a_cancelled_run_fails_alone(cluster, monkeypatch):
     assert "cancelled" in failed[0].reason
 
 
+@pytest.mark.usefixtures("quick_workers")
 def test_a_run_that_takes_its_process_down_fails_alone():
     def crashing(game, requirement, seed):
         return os._exit(1) if seed == 0 else np.full((4, 9), 1 / 9)
@@ -100,6 +102,7 @@ def is_alive(process):
         return False
 
 
+@pytest.mark.usefixtures("quick_workers")
 def test_a_killed_sweep_resumes_to_the_results_of_one_that_ran_through(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))

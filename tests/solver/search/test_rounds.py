@@ -54,12 +54,13 @@ def test_one_agent_gets_the_least_error_among_its_optimal_policies():
     assert solution.certificate.equilibrium_bound == pytest.approx(0.25)
 
 
+@pytest.mark.usefixtures("quick_workers")
 def test_any_number_of_jobs_gives_the_same_answer(monkeypatch):
     started, cores = [], workers.cores
     monkeypatch.setattr(workers, "ALONE", 0.02)
     monkeypatch.setattr(workers, "cores", lambda jobs: started.append(jobs) or cores(jobs))
     game = oracle.random_game("general", 4, (3, 3), 5)
-    one, two = (solve(game, DensityTarget(np.arange(4), 0), effort=0.5, jobs=jobs) for jobs in (1, 2))
+    one, two = (solve(game, DensityTarget(np.arange(4), 0), effort=0.2, jobs=jobs) for jobs in (1, 2))
     assert started == [2]
     assert np.array_equal(one.policy, two.policy)
     assert [entry[:3] for entry in one.history] == [entry[:3] for entry in two.history]
