@@ -42,17 +42,17 @@ class Report(NamedTuple):
     misses: tuple[str, ...] = ()  # the claims made with 95% confidence that are false
 
 
-def examine(seed, method):
-    """Solve the seed's game with default settings, and check the answer against the oracle."""
+def examine(seed, method, **options):
+    """Solve the seed's game, with default settings but for `options`, and check the answer against the oracle."""
     if method == "env":
-        return examine_env(seed)
+        return examine_env(seed, **options)
     case = generators.drawn(seed)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.simplefilter("ignore", IdleRequirementWarning)
         began = time.process_time()
-        solution = solve(case.game, case.requirement, method=method, prefer=case.prefer, seed=seed)
+        solution = solve(case.game, case.requirement, method=method, prefer=case.prefer, seed=seed, **options)
         seconds = time.process_time() - began
         str(solution)
     if doubts := list(disagreements(case, solution)):

@@ -9,6 +9,7 @@ import pytest
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
+@pytest.mark.slow
 def test_the_junction_limits_the_chance_of_a_crash(capsys):
     example = runpy.run_path(str(EXAMPLES / "junction.py"))
     game = example["game"]
@@ -21,6 +22,7 @@ def test_the_junction_limits_the_chance_of_a_crash(capsys):
     assert f"{crashes[1]:.2%} of episodes" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_learners_come_to_obey_only_advice_that_is_an_equilibrium(capsys):
     example = runpy.run_path(str(EXAMPLES / "obey_the_mediator.py"), run_name="__main__")
     (fair, kind), (certificate, _) = example["habits"].values(), example["certificates"].values()

@@ -8,35 +8,72 @@ import soak
 from dbce_envs import GAMES, make_game, parallel_env
 from dbce_solver import solve, task
 
+LITTLE = 0.02
+"""An effort at which the stages still run, but soon give up on a lower error."""
+
 SMALLER = {"commons": {"levels": 4}}
 """At its full size it takes most of a minute."""
 
+SMALLEST = {
+    "commons": {"n_agents": 2, "levels": 3},
+    "price_competition": {"prices": 4},
+    "soccer": {"rows": 2, "columns": 4},
+    "warehouse": {"size": 3},
+}
+"""The games whose tasks take seconds by default."""
+
 STAKE_ON_A_TIE = 283
 """Its first answer is an equilibrium of the narrowed game alone."""
+
+TWO_OF_EACH_FAMILY = range(2 * len(generators.FAMILIES))
+ONE_OF_EACH_FAMILY = range(10, 10 + len(generators.FAMILIES))
+TASKS = [(name, key) for name in GAMES for key in [None, *make_game(name).tasks]]
 
 
 def family_and_seed(seed):
     return f"{generators.family_of(seed).__name__}-{seed}"
 
 
-@pytest.mark.parametrize("seed", [*range(2 * len(generators.FAMILIES)), STAKE_ON_A_TIE], ids=family_and_seed)
-def test_a_generated_game_is_solved_from_its_table(seed):
-    report = soak.examine(seed, "exact")
+def assert_solved(seed, method, **options):
+    report = soak.examine(seed, method, **options)
     assert report.outcome in ("optimal", "equilibrium"), report.details
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [*(pytest.param(seed, marks=pytest.mark.slow) for seed in TWO_OF_EACH_FAMILY), STAKE_ON_A_TIE],
+    ids=family_and_seed,
+)
+def test_a_generated_game_is_solved_from_its_table(seed):
+    assert_solved(seed, "exact")
+
+
+@pytest.mark.parametrize("seed", ONE_OF_EACH_FAMILY, ids=family_and_seed)
+def test_a_generated_game_is_solved_from_its_table_with_little_effort(seed):
+    assert_solved(seed, "exact", effort=LITTLE)
 
 
 @pytest.mark.parametrize("seed", range(3), ids=family_and_seed)
 def test_a_generated_game_is_solved_from_rollouts(seed):
-    report = soak.examine(seed, "sampled")
-    assert report.outcome in ("optimal", "equilibrium"), report.details
+    assert_solved(seed, "sampled")
 
 
-@pytest.mark.parametrize(("name", "key"), [(name, key) for name in GAMES for key in [None, *make_game(name).tasks]])
-def test_a_built_in_task_is_solved_from_rollouts_by_default(name, key):
-    options = SMALLER.get(name, {})
-    game = make_game(name, **options)
-    solution = solve(parallel_env(name, **options), key and task(game, key))
+def assert_solved_from_rollouts(name, key, size, **options):
+    game = make_game(name, **size)
+    solution = solve(parallel_env(name, **size), key and task(game, key), **options)
     assert (solution.solved, solution.settings.method) == (True, "sampled")
     assert solution.env_steps > 0
     if game.n_states < 100:  # the oracle is too slow for more
         assert oracle.is_equilibrium(game, solution.policy, 1.01 * solution.settings.tolerance)
+
+
+@pytest.mark.parametrize(
+    ("name", "key"), [pytest.param(name, key, marks=[pytest.mark.slow] * (name in SMALLEST)) for name, key in TASKS]
+)
+def test_a_built_in_task_is_solved_from_rollouts_by_default(name, key):
+    assert_solved_from_rollouts(name, key, SMALLER.get(name, {}))
+
+
+@pytest.mark.parametrize(("name", "key"), [(name, key) for name, key in TASKS if name in SMALLEST])
+def test_a_large_task_in_miniature_is_solved_from_rollouts(name, key):
+    assert_solved_from_rollouts(name, key, SMALLEST[name], effort=LITTLE)

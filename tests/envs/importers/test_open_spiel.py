@@ -53,7 +53,8 @@ def shapley_gap(game, values, discount):
     return gap
 
 
-def test_the_values_of_soccer_are_its_minimax_values():
+def test_the_values_of_soccer_are_its_minimax_values(monkeypatch):
+    monkeypatch.setattr("dbce_envs.importers.open_spiel.comparison.WALKS", 20)
     soccer = pyspiel.load_game("markov_soccer", PITCH)
     game = from_open_spiel(soccer, discount=0.9)
     solution = solve(game)

@@ -52,9 +52,9 @@ WAYS_IN = {
             {"state": ["delta", "s"], "a_me": ["", "a"], "u_me": [0.9, 1e308], "to_state": ["", "s"]}
         )
     ),
-    "simulator": lambda: solve(Simulator(Paying(1e308))),
-    "simulator with both signs": lambda: solve(Simulator(Paying(1e308, -1e308, 0))),
-    "noise of a simulator": lambda: solve(Simulator(Paying(1e200, 0, 0))),
+    "simulator": lambda: solve(Simulator(Paying(1e308)), max_steps=1000),
+    "simulator with both signs": lambda: solve(Simulator(Paying(1e308, -1e308, 0)), max_steps=1000),
+    "noise of a simulator": lambda: solve(Simulator(Paying(1e200, 0, 0)), max_steps=1000),
     "noise of a table": lambda: solve(lottery(1e200), method="sampled"),
 }
 

@@ -24,7 +24,7 @@ def test_the_best_equilibrium_of_chicken_is_proved_the_best(prefer, subject):
 @pytest.mark.parametrize(("prefer", "figure"), [("welfare", np.sum), ("egalitarian", np.min)])
 def test_no_pure_equilibrium_passes_the_stated_bound(prefer, figure, seed):
     game = oracle.random_game("general", 3, (2, 2), seed)
-    solution = solve(game, prefer=prefer, effort=0.1)
+    solution = solve(game, prefer=prefer, effort=0.03)
     own = figure(solution.certificate.start_values)
     if stated := re.search(
         r"is not proved the highest\. It is proved only that no equilibrium has over (\S+)\.", solution.reason

@@ -1,6 +1,7 @@
 """`dbce bench` and `dbce plot`."""
 
 import json
+import shutil
 import sys
 from pathlib import Path
 
@@ -23,6 +24,15 @@ def dbce(words):
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
+
+
+@pytest.fixture(scope="module")
+def swept(tmp_path_factory):
+    """A folder with what the sweep leaves behind."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(tmp_path_factory.mktemp("sweep"))
+        assert dbce(SWEEP).exit_code == 0
+        return Path.cwd()
 
 
 def test_bench_prints_a_table_and_shows_its_file_again():
@@ -54,8 +64,8 @@ def test_bench_takes_a_saved_game_and_a_method_from_a_file_and_reports_failures(
         ("trajectories saved.dbce --steps 50 --out f.png", b"\x89PNG"),
     ],
 )
-def test_plot_writes_each_figure(words, start):
-    dbce(SWEEP)
+def test_plot_writes_each_figure(words, start, swept):
+    shutil.copytree(swept, ".", dirs_exist_ok=True)
     storage.save(solve(make_game("fair_gamble"), Safety("game_3")), "saved.dbce")
     assert dbce(f"plot {words}").exit_code == 0
     assert Path(words.split()[-1]).read_bytes().startswith(start)
@@ -81,8 +91,8 @@ def test_plot_writes_each_figure(words, start):
         ("plot trajectories chicken", "need a requirement"),
     ],
 )
-def test_bad_input_is_named_and_changes_no_file(words, message):
-    dbce(SWEEP)
+def test_bad_input_is_named_and_changes_no_file(words, message, swept):
+    shutil.copytree(swept, ".", dirs_exist_ok=True)
     before = {file: file.read_bytes() for file in Path().iterdir()}
     result = dbce(words)
     assert result.exit_code == 2

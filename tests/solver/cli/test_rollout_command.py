@@ -67,7 +67,7 @@ def test_returns_and_their_standard_error():
 
 
 def test_saved_solution_is_played_as_it_is():
-    solution = solve(make_game("nosde"), Safety("turn_0"))
+    solution = solve(make_game("nosde"), Safety("turn_0"), effort=0.05)
     storage.save(solution, "s.dbce")
     run("s.dbce --episodes 5 --steps 9 --seed 4 --out out.npz")
     expected = sample(solution.game, solution, episodes=5, steps=9, seed=4)
@@ -144,7 +144,7 @@ def test_a_weighted_label_has_a_mean_and_no_share():
 
 
 def test_the_reason_is_given_for_a_policy_that_is_no_equilibrium():
-    storage.save(solve(make_game("nosde"), Safety("turn_0")), "s.dbce")
+    storage.save(solve(make_game("nosde"), Safety("turn_0"), effort=0.05), "s.dbce")
     assert "player_0 gains 0.57 by disobeying once" in run("s.dbce --discount 0.1 --episodes 2", 1).stderr
     assert "time limit" in run("nosde --time-limit 1e-9 --episodes 2", 1).stderr
 

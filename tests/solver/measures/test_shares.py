@@ -90,7 +90,7 @@ def test_a_discounted_share_that_episodes_do_not_bear_out_is_remarked_on():
     assert solution.parts[0].met
     assert "may mislead" in solution.reason
     assert "41% of episodes" in solution.reason  # 1 - 0.9 ** 5
-    row = next(line.split() for line in str(solution).splitlines() if line.strip().startswith("fell"))
+    row = next(line.split() for line in str(solution).splitlines() if line.split()[:1] == ["fell"])
     assert row == ["fell", "0.4%", "9.1%", "41%"]
 
 

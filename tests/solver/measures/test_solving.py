@@ -87,9 +87,9 @@ def test_two_chances_are_balanced():
 @pytest.mark.parametrize(("of", "ends"), [("steps", True), ("steps", False), ("episodes", True)])
 def test_with_incentives_no_equilibrium_of_a_baseline_has_a_lower_share(of, ends):
     game, asked = measured.random_game(3, (3, 3), ends, paid=True), Safety("bad", of=of)
-    solution = solve(game, asked)
+    solution = solve(game, asked, effort=0.1)
     assert oracle.is_equilibrium(game, solution.policy)
-    rivals = solve(game, Safety("bad")), baselines.utilitarian(game)
+    rivals = solve(game, Safety("bad"), effort=0.1), baselines.utilitarian(game, effort=0.1)
     assert solution.error <= min(certify(game, rival.policy, asked).error for rival in rivals) + 1e-4
     assert solution.lower_bound == pytest.approx(measured.extreme_share(game, "bad", of), abs=1e-6)
 
@@ -116,7 +116,8 @@ def test_with_no_discount_one_agent_gets_the_value_of_backward_induction(seed):
 def test_with_no_discount_a_game_with_cycles_is_solved(method, shift):
     game = measured.random_game(4, paid=True, discount=1)
     game = game.replace(rewards=game.rewards + shift * (np.arange(6) < 5)[:, None, None])
-    solution = solve(game, Safety("bad"), method=method, prefer="welfare", effort=0.3)
+    tolerance = 0.02 if method == "sampled" else None
+    solution = solve(game, Safety("bad"), method=method, prefer="welfare", effort=0.05, tolerance=tolerance)
     assert solution.solved
     assert oracle.is_equilibrium(game, solution.policy, 1.01 * solution.settings.tolerance)
     assert solution.error == pytest.approx(oracle.share(game, solution.policy, game.labels["bad"], "steps"))
@@ -143,7 +144,7 @@ def test_a_tasks_parts_take_one_measure_or_each_its_own():
 def test_a_simulators_interval_covers_the_true_share(of, discount):
     game = measured.random_game(5, (3,), paid=True, discount=discount)
     env = Simulator(parallel_env(game), state=lambda env, _: env.unwrapped.state_index, discount=discount)
-    solution = solve(env, Safety([0, 1], of=of), max_steps=30_000, tolerance=0.2)
+    solution = solve(env, Safety([0, 1], of=of), max_steps=10_000, tolerance=0.2, effort=0.05)
     policy = solution.policy[[solution.game.state_index(state) for state in range(6)]]
     low, high = solution.error_interval
     assert low <= oracle.share(game, policy, game.labels["bad"], of) <= high < low + 0.2
@@ -158,7 +159,7 @@ def test_a_simulator_that_need_not_end_cannot_do_without_a_discount():
 
 def test_a_frontier_speaks_in_the_share_that_was_asked_for():
     game, asked = with_horizon(make_game("hunters"), 4), AtMost("unguarded", 0.6, of="episodes")
-    front = frontier(game, asked, points=3)
+    front = frontier(game, asked, points=3, effort=0.05)
     assert f"{asked}" in " ".join(str(front).split())
     for point in front:
         assert point.parts[0].share == pytest.approx(

@@ -53,7 +53,7 @@ def test_the_policy_of_a_game_that_ends_has_shares_of_the_steps_played_and_names
 
 
 def test_a_frontier_marks_the_points_that_miss_a_limit():
-    figure = plots.frontier(frontier(cliff(), AtMost("fell", 0.25, of="episodes"), points=3))
+    figure = plots.frontier(frontier(cliff(), AtMost("fell", 0.25, of="episodes"), points=3, effort=0.05))
     assert figure.axes[0].get_xlabel() == "fell (% of episodes)"
     assert figure.axes[0].lines[0].get_xdata() == pytest.approx([100 * (1 - 0.9**5)])
     assert "misses the limit: fell" in drawn_words(figure)
@@ -142,7 +142,7 @@ def test_a_grid_game_gets_a_map_with_its_hazard():
 
 def test_the_frontier_shows_its_points():
     game = MarkovGame([np.eye(2)] * 2, [[[0, 0]] * 2, [[0, 1]] * 2], (2, 1), 0, 0.5, name=ODD)
-    figure = plots.frontier(frontier(game, Safety(1), points=3))
+    figure = plots.frontier(frontier(game, Safety(1), points=3, effort=0.05))
     assert figure.axes[0].lines[0].get_xydata() == pytest.approx(np.array([[0, 0], [25, 0.5], [50, 1]]), abs=1e-5)
     assert figure.axes[0].get_xlabel().endswith("(% of discounted steps)")
     assert {"0", "1", "2"} <= set(drawn_words(figure))

@@ -52,7 +52,8 @@ def test_text_and_html_say_the_same_and_keep_names_as_text(make):
     subject = make()
     cells = ElementTree.fromstring(subject._repr_html_().replace("<br>", "<br/>"))
     assert not cells.findall(".//b")
-    assert all(" ".join(cell.split()) in words(subject) for cell in cells.itertext())
+    text = words(subject)
+    assert all(" ".join(cell.split()) in text for cell in cells.itertext())
     assert r"<b>&\x1b" in str(subject)
     assert "\x1b" not in str(subject)
 

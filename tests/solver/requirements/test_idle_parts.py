@@ -28,7 +28,7 @@ GAME = make_game("fair_gamble").replace(labels={"never": [0] * 4, "always": [1] 
 @pytest.mark.parametrize("in_a_sum", [False, True])
 def test_it_is_warned_of_and_remarked_on(part, words, in_a_sum):
     with pytest.warns(UserWarning, match=words) as said:
-        solution = solve(GAME, Safety("game_2") + 2 * part if in_a_sum else part)
+        solution = solve(GAME, Safety("game_2") + 2 * part if in_a_sum else part, effort=0.05)
     assert [warning.filename for warning in said] == [__file__]
     assert solution.solved
     assert words in solution.reason

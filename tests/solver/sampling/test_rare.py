@@ -39,7 +39,7 @@ def experience_of(breaks, steps):
     return Experience(plant(breaks / steps), tally, np.array([100.0, 0]))
 
 
-@pytest.mark.parametrize("breaks", [0, 1, 4, 30])
+@pytest.mark.parametrize("breaks", [0, 4, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 30))])
 def test_the_interval_of_one_chance_is_clopper_and_pearson_s(breaks):
     """Learning has seen the plant break, whatever the trial shows."""
     seen, steps = experience_of(5, 20_000), 8000

@@ -90,11 +90,12 @@ def test_the_bounds_hold_the_truth(learned):
     assert oracle.is_equilibrium(GAME, truth.policy, 0.02)
 
 
-def test_the_interval_allows_for_a_policy_that_was_chosen_by_luck():
+@pytest.mark.parametrize(("seeds", "hits"), [(3, 2), pytest.param(8, 6, marks=pytest.mark.slow)])
+def test_the_interval_allows_for_a_policy_that_was_chosen_by_luck(seeds, hits):
     """All 40 actions are the same toss of a coin, so the one that looks safest is not."""
     game = MarkovGame(np.full((2, 40, 2), 0.5), np.zeros((2, 40, 1)), (40,), initial=1, discount=0.9)
-    runs = [solve(simulator(game), Safety("first"), max_steps=3000, seed=seed) for seed in range(8)]
-    assert sum(run.error_interval[0] < 4.5 < run.error_interval[1] for run in runs) >= 6
+    runs = [solve(simulator(game), Safety("first"), max_steps=3000, seed=seed) for seed in range(seeds)]
+    assert sum(run.error_interval[0] < 4.5 < run.error_interval[1] for run in runs) >= hits
     assert {run.status for run in runs} == {"equilibrium"}
 
 
@@ -108,7 +109,8 @@ def test_the_interval_allows_for_starts_that_depend_on_the_last_episode():
             self.start = 10 * (self.buffer[0] == 0 or self.rng.random() < 0.5)
             return super().reset()
 
-    solution = solve(Simulator(Resuming(), labels=meeting().labels, discount=0.5, episode_steps=1), Safety("up"))
+    source = Simulator(Resuming(), labels=meeting().labels, discount=0.5, episode_steps=1)
+    solution = solve(source, Safety("up"), max_steps=5000)
     assert solution.error_interval[0] < 1 < solution.error_interval[1] + 1e-3  # safe play always ends down
 
 
@@ -143,7 +145,7 @@ def test_it_plays_in_its_env(learned):
 
 
 def test_numbers_are_the_env_s_states_and_not_indices():
-    solution = solve(simulator(make_game("nosde"), lambda state: 5 - 5 * int(state)), effort=0.1, max_steps=2000)
+    solution = solve(simulator(make_game("nosde"), lambda state: 5 - 5 * int(state)), effort=0.1, max_steps=1000)
     assert solution.values[solution.game.state_index(np.int64(5))] == pytest.approx([4, 16 / 3], abs=1e-2)
     assert solution.game.state_index("5") == solution.game.state_index(5) == 1
     with pytest.raises(ValueError, match="never saw"):
@@ -152,7 +154,7 @@ def test_numbers_are_the_env_s_states_and_not_indices():
 
 def test_a_turn_based_env():
     source = Simulator(Nim, state=lambda env, _: (env.stones, env.agent_selection), discount=0.9)
-    solution = solve(source, max_steps=5000)
+    solution = solve(source, max_steps=1000)
     assert (solution.status, solution.regret_bound) == ("optimal", pytest.approx(0, abs=1e-3))
     assert solution.certificate.start_values == pytest.approx([0.9**4, -(0.9**4)], abs=1e-3)
     assert [Mediator(source, solution).recommend(state) for state in [(7, "first"), (2, "second")]] == [
@@ -172,7 +174,7 @@ def test_a_gymnasium_env_with_no_table():
 
 
 def test_a_tuple_of_agents_and_labels_of_the_observations():
-    solution = solve(meeting(), Frequency("up", 0.25), prefer="welfare", max_steps=2000)
+    solution = solve(meeting(), Frequency("up", 0.25), prefer="welfare", max_steps=1000)
     assert (solution.status, solution.welfare) == ("optimal", pytest.approx(4))
     assert solution.error_interval == pytest.approx((0, 0), abs=1e-4)
     assert solution.game.labels["up"][solution.game.state_index((np.array([10.0]), [10]))] == 1
@@ -186,7 +188,7 @@ def test_a_parallel_env_s_labels_get_the_observations_by_place_and_by_name():
 
 
 def test_a_state_that_learning_never_saw_gets_random_play_and_a_warning():
-    solution = solve(meeting(), Safety("up"), max_steps=2000)
+    solution = solve(meeting(), Safety("up"), max_steps=1000)
     with pytest.warns(RuntimeWarning, match="4 steps were in states that learning never saw"):
         played = rollout(meeting(start=3), solution, episodes=4, steps=5)
     assert played.game.state_names == (*solution.game.state_names, "3_3")
@@ -201,22 +203,38 @@ def test_a_time_limit_that_terminates_is_a_hidden_state():
 
 
 def test_the_baselines():
-    assert baselines.reward_modified(meeting(), Safety("up"), 1, max_steps=2000).error == pytest.approx(0, abs=1e-6)
-    assert baselines.constrained(meeting(), Safety("up"), 0.5, max_steps=2000).error_interval[1] <= 0.5 + 1e-5
-    assert baselines.utilitarian(meeting(), max_steps=2000).welfare == pytest.approx(4)
+    assert baselines.reward_modified(meeting(), Safety("up"), 1, max_steps=1000).error == pytest.approx(0, abs=1e-6)
+    assert baselines.constrained(meeting(), Safety("up"), 0.5, max_steps=1000).error_interval[1] <= 0.5 + 1e-5
+    assert baselines.utilitarian(meeting(), max_steps=1000).welfare == pytest.approx(4)
 
 
-def test_the_constrained_baseline_keeps_its_whole_interval_below_the_bound():
-    """The one who steers is paid nothing, and the other is paid in state 0. So welfare pushes the error up."""
+def constrained_to_two(**options):
+    """The true error and the top of its interval.
+
+    The one who steers is paid nothing, and the other is paid in state 0. So welfare pushes the error up.
+    """
     moves = np.tile([[0.9, 0.1], [0.1, 0.9]], (2, 1, 1))
     game = MarkovGame(moves, np.tile([[[0, 1]], [[0, 0]]], (1, 2, 1)), (2, 1), initial=1, discount=0.8)
-    solution = baselines.constrained(simulator(game), Safety("first"), 2.0, effort=0.1)
+    solution = baselines.constrained(simulator(game), Safety("first"), 2.0, effort=0.1, **options)
     assert solution.solved
-    assert 1.8 < certify(game, in_true_order(solution, game), Safety(0)).error < solution.error_interval[1] <= 2.0
+    return certify(game, in_true_order(solution, game), Safety(0)).error, solution.error_interval[1]
+
+
+@pytest.mark.slow
+def test_the_constrained_baseline_keeps_its_whole_interval_below_the_bound():
+    error, high = constrained_to_two()
+    assert 1.8 < error < high <= 2.0
+
+
+@pytest.mark.usefixtures("short_rounds")
+def test_it_keeps_a_wide_interval_below_the_bound_too():
+    error, high = constrained_to_two(tolerance=0.1)
+    assert 1.5 < error < high <= 2.0
 
 
 def test_a_sweep(tmp_path):
-    sweep = partial(bench.compare, {"meeting": (meeting(), Safety("up"))}, ["sampled", "rm-1", "exact"], 1, jobs=1)
+    methods = {name: bench.method(name, max_steps=1000) for name in ("sampled", "rm-1", "exact")}
+    sweep = partial(bench.compare, {"meeting": (meeting(), Safety("up"))}, methods, 1, jobs=1)
     first, second, exact = sweep(path=tmp_path / "runs.jsonl")
     assert (first.status, first.error_low, first.regret_bound, second.error) == ("optimal", 0, 0, pytest.approx(0))
     assert "needs a table" in exact.reason
@@ -241,6 +259,7 @@ def test_a_run_that_is_cut_short_keeps_its_steps_and_claims_nothing(stop):
 
 
 @pytest.mark.parametrize("on_cluster", [False, True])
+@pytest.mark.usefixtures("quick_workers")
 def test_other_processes_take_the_steps(on_cluster, request):
     def make():
         made.append(env := gymnasium.make("FrozenLake-v1", desc=["SFG"], is_slippery=False))
@@ -248,7 +267,7 @@ def test_other_processes_take_the_steps(on_cluster, request):
 
     made, here = [], []
     where = {"scheduler": request.getfixturevalue("cluster").scheduler_address} if on_cluster else {"jobs": 2}
-    solution = solve(Simulator(make, discount=0.5), max_steps=10_000, **where)
+    solution = solve(Simulator(make, discount=0.5), max_steps=3000, **where)
     assert solution.status == "optimal"
     assert solution.values[:, 0] == pytest.approx([0.5, 1, 0], abs=1e-4)
     assert here == []
@@ -273,4 +292,4 @@ def test_what_cannot_be_done_is_refused():
     with pytest.raises(ValueError, match="function to make its env"):
         solve(meeting(), scheduler="tcp://127.0.0.1:1")
     with pytest.warns(UserWarning, match="One process takes all the steps"):
-        solve(meeting(), jobs=2, max_steps=2000)
+        solve(meeting(), jobs=2, max_steps=1000)

@@ -74,7 +74,11 @@ def test_too_few_steps_through_a_wrapper_solve_nothing(method, limit, tmp_path):
 
 @pytest.mark.parametrize(
     ("fee", "steps", "status", "words"),
-    [(0, 5000, "optimal", "equilibrium"), (5, 5000, "unconverged", "rewards are not"), (0, 500, "unconverged", "few")],
+    [
+        (0, 5000, "optimal", "equilibrium"),
+        (5, 5000, "unconverged", "wrappers change its rewards"),
+        (0, 500, "unconverged", "few"),
+    ],
 )
 def test_q_learners_compare_a_wrapped_env_with_its_table(fee, steps, status, words):
     solution = baselines.q_learners(Fee(fee), max_steps=steps)
@@ -98,6 +102,7 @@ def test_q_learners_say_what_to_do_with_a_simulator():
         (Fee(5), {}, 10**6),
     ],
 )
+@pytest.mark.usefixtures("short_rounds")
 def test_the_cap_is_a_number_that_repeats_the_run(source, options, cap, tmp_path):
     save(first := solve(source, **options), tmp_path / "a.dbce")
     settings = load(tmp_path / "a.dbce").settings

@@ -35,6 +35,7 @@ def test_no_pure_equilibrium_of_a_game_of_turns_beats_the_answer(seed):
     assert solve(game, Safety(0), effort=0.3).error <= min(errors) + 1e-4
 
 
+@pytest.mark.slow
 def test_price_wars_are_kept_rare():
     game = make_game("price_competition")
     solution = solve(game, task(game, "no_war"))

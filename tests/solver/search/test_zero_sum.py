@@ -27,13 +27,11 @@ def matrix_value(payoffs):
     return linprog(np.eye(columns + 1)[-1], replies, np.zeros(rows), [[1] * columns + [0]], [1], bounds).fun
 
 
-def shapley_values(game):
-    """The first agent's."""
-    values = np.zeros(game.n_states)
-    for _ in range(30):
-        q = game.rewards[:, :, 0] + game.discount * oracle.dense(game) @ values
-        values = np.array([matrix_value(row.reshape(game.action_counts)) for row in q])
-    return values
+def distance_from_shapleys(game, values):
+    """A bound on it, for the first agent's values. It holds because a step of Shapley's iteration is a contraction."""
+    q = game.rewards[:, :, 0] + game.discount * oracle.dense(game) @ values
+    stepped = np.array([matrix_value(row.reshape(game.action_counts)) for row in q])
+    return np.abs(stepped - values).max() / (1 - game.discount)
 
 
 @settings(max_examples=12)
@@ -43,7 +41,8 @@ def test_the_values_are_shapleys_in_any_units(kind, counts, seed, first, second)
     solution = solve(game.replace(rewards=scale * (game.rewards + shift)), Safety(0))
     assert solution.status == "optimal"
     values = solution.values / scale - shift / (1 - game.discount)
-    assert values == pytest.approx(np.outer(shapley_values(game), [1, -1]), abs=1e-6)
+    assert distance_from_shapleys(game, values[:, 0]) < 1e-6
+    assert distance_from_shapleys(game, -values[:, 1]) < 1e-6
 
 
 @given(st.sampled_from(["general", "ties", "one_start", "turns"]), shapes, seeds)

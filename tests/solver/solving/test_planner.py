@@ -35,7 +35,7 @@ def test_it_solves_the_constrained_mdp(seed, counts):
 def test_with_no_discount_it_reaches_the_lps_welfare_under_a_share_of_steps(seed):
     game = measured.random_game(seed, paid=True, discount=1)
     limit = 1.1 * measured.extreme_share(game, "bad", "steps")
-    plan = baselines.planner(game, AtMost("bad", limit))
+    plan = baselines.planner(game, AtMost("bad", limit), effort=0.1)
     assert plan.parts[0].met
     excess = game.labels["bad"] - limit * (np.arange(6) < 5)
     assert plan.welfare == pytest.approx(best_welfare(game, excess, 0), rel=1e-4)

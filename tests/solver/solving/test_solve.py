@@ -101,7 +101,7 @@ def test_a_threat_in_a_state_that_is_never_reached_must_be_credible():
 @pytest.mark.filterwarnings("ignore:.*asks nothing")
 def test_any_game_gets_an_equilibrium_and_a_true_status(game, seed, prefer):
     weights = np.random.default_rng(seed).integers(-1, 3, game.n_states)
-    solution = solve(game, DensityTarget(weights, 0.3), prefer=prefer, effort=0.1, seed=seed)
+    solution = solve(game, DensityTarget(weights, 0.3), prefer=prefer, effort=0.03, seed=seed)
     error = abs(weights @ oracle.evaluate(game, solution.policy)[0] - 0.3)
     least, margin = oracle.least_of_largest(game, [weights, -weights], [-0.3, 0.3]), 1e-6 / (1 - game.discount)
     assert oracle.relative_regret(game, solution.policy) <= 1e-6
@@ -129,8 +129,9 @@ def test_scaling_and_shifting_an_agents_rewards_keeps_an_equilibrium_one(game, p
     rewards = game.rewards.copy()
     rewards[:, :, 0] = 2.0 ** (3 * power) * (rewards[:, :, 0] + shift)
     changed = game.replace(rewards=rewards)
-    assert oracle.relative_regret(game, solve(changed).policy) <= 1e-6
-    assert solve(changed).status == "optimal"
+    solution = solve(changed)
+    assert oracle.relative_regret(game, solution.policy) <= 1e-6
+    assert solution.status == "optimal"
     assert oracle.relative_regret(changed, solve(game).policy) <= 1e-6 or np.ptp(game.rewards[:, :, 0]) == 0
 
 
