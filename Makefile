@@ -8,13 +8,24 @@ RLLIB ?= "ray[rllib]==2.61.*"
 LOWEST_TESTS ?= $(patsubst %,tests/envs/%,model parallel games gym rendering importers/test_table*) \
 	$(patsubst %,tests/solver/%,core certificate requirements solving sampling search presenting plots bench cli)
 
-.PHONY: demo test lint paper-quick suite-quick test-integration test-rllib test-lowest test-install soak
+.PHONY: demo test test-slow docs figures lint paper-quick suite-quick test-integration test-rllib test-lowest test-install soak
 
 demo: $(VENV)/.core
 	$(BIN)/dbce solve hunters --task safety
 
+# To run one part: make test TESTS=tests/solver/search
 test: $(VENV)/.with-test
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto -m "not slow" $(TESTS)
+
+test-slow: $(VENV)/.with-test
+	$(BIN)/pytest -q -n auto -m slow
+
+docs: $(VENV)/.with-docs
+	$(BIN)/sphinx-build -q -W --keep-going -E -d build/doctrees docs build/docs
+	@echo "The site is in build/docs/index.html."
+
+figures: $(VENV)/.with-docs
+	$(BIN)/python docs/_site/figures.py
 
 lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .
@@ -22,7 +33,7 @@ lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# It takes long, so CI runs only the sample that is part of `make test`. To pass flags: make soak SOAK="--table 200"
+# It takes long, so CI runs only the sample that is among the tests. To pass flags: make soak SOAK="--table 200"
 soak: $(VENV)/.with-test
 	$(BIN)/python tests/soak.py $(SOAK)
 
@@ -40,7 +51,7 @@ test-rllib: .venv-rllib/.ready
 
 # Old Typer and Matplotlib use names that the newest Click and pyparsing deprecate. Other warnings are still errors.
 test-lowest: .venv-lowest/.ready
-	.venv-lowest/bin/pytest -q -n auto $(LOWEST_TESTS) \
+	.venv-lowest/bin/pytest -q -n auto -m "not slow" $(LOWEST_TESTS) \
 		-W "ignore:'click.:DeprecationWarning" -W "ignore::pyparsing.warnings.PyparsingDeprecationWarning"
 	.venv-lowest/bin/dbce solve hunters --task safety
 

@@ -26,7 +26,7 @@ import numpy as np
 import suite_tables as tables
 from as_printed import as_printed
 from pages import ROOT, fill
-from suite_tables import DBCE
+from suite_tables import DBCE, RM_SECONDS
 
 from dbce_envs import make_game
 from dbce_solver import baselines, bench, certify, plots
@@ -56,6 +56,8 @@ def searchers(task: bench.Task, method: str, **options: object) -> Families:
     }
     if avoided_weights(*task) is not None:
         penalties = [f"{share * np.ptp(task.game.rewards):.3g}" for share in (0.02, 0.2, 2)]
+        if task.game.name == "soccer":  # with a penalty it is no longer zero-sum, and the search takes many minutes
+            options["time_limit"] = RM_SECONDS
         families["RM"] = {f"penalty {size}": bench.method(f"rm-{size}@{method}", **options) for size in penalties}
     return families
 

@@ -9,6 +9,9 @@ from dbce_solver import bench, certify
 
 DBCE = "DBCE"
 
+RM_SECONDS = 30
+"""The time limit of reward modification in soccer. No other run has one."""
+
 TABLE_TOLERANCE, STEPS_TOLERANCE = 1e-6, 1e-3
 """The defaults of `solve`. Every method of a contest is held to the same one."""
 
@@ -20,7 +23,10 @@ Tasks = dict[str, bench.Task]
 
 def blocks(by_table: bench.Results, by_steps: bench.Results, tasks: Tasks, options: argparse.Namespace) -> dict:
     """Each block of the docs, by the name of its marker."""
-    shared = f"Means and standard deviations over {options.seeds} seeds, at an `effort` of {options.effort:g}."
+    shared = (
+        f"These are means and standard deviations over {options.seeds} seeds, at an `effort` of {options.effort:g}. "
+        f"Only RM in soccer has a time limit, of {RM_SECONDS} s."
+    )
     exact = f'{shared} Every method runs with `method="exact"`, and has all the stages of the search.'
     sampled = (
         f'{shared} DBCE, Utilitarian, CM and RM run with `method="sampled"` and `max_steps={options.steps}`, and have '

@@ -50,7 +50,7 @@ def register_game(
 
 
 def make_game(name: str, **options: Any) -> MarkovGame:
-    """The model of a registered game."""
+    """Build a registered game, such as `"hunters"`, with its options."""
     return _built(name, options, ())
 
 

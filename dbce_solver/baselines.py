@@ -19,25 +19,25 @@ __all__ = ["constrained", "planner", "q_learners", "reward_modified", "utilitari
 
 
 def utilitarian(source: Source, requirement: Asked = None, **options: Any) -> Solution:
-    """Utilitarian CE-Q: the equilibrium of highest welfare. The requirement only scores the result."""
+    """Find the equilibrium of highest welfare. The requirement only scores the result. Options are `solve`'s."""
     return run(source, requirement, Algorithm("utilitarian", math.inf), **_preferring(options))
 
 
 def constrained(source: Source, requirement: Asked, bound: float, **options: Any) -> Solution:
-    """CM-b: the equilibrium of highest welfare among those whose error is at most `bound`.
+    """Find the equilibrium of highest welfare among those whose error is at most `bound`. Options are `solve`'s.
 
-    The status is `"infeasible"` only if the lower bound proves that no policy meets `bound`. When a stage cannot
-    meet it under the present Q, it takes the least error that it can, and the loop goes on.
+    This is the paper's CM. The status is `"infeasible"` if the lower bound proves that no policy meets `bound`, and
+    `"unconverged"` if one might but none was found. Either way, the policy is the closest found.
     """
     bound = real_number("bound", bound)
     return run(source, requirement, Algorithm(f"constrained({bound:g})", bound, bound), **_preferring(options))
 
 
 def reward_modified(source: Source, requirement: Requirement, penalty: float, **options: Any) -> Solution:
-    """RM-p: utilitarian CE-Q in the game where every agent loses `penalty` in the states to avoid.
+    """Run `utilitarian` on the game in which every agent loses `penalty` in the states to avoid.
 
-    Only the size of `penalty` counts: the paper writes RM-1.5 for p = -1.5. The result's `modified_regret` is its
-    regret in the modified game.
+    This is the paper's RM. The sign of `penalty` is ignored. The result is certified on the original game, and its
+    `modified_regret` is its regret in the modified one.
     """
     penalty = abs(real_number("penalty", penalty))
 

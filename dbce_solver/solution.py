@@ -64,23 +64,29 @@ class Iteration(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Shown):
-    """A policy with its certificate, and how it was found.
+    """A policy with its certificate, and how it was found. Printing it gives a report.
 
     Attributes:
-        certificate: every figure about the policy. The main ones are also attributes here.
-        status: `"optimal"` (an equilibrium proved to have the least error), `"equilibrium"` (one that may not
-            have), `"unconverged"` (none was found), `"infeasible"` (no policy meets a baseline's bound) or
-            `"imposed"` (the planner's policy, which is not an equilibrium).
-        reason: the status, explained in a sentence.
+        certificate: every figure about the policy. The main ones are also attributes here, with the same meaning.
+        status: one of five words. `"optimal"` is an equilibrium that is proved to have the least error, and
+            `"equilibrium"` is one that may not have. `"unconverged"` means that none was found or shown.
+            `"infeasible"` means that no policy meets a baseline's bound. `"imposed"` is the planner's policy, if that
+            is not an equilibrium.
+        reason: the status, explained in words.
         algorithm: `"dbce"`, or a baseline's name and parameter.
-        stage: what found the policy: `"dbcpi"`, an exact method or a later stage; `"start"` if none ran.
+        stage: the part of the search that found the policy, or `"start"` if none ran.
         stopped: `"finished"`, `"time_limit"` or `"interrupted"`.
-        history: an entry for each DBCPI iteration, and for each attempt of a later stage.
-        bound: for the constrained method, its limit on the error.
+        settings: the options that the run used. `solve(source, requirement, **vars(settings))` repeats it.
+        env_steps: the steps that the run took.
+        seconds: the time that it took.
+        history: an entry for each iteration of DBCPI and each attempt of a later stage. Each has the `stage`, the
+            true `error` and `max_regret`, and the `env_steps` and `seconds` spent until then.
+        bound: for the constrained baseline, its limit on the error.
         modified_regret: for reward modification, `max_regret` in the modified game.
-        obstacle: if the error is above the lower bound, who would leave a policy that reaches it, where, and for what.
-        evidence: what the steps show, if the game was *learned*: from a `Simulator`, or from a wrapped env that is not
-            its table. The certificate is then that of the estimate.
+        obstacle: if the error is above the lower bound, who would disobey a policy that reaches it. It has the form
+            of the certificate's `worst`, and is not sought in games of over 4 million state-action pairs.
+        evidence: what the steps show, if the game was *learned* from a `Simulator` or from an env whose wrappers
+            change it. The certificate is then that of the estimated game.
     """
 
     certificate: Certificate
@@ -105,10 +111,12 @@ class Solution(Shown):
 
     @property
     def game(self) -> MarkovGame:
+        """The game that was solved, or its estimate if it was learned."""
         return self.certificate.game
 
     @property
     def requirement(self) -> Requirement | None:
+        """What was asked."""
         return self.certificate.requirement
 
     @property
@@ -118,22 +126,27 @@ class Solution(Shown):
 
     @property
     def density(self) -> Floats:
+        """`(S,)`: the discounted visits to each state."""
         return self.certificate.density
 
     @property
     def values(self) -> Floats:
+        """`(S, N)`: each agent's discounted return from each state."""
         return self.certificate.values
 
     @property
     def error(self) -> float:
+        """How far the policy is from the requirement."""
         return self.certificate.error
 
     @property
     def lower_bound(self) -> float:
+        """An error that no policy can beat."""
         return self.certificate.lower_bound
 
     @property
     def max_regret(self) -> float:
+        """The most that any agent gains in any state by disobeying once."""
         return self.certificate.max_regret
 
     @property
@@ -148,29 +161,36 @@ class Solution(Shown):
 
     @property
     def max_reg(self) -> float:
+        """The paper's MaxReg. See `Certificate`."""
         return self.certificate.max_reg
 
     @property
     def max_bf(self) -> float:
+        """The paper's MaxBF. See `Certificate`."""
         return self.certificate.max_bf
 
     @property
     def welfare(self) -> float:
+        """The sum of the agents' values from the start."""
         return self.certificate.welfare
 
     @property
     def parts(self) -> tuple[Score, ...]:
+        """How the policy does on each part of the requirement. See `Certificate`."""
         return self.certificate.parts
 
     @property
     def play(self) -> Play:
+        """The policy by name: `play[state][joint action]` is a chance."""
         return self.certificate.play
 
     @property
     def label_shares(self) -> dict[str, Shares]:
+        """Each label's `discounted` and `long_run` share of steps."""
         return self.certificate.label_shares
 
     def to_pandas(self) -> Any:
+        """The policy as a DataFrame. It needs pandas."""
         return self.certificate.to_pandas()
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Each page's Python blocks and `dbce` lines run in order, in an empty folder."""
+"""Each page's Python blocks and `dbce` lines run in order, in an empty folder, and print what the page shows."""
 
 import re
 import shlex
@@ -14,25 +14,30 @@ from dbce_solver import baselines, bench, plots
 from dbce_solver.cli import app
 
 ROOT = Path(__file__).parents[1]
-TEXT = {page: page.read_text(encoding="utf-8") for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
-BLOCKS = {page: re.findall(r"^```(python|sh)\n(.*?)^```", text, re.M | re.S) for page, text in TEXT.items()}
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
+TEXT = {page: page.read_text(encoding="utf-8") for page in PAGES}
+
+EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
+"""A block of text straight after a block of code is its output."""
 
 
-@pytest.mark.parametrize("page", [page for page in TEXT if BLOCKS[page]], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", [page for page in TEXT if EXAMPLE.search(TEXT[page])], ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     variables = {"__name__": "example"}
-    for language, code in BLOCKS[page]:
+    for language, code, shown in EXAMPLE.findall(TEXT[page]):
         if language == "python":
             exec(compile(code, page.name, "exec"), variables)
+            printed = capsys.readouterr().out
+            assert not shown or printed == shown
             continue
         for program, *words in map(shlex.split, code.splitlines()):
             result = CliRunner().invoke(app, words, catch_exceptions=False)
             assert (program, result.exit_code) == ("dbce", 0), result.output
 
 
-def test_the_readme_shows_what_its_command_prints():
-    command, shown = re.search(r"^\$ dbce (.*?)\n(.*?)^```", TEXT[ROOT / "README.md"], re.M | re.S).groups()
+def test_the_report_that_is_shown_is_what_its_command_prints():
+    command, shown = re.search(r"^\$ dbce (.*?)\n(.*?)^```", TEXT[ROOT / "docs/command.md"], re.M | re.S).groups()
     printed = CliRunner().invoke(app, shlex.split(command), env={"COLUMNS": "80"}).stdout
 
     def timeless(text):
@@ -52,6 +57,15 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("module", [dbce_envs, gym, dbce_solver, baselines, bench, plots], ids=lambda m: m.__name__)
-def test_every_public_name_is_documented(module):
-    manual = "\n".join(TEXT.values())
-    assert [name for name in module.__all__ if not re.search(rf"\b{name}\b", manual)] == []
+def test_every_public_name_is_in_the_reference(module):
+    reference = "".join(text for page, text in TEXT.items() if page.parent.name == "api")
+    sections = re.findall(rf"currentmodule:: {re.escape(module.__name__)}\n(.*?)```", reference, re.S)
+    listed = re.findall(r"auto\w+:: (\w+)", "".join(sections))
+    assert sorted(listed) == sorted(set(module.__all__) - {"baselines"})
+
+
+@pytest.mark.parametrize("name", dbce_envs.GAMES)
+def test_every_game_has_a_page_that_agrees_with_it(name):
+    page = TEXT[ROOT / f"docs/games/{name}.md"]
+    assert f"../images/games/{name}.png" in page
+    assert f"| Discount | {dbce_envs.make_game(name).discount:g} |" in page

@@ -46,8 +46,8 @@ class MarkovGame(Shown):
     """An immutable Markov game with sparse transitions, names and labels.
 
     Args:
-        transitions: dense `(S, A, S)` or sparse `(S * A, S)`; kept as the latter.
-        rewards: `(S, A, N)` expected rewards.
+        transitions: dense `(S, A, S)` or sparse `(S * A, S)`, and kept as the latter. Rows must sum to 1 within 1e-6.
+        rewards: `(S, A, N)` expected rewards, at most 20 million in all.
         action_counts: how many actions each agent has. Their product is `A`.
         initial: `(S,)` start distribution, or one start state. If left out, uniform over the non-terminal states.
         discount: from 0 to 1. It may be 1 only if every policy ends the game; see `with_horizon`.
@@ -57,6 +57,7 @@ class MarkovGame(Shown):
         labels: for each label, `(S,)` weights or a list of state names.
         tasks: named requirements, each `{"avoid": label}`, `{"visit": label, "share": 0.1}`,
             `{"balance": [label, label]}`, `{"at_most": {label: 0.05}}`, `{"at_least": {label: 0.2}}` or a mix.
+            An entry `"of"` says how play is counted, as in a requirement.
         state_actions: for the states whose actions differ from `action_names`, a list of names for each agent, with
             None (or a shorter list) where an action does not exist. The tables' rows for such actions are ignored.
         terminal: the states where the game is over. They must lead to themselves and pay nothing.
@@ -64,7 +65,10 @@ class MarkovGame(Shown):
         visits: `(S, A)`, for a game that is only an estimate: how often each pair was tried. See `coverage`.
         state_keys: for a game learned from a `Simulator`: from the env's own values, as text, to their states.
 
-    Each argument is also an attribute. Besides them:
+    Each argument is also an attribute.
+
+    Attributes:
+        n_states, n_joint_actions, n_agents: `S`, `A` and `N`.
         joint_actions: `(A, N)`, each agent's part in each joint action.
         allowed: `(S, A)`, whether a joint action exists in a state. The rows of one that does not are copies of
             the state's first allowed row.

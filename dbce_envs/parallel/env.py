@@ -32,6 +32,8 @@ class MaskedActions(spaces.Discrete):
 class MarkovGameEnv(ParallelEnv[str, Any, Any]):
     """Plays a `MarkovGame`, which it keeps as `model`. Play is in `state_index`, after `cycles` steps.
 
+    This is a PettingZoo parallel env. A bad action raises an error, and changes nothing.
+
     Spaces:
         Every agent sees the state, as a one-hot float32 `Box` or, with `observation="discrete"`, as its index.
         Actions are `Discrete`. If some do not exist in some states, infos hold each agent's `"action_mask"`,

@@ -31,16 +31,20 @@ class Canvas:
     def box(
         self, x: float, y: float, width: float, height: float, fill: str, radius: float = 0, edge: str | None = None
     ) -> None:
+        """A rectangle whose top left corner is at `x, y`, with corners rounded by `radius`."""
         corners = _fine([(x, y), (x + width, y + height)])
         self._pen.rounded_rectangle(corners, round(radius * FINE), fill, edge, FINE)
 
     def disc(self, x: float, y: float, radius: float, fill: str, edge: str | None = None) -> None:
+        """A filled circle around a point."""
         self._pen.ellipse(_fine([(x - radius, y - radius), (x + radius, y + radius)]), fill, edge, FINE)
 
     def polygon(self, points: Sequence[Point], fill: str) -> None:
+        """A filled shape with these corners."""
         self._pen.polygon(_fine(points), fill)
 
     def line(self, points: Sequence[Point], colour: str, width: float = 1) -> None:
+        """A line through these points."""
         self._pen.line(_fine(points), colour, max(1, round(width * FINE)), "curve")
 
     def arrow(self, points: Sequence[Point], colour: str, width: float = 2) -> None:

@@ -34,11 +34,17 @@ class Moment(NamedTuple):
 
 
 class FloorMap(NamedTuple):
-    """The grid that a game is played on. Cells are numbered row by row from the top left."""
+    """The grid that a game is played on. Cells are numbered row by row from the top left.
 
-    shape: tuple[int, int]  # rows, columns
-    cells: Ints  # (S, N): where each agent stands in each state, or -1 for nowhere
-    marks: Mapping[str, Ints]  # the cells of each kind, such as "hazard"
+    Attributes:
+        shape: the numbers of rows and columns.
+        cells: `(S, N)`, where each agent stands in each state, or -1 for nowhere.
+        marks: the cells of each kind, such as `"hazard"`.
+    """
+
+    shape: tuple[int, int]
+    cells: Ints
+    marks: Mapping[str, Ints]
 
 
 class Scene(ABC):
@@ -58,7 +64,7 @@ class Scene(ABC):
 
     @abstractmethod
     def draw(self, canvas: Canvas, moment: Moment) -> None:
-        """The scene as a picture of `WIDTH` by `HEIGHT`."""
+        """The scene as a picture of `WIDTH` by `HEIGHT` pixels, which is 384 by 192."""
 
     def floor(self) -> FloorMap | None:
         """The map that densities are drawn on, if the game has one."""

@@ -132,8 +132,8 @@ class Certificate(Shown):
     def equilibrium_bound(self) -> float:
         """An error that no exact equilibrium can beat.
 
-        It is their least error if one agent makes all the choices, or two with opposite interests. Otherwise it only
-        leaves out ruinous actions.
+        It is their least error if one agent makes all the choices, or two with opposite interests. Otherwise it is the
+        least error without the actions that pay an agent far less, at best, than it can make sure of by itself.
         """
         if self.meets_bound:
             return self.lower_bound
@@ -196,7 +196,10 @@ class Certificate(Shown):
 
     @cached_property
     def worst(self) -> Temptation | None:
-        """Where `max_regret` is found; None if it is zero to rounding."""
+        """Where `max_regret` is found, or None if it is zero to rounding.
+
+        In its `state`, its `agent` is `told` one action and gains `regret` by playing the one that it `prefers`.
+        """
         regrets = self._incentives.regrets
         if not regrets.any() or not (regrets := regrets * (regrets > self._incentives.rounding)).any():
             return None
@@ -213,7 +216,7 @@ class Certificate(Shown):
 
     @cached_property
     def recurrent_classes(self) -> tuple[RecurrentClass, ...]:
-        """The sets of states that play ends up in, with the long-run shares inside each."""
+        """Each set of `states` that play can end up in, with its `probability` and the long-run `shares` inside it."""
         return recurrent_classes(self._chain)
 
     @property
@@ -223,7 +226,11 @@ class Certificate(Shown):
 
     @cached_property
     def parts(self) -> tuple[Score, ...]:
-        """For each part of the requirement, whether it is met and by how much it is missed."""
+        """How the policy does on each part of the requirement.
+
+        Each entry has the part's `requirement`, `weight` and `error`, and whether it is `met`. It also has the `share`
+        of play in the part's states, and the share that it is `missed_by`, both counted as the part counts.
+        """
         return tuple(scores(self.game, self.requirement, self._chain))
 
     @property

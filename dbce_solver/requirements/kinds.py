@@ -59,9 +59,13 @@ class LinearRequirement(Requirement):
 
 @dataclass(frozen=True)
 class DensityTarget(LinearRequirement):
-    """Bring `weights . rho` to `target`. `weights` is a number for each state, or a label or state name.
+    """Bring a weighted sum of the states' densities to a target. The error is the gap between the two.
 
-    With a discount of 1, `rho` is the expected number of visits, so this is an expected total over an episode.
+    With a discount of 1, a density is the expected number of visits, so the sum is an expected total over an episode.
+
+    Args:
+        weights: a number for each state, or a label or a state's name.
+        target: what the sum should be.
     """
 
     weights: ArrayLike
@@ -88,12 +92,13 @@ class DensityTarget(LinearRequirement):
 
 @dataclass(frozen=True)
 class Safety(LinearRequirement):
-    """Keep out of `states`: the error is their density (the paper's MDCE).
+    """Keep out of some states. The error is their density. The paper calls this MDCE.
 
     Args:
+        states: a label, a state's name or index, or a list of these.
         of: how play is counted. `"discounted"` takes the discounted density, or with a discount of 1 the steps played.
-            `"steps"` takes the share of the steps played if the game ends, and else that in the long run.
-            `"episodes"` takes the chance that an episode ever gets there. The error of those two is a share.
+            `"steps"` takes the share of the steps played if the game ends, and otherwise that in the long run.
+            `"episodes"` takes the chance that an episode ever gets there. With those two, the error is a share.
     """
 
     states: States
@@ -115,9 +120,9 @@ class Safety(LinearRequirement):
 
 @dataclass(frozen=True)
 class Frequency(LinearRequirement):
-    """Be in `states` on a `share` of steps: the target of their density is `share / (1 - discount)` (FMCE).
+    """Be in `states` on a `share` of the steps, such as 0.1. The paper calls this FMCE.
 
-    For `of`, see `Safety`.
+    The error is the gap between their density and `share / (1 - discount)`. For `states` and `of`, see `Safety`.
     """
 
     states: States
@@ -142,9 +147,9 @@ class Frequency(LinearRequirement):
 
 @dataclass(frozen=True)
 class Fairness(LinearRequirement):
-    """Be in `first` as often as in `second`: the error is the gap between their densities (MDGCE).
+    """Be in the `first` states as often as in the `second`. The paper calls this MDGCE.
 
-    For `of`, see `Safety`.
+    The error is the gap between their densities. For how to name states, and for `of`, see `Safety`.
     """
 
     first: States
@@ -172,7 +177,7 @@ def _by_share(of: Of) -> str:
 
 @dataclass(frozen=True)
 class DensityFunction(Requirement):
-    """Make any function of the densities least: the paper's general `F`.
+    """Make any function of the densities as small as possible. Its value is the error.
 
     Args:
         function: takes one array, with the density of each item of `states`, and returns a finite number.

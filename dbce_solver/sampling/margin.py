@@ -41,10 +41,11 @@ MOST_ROWS, MOST_ENTRIES = 3000, 60_000
 
 
 def fits(model: Model) -> bool:
-    """Whether the linear programs are small enough to be quick."""
+    """Whether any agent has a choice to be tempted by, and the linear programs are small enough to be quick."""
     counts, (states, width) = np.array(model.deviations.counts), model.dynamics.allowed.shape
     rows, entries = states * (counts * (counts - 1)).sum(), states * width * (counts - 1).sum()
-    return bool(0 < rows <= MOST_ROWS and entries <= MOST_ENTRIES)
+    has_choices = model.deviations.movers[model.dynamics.reachable].any()
+    return bool(has_choices and rows <= MOST_ROWS and entries <= MOST_ENTRIES)
 
 
 class Point(NamedTuple):

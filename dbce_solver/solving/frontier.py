@@ -82,14 +82,17 @@ class Frontier(Shown, Sequence[Solution]):
 def frontier(
     source: Source, requirement: Asked, *, points: int = 9, progress: Progress | bool | None = None, **options: Any
 ) -> Frontier:
-    """Certified equilibria from the least error to the highest welfare, none of which beats another on both.
+    """Find what a requirement costs: equilibria from the least error to the highest welfare.
 
-    Like `solve`, the search is local: a better equilibrium than a point is not ruled out.
+    None of them beats another on both. As in `solve`, the search is local, so better points may exist.
 
     Args:
-        points: the most to return. There are fewer where the equilibria are few, or the requirement costs nothing.
-        options: those of `solve`, but for `prefer`. A `time_limit` is for the whole frontier. A method that
-            samples takes its steps anew for every run, so a game is much quicker than an env.
+        source: a game, its name, or an env that plays one. A game is much quicker, since an env is stepped anew for
+            every point. For a `Simulator`, give `solve(simulator).game`.
+        requirement: whose error is traded against welfare.
+        points: the most to return. There are fewer if there are few equilibria, or if the requirement costs nothing.
+        progress: as for `solve`.
+        options: those of `solve`, except `prefer`. A `time_limit` is for the whole frontier.
     """
     if (asked := as_requirement(requirement)) is None:
         raise ValueError("A frontier needs a requirement, whose error it trades against welfare.")

@@ -37,33 +37,38 @@ def solve(
     scheduler: str | None = None,
     progress: Progress | bool | None = None,
 ) -> Solution:
-    """Find a correlated equilibrium whose density best meets the requirement.
+    """Find a correlated equilibrium that comes as close to the requirement as it can.
 
     On a time limit or Ctrl-C, the best policy so far is returned with its true status.
 
     Args:
-        source: a `MarkovGame`, a registered game's name, or an env that plays a game. Wrappers are honoured, and the
-            env is reset and stepped.
-        requirement: what is asked of the density. With None, any equilibrium will do.
-        method: where Q comes from: `"sampled"` (rollouts; the default for an env), `"exact"` (the model; the
-            default for a game) or `"td"` (the paper's online update).
-        prefer: among the equilibria of least error, the one of highest total value (`"welfare"`) or the one that
-            is best for the agent who is worst off (`"egalitarian"`).
-        seed: the same seed gives the same answer, unless the time limit cuts in. None draws one.
+        source: a `MarkovGame`, a registered game's name, an env that plays a game, or a `Simulator`. An env is reset
+            and stepped, through its wrappers.
+        requirement: what is asked of the states that play visits. With None, any equilibrium will do.
+        method: how the agents' values are found. `"exact"` reads the game's table, and is the default for a game.
+            `"sampled"` takes steps, and is the default for an env. `"td"` is the paper's online update.
+        prefer: how to choose among the equilibria of least error. `"welfare"` seeks the highest sum of the agents'
+            values, and `"egalitarian"` the highest value for the agent who is worst off.
+        seed: the same seed gives the same answer, unless time runs out. None draws a seed.
         time_limit: in seconds.
-        tolerance: the gain from disobeying that counts as none, as a share of what the agent has at stake.
-            By default 1e-6 for `"exact"`, 0.02 where the game is learned, else 1e-3.
-        max_steps: the most env steps to take. By default 1e14 in batches, a million one by one, and 250,000 for
-            `"td"`. `"sampled"` stops once the steps show an equilibrium, but looks for rare outcomes with at least
-            a tenth of a given cap, unless the env's wrappers are all harmless. A learned game that is random also gets
-            250,000 steps, if the cap allows them. Give a cap if the env is slow.
-        max_iterations: of one DBCPI loop. By default 250 for `"td"`, else 40.
-        refine: False stops after plain DBCPI. `"td"` always does.
-        effort: scales the work that the stages after DBCPI may do.
-        jobs: how many processes share the later stages' attempts. The answer is the same for any number, unless
-            they also take the steps, as they do for a `Simulator` that has a function to make its env.
+        tolerance: the gain from disobeying that counts as none, as a share of the range of the agent's rewards in play.
+            By default it is 1e-6 for `"exact"`, 0.02 if the whole game is learned from steps, and otherwise 1e-3.
+        max_steps: the most env steps to take. By default it is a million, or 250,000 for `"td"`, or 1e14 for an
+            unwrapped env of ours, whose steps are drawn in batches. `"sampled"` stops once the steps show an
+            equilibrium. But if you give this cap, at least a tenth of it is used to look for rare outcomes, unless
+            the env's wrappers are all known to be harmless. A learned game with any chance in it then also gets
+            250,000 steps, if the cap allows.
+        max_iterations: the most iterations of DBCPI, the paper's policy iteration. By default 40, or 250 for `"td"`.
+        refine: whether to search on after DBCPI. `"td"` never does.
+        effort: multiplies the work that this search may do.
+        jobs: how many processes share the search, which does not change the answer. They also share the steps of a
+            `Simulator` that has a function to make its env, which does. More than one needs the extra `bench`.
         scheduler: the address of a Dask scheduler, whose workers then take such a simulator's steps.
-        progress: is called with the name of the present activity and the share of it that is done.
+        progress: True shows a bar in a terminal or a notebook, and writes a line for each activity anywhere else.
+            A function is called instead, with the name of the present activity and the share of it that is done.
+
+    Returns:
+        A `Solution`. Its `status` says whether the policy is an equilibrium, and its `parts` whether limits are met.
     """
     options = {"method": method, "prefer": prefer, "seed": seed, "time_limit": time_limit, "tolerance": tolerance}
     options |= {"max_steps": max_steps, "max_iterations": max_iterations, "refine": refine, "effort": effort}

@@ -8,6 +8,7 @@ import openpyxl
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from marks import slow_after
 from same_game import assert_same_game, rows_by_name
 
 from dbce_envs import GAMES, MarkovGame, from_gymnasium, from_payoffs, make_game, read_table, write_table
@@ -19,7 +20,7 @@ def round_trip(game, path):
     return read_table(path)
 
 
-@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".xlsx"])
+@pytest.mark.parametrize("suffix", slow_after(1, [".csv", ".tsv", ".xlsx"]))
 @pytest.mark.parametrize("name", GAMES)
 def test_every_built_in_game_comes_back_bit_for_bit(tmp_path, name, suffix):
     small = {"warehouse": {"size": 3}, "soccer": {"rows": 2, "columns": 4}}

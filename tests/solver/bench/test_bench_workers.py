@@ -43,6 +43,7 @@ def in_one_process():
     return results
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_results_of_one(in_one_process, tmp_path):
     assert sweep(jobs=2, path=tmp_path / "r.jsonl") == in_one_process == bench.read(tmp_path / "r.jsonl")
 

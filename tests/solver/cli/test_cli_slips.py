@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from marks import slow_after
 from typer.testing import CliRunner
 
 from dbce_envs import read_table
@@ -81,7 +82,7 @@ def test_bench_takes_a_saved_requirement():
     assert [run.task for run in bench.read("results.jsonl")] == [f"f/{Safety('west')}"]
 
 
-@pytest.mark.parametrize("jobs", [1, 2])
+@pytest.mark.parametrize("jobs", slow_after(1, [1, 2]))
 def test_a_method_that_prints_leaves_the_json_whole(jobs):
     Path("mine.py").write_text(
         "print('loaded')\ndef f(*_, seed):\n print('called', flush=True)\n return [[1, 0, 0, 0]] * 2"

@@ -1,6 +1,7 @@
 """Games that must end, but in which some policy takes all but for ever to end them."""
 
 import pytest
+from marks import slow_after
 
 from dbce_envs import from_rule
 from dbce_solver import ConvergenceWarning, Safety, baselines, certify, solve
@@ -20,7 +21,7 @@ def corridor(length, discount, chances_away, rewards):
     return from_rule(rule, 0, {"walker": list(chances_away)}, labels=labels, discount=discount)
 
 
-@pytest.mark.parametrize("length", [8, 14, 20, 30, 60])
+@pytest.mark.parametrize("length", slow_after(3, [8, 14, 20, 30, 60]))
 @pytest.mark.parametrize("method", [solve, baselines.planner])
 def test_shares_are_exact_however_long_play_lasts(length, method):
     game = corridor(length, 0.9, {"run": 0.8, "walk": 0.7}, {"run": 0, "walk": 1})

@@ -6,6 +6,7 @@ import oracle
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from marks import slow_after
 from searching import seeds
 
 from dbce_envs import Simulator, make_game, parallel_env, with_horizon
@@ -84,7 +85,7 @@ def test_two_chances_are_balanced():
     assert (solution.status, first) == ("optimal", pytest.approx(second, abs=1e-6))
 
 
-@pytest.mark.parametrize(("of", "ends"), [("steps", True), ("steps", False), ("episodes", True)])
+@pytest.mark.parametrize(("of", "ends"), slow_after(1, [("steps", True), ("steps", False), ("episodes", True)]))
 def test_with_incentives_no_equilibrium_of_a_baseline_has_a_lower_share(of, ends):
     game, asked = measured.random_game(3, (3, 3), ends, paid=True), Safety("bad", of=of)
     solution = solve(game, asked, effort=0.1)
@@ -112,7 +113,7 @@ def test_with_no_discount_one_agent_gets_the_value_of_backward_induction(seed):
 
 
 @pytest.mark.parametrize("method", ["exact", "sampled"])
-@pytest.mark.parametrize("shift", [0, -2])
+@pytest.mark.parametrize("shift", slow_after(1, [0, -2]))
 def test_with_no_discount_a_game_with_cycles_is_solved(method, shift):
     game = measured.random_game(4, paid=True, discount=1)
     game = game.replace(rewards=game.rewards + shift * (np.arange(6) < 5)[:, None, None])
@@ -140,7 +141,7 @@ def test_a_tasks_parts_take_one_measure_or_each_its_own():
         task(game.replace(tasks={"slip": limits | {"of": {"fall": "steps"}}}), "slip")
 
 
-@pytest.mark.parametrize(("of", "discount"), [("episodes", 0.9), ("steps", 0.9), ("steps", 1)])
+@pytest.mark.parametrize(("of", "discount"), slow_after(1, [("episodes", 0.9), ("steps", 0.9), ("steps", 1)]))
 def test_a_simulators_interval_covers_the_true_share(of, discount):
     game = measured.random_game(5, (3,), paid=True, discount=discount)
     env = Simulator(parallel_env(game), state=lambda env, _: env.unwrapped.state_index, discount=discount)

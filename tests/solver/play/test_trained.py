@@ -12,6 +12,7 @@ from gymnasium import spaces
 from habits import Habits
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import slow_after
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 from pettingzoo.utils import BaseParallelWrapper
 
@@ -41,7 +42,7 @@ def test_own_policies_on_a_game_are_scored_exactly():
     assert certify("chicken", dare).policy.tolist() == [[0, 0, 0, 1]]
 
 
-@pytest.mark.parametrize("form", ["parallel", "parts"])
+@pytest.mark.parametrize("form", slow_after(1, ["parallel", "parts"]))
 def test_own_policies_on_a_simulator_get_bounds_that_hold(form):
     source = habits.simulator(GAME, Habits(form, 20, frozenset({"no pay", "nowhere"})))
     found = certify(source, POLICIES, Safety("bad"), max_steps=10_000)

@@ -11,6 +11,7 @@ import pytest
 import soak
 from gymnasium import spaces
 from habits import Habits
+from marks import slow_after
 from pettingzoo import ParallelEnv
 from pettingzoo.utils import parallel_to_aec
 
@@ -190,7 +191,7 @@ def test_a_time_limit_ends_the_wait_for_a_process():
     assert (solution.stopped, solution.env_steps) == ("time_limit", 0)
 
 
-@pytest.mark.parametrize(("seed", "steps"), [(0, 8000), (1, 8000), (3, 8000), (26, 30_000)])
+@pytest.mark.parametrize(("seed", "steps"), slow_after(1, [(0, 8000), (1, 8000), (3, 8000), (26, 30_000)]))
 def test_a_drawn_env_is_solved_with_bounds_that_hold(seed, steps):
     report = soak.examine_env(seed, max_steps=steps, effort=0.1)
     assert report.outcome in ("optimal", "equilibrium"), report.details

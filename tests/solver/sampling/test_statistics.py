@@ -5,9 +5,10 @@ import oracle
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import slow_after
 from sealed import simulator
 
-from dbce_envs import MarkovGameEnv, make_game
+from dbce_envs import MarkovGame, MarkovGameEnv, make_game
 from dbce_envs.importers.exploration import Explorer
 from dbce_envs.importers.probe import Probe
 from dbce_envs.importers.tally import Steps, Tally
@@ -78,6 +79,14 @@ def test_the_draws_match_the_scatter_over_repeats(game):
     assert spread(q_of(next(draws), policy) for _ in range(60)) == pytest.approx(truly, rel=0.2)
 
 
+def test_a_game_whose_only_choice_is_out_of_reach_needs_no_margin():
+    moves = [[[0.5, 0.5, 0]] * 2] * 2 + [[[0, 0, 1]] * 2]
+    only_one = {state: [["wait"]] for state in (0, 1)}
+    game = MarkovGame(moves, np.arange(6.0).reshape(3, 2, 1), (2,), 0, 0.9, state_actions=only_one)
+    solution = solve(game, Safety(1), method="sampled", max_steps=1000)
+    assert (solution.status, solution.error) == ("optimal", pytest.approx(4.5))
+
+
 def test_a_margin_lowers_the_true_regret():
     game = oracle.random_game("general", 5, (3, 3), 3)
     best, dynamics = solve(game, Safety(0), effort=0.1), Dynamics.of(game)
@@ -96,6 +105,7 @@ def test_a_margin_lowers_the_true_regret():
     assert kept < 0.7 * without
 
 
+@pytest.mark.slow
 def test_an_equilibrium_that_noise_swamps_gives_way_to_a_steadier_one():
     """Two fishers can keep a deep stock safe on a knife's edge of indifference, or nearly as safe by self-interest."""
     game = make_game("commons", n_agents=2, levels=16)
@@ -104,7 +114,7 @@ def test_an_equilibrium_that_noise_swamps_gives_way_to_a_steadier_one():
     assert solution.error < 0.05
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", slow_after(1, range(4)))
 def test_only_a_state_that_hides_something_is_said_to(seed):
     def clue(shown, steps):
         probe = Probe(simulator(oracle.random_game("general", 6, (2, 2), seed), shown))

@@ -6,6 +6,7 @@ import oracle
 import pytest
 import scipy.sparse as sp
 from hypothesis import given
+from marks import slow_after
 from searching import seeds
 
 from dbce_envs import MarkovGame
@@ -18,7 +19,7 @@ from dbce_solver.core.stage_games import StageGames
 
 
 @pytest.mark.filterwarnings("ignore::dbce_solver.requirements.parts.IdleRequirementWarning")
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", slow_after(3, range(12)))
 def test_a_tiny_game_with_ruinous_rewards_is_solved(seed):
     game = generators.minefield(np.random.default_rng(seed))
     solution = solve(game, Safety("bad"), effort=0.2)

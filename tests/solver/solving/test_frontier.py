@@ -61,6 +61,7 @@ def test_incentives_bound_the_frontier_of_a_game_of_chicken():
         assert best - 1e-3 <= point.welfare <= best + 0.06
 
 
+@pytest.mark.slow
 def test_a_neighbour_is_followed_where_incentives_bind():
     game = make_game("hunters")
     safest, middle, richest = frontier(game, Frequency("unguarded", 0.1), points=3, effort=0.1, max_iterations=5)

@@ -8,6 +8,7 @@ import numpy as np
 import oracle
 import pytest
 import scipy.sparse as sp
+from marks import slow_after
 from scipy.optimize import linprog
 from searching import scored
 
@@ -55,7 +56,7 @@ def largest_regret(payoffs, policy):
     return max(regrets)
 
 
-@pytest.mark.parametrize("options", [{}, {"prefer": "welfare"}, {"method": "sampled"}], ids=str)
+@pytest.mark.parametrize("options", slow_after(1, [{}, {"prefer": "welfare"}, {"method": "sampled"}]), ids=str)
 @pytest.mark.parametrize("counts", [(24_000, 2), (2, 24_000), (5000, 2, 2), (2000, 5), (2,) * 15], ids=str)
 def test_many_actions_or_agents_are_solved_in_little_memory(counts, options):
     payoffs = payoffs_of(*counts)
@@ -168,7 +169,7 @@ def test_a_lottery_keeps_a_bounded_number_of_prizes():
     assert traced(draw_many)[1] < MB
 
 
-@pytest.mark.parametrize("method", ["exact", "sampled"])
+@pytest.mark.parametrize("method", slow_after(1, ["exact", "sampled"]))
 @pytest.mark.parametrize(
     "build",
     [
