@@ -27,7 +27,11 @@ def regret(seeds: int = 3) -> None:
     for name, method, has_margin in methods:
         for steps in (25_000, 250_000) if method == "td" else (25_000, 250_000, 25_000_000):
             options = {"method": method, "max_steps": steps, "effort": EFFORT}
-            with nullcontext() if has_margin else patch("dbce_solver.solving.searcher.fits", return_value=False):
+            with (
+                nullcontext()
+                if has_margin
+                else patch("dbce_solver.solving.searcher.is_worth_trying", return_value=False)
+            ):
                 found = [
                     timed(solve, game, task(game, "safety"), seed=seed, **options)[0].certificate
                     for game in games

@@ -76,7 +76,7 @@ class Solution(Shown):
         algorithm: `"dbce"`, or a baseline's name and parameter.
         stage: the part of the search that found the policy, or `"start"` if none ran.
         stopped: `"finished"`, `"time_limit"` or `"interrupted"`.
-        settings: the options that the run used. `solve(source, requirement, **vars(settings))` repeats it.
+        settings: the options that the run used. Giving them again, as `**vars(settings)`, repeats it.
         env_steps: the steps that the run took.
         seconds: the time that it took.
         history: an entry for each iteration of DBCPI and each attempt of a later stage. Each has the `stage`, the

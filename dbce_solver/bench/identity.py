@@ -28,7 +28,7 @@ from dbce_envs import MarkovGame
 from dbce_solver.bench.entries import Task
 from dbce_solver.requirements import Requirement
 
-_PACKAGES = ("dbce", "numpy", "scipy", "highspy", "pettingzoo", "gymnasium")
+_PACKAGES = ("numpy", "scipy", "highspy", "pettingzoo", "gymnasium")
 
 
 @cache
@@ -39,6 +39,7 @@ def versions() -> dict[str, str]:
     files += sorted(Path(dbce_envs.__file__).parent.rglob("*.py"))
     return {
         "python": f"{sys.version_info.major}.{sys.version_info.minor}",
+        "dbce": dbce_envs.__version__,
         **{package: version(package) for package in _PACKAGES},
         "dbce_source": _digest([file.read_text(encoding="utf-8") for file in files]),
     }

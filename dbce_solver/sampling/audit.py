@@ -16,6 +16,10 @@ ALARM, HIDDEN_ALARM = 1e-6, 1e-3
 
 SHUFFLES = 40
 
+MARKS = 3
+FIRST_REWARD = MARKS + 1
+"""An outcome is a row of numbers: random marks that stand for its next state, whether that is over, and the rewards."""
+
 
 def disagreement(game: MarkovGame, tally: Tally, starts: Floats) -> str | None:
     """What the steps show to be other than the game's table has it; None if nothing."""
@@ -39,6 +43,7 @@ def disagreement(game: MarkovGame, tally: Tally, starts: Floats) -> str | None:
 def _differs(counts: sp.csr_array, odds: sp.csr_array) -> bool:
     """Chernoff's bound finds one count that is far out, and Pearson's test many that are a little."""
     totals = counts.sum(axis=1)
+    # The two go into one complex array only to line up their entries.
     cells = sp.coo_array(odds.astype(complex) + 1j * counts)
     tries, chance, seen = totals[cells.row], cells.data.real.clip(0, 1), cells.data.imag
     surprise = rel_entr(seen, tries * chance) + rel_entr(tries - seen, tries * (1 - chance))
@@ -73,18 +78,18 @@ def _clue(steps: Steps, on_policy: Bools, over: Bools, width: int, rng: np.rando
     if not len(steps.pair):
         return None
     pair = np.unique(steps.pair, return_inverse=True)[1]
-    marks = np.column_stack([rng.standard_normal((len(over), 3)), over])
+    marks = np.column_stack([rng.standard_normal((len(over), MARKS)), over])
     outcomes = np.column_stack([marks[steps.after], steps.rewards])
     _, means, scatter = Tally(pair, pair, 0 * pair + 1, outcomes, 0 * outcomes).pooled(pair, pair.max(initial=0) + 1)
     deviations = np.sqrt(scatter / np.bincount(pair, minlength=1).clip(1)[:, None])
-    deviations[:, 4:] *= deviations[:, 4:] > _rounding(means[:, 4:])
+    deviations[:, FIRST_REWARD:] *= deviations[:, FIRST_REWARD:] > _rounding(means[:, FIRST_REWARD:])
     deviations = deviations[pair]
     surprises = np.divide(outcomes - means[pair], deviations, out=np.zeros(outcomes.shape), where=deviations > 0)
     kept = np.flatnonzero(surprises.any(axis=1))
     if not len(kept):
         return None
     kept = kept[np.argsort(pair[kept], kind="stable")]
-    clues, groupings = zip(*_groupings(steps, surprises[:, 4:].sum(axis=1), on_policy, width), strict=True)
+    clues, groupings = zip(*_groupings(steps, surprises[:, FIRST_REWARD:].sum(axis=1), on_policy, width), strict=True)
     averages = [_averaging(groups[kept]) for groups in groupings]
     surprises, pair = surprises[kept].clip(-5, 5), pair[kept]
     surprises -= (sums(pair, surprises, pair[-1] + 1) / np.bincount(pair).clip(1)[:, None])[pair]
@@ -92,7 +97,8 @@ def _clue(steps: Steps, on_policy: Bools, over: Bools, width: int, rng: np.rando
     def spreads(order: Ints) -> Floats:
         """`(groupings, 3)`: of the next states, of the ends, and of the rewards."""
         shuffled = surprises[order]
-        return np.add.reduceat(np.array([((each @ shuffled) ** 2).sum(axis=0) for each in averages]), [0, 3, 4], 1)
+        by_column = np.array([((each @ shuffled) ** 2).sum(axis=0) for each in averages])
+        return np.add.reduceat(by_column, [0, MARKS, FIRST_REWARD], axis=1)
 
     seen, null = spreads(np.arange(len(kept))), []
     for _ in range(SHUFFLES):

@@ -22,6 +22,12 @@ LONG_WAIT = 250_000
 SEARCH_AT = 25_000_000
 """Where steps come in batches, the full search waits for so many, since noise can hide the best equilibrium from it."""
 
+FREE_GROWTH = 10
+"""Each round multiplies the steps by this if they are free, and otherwise doubles them."""
+
+LEAST_ROUND = 0.05
+"""A round that adds a smaller share of the steps so far would tell nothing new."""
+
 TRIAL_SHARE, TRIAL_STEPS = 0.2, 20_000
 """The largest share of the steps that a trial may take, and the steps that it starts with."""
 
@@ -80,17 +86,18 @@ class Budget:
 
     def is_spent(self, seen: Experience) -> bool:
         """Whether too few steps are left for another round to tell anything new."""
-        return self.room(seen) <= self.sampler.steps / 20
+        return self.room(seen) <= LEAST_ROUND * self.sampler.steps
 
     def next_round(self, seen: Experience) -> int:
         """The steps that a round adds."""
         steps, room = self.sampler.steps, self.room(seen)
-        more = 9 * steps if self.is_free else steps
+        more = (FREE_GROWTH - 1) * steps if self.is_free else steps
         if steps < self.search_at:
             return min(more, self.search_at - steps)
-        return more if room - more > more / 3 else room
+        leaves_a_round = room - more > more / 3  # else this round takes the rest too
+        return more if leaves_a_round else room
 
-    def wanted(self, seen: Experience) -> int:
+    def steps_to_survey(self, seen: Experience) -> int:
         """The steps that a search for rare outcomes still wants."""
         steps, pairs = self.sampler.steps, self.sampler.pairs
         survey = 0
@@ -102,7 +109,7 @@ class Budget:
             more = min(more, max(steps, FIRST_STEPS))
         return min(more, self.room(seen))
 
-    def needed(self, seen: Experience) -> int:
+    def steps_to_suffice(self, seen: Experience) -> int:
         """The steps to take, however slow they are, before it is worth solving."""
         return 0 if seen.is_sufficient else min(self.sampler.steps // 2 + 1, self.room(seen))
 

@@ -29,7 +29,7 @@ FEWEST_REPEATS = 300
 OUT_OF_REACH, LONGEST_LOOK = 1e-3, 1000
 """Pairs may go all but untried if no policy meets any of them with over this discounted chance, in so many steps."""
 
-FEWEST_ALIKE, FEWEST_TRIES = 3, 300
+FEWEST_ALIKE, TRIES_TO_POOL = 3, 300
 """Fewer random rewards may well be alike by chance, and so may those of one state that have fewer tries."""
 
 
@@ -108,10 +108,11 @@ class Experience:
 
         Noise would otherwise invent incentives, and rule out policies that are equilibria.
         """
-        if not self._paid[2].any():
+        _, paid, scatter = self._paid
+        if not scatter.any():
             return self.model
-        rewards = self._paid[1].reshape(self.model.rewards.shape)
-        ample = np.where(self.known, self.tries, FEWEST_TRIES).min(axis=1)[:, None, None] >= FEWEST_TRIES
+        rewards = paid.reshape(self.model.rewards.shape)
+        ample = np.where(self.known, self.tries, TRIES_TO_POOL).min(axis=1)[:, None, None] >= TRIES_TO_POOL
         for groups, trusted in zip(self._groupings, (ample, True), strict=True):
             alike, means = self._alike(groups)
             rewards = np.where(alike & trusted, means, rewards)

@@ -48,9 +48,9 @@ def _estimate_after(steps: int, budget: Budget) -> Experience:
         if steps > 0:
             sampler.take(steps, budget.until(share))
         seen = sampler.experience()
-        if (steps := budget.wanted(seen)) > 0 and budget.until(SURVEY_BY) > 0:
+        if (steps := budget.steps_to_survey(seen)) > 0 and budget.until(SURVEY_BY) > 0:
             share = SURVEY_BY
-        elif (steps := budget.needed(seen)) > 0 and budget.until(STEPS_BY) > 0:
+        elif (steps := budget.steps_to_suffice(seen)) > 0 and budget.until(STEPS_BY) > 0:
             share = STEPS_BY
         else:
             return seen

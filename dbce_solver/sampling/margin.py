@@ -3,10 +3,11 @@
 The best equilibrium of an estimate has regrets of exactly zero, so in the true game about half of them are positive.
 This makes least
 
-    error  +  PRICE * sum over the regrets of  E[(regret + noise - allowance / 4)+] / allowance,
+    error  +  PRICE * sum over the regrets of  E[(regret + noise - tolerated / 4)+] / tolerated,
 
-among the equilibria of the estimate. Each step is a linear program in a trust region, which sees how Q and the
-density move with the policy. So it also follows an equilibrium as more steps change the estimate.
+among the equilibria of the estimate. That sum is the *merit*, and `tolerated` is the regret that the tolerance allows.
+Each step is a linear program in a trust region, which sees how Q and the density move with the policy. So it also
+follows an equilibrium as more steps change the estimate.
 """
 
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.model.checks import Floats, Ints
-from dbce_solver.core.dynamics import Chain, distribution, expectation
+from dbce_solver.core.dynamics import Chain, Dynamics, distribution, expectation
 from dbce_solver.core.goal import Goal
 from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.lp import Answer, Program, Solver
@@ -29,10 +30,16 @@ DRAWS = 48
 """They measure a standard error to about 10%."""
 
 PRICE = 0.01
-"""The share of the error's whole range that one allowance of expected regret is worth."""
+"""The share of the error's whole range that is paid to be rid of as much expected regret as is tolerated."""
 
 FIRM = 100.0
-"""The weight of what must hold: no regret in the estimate itself, and an error that is to be kept."""
+"""The weight of regret in the estimate itself, which must stay at zero."""
+
+KEPT_ERROR = 10.0
+"""The weight of an error that is to be kept."""
+
+TIE_BREAK = 1e-3
+"""The weight of a preference while the error may still move, so that it only breaks ties."""
 
 TANGENTS = np.array([[0.0139, 0.0355], [0.1357, 0.2179], [0.5, 0.3989]])
 """`E[(x + se * Z)+] >= a x + b se` for a standard normal `Z`, with equality at 2.2, 1.1 and 0 errors below zero."""
@@ -40,7 +47,7 @@ TANGENTS = np.array([[0.0139, 0.0355], [0.1357, 0.2179], [0.5, 0.3989]])
 MOST_ROWS, MOST_ENTRIES = 3000, 60_000
 
 
-def fits(model: Model) -> bool:
+def is_worth_trying(model: Model) -> bool:
     """Whether any agent has a choice to be tempted by, and the linear programs are small enough to be quick."""
     counts, (states, width) = np.array(model.deviations.counts), model.dynamics.allowed.shape
     rows, entries = states * (counts * (counts - 1)).sum(), states * width * (counts - 1).sum()
@@ -49,7 +56,7 @@ def fits(model: Model) -> bool:
 
 
 class Point(NamedTuple):
-    """A policy with what follows from it. `gains` and `margins` are by entry, `regrets` and `errors` by row."""
+    """A policy with what follows from it. `gains` and `noise_slopes` are by entry, and `regrets` by row."""
 
     policy: Floats
     chain: Chain
@@ -57,7 +64,7 @@ class Point(NamedTuple):
     values: Floats
     q: Floats
     gains: Floats
-    margins: Floats
+    noise_slopes: Floats
     regrets: Floats
     merit: float
 
@@ -67,25 +74,35 @@ class Margin:
 
     Args:
         policy: the one at which the noise in Q is measured.
-        keep: whether an error of `goal.enough` must be kept.
+        keeps_error: whether an error of `goal.enough` must be kept.
     """
 
     def __init__(
-        self, seen: Experience, policy: Floats, goal: Goal, tolerance: float, keep: bool, rng: np.random.Generator
+        self,
+        seen: Experience,
+        policy: Floats,
+        goal: Goal,
+        tolerance: float,
+        keeps_error: bool,
+        rng: np.random.Generator,
     ) -> None:
         model = seen.pooled
-        self._model, self._goal, self._weight = model.rescaled(), goal, FIRM / 10 if keep else 1.0
+        self._model = model.rescaled()
+        self._goal = goal
+        self._weight = KEPT_ERROR if keeps_error else 1.0
         self._error = goal.error.near(goal.error.densities(goal.dynamics, policy).exact)
         self._row, self._agent, self._told, self._played = _entries(model)
         scale, first = self._model.units.scale, np.unique(self._row, return_index=True)[1]
         self._noise = np.array([self._gains(error / scale) for error in _errors_in_q(seen, policy, rng)])
         self._rows = sp.csr_array((np.ones(len(self._row)), (self._row, np.arange(len(self._row)))))
         states, agents = self._told[first] // model.dynamics.n_actions, self._agent[first]
-        allowances = (_allowances(model, policy, tolerance) / scale)[states, agents]
-        self._free = allowances / 4
-        self._price = PRICE / np.maximum(allowances, max(allowances.max() / 10, 1e-9))
+        tolerated = (_tolerated(model, policy, tolerance) / scale)[states, agents]
+        self._free = tolerated / 4
+        self._price = PRICE / np.maximum(tolerated, max(tolerated.max() / 10, 1e-9))
         self._last_answer: Answer | None = None
-        self._preference = 0.0 if goal.prefer is None else 1.0 if keep else 1e-3
+        self._preference = 0.0
+        if goal.prefer is not None:
+            self._preference = 1.0 if keeps_error else TIE_BREAK
 
     def merit(self, policy: Floats) -> float:
         """The sum that is to be made least, with the error as a share of its whole range."""
@@ -101,8 +118,12 @@ class Margin:
             if there.merit > here.merit - promise / 4:  # the curvature of Q may be all that is wrong
                 there = min(there, self._at(self._step(there, radius / 4, solver)[0]), key=lambda point: point.merit)
             gain = here.merit - there.merit
-            radius *= 2 if gain > promise * 3 / 4 else 1 if gain > promise / 4 else 1 / 4
-            here = there if gain > 0 else here
+            if gain > promise * 3 / 4:
+                radius *= 2
+            elif gain <= promise / 4:
+                radius /= 4
+            if gain > 0:
+                here = there
             if radius < 1e-7:
                 break
         return here.policy
@@ -117,78 +138,112 @@ class Margin:
         values = chain.values(model.rewards)
         q = model.rewards + model.dynamics.ahead(values)
         gains, noise = self._gains(q), self._rows @ (self._noise * odds).T
-        regrets, errors = np.bincount(self._row, odds * gains).astype(float), np.sqrt((noise**2).mean(axis=1))
+        regrets = np.bincount(self._row, odds * gains).astype(float)
+        standard_errors = np.sqrt((noise**2).mean(axis=1))
         # A row's standard error is a norm of its odds. These are its slopes, or where it has no odds their bounds.
-        slopes = (self._noise * noise[self._row].T).mean(axis=0) / np.maximum(errors[self._row], 1e-300)
-        margins = np.where(errors[self._row] > 0, slopes, np.sqrt((self._noise**2).mean(axis=0)))
-        excess = (TANGENTS @ [regrets - self._free, errors]).max(axis=0).clip(0)
-        slopes, offsets = goal.losses(model.units)
+        slopes = (self._noise * noise[self._row].T).mean(axis=0) / np.maximum(standard_errors[self._row], 1e-300)
+        noise_slopes = np.where(standard_errors[self._row] > 0, slopes, np.sqrt((self._noise**2).mean(axis=0)))
+        excess = (TANGENTS @ [regrets - self._free, standard_errors]).max(axis=0).clip(0)
+        loss_slopes, offsets = goal.losses(model.units)
         merit = (
             self._weight * max(self._error(densities.exact) - goal.enough, 0) / self._error.unit
-            + self._preference * (slopes @ (goal.dynamics.initial @ values) + offsets).max()
+            + self._preference * (loss_slopes @ (goal.dynamics.initial @ values) + offsets).max()
             + self._price @ excess
             + FIRM * regrets.clip(0).sum()
         )
-        return Point(policy, chain, densities, values, q, gains, margins, regrets, float(merit))
+        return Point(policy, chain, densities, values, q, gains, noise_slopes, regrets, float(merit))
 
     def _step(self, here: Point, radius: float, solver: Solver) -> tuple[Floats, float]:
         """The best policy within the radius by the linear model, and the merit forecast for it."""
-        dynamics, lp, (states, _, agents) = self._model.dynamics, Program(), here.q.shape
-        advantages = here.q - here.values[:, None]
-        usable = dynamics.allowed & (np.abs(advantages).max(axis=2) < 100 * dynamics.mass)  # not ruinous
-        reach = radius * (usable & dynamics.reachable[:, None])
-        # Moving has a small cost, so that the policy stays put where nothing is gained.
-        up = lp.variables(reach.shape, 0, reach, 1e-7).ravel()
-        down = lp.variables(reach.shape, 0, np.minimum(reach, here.policy), 1e-7).ravel()
-        values = lp.variables((states, agents), -np.inf)
+        change = _Change(self._model.dynamics, here, radius)
+        self._add_regrets(change, here)
+        if self._preference:
+            self._add_preference(change, here)
+        if self._goal.enough < np.inf:
+            self._add_error(change, here)
+        answer = self._last_answer = solver.minimise(change.lp, near=self._last_answer)
+        policy = here.policy + change.of_the_policy(answer)
+        return distribution(policy * (policy > 1e-10)), answer.cost
 
-        def moves(rows: Ints, pairs: Ints, slopes: Floats) -> None:
-            for part, sign in ((up, 1), (down, -1)):
-                lp.add(rows, part[pairs], sign * slopes * (reach.ravel()[pairs] > 0))
-
-        pairs = np.arange(reach.size).reshape(reach.shape)
-        moves(lp.rows((states, 1), 0, 0), pairs, np.ones(1))
-        bellman, chain = lp.rows((states, agents), 0, 0), sp.coo_array(here.chain.matrix)
-        lp.add(bellman, values, 1.0)
-        lp.add(bellman[chain.row], values[chain.col], -dynamics.discount * chain.data[:, None])
-        moves(bellman[:, None], pairs[..., None], -advantages)
-
+    def _add_regrets(self, change: "_Change", here: Point) -> None:
+        """Each row's regret and standard error after the change, and what they cost."""
+        dynamics, lp = self._model.dynamics, change.lp
         odds, count = here.policy.ravel()[self._told], len(here.regrets)
-        regrets, errors = lp.variables(count, -np.inf), lp.variables(count, -np.inf)
-        for variables, slopes in ((errors, here.margins), (regrets, here.gains.clip(-1e3 * dynamics.mass))):
+        regrets, standard_errors = lp.variables(count, -np.inf), lp.variables(count, -np.inf)
+
+        def define(variables: Ints, slopes: Floats) -> Ints:
             now = self._rows @ (odds * slopes)
-            lp.add(rows := lp.rows(count, now, now), variables, 1.0)
-            moves(rows[self._row], self._told, -slopes)
+            rows = lp.rows(count, now, now)
+            lp.add(rows, variables, 1.0)
+            change.add(rows[self._row], self._told, -slopes)
+            return rows
+
+        define(standard_errors, here.noise_slopes)
+        regret_rows = define(regrets, here.gains.clip(-1e3 * dynamics.mass))
+        # A regret also moves with the values of the states that obeying and disobeying lead to.
         ahead = sp.coo_array(dynamics.transitions[self._played] - dynamics.transitions[self._told])
         entry = ahead.row
-        lp.add(
-            rows[self._row[entry]], values[ahead.col, self._agent[entry]], -dynamics.discount * odds[entry] * ahead.data
-        )
-        lp.add(broken := lp.rows(count), regrets, 1.0)
+        slopes = -dynamics.discount * odds[entry] * ahead.data
+        lp.add(regret_rows[self._row[entry]], change.values[ahead.col, self._agent[entry]], slopes)
+
+        broken = lp.rows(count)
+        lp.add(broken, regrets, 1.0)
         lp.add(broken, lp.variables(count, cost=FIRM), -1.0)
         tangents = lp.rows((len(TANGENTS), count), upper=TANGENTS[:, :1] * self._free)
         lp.add(tangents, regrets, TANGENTS[:, :1])
-        lp.add(tangents, errors, TANGENTS[:, 1:])
+        lp.add(tangents, standard_errors, TANGENTS[:, 1:])
         lp.add(tangents, lp.variables(count, cost=self._price), -1.0)
 
-        if self._preference:
-            slopes, offsets = self._goal.losses(self._model.units)
-            initial = self._goal.dynamics.initial
-            losses = lp.rows(len(slopes), upper=-offsets - slopes @ (initial @ here.values))
-            lp.add(losses[:, None, None], values, slopes[:, None] * initial[:, None])
-            lp.add(losses, lp.variables(1, -np.inf, cost=self._preference), -1.0)
-        if self._goal.enough < np.inf:
-            slopes, offsets, term = self._error.pieces(here.densities.exact)
-            terms = lp.variables(term.max() + 1, -np.inf)
-            pieces = lp.rows(len(term), upper=-offsets - slopes @ here.densities.exact)
-            gradient = here.densities.gradient(slopes)
-            moves(pieces, pairs[..., None], (gradient - expectation(here.policy, gradient)[:, None]).clip(-1e6, 1e6))
-            lp.add(pieces, terms[term], -1.0)
-            lp.add(total := lp.rows(1, upper=max(self._goal.enough / self._error.unit, -1e3)), terms, 1.0)
-            lp.add(total, lp.variables(1, cost=self._weight), -1.0)
-        answer = self._last_answer = solver.minimise(lp, near=self._last_answer)
-        policy = here.policy + (answer.x[up] - answer.x[down]).reshape(reach.shape)
-        return distribution(policy * (policy > 1e-10)), answer.cost
+    def _add_preference(self, change: "_Change", here: Point) -> None:
+        lp, initial = change.lp, self._goal.dynamics.initial
+        slopes, offsets = self._goal.losses(self._model.units)
+        losses = lp.rows(len(slopes), upper=-offsets - slopes @ (initial @ here.values))
+        lp.add(losses[:, None, None], change.values, slopes[:, None] * initial[:, None])
+        lp.add(losses, lp.variables(1, -np.inf, cost=self._preference), -1.0)
+
+    def _add_error(self, change: "_Change", here: Point) -> None:
+        """Each term of the error is the largest of its pieces, and their sum costs something above `goal.enough`."""
+        lp = change.lp
+        slopes, offsets, term = self._error.pieces(here.densities.exact)
+        terms = lp.variables(term.max() + 1, -np.inf)
+        pieces = lp.rows(len(term), upper=-offsets - slopes @ here.densities.exact)
+        gradient = here.densities.gradient(slopes)
+        gradient = gradient - expectation(here.policy, gradient)[:, None]
+        change.add(pieces, change.pairs[..., None], gradient.clip(-1e6, 1e6))
+        lp.add(pieces, terms[term], -1.0)
+        total = lp.rows(1, upper=max(self._goal.enough / self._error.unit, -1e3))
+        lp.add(total, terms, 1.0)
+        lp.add(total, lp.variables(1, cost=self._weight), -1.0)
+
+
+class _Change:
+    """A linear program over a change in the policy within a radius, and the change in `values` that follows from it."""
+
+    def __init__(self, dynamics: Dynamics, here: Point, radius: float) -> None:
+        states, actions, agents = here.q.shape
+        advantages = here.q - here.values[:, None]
+        usable = dynamics.allowed & (np.abs(advantages).max(axis=2) < 100 * dynamics.mass)  # not ruinous
+        self._reach = radius * (usable & dynamics.reachable[:, None])
+        self.pairs = np.arange(states * actions).reshape(states, actions)
+        self.lp = lp = Program()
+        # Moving has a small cost, so that the policy stays put where nothing is gained.
+        self._up = lp.variables((states, actions), 0, self._reach, 1e-7).ravel()
+        self._down = lp.variables((states, actions), 0, np.minimum(self._reach, here.policy), 1e-7).ravel()
+        self.values = lp.variables((states, agents), -np.inf)
+
+        self.add(lp.rows((states, 1), 0, 0), self.pairs, np.ones(1))  # each state's chances still sum to 1
+        bellman, chain = lp.rows((states, agents), 0, 0), sp.coo_array(here.chain.matrix)
+        lp.add(bellman, self.values, 1.0)
+        lp.add(bellman[chain.row], self.values[chain.col], -dynamics.discount * chain.data[:, None])
+        self.add(bellman[:, None], self.pairs[..., None], -advantages)
+
+    def add(self, rows: Ints, pairs: Ints, slopes: Floats) -> None:
+        """Add `slopes` times the change in the chances of these `pairs` to the `rows`."""
+        for variables, sign in ((self._up, 1), (self._down, -1)):
+            self.lp.add(rows, variables[pairs], sign * slopes * (self._reach.ravel()[pairs] > 0))
+
+    def of_the_policy(self, answer: Answer) -> Floats:
+        return np.asarray((answer.x[self._up] - answer.x[self._down]).reshape(self.pairs.shape))
 
 
 def _errors_in_q(seen: Experience, policy: Floats, rng: np.random.Generator) -> Iterator[Floats]:
@@ -199,7 +254,7 @@ def _errors_in_q(seen: Experience, policy: Floats, rng: np.random.Generator) -> 
         yield (Chain(model.dynamics, policy).q(model.rewards) - estimate) * ~seen.indifferent
 
 
-def _allowances(model: Model, policy: Floats, tolerance: float) -> Floats:
+def _tolerated(model: Model, policy: Floats, tolerance: float) -> Floats:
     """`(S, N)`: the regret that the tolerance allows."""
     incentives = Incentives(model, policy)
     spreads = [incentives.spread(agent) for agent in range(model.rewards.shape[2])]

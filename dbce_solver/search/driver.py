@@ -33,6 +33,9 @@ IDLE_ITERATIONS = 6
 WARM_ITERATIONS = 5
 """The most iterations of DBCPI from a policy that the caller thinks is close to the answer."""
 
+SWEEPS_PER_HORIZON, MOST_SWEEPS = 3, 100
+"""Of value iteration, for a rough Q. Three horizons of `1 / (1 - discount)` steps hold 95% of a value."""
+
 STRICTER = 100
 """What divides the tolerance of a second search, if the first one's equilibrium is none of the whole game."""
 
@@ -121,7 +124,9 @@ def _search(
                 record.add(Candidate(goal, evaluate(solved.minimax)), "minimax")
                 here = record.add(Candidate(goal, evaluate(solved.best)), "minimax")
                 is_least = here.error <= solved.bound + here.scale.tie or goal.error.is_discounted
-                if here.is_equilibrium and is_least and (goal.prefer is None or model.rewards.shape[2] == 2):
+                # Two such agents get the same values in every equilibrium, but a bystander need not.
+                has_bystanders = model.rewards.shape[2] > 2
+                if here.is_equilibrium and is_least and (goal.prefer is None or not has_bystanders):
                     return
         if len(model.deviations.deciders) > 1 and not model.has_fixed_gains and model.dynamics.is_acyclic:
             with surviving("Backward induction"):
@@ -151,7 +156,7 @@ def _first_policy(model: Model, solver: Solver, progress: Progress) -> Floats:
         return policy
     moves, paid = dynamics.discount * dynamics.moves(policy), expectation(policy, model.rewards)
     values = paid
-    for _ in range(int(min(3 * dynamics.mass, 100))):
+    for _ in range(int(min(SWEEPS_PER_HORIZON * dynamics.mass, MOST_SWEEPS))):
         progress("DBCPI", 0.0)
         solver.clock.remaining()
         values = paid + moves @ values
@@ -171,5 +176,5 @@ def _completed(result: Result, game: Narrowed, tolerance: float, plan: Plan) -> 
     plan = plan._replace(knows_game=True)
     found = _optimise(narrowed(rest, near_ties=False), rest, goal, plan, Clock(), silent, None)
     if found.policy is not None:
-        policy[~game.inside] = found.policy[:-1]
+        policy[~game.inside] = found.policy[:-1]  # the subgame's last state stands for all those inside
     return result._replace(policy=policy, stopped=found.stopped if result.stopped == "finished" else result.stopped)

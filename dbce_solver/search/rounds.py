@@ -25,7 +25,7 @@ from dbce_solver.search.bounds import least_loss
 from dbce_solver.search.stages.allowance import MOST_WORK, allowance
 from dbce_solver.search.stages.attempt import Search
 from dbce_solver.search.stages.table import POLISHES, STAGES, Situation
-from dbce_solver.search.workers import Finding, Order, Workers
+from dbce_solver.search.workers import WORK_DONE, Finding, Order, Workers
 
 IDLE_ROUNDS = 4
 """The search ends after so many rounds without gain."""
@@ -80,7 +80,7 @@ class _Rounds:
         self._clock = clock
         self._progress = progress
         self._record = record
-        self._began = clock.work
+        self._bar_began = clock.work
         self._allowance_began = clock.work
 
     def polish(self, search: Search, start: Floats) -> None:
@@ -94,10 +94,10 @@ class _Rounds:
 
     def run(self, search: Search, bound: float) -> None:
         """Make attempts until the rule says to stop. `bound` is on the error, or on the loss of a preference."""
-        self._began = self._clock.work
+        self._bar_began = self._clock.work
+        self._allowance_began = self._clock.work
         turn: int | None = 0
         last_gap = math.inf
-        self._allowance_began = self._clock.work
         while turn is not None and (gap := _gap(self._record.leader, bound)) > 0:
             if gap < last_gap / 2:
                 self._allowance_began = self._clock.work
@@ -154,14 +154,14 @@ class _Rounds:
         self._clock.charge(finding.work)
 
     def _report(self, activity: str, amount: float) -> None:
-        """Pass on a stage's own activity. With none, `amount` is the work of the attempt in hand.
+        """Pass on a stage's own activity. With `WORK_DONE`, `amount` is the work of the attempt in hand.
 
         Nobody knows when the gains will end, so the bar only ever closes in on its end.
         """
-        if activity:
+        if activity != WORK_DONE:
             self._progress(activity, amount)
             return
-        leader, work = self._record.leader, self._clock.work - self._began + amount
+        leader, work = self._record.leader, self._clock.work - self._bar_began + amount
         if not leader.is_equilibrium:
             activity = "Finding an equilibrium"
         elif leader.goal.serves_preference:

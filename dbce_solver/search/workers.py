@@ -28,6 +28,12 @@ ALONE = 1.0
 AHEAD = 4
 """The most findings that may wait for each process. A short attempt must not leave it idle behind a long one."""
 
+OVERHEAD = 2e-3
+"""The work of any attempt, however little its stage does."""
+
+WORK_DONE = "work done"
+"""In place of an activity, this says that the amount is the work of the attempt so far."""
+
 
 class Order(NamedTuple):
     stage: Stage
@@ -55,7 +61,7 @@ class Workers(ExitStack):
     def findings(
         self, search: Search, orders: Iterator[Order], watch: Progress
     ) -> Generator[tuple[Order, Finding], None, None]:
-        """`watch` is told the work of the attempt in hand, under the activity ""."""
+        """`watch` is told the work of the attempt in hand, under the activity `WORK_DONE`."""
         while self._jobs == 1 or self._clock.work < self._began + ALONE:
             if (order := next(orders, None)) is None:
                 return
@@ -78,13 +84,13 @@ class Workers(ExitStack):
                 yield order, future.result()
                 continue
             wait(running, timeout=0.1, return_when=FIRST_COMPLETED)
-            watch("", 0.0)
+            watch(WORK_DONE, 0.0)
             if time.time() > deadline + 1:  # by then they should have answered with what they have
                 raise OutOfTime
 
 
 def _attempted(search: Search, order: Order, watch: Progress) -> Finding:
-    clock, best, trouble = Clock(watch=lambda work: watch("", work)), None, None
+    clock, best, trouble = Clock(watch=lambda work: watch(WORK_DONE, work)), None, None
     try:
         rng = np.random.default_rng([order.seed, order.turn])
         attempt = Attempt(search, search.scored(order.leader), order.round, order.effort, rng, Solver(clock), watch)
@@ -93,7 +99,7 @@ def _attempted(search: Search, order: Order, watch: Progress) -> Finding:
                 best = candidate
     except (OutOfTime, KeyboardInterrupt, SolverError) as error:
         trouble = error
-    return Finding(None if best is None else best.policy, clock.work + 2e-3, trouble)
+    return Finding(None if best is None else best.policy, clock.work + OVERHEAD, trouble)
 
 
 def _attempted_elsewhere(search: Search, order: Order, deadline: float) -> Finding:

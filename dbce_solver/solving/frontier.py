@@ -34,6 +34,15 @@ WARM_EFFORT = 0.005
 LEAST_AREA = 1e-4
 """A gap is left alone if a point in it could add no more than this share of the frontier's rectangle."""
 
+TRIES_PER_POINT = 1.5
+"""Not every try adds a point."""
+
+WIDE_GAP = 1.5
+"""A gap is wide if its area is so many times that between evenly spaced points on a straight frontier."""
+
+NEAR_THE_CHORD = 0.95
+"""A new point is good enough if it gains this share of the welfare on the line between its neighbours."""
+
 LEAST_RISE = 1e-5
 """A smaller share of the frontier's height is no gain in welfare. The rounding of a cap can buy that much."""
 
@@ -151,9 +160,11 @@ class _Search:
 
     def fill(self, points: int, effort: float) -> None:
         """Halve gaps until there are enough points and none leaves a wide one. Then try to better the two ends."""
-        for done in range(tries := (points - 2) * 3 // 2):
+        tries = int(TRIES_PER_POINT * (points - 2))
+        wide_area = WIDE_GAP / (points - 1) ** 2
+        for done in range(tries):
             area, cap, left = max(self._gaps(), default=(0.0, 0.0, 0))
-            if area < (LEAST_AREA if len(self.front) < points else 1.5 / (points - 1) ** 2):
+            if area < (LEAST_AREA if len(self.front) < points else wide_area):
                 break
             self._progress("Filling in the frontier", done / tries)
             self._caps.append(cap)
@@ -161,7 +172,7 @@ class _Search:
             self._continue(richer, cap, effort)
             reached = max(point.welfare for point in self.front if point.error <= cap + 2 * _error_tie(point))
             way = (cap - safer.error) / (richer.error - safer.error)
-            if reached < safer.welfare + 0.95 * way * (richer.welfare - safer.welfare):  # well below the chord
+            if reached < safer.welfare + NEAR_THE_CHORD * way * (richer.welfare - safer.welfare):
                 self._continue(safer, cap, effort)
         if len(self.front) > 2:
             self._continue(self.front[1], self.front[0].error, effort)
@@ -199,7 +210,8 @@ def _undominated(solutions: list[Solution]) -> list[Solution]:
 def _thinned(front: list[Solution], most: int) -> list[Solution]:
     """Without the inner points that add the least area."""
     while len(front) > most:
-        areas = [(c.error - b.error) * (b.welfare - a.welfare) for (a, b), (_, c) in pairwise(pairwise(front))]
+        triples = zip(front, front[1:], front[2:], strict=False)
+        areas = [(right.error - point.error) * (point.welfare - left.welfare) for left, point, right in triples]
         del front[1 + int(np.argmin(areas))]
     return front
 

@@ -31,8 +31,8 @@ def q_learners(
     """Independent Q-learners, who all pay a Lagrangian penalty that grows while the error is above `bound`.
 
     They learn from `max_steps` steps, and take the density from the table, as DBCE does. Of the other options of
-    `solve`, only `seed`, `time_limit` and `tolerance` have an effect. A fifth of a wrapped env's steps are
-    compared with its table, and the status is `"unconverged"` unless they agree.
+    `solve`, only `seed`, `time_limit`, `tolerance` and `progress` have an effect. If the env is wrapped, a fifth of
+    the steps check that it still plays its table. The status is `"unconverged"` if it does not.
 
     Args:
         bound: by default the least error of any policy.

@@ -42,7 +42,8 @@ def _bar(console: "Console") -> "Bar":
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
-    bar = Progress(*columns, console=console, transient=True)
+    # What the env prints goes above the bar, unless it is on its way to a file.
+    bar = Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty())
     bar.add_task("Starting", total=1.0)
     return bar
 

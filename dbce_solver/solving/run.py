@@ -49,7 +49,7 @@ def solve(
             `"sampled"` takes steps, and is the default for an env. `"td"` is the paper's online update.
         prefer: how to choose among the equilibria of least error. `"welfare"` seeks the highest sum of the agents'
             values, and `"egalitarian"` the highest value for the agent who is worst off.
-        seed: the same seed gives the same answer, unless time runs out. None draws a seed.
+        seed: the same seed gives the same answer, unless there is a time limit. None draws a seed.
         time_limit: in seconds.
         tolerance: the gain from disobeying that counts as none, as a share of the range of the agent's rewards in play.
             By default it is 1e-6 for `"exact"`, 0.02 if the whole game is learned from steps, and otherwise 1e-3.

@@ -91,7 +91,9 @@ def _online(searcher: Searcher, player: Player, walks: Walks) -> Iterator[Choice
 
 def _draft(searcher: Searcher, learned: Learned, advise: Callable[[Choice, np.random.Generator], str | None]) -> Draft:
     """Counts every step, whatever ended the run."""
-    (choice, stopped), sampler, clock = learned, searcher.budget.sampler, searcher.budget.clock
+    choice, stopped = learned
+    sampler = searcher.budget.sampler
+    clock = searcher.budget.clock
     if choice is None or (stopped != "finished" and choice.evidence is None):
         choice = searcher.kept(sampler.experience(), choice)
     seen, has_policy = choice.seen, choice.stage != "start"

@@ -1,15 +1,17 @@
 """How `solve` chooses a policy for the steps so far.
 
-Until the full search is due, plain DBCPI only looks for a policy that meets the lower bound. The full search runs once.
-After it, the policy just follows the estimate as more steps move it.
+Until the full search is due, plain DBCPI only looks for a policy that meets the lower bound. After the full search,
+the policy is only adjusted as more steps move the estimate.
 """
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dbce_solver.core.clock import OutOfTime, Progress, stop_of, within
+from dbce_envs.model.checks import Floats
+from dbce_solver.core.clock import OutOfTime, Progress, last_look, stop_of, within
 from dbce_solver.core.goal import Goal
 from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.lp import Solver, SolverError
@@ -17,7 +19,7 @@ from dbce_solver.sampling.bounds import seems_to_hold
 from dbce_solver.sampling.budget import SEARCH_BY, Budget
 from dbce_solver.sampling.choice import Choice
 from dbce_solver.sampling.experience import Experience
-from dbce_solver.sampling.margin import PRICE, Margin, fits
+from dbce_solver.sampling.margin import PRICE, Margin, is_worth_trying
 from dbce_solver.search.driver import optimise
 from dbce_solver.search.rounds import Plan
 from dbce_solver.solving.problem import Problem
@@ -29,7 +31,10 @@ EARLY_ITERATIONS = 12
 """Of DBCPI, before the full search is due. A bound that is easy to meet is met in fewer."""
 
 SWAMPED = 1.0
-"""Noise swamps a policy if the margin would give up the error's whole range to be rid of its expected regret."""
+"""Noise swamps an equilibrium whose merit is worse than that of a safe one with the highest possible error."""
+
+LOOSER = 10
+"""The margin's steps leave a trace of regret, so its answer is held to so many times the search's tolerance."""
 
 GIVING_WAY = 1.5
 """If a trial's interval passes a baseline's cap, the next policy aims lower by so many times the excess."""
@@ -94,26 +99,32 @@ class Searcher:
         cannot undo all of that. Agents who are paid well for obeying have more to lose by disobeying. So this searches
         again, for the highest welfare at nearly the same error.
         """
-        if not self._can_have_a_margin(choice) or choice.goal.prefer is not None:
+        if choice.stopped != "finished" or choice.goal.prefer is not None or not self._can_have_a_margin(choice):
             return choice
         try:
-            with within(self._seconds_until(SEARCH_BY)):
-                if (merit := self._merit(choice)) < SWAMPED:
-                    return choice
-                goal = replace(choice.goal, prefer="welfare", enough=choice.error + PRICE * choice.goal.error.unit)
-                richer = self._searched(replace(choice, goal=goal), plan, self._seconds_until(SEARCH_BY))
-                richer = replace(richer, goal=choice.goal)
-                choice = replace(choice, history=richer.history, stopped=richer.stopped)
-                if richer.is_equilibrium(richer.seen.pooled) and self._merit(richer) < merit:
-                    return richer
+            with within(self.budget.until(SEARCH_BY)), suppress(SolverError):
+                if choice.is_equilibrium(choice.seen.pooled) and (merit := self._merit(choice)) >= SWAMPED:
+                    return self._richer(choice, merit, plan)
         except (OutOfTime, KeyboardInterrupt) as error:
             return replace(choice, stopped=stop_of(error))
         return choice
 
+    def _richer(self, choice: Choice, merit: float, plan: Plan) -> Choice:
+        """The equilibrium of highest welfare at an error a little above that of `choice`, if its merit is better."""
+        cap = choice.error + PRICE * choice.goal.error.unit  # 1% of the error's whole range
+        goal = replace(choice.goal, prefer="welfare", enough=cap)
+        richer = replace(self._searched(replace(choice, goal=goal), plan, math.inf), goal=choice.goal)
+        if richer.stopped != "interrupted":
+            with last_look():
+                if richer.is_equilibrium(richer.seen.pooled) and self._merit(richer) < merit:
+                    return richer
+        return replace(choice, stopped=richer.stopped)
+
     def _merit(self, choice: Choice) -> float:
         """What the margin makes least. Every policy is judged on the same draws, so that luck cannot favour one."""
         rng = np.random.default_rng(self.problem.settings.seed)
-        return Margin(choice.seen, choice.policy, self._goal(choice), choice.tolerance, False, rng).merit(choice.policy)
+        margin = Margin(choice.seen, choice.policy, self._goal(choice), choice.tolerance, keeps_error=False, rng=rng)
+        return margin.merit(choice.policy)
 
     def _followed(self, choice: Choice) -> Choice:
         """The margin's small steps follow the estimate best. Where they cannot, a short search does."""
@@ -139,9 +150,7 @@ class Searcher:
 
     def _searched(self, choice: Choice, plan: Plan, seconds: float) -> Choice:
         seen = choice.seen
-        start = self.problem.algorithm.start if choice.stage == "start" else choice.policy
-        if not plan.refine or (start is not None and len(start) != seen.game.n_states):
-            start = None
+        start = self._start(choice) if plan.refine else None
         plan = plan._replace(knows_game=seen.is_learned)
         with within(seconds):
             found = optimise(seen.pooled, self._goal(choice), plan, self.budget.clock, self.progress, start)
@@ -150,6 +159,13 @@ class Searcher:
         if found.stopped != "finished":
             choice = replace(choice, stopped=found.stopped)
         return choice if found.policy is None else replace(choice, policy=found.policy, stage=found.stage)
+
+    def _start(self, choice: Choice) -> Floats | None:
+        """The last policy that was found; or before there is one, the caller's, if it is of this game."""
+        if choice.stage != "start":
+            return choice.policy
+        given = self.problem.algorithm.start
+        return given if given is not None and len(given) == choice.seen.game.n_states else None
 
     def _cannot_be_bettered(self, choice: Choice) -> bool:
         if choice.stopped != "finished" or choice.goal.prefer is not None:
@@ -161,7 +177,7 @@ class Searcher:
         """Where steps are free, more of them remove the noise at no cost in error."""
         if self.budget.is_free or not self.problem.plan.refine or choice.stopped == "interrupted":
             return False
-        return choice.seen.tally.is_random and fits(choice.seen.pooled)
+        return choice.seen.tally.is_random and is_worth_trying(choice.seen.pooled)
 
     def _with_margin(self, choice: Choice, only_if_needed: bool = False) -> Choice | None:
         """A nearby equilibrium of the estimate that noise is less likely to upset; None if there is none to be had."""
@@ -175,7 +191,7 @@ class Searcher:
                 keeps_error = choice.error <= goal.enough + goal.error.tie or choice.cap is not None
                 margin = Margin(seen, choice.policy, goal, choice.tolerance, keeps_error, self.rng)
                 policy = margin.improved(choice.policy, Solver(self.budget.clock))
-                if Incentives(seen.pooled, policy).breach(10 * goal.tolerance) is None:
+                if Incentives(seen.pooled, policy).breach(LOOSER * goal.tolerance) is None:
                     return replace(choice, policy=policy)
         except (OutOfTime, KeyboardInterrupt) as error:
             return replace(choice, stopped=stop_of(error))

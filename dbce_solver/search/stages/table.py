@@ -34,7 +34,9 @@ class Situation(NamedTuple):
     takes_turns: bool  # at most one agent has a choice in each state
     has_certain_moves: bool
     starts_everywhere: bool
-    is_settled: bool  # play never goes back, so gradients seldom beat backward induction, and it is too large to try
+    is_solved_backwards: (
+        bool  # play never goes back, so gradients seldom beat backward induction, and it is too large to try
+    )
 
     @classmethod
     def of(cls, search: Search, leader: Candidate) -> "Situation":
@@ -47,7 +49,7 @@ class Situation(NamedTuple):
             takes_turns=bool(search.model.deviations.movers.sum(axis=1).max() <= 1),
             has_certain_moves=bool(np.diff(dynamics.transitions.indptr).max() <= 1),
             starts_everywhere=bool(dynamics.initial.all()),
-            is_settled=leader.is_equilibrium and not is_small and dynamics.is_acyclic,
+            is_solved_backwards=leader.is_equilibrium and not is_small and dynamics.is_acyclic,
         )
 
     @property
@@ -71,7 +73,7 @@ STAGES = (
         "primal_dual",
         primal_dual.run,
         primal_dual.forecast,
-        lambda now: not (now.is_large or now.is_settled) and (now.has_equilibrium or not now.takes_turns),
+        lambda now: not (now.is_large or now.is_solved_backwards) and (now.has_equilibrium or not now.takes_turns),
     ),
     Stage(
         "local_search",
@@ -83,11 +85,11 @@ STAGES = (
         "tightening",
         tightening.run,
         tightening.forecast,
-        lambda now: now.is_large and not (now.takes_turns or now.is_settled),
+        lambda now: now.is_large and not (now.takes_turns or now.is_solved_backwards),
     ),
     Stage("restart", restart.run, restart.forecast, lambda now: now.is_like_a_grid and now.has_equilibrium),
     Stage("homotopy", homotopy.run, homotopy.forecast, lambda now: not now.has_equilibrium),
-    Stage("interior_point", interior_point.run, interior_point.forecast, lambda now: not now.is_settled),
+    Stage("interior_point", interior_point.run, interior_point.forecast, lambda now: not now.is_solved_backwards),
 )
 """A gradient is the surest way to a low error. A first equilibrium comes sooner from restarts in a game like a grid,
 and from the walks or the homotopy in a game of turns."""

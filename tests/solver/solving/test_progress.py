@@ -46,6 +46,13 @@ def test_a_terminal_gets_one_bar_for_a_whole_frontier_and_its_cursor_back(monkey
     assert drawn.count("\x1b[?25l") == drawn.count("\x1b[?25h") == 1  # these hide and show the cursor
 
 
+def test_what_is_printed_meanwhile_still_goes_to_a_file(monkeypatch, capsys):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    with progress.reporter(True):
+        print("from the env")
+    assert capsys.readouterr().out == "from the env\n"
+
+
 def test_a_notebook_gets_one_output_that_is_updated_and_then_emptied(monkeypatch):
     display = pytest.importorskip("IPython.display")  # the floors leave it out
     pictures = []
