@@ -18,9 +18,12 @@ myst_heading_anchors = 3
 default_role = "code"  # docstrings put code between single backticks
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
+napoleon_numpy_docstring = False
 napoleon_custom_sections = ["Spaces", "Rewards", "Episode end", "Rendering", ("Attributes", "params_style")]
 
 html_theme = "furo"
 html_title = f"dbce {release}"
+html_static_path = ["_site/static"]
+html_css_files = ["site.css"]
 html_copy_source = False
 copybutton_exclude = ".linenos, .gp, .go"  # prompts and outputs

@@ -52,7 +52,8 @@ class MarkovGame(Shown):
         initial: `(S,)` start distribution, or one start state. If left out, uniform over the non-terminal states.
         discount: from 0 to 1. It may be 1 only if every policy ends the game; see `with_horizon`.
         name: what results call the game.
-        agent_names, state_names: by default `agent_0`, ... and `state_0`, ...
+        agent_names: by default `agent_0`, `agent_1` and so on.
+        state_names: by default `state_0`, `state_1` and so on.
         action_names: a list of names for each agent.
         labels: for each label, `(S,)` weights or a list of state names.
         tasks: named requirements, each `{"avoid": label}`, `{"visit": label, "share": 0.1}`,

@@ -26,5 +26,12 @@ def add_to_page(app: Sphinx, name: str, source: list[str]) -> None:
         source[0] = source[0].replace(NOTEBOOK_MARK, link)
 
 
+def keep_first_line_whole(app: Sphinx, kind: str, name: str, obj: object, options: object, lines: list[str]) -> None:
+    """Napoleon takes what stands before a colon in a property's first line for a type, so give it an empty one."""
+    if kind in ("property", "attribute", "data") and lines:
+        lines[0] = f": {lines[0]}"
+
+
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_to_page)
+    app.connect("autodoc-process-docstring", keep_first_line_whole, priority=400)  # before Napoleon
