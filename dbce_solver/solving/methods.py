@@ -16,9 +16,8 @@ from dbce_solver.sources import Source, game_of, warn_of_unseen
 
 
 def exact(problem: Problem, source: Source, clock: Clock, progress: Progress) -> Draft:
-    warn_of_unseen(
-        source, "The method 'exact' uses the game's own table, so it ignores a wrapper. 'sampled' includes it.", 4
-    )
+    advice = "The method 'exact' uses the game's own table, so it ignores a wrapper. 'sampled' includes it."
+    warn_of_unseen(source, advice, 4)
     game, floor = game_of(source), -math.inf
     try:
         goal, floor = problem.pose(game)

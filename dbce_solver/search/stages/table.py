@@ -34,9 +34,8 @@ class Situation(NamedTuple):
     takes_turns: bool  # at most one agent has a choice in each state
     has_certain_moves: bool
     starts_everywhere: bool
-    is_solved_backwards: (
-        bool  # play never goes back, so gradients seldom beat backward induction, and it is too large to try
-    )
+    # Play never goes back, so gradients seldom beat backward induction, and the game is too large to try them anyway.
+    is_solved_backwards: bool
 
     @classmethod
     def of(cls, search: Search, leader: Candidate) -> "Situation":
