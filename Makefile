@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# The tests have a process for each core, so more threads for linear algebra would only spin.
+PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto
+
 # The releases that docs/other-libraries.md reports on. To try the newest: make test-integration TRAINERS=
 TRAINERS ?= "torch==2.13.0" "torchrl==0.15.*" "stable-baselines3==2.9.*" "supersuit==3.11.*" "tianshou==2.1.*"
 RLLIB ?= "ray[rllib]==2.61.*"
@@ -15,10 +18,10 @@ demo: $(VENV)/.core
 
 # To run one part: make test TESTS=tests/solver/search
 test: $(VENV)/.with-test
-	$(BIN)/pytest -q -n auto -m "not slow" $(TESTS)
+	$(PYTEST) -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/.with-test
-	$(BIN)/pytest -q -n auto -m slow
+	$(PYTEST) -m slow
 
 docs: $(VENV)/.with-docs
 	$(BIN)/sphinx-build -q -W --keep-going -E -d build/doctrees docs build/docs

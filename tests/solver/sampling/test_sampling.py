@@ -1,5 +1,6 @@
 """Sampling in envs that have a table."""
 
+import itertools
 import re
 import time
 
@@ -162,8 +163,9 @@ def test_the_table_s_readers_warn_of_a_wrapper_that_may_matter():
 
 
 def test_slow_steps_leave_time_to_solve(monkeypatch):
-    env, now = Paying(parallel_env("hunters")), time.monotonic()
-    monkeypatch.setattr(time, "monotonic", lambda: now + env.steps)  # a second a step, and nothing else takes any
+    # A step takes a second. Reading the clock takes a moment too, or a deadline could stay a rounding error away.
+    env, readings = Paying(parallel_env("hunters")), itertools.count(time.monotonic(), 1e-6)
+    monkeypatch.setattr(time, "monotonic", lambda: next(readings) + env.steps)
     solution = solve(env, Safety("unguarded"), time_limit=5000)
     assert (solution.status, solution.stopped) == ("optimal", "time_limit")
     assert env.steps < 5000
