@@ -60,8 +60,8 @@ class Budget:
 
     @property
     def search_at(self) -> int:
-        """The steps at which the full search is due."""
-        return min(SEARCH_AT, self.total // 4) if isinstance(self.sampler, Batches) else 0
+        """The steps at which the full search is due. Batches take no time, so it waits for all that a cap allows."""
+        return min(SEARCH_AT, self.total) if isinstance(self.sampler, Batches) else 0
 
     @property
     def has_waited(self) -> bool:

@@ -87,38 +87,41 @@ class Searcher:
         plan = self.problem.plan
         if choice.seen.tally.is_random:
             plan = plan._replace(effort=plan.effort * NOISY_EFFORT)
-        needs_time_after = self.budget.sampler.in_doubt or not is_final_estimate
+        needs_time_after = self.budget.sampler.in_doubt or not is_final_estimate or self._can_have_a_margin(choice)
         choice = self._searched(choice, plan, self._seconds_until(SEARCH_BY if needs_time_after else 1.0))
-        choice = self._steadier(replace(choice, is_thorough=True), plan)
-        return self._with_margin(choice, only_if_needed=True) or choice
+        choice = replace(choice, is_thorough=True)
+        return self._steadier(choice, self._made_safe(choice), plan)
 
-    def _steadier(self, choice: Choice, plan: Plan) -> Choice:
-        """A better start for the margin, if noise swamps the incentives of this equilibrium and one can be found.
+    def _steadier(self, found: Choice, safe: Choice, plan: Plan) -> Choice:
+        """`safe` is the equilibrium `found` with its margin. If noise swamps `found`, another start may do better.
 
         The least error is often bought by leaving agents indifferent in state after state, and the margin's small steps
         cannot undo all of that. Agents who are paid well for obeying have more to lose by disobeying. So this searches
-        again, for the highest welfare at nearly the same error.
+        again, for the highest welfare at nearly the same error, and keeps whichever ends with the better merit.
         """
-        if choice.stopped != "finished" or choice.goal.prefer is not None or not self._can_have_a_margin(choice):
-            return choice
+        if safe.stopped != "finished" or safe.goal.prefer is not None or not self._can_have_a_margin(safe):
+            return safe
         try:
             with within(self.budget.until(SEARCH_BY)), suppress(SolverError):
-                if choice.is_equilibrium(choice.seen.pooled) and (merit := self._merit(choice)) >= SWAMPED:
-                    return self._richer(choice, merit, plan)
+                if found.is_equilibrium(found.seen.pooled) and self._merit(found) >= SWAMPED:
+                    return self._better(safe, self._made_safe(self._richer(found, plan)))
         except (OutOfTime, KeyboardInterrupt) as error:
-            return replace(choice, stopped=stop_of(error))
-        return choice
+            return replace(safe, stopped=stop_of(error))
+        return safe
 
-    def _richer(self, choice: Choice, merit: float, plan: Plan) -> Choice:
-        """The equilibrium of highest welfare at an error a little above that of `choice`, if its merit is better."""
+    def _richer(self, choice: Choice, plan: Plan) -> Choice:
+        """The equilibrium of highest welfare at an error a little above that of `choice`."""
         cap = choice.error + PRICE * choice.goal.error.unit  # 1% of the error's whole range
         goal = replace(choice.goal, prefer="welfare", enough=cap)
-        richer = replace(self._searched(replace(choice, goal=goal), plan, math.inf), goal=choice.goal)
-        if richer.stopped != "interrupted":
+        return replace(self._searched(replace(choice, goal=goal), plan, math.inf), goal=choice.goal)
+
+    def _better(self, first: Choice, second: Choice) -> Choice:
+        """The second, if it is an equilibrium of better merit. Either way, it says whether the run was stopped."""
+        if second.stopped != "interrupted":
             with last_look():
-                if richer.is_equilibrium(richer.seen.pooled) and self._merit(richer) < merit:
-                    return richer
-        return replace(choice, stopped=richer.stopped)
+                if second.is_equilibrium(second.seen.pooled) and self._merit(second) < self._merit(first):
+                    return second
+        return replace(first, stopped=second.stopped)
 
     def _merit(self, choice: Choice) -> float:
         """What the margin makes least. Every policy is judged on the same draws, so that luck cannot favour one."""
@@ -132,7 +135,10 @@ class Searcher:
             return followed
         plan = self.problem.plan
         plan = plan._replace(effort=plan.effort * FOLLOWING_EFFORT)
-        choice = self._searched(choice, plan, self._seconds_until(SEARCH_BY))
+        return self._made_safe(self._searched(choice, plan, self._seconds_until(SEARCH_BY)))
+
+    def _made_safe(self, choice: Choice) -> Choice:
+        """With a margin, if it needs one and can have one."""
         return self._with_margin(choice, only_if_needed=True) or choice
 
     def _goal(self, choice: Choice) -> Goal:

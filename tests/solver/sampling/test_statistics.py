@@ -24,6 +24,7 @@ from dbce_solver.sampling.experience import Experience
 from dbce_solver.sampling.margin import Margin
 from dbce_solver.sampling.player import Player
 from dbce_solver.sampling.samplers import Batches
+from dbce_solver.solving import searcher
 
 
 def experience_of(game, steps, seed):
@@ -105,13 +106,26 @@ def test_a_margin_lowers_the_true_regret():
     assert kept < 0.7 * without
 
 
+@pytest.mark.filterwarnings("ignore::dbce_solver.ConvergenceWarning")
+def test_the_full_search_sees_all_the_steps_that_a_cap_allows():
+    game = oracle.random_game("general", 5, (3, 3), 3)
+    solution = solve(game, Safety(0), method="sampled", max_steps=100_000, effort=0.05)
+    assert {entry.env_steps for entry in solution.history if entry.stage != "dbcpi"} == {100_000}
+
+
 @pytest.mark.slow
-def test_an_equilibrium_that_noise_swamps_gives_way_to_a_steadier_one():
-    """Two fishers can keep a deep stock safe on a knife's edge of indifference, or nearly as safe by self-interest."""
-    game = make_game("commons", n_agents=2, levels=16)
-    solution = solve(game, Safety("collapsed"), method="sampled", max_steps=100_000)
-    assert oracle.is_equilibrium(game, solution.policy, 1e-3)
-    assert solution.error < 0.05
+@pytest.mark.filterwarnings("ignore::dbce_solver.ConvergenceWarning")
+def test_an_equilibrium_that_noise_swamps_gives_way_to_a_steadier_one(monkeypatch):
+    """Fishers can keep the stock safe on a knife's edge of indifference, or nearly as safe by self-interest."""
+    game = make_game("commons", levels=7)
+
+    def regret(seed):
+        solution = solve(game, Safety("collapsed"), method="sampled", max_steps=100_000, effort=0.3, seed=seed)
+        return oracle.relative_regret(game, solution.policy)
+
+    steadier = regret(0) + regret(1)
+    monkeypatch.setattr(searcher, "SWAMPED", np.inf)
+    assert steadier < 0.5 * (regret(0) + regret(1))
 
 
 @pytest.mark.parametrize("seed", slow_after(1, range(4)))
