@@ -104,16 +104,17 @@ class Searcher:
         try:
             with within(self.budget.until(SEARCH_BY)), suppress(SolverError):
                 if found.is_equilibrium(found.seen.pooled) and self._merit(found) >= SWAMPED:
-                    return self._better(safe, self._made_safe(self._richer(found, plan)))
+                    return self._better(safe, self._richer(found, plan))
         except (OutOfTime, KeyboardInterrupt) as error:
             return replace(safe, stopped=stop_of(error))
         return safe
 
     def _richer(self, choice: Choice, plan: Plan) -> Choice:
-        """The equilibrium of highest welfare at an error a little above that of `choice`."""
+        """The equilibrium of highest welfare under a cap a little above the error of `choice`, with its margin."""
         cap = choice.error + PRICE * choice.goal.error.unit  # 1% of the error's whole range
         goal = replace(choice.goal, prefer="welfare", enough=cap)
-        return replace(self._searched(replace(choice, goal=goal), plan, math.inf), goal=choice.goal)
+        richer = self._searched(replace(choice, goal=goal), plan, math.inf)
+        return replace(self._made_safe(richer), goal=choice.goal)
 
     def _better(self, first: Choice, second: Choice) -> Choice:
         """The second, if it is an equilibrium of better merit. Either way, it says whether the run was stopped."""
