@@ -3,11 +3,12 @@ import sys
 import numpy as np
 import pyspiel
 import pytest
+from marks import slow_after
 from same_game import rows_by_name
 from scipy.optimize import linprog
 
 from dbce_envs import from_open_spiel, read_table, write_table
-from dbce_envs.importers.open_spiel import steps
+from dbce_envs.importers.open_spiel import comparison, steps
 from dbce_solver import Safety, solve
 
 PITCH = {"grid": "AO.\n..B"}
@@ -53,8 +54,9 @@ def shapley_gap(game, values, discount):
     return gap
 
 
-def test_the_values_of_soccer_are_its_minimax_values(monkeypatch):
-    monkeypatch.setattr("dbce_envs.importers.open_spiel.comparison.WALKS", 20)
+@pytest.mark.parametrize("walks", slow_after(1, [20, comparison.WALKS]))
+def test_the_values_of_soccer_are_its_minimax_values(monkeypatch, walks):
+    monkeypatch.setattr(comparison, "WALKS", walks)
     soccer = pyspiel.load_game("markov_soccer", PITCH)
     game = from_open_spiel(soccer, discount=0.9)
     solution = solve(game)

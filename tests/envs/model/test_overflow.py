@@ -3,6 +3,7 @@ import sys
 import gymnasium
 import numpy as np
 import pytest
+from marks import slow_after
 
 from dbce_envs import MarkovGame, Simulator, from_payoffs, from_rollouts, from_rule, parallel_env, read_nfg, read_table
 from dbce_envs.outcomes import Outcomes
@@ -52,9 +53,6 @@ WAYS_IN = {
             {"state": ["delta", "s"], "a_me": ["", "a"], "u_me": [0.9, 1e308], "to_state": ["", "s"]}
         )
     ),
-    "simulator": lambda: solve(Simulator(Paying(1e308)), max_steps=1000),
-    "simulator with both signs": lambda: solve(Simulator(Paying(1e308, -1e308, 0)), max_steps=1000),
-    "noise of a simulator": lambda: solve(Simulator(Paying(1e200, 0, 0)), max_steps=1000),
     "noise of a table": lambda: solve(lottery(1e200), method="sampled"),
 }
 
@@ -63,6 +61,13 @@ WAYS_IN = {
 def test_rewards_that_overflow_are_refused(way):
     with pytest.raises(ValueError, match=r"rewards are too large: .* would overflow"):
         WAYS_IN[way]()
+
+
+@pytest.mark.parametrize("max_steps", slow_after(1, [1000, None]))
+@pytest.mark.parametrize("rewards", [[1e308], [1e308, -1e308, 0], [1e200, 0, 0]], ids=["one", "both signs", "noise"])
+def test_a_simulator_whose_rewards_overflow_is_refused(rewards, max_steps):
+    with pytest.raises(ValueError, match=r"rewards are too large: .* would overflow"):
+        solve(Simulator(Paying(*rewards)), max_steps=max_steps)
 
 
 def test_a_gambit_file_that_overflows_is_refused(tmp_path):

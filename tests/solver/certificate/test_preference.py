@@ -6,6 +6,7 @@ import re
 import numpy as np
 import oracle
 import pytest
+from marks import slow_after
 
 from dbce_solver import solve
 
@@ -20,11 +21,12 @@ def test_the_best_equilibrium_of_chicken_is_proved_the_best(prefer, subject):
     assert f"No equilibrium has a higher {subject}." in solution.reason
 
 
+@pytest.mark.parametrize("effort", slow_after(1, [0.03, 0.1]))
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(("prefer", "figure"), [("welfare", np.sum), ("egalitarian", np.min)])
-def test_no_pure_equilibrium_passes_the_stated_bound(prefer, figure, seed):
+def test_no_pure_equilibrium_passes_the_stated_bound(prefer, figure, seed, effort):
     game = oracle.random_game("general", 3, (2, 2), seed)
-    solution = solve(game, prefer=prefer, effort=0.03)
+    solution = solve(game, prefer=prefer, effort=effort)
     own = figure(solution.certificate.start_values)
     if stated := re.search(
         r"is not proved the highest\. It is proved only that no equilibrium has over (\S+)\.", solution.reason

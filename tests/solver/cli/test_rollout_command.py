@@ -3,6 +3,7 @@ import json
 
 import numpy as np
 import pytest
+from marks import slow_after
 from PIL import Image
 from typer.testing import CliRunner
 
@@ -66,8 +67,9 @@ def test_returns_and_their_standard_error():
     assert figures("chicken --random --episodes 1")["random"]["returns"]["driver_0"]["standard_error"] is None
 
 
-def test_saved_solution_is_played_as_it_is():
-    solution = solve(make_game("nosde"), Safety("turn_0"), effort=0.05)
+@pytest.mark.parametrize("effort", slow_after(1, [0.05, 1]))
+def test_saved_solution_is_played_as_it_is(effort):
+    solution = solve(make_game("nosde"), Safety("turn_0"), effort=effort)
     storage.save(solution, "s.dbce")
     run("s.dbce --episodes 5 --steps 9 --seed 4 --out out.npz")
     expected = sample(solution.game, solution, episodes=5, steps=9, seed=4)
@@ -143,8 +145,9 @@ def test_a_weighted_label_has_a_mean_and_no_share():
     assert all(words in shown for words in ("Label mean cost 4 ", "undiscounted", "standard error"))
 
 
-def test_the_reason_is_given_for_a_policy_that_is_no_equilibrium():
-    storage.save(solve(make_game("nosde"), Safety("turn_0"), effort=0.05), "s.dbce")
+@pytest.mark.parametrize("effort", slow_after(1, [0.05, 1]))
+def test_the_reason_is_given_for_a_policy_that_is_no_equilibrium(effort):
+    storage.save(solve(make_game("nosde"), Safety("turn_0"), effort=effort), "s.dbce")
     assert "player_0 gains 0.57 by disobeying once" in run("s.dbce --discount 0.1 --episodes 2", 1).stderr
     assert "time limit" in run("nosde --time-limit 1e-9 --episodes 2", 1).stderr
 

@@ -21,15 +21,16 @@ def corridor(length, discount, chances_away, rewards):
     return from_rule(rule, 0, {"walker": list(chances_away)}, labels=labels, discount=discount)
 
 
+@pytest.mark.parametrize("effort", slow_after(1, [0.02, 0.1]))
 @pytest.mark.parametrize("length", slow_after(3, [8, 14, 20, 30, 60]))
 @pytest.mark.parametrize("method", [solve, baselines.planner])
-def test_shares_are_exact_however_long_play_lasts(length, method):
+def test_shares_are_exact_however_long_play_lasts(length, method, effort):
     game = corridor(length, 0.9, {"run": 0.8, "walk": 0.7}, {"run": 0, "walk": 1})
-    crashes = method(game, Safety("crashed", of="episodes"), effort=0.02)
+    crashes = method(game, Safety("crashed", of="episodes"), effort=effort)
     assert crashes.error == pytest.approx(0.25, abs=1e-6)
     assert crashes.lower_bound <= 0.25 + 1e-6
     # Always walking, each place has 3/7 of the steps of the next, but for the few that end play.
-    assert method(game, Safety("far", of="steps"), effort=0.02).error == pytest.approx(4 / 7, abs=1e-3)
+    assert method(game, Safety("far", of="steps"), effort=effort).error == pytest.approx(4 / 7, abs=1e-3)
 
 
 @pytest.mark.parametrize("length", [30, 60])
@@ -41,9 +42,10 @@ def test_a_policy_that_nobody_would_play_does_not_spoil_a_game_with_no_discount(
     assert solution.error == pytest.approx(0.25)
 
 
+@pytest.mark.parametrize("effort", slow_after(1, [0.0001, 0.001]))
 @pytest.mark.parametrize("length", [30, 60])
-def test_play_that_lasts_too_long_is_not_certified(length):
+def test_play_that_lasts_too_long_is_not_certified(length, effort):
     game = corridor(length, 1, {"run": 0.8, "walk": 0.7}, {"run": 1, "walk": 1})
     assert not certify(game, "random").is_equilibrium()
     with pytest.warns(ConvergenceWarning, match="play lasts so long that rounding could hide any gain"):
-        assert solve(game, Safety("crashed", of="episodes"), effort=0.0001).status == "unconverged"
+        assert solve(game, Safety("crashed", of="episodes"), effort=effort).status == "unconverged"

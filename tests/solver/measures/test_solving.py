@@ -85,12 +85,13 @@ def test_two_chances_are_balanced():
     assert (solution.status, first) == ("optimal", pytest.approx(second, abs=1e-6))
 
 
+@pytest.mark.parametrize("effort", slow_after(1, [0.1, 1]))
 @pytest.mark.parametrize(("of", "ends"), slow_after(1, [("steps", True), ("steps", False), ("episodes", True)]))
-def test_with_incentives_no_equilibrium_of_a_baseline_has_a_lower_share(of, ends):
+def test_with_incentives_no_equilibrium_of_a_baseline_has_a_lower_share(of, ends, effort):
     game, asked = measured.random_game(3, (3, 3), ends, paid=True), Safety("bad", of=of)
-    solution = solve(game, asked, effort=0.1)
+    solution = solve(game, asked, effort=effort)
     assert oracle.is_equilibrium(game, solution.policy)
-    rivals = solve(game, Safety("bad"), effort=0.1), baselines.utilitarian(game, effort=0.1)
+    rivals = solve(game, Safety("bad"), effort=effort), baselines.utilitarian(game, effort=effort)
     assert solution.error <= min(certify(game, rival.policy, asked).error for rival in rivals) + 1e-4
     assert solution.lower_bound == pytest.approx(measured.extreme_share(game, "bad", of), abs=1e-6)
 
@@ -112,13 +113,15 @@ def test_with_no_discount_one_agent_gets_the_value_of_backward_induction(seed):
     assert solve(with_horizon(game, 6).replace(discount=1)).welfare == pytest.approx(values.mean())
 
 
-@pytest.mark.parametrize("method", ["exact", "sampled"])
+@pytest.mark.parametrize(
+    ("method", "effort", "tolerance"),
+    slow_after(2, [("exact", 0.05, None), ("sampled", 0.05, 0.02), ("exact", 0.3, None), ("sampled", 0.3, None)]),
+)
 @pytest.mark.parametrize("shift", slow_after(1, [0, -2]))
-def test_with_no_discount_a_game_with_cycles_is_solved(method, shift):
+def test_with_no_discount_a_game_with_cycles_is_solved(method, effort, tolerance, shift):
     game = measured.random_game(4, paid=True, discount=1)
     game = game.replace(rewards=game.rewards + shift * (np.arange(6) < 5)[:, None, None])
-    tolerance = 0.02 if method == "sampled" else None
-    solution = solve(game, Safety("bad"), method=method, prefer="welfare", effort=0.05, tolerance=tolerance)
+    solution = solve(game, Safety("bad"), method=method, prefer="welfare", effort=effort, tolerance=tolerance)
     assert solution.solved
     assert oracle.is_equilibrium(game, solution.policy, 1.01 * solution.settings.tolerance)
     assert solution.error == pytest.approx(oracle.share(game, solution.policy, game.labels["bad"], "steps"))
@@ -142,10 +145,11 @@ def test_a_tasks_parts_take_one_measure_or_each_its_own():
 
 
 @pytest.mark.parametrize(("of", "discount"), slow_after(1, [("episodes", 0.9), ("steps", 0.9), ("steps", 1)]))
-def test_a_simulators_interval_covers_the_true_share(of, discount):
+@pytest.mark.parametrize(("max_steps", "effort"), slow_after(1, [(10_000, 0.05), (30_000, 1)]))
+def test_a_simulators_interval_covers_the_true_share(of, discount, max_steps, effort):
     game = measured.random_game(5, (3,), paid=True, discount=discount)
     env = Simulator(parallel_env(game), state=lambda env, _: env.unwrapped.state_index, discount=discount)
-    solution = solve(env, Safety([0, 1], of=of), max_steps=10_000, tolerance=0.2, effort=0.05)
+    solution = solve(env, Safety([0, 1], of=of), max_steps=max_steps, tolerance=0.2, effort=effort)
     policy = solution.policy[[solution.game.state_index(state) for state in range(6)]]
     low, high = solution.error_interval
     assert low <= oracle.share(game, policy, game.labels["bad"], of) <= high < low + 0.2
@@ -158,9 +162,10 @@ def test_a_simulator_that_need_not_end_cannot_do_without_a_discount():
     assert solution.status == "unconverged"
 
 
-def test_a_frontier_speaks_in_the_share_that_was_asked_for():
+@pytest.mark.parametrize("effort", slow_after(1, [0.05, 1]))
+def test_a_frontier_speaks_in_the_share_that_was_asked_for(effort):
     game, asked = with_horizon(make_game("hunters"), 4), AtMost("unguarded", 0.6, of="episodes")
-    front = frontier(game, asked, points=3, effort=0.05)
+    front = frontier(game, asked, points=3, effort=effort)
     assert f"{asked}" in " ".join(str(front).split())
     for point in front:
         assert point.parts[0].share == pytest.approx(

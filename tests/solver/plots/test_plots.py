@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import pytest
+from marks import slow_after
 from matplotlib.text import Text
 from measured import cliff
 
@@ -52,8 +53,9 @@ def test_the_policy_of_a_game_that_ends_has_shares_of_the_steps_played_and_names
     assert "end" not in drawn_words(figure)
 
 
-def test_a_frontier_marks_the_points_that_miss_a_limit():
-    figure = plots.frontier(frontier(cliff(), AtMost("fell", 0.25, of="episodes"), points=3, effort=0.05))
+@pytest.mark.parametrize("effort", slow_after(1, [0.05, 1]))
+def test_a_frontier_marks_the_points_that_miss_a_limit(effort):
+    figure = plots.frontier(frontier(cliff(), AtMost("fell", 0.25, of="episodes"), points=3, effort=effort))
     assert figure.axes[0].get_xlabel() == "fell (% of episodes)"
     assert figure.axes[0].lines[0].get_xdata() == pytest.approx([100 * (1 - 0.9**5)])
     assert "misses the limit: fell" in drawn_words(figure)
@@ -140,9 +142,10 @@ def test_a_grid_game_gets_a_map_with_its_hazard():
     assert "hazard" in drawn_words(figure)
 
 
-def test_the_frontier_shows_its_points():
+@pytest.mark.parametrize("effort", slow_after(1, [0.05, 1]))
+def test_the_frontier_shows_its_points(effort):
     game = MarkovGame([np.eye(2)] * 2, [[[0, 0]] * 2, [[0, 1]] * 2], (2, 1), 0, 0.5, name=ODD)
-    figure = plots.frontier(frontier(game, Safety(1), points=3, effort=0.05))
+    figure = plots.frontier(frontier(game, Safety(1), points=3, effort=effort))
     assert figure.axes[0].lines[0].get_xydata() == pytest.approx(np.array([[0, 0], [25, 0.5], [50, 1]]), abs=1e-5)
     assert figure.axes[0].get_xlabel().endswith("(% of discounted steps)")
     assert {"0", "1", "2"} <= set(drawn_words(figure))

@@ -1,6 +1,7 @@
 """A part that asks nothing gets a warning and a remark, and is still solved."""
 
 import pytest
+from marks import slow_after
 
 from dbce_envs import make_game
 from dbce_solver import AtLeast, AtMost, DensityFunction, DensityTarget, Fairness, Frequency, Safety, frontier, solve
@@ -25,10 +26,11 @@ GAME = make_game("fair_gamble").replace(labels={"never": [0] * 4, "always": [1] 
         (AtLeast("third", 0), "any share meets it"),
     ],
 )
+@pytest.mark.parametrize("effort", slow_after(1, [0.05, 1]))
 @pytest.mark.parametrize("in_a_sum", [False, True])
-def test_it_is_warned_of_and_remarked_on(part, words, in_a_sum):
+def test_it_is_warned_of_and_remarked_on(part, words, in_a_sum, effort):
     with pytest.warns(UserWarning, match=words) as said:
-        solution = solve(GAME, Safety("game_2") + 2 * part if in_a_sum else part, effort=0.05)
+        solution = solve(GAME, Safety("game_2") + 2 * part if in_a_sum else part, effort=effort)
     assert [warning.filename for warning in said] == [__file__]
     assert solution.solved
     assert words in solution.reason

@@ -32,6 +32,16 @@ def test_a_game_too_large_for_newton_steps_is_left_to_the_other_stages(monkeypat
     assert not {"interior_point", "homotopy"} & {entry.stage for entry in solution.history}
 
 
+@pytest.mark.slow
+def test_without_newton_steps_the_default_effort_is_enough_for_most_seeds(monkeypatch):
+    """If one seed in twenty misses, more than 8 of 60 do so three times in a thousand."""
+    monkeypatch.setattr(assembly, "MOST_ENTRIES", 0)
+    solutions = [solve(deterrence(), Safety(1), seed=seed) for seed in range(60)]
+    assert all(oracle.is_equilibrium(solution.game, solution.policy) for solution in solutions)
+    hits = [solution.status == "optimal" and solution.error <= 1e-6 for solution in solutions]
+    assert sum(hits) >= 52
+
+
 def test_a_costly_attempt_that_gets_close_to_the_bound_does_not_end_the_search(monkeypatch):
     def attempt(given):
         """Equilibria in which the intruder is indifferent. It enters rarely in the first round, and then never."""

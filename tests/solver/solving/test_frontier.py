@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import oracle
 import pytest
+from marks import slow_after
 
 from dbce_envs import MarkovGame, Simulator, make_game, parallel_env
 from dbce_solver import AtMost, ConvergenceWarning, Frequency, Safety, frontier, load, save, solve
@@ -24,8 +25,9 @@ def scored(game, policy):
     return density[0], density @ (policy * game.rewards.sum(axis=2)).sum(axis=1)
 
 
+@pytest.mark.parametrize("effort", slow_after(1, [0.1, 1]))
 @pytest.mark.parametrize("seed", range(4))
-def test_points_lie_on_the_hull_of_the_pure_policies(seed):
+def test_points_lie_on_the_hull_of_the_pure_policies(seed, effort):
     game = steered(seed)
     pure = np.array([scored(game, np.eye(3)[list(choice)]) for choice in itertools.product(range(3), repeat=3)])
 
@@ -33,7 +35,7 @@ def test_points_lie_on_the_hull_of_the_pure_policies(seed):
         mixed = (a[1] + (b[1] - a[1]) * (cap - a[0]) / (b[0] - a[0]) for a in pure for b in pure if a[0] <= cap < b[0])
         return max([*mixed, *pure[pure[:, 0] <= cap, 1]])
 
-    front = frontier(game, Safety(0), points=6, effort=0.1)
+    front = frontier(game, Safety(0), points=6, effort=effort)
     errors, welfare = np.array([scored(game, point.policy) for point in front]).T
     assert len(front) == 6
     assert (errors[0], welfare[-1]) == pytest.approx((pure[:, 0].min(), pure[:, 1].max()), abs=1e-4)
@@ -43,7 +45,8 @@ def test_points_lie_on_the_hull_of_the_pure_policies(seed):
     assert np.diff(errors).max() < 0.51 * np.ptp(errors)
 
 
-def test_incentives_bound_the_frontier_of_a_game_of_chicken():
+@pytest.mark.parametrize("effort", slow_after(1, [0.1, 1]))
+def test_incentives_bound_the_frontier_of_a_game_of_chicken(effort):
     """Chicken is played once, and both swerving leads to state 0. Its equilibria are enumerated on a grid."""
     payoffs = np.array([[6, 6], [2, 7], [7, 2], [0, 0]])
     moves = np.zeros((3, 4, 3))
@@ -52,7 +55,7 @@ def test_incentives_bound_the_frontier_of_a_game_of_chicken():
     grid = np.array([(*p, 120 - sum(p)) for p in itertools.product(range(0, 121, 2), repeat=3) if sum(p) <= 120]) / 120
     calm, first, second, crash = grid.T
     obeyed = grid[(2 * np.minimum(first, second) >= calm) & (np.minimum(first, second) >= 2 * crash)]
-    front = frontier(game, Safety(0), points=5, effort=0.1)
+    front = frontier(game, Safety(0), points=5, effort=effort)
     assert (front[0].error, front[0].welfare, front[-1].error, front[-1].welfare) == pytest.approx(
         (0, 9, 0.5, 10.5), abs=1e-4
     )
@@ -64,7 +67,7 @@ def test_incentives_bound_the_frontier_of_a_game_of_chicken():
 @pytest.mark.slow
 def test_a_neighbour_is_followed_where_incentives_bind():
     game = make_game("hunters")
-    safest, middle, richest = frontier(game, Frequency("unguarded", 0.1), points=3, effort=0.1, max_iterations=5)
+    safest, middle, richest = frontier(game, Frequency("unguarded", 0.1), points=3, effort=0.3)
     assert oracle.is_equilibrium(game, middle.policy)
     assert 0.3 < (middle.welfare - safest.welfare) / (richest.welfare - safest.welfare) < 0.7
 
@@ -74,8 +77,9 @@ def test_a_requirement_that_costs_nothing_has_one_point():
     assert point.error == pytest.approx(0, abs=1e-6)
 
 
-def test_the_same_seed_gives_the_same_frontier_and_its_points_can_be_saved(tmp_path):
-    first, second = (frontier(steered(0), Safety(0), points=3, effort=0.1) for _ in range(2))
+@pytest.mark.parametrize("effort", slow_after(1, [0.1, 1]))
+def test_the_same_seed_gives_the_same_frontier_and_its_points_can_be_saved(tmp_path, effort):
+    first, second = (frontier(steered(0), Safety(0), points=3, effort=effort) for _ in range(2))
     assert [point.policy.tolist() for point in first] == [point.policy.tolist() for point in second]
     save(first[1], tmp_path / "p.dbce")
     assert load(tmp_path / "p.dbce").welfare == first[1].welfare

@@ -6,6 +6,7 @@ import oracle
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from marks import slow_after
 from scipy.optimize import linprog
 from searching import seeds
 
@@ -31,11 +32,12 @@ def test_it_solves_the_constrained_mdp(seed, counts):
     assert "No policy with as low an error has a higher welfare" in plan.reason or plan.solved
 
 
+@pytest.mark.parametrize("effort", slow_after(1, [0.1, 1]))
 @pytest.mark.parametrize("seed", range(4))
-def test_with_no_discount_it_reaches_the_lps_welfare_under_a_share_of_steps(seed):
+def test_with_no_discount_it_reaches_the_lps_welfare_under_a_share_of_steps(seed, effort):
     game = measured.random_game(seed, paid=True, discount=1)
     limit = 1.1 * measured.extreme_share(game, "bad", "steps")
-    plan = baselines.planner(game, AtMost("bad", limit), effort=0.1)
+    plan = baselines.planner(game, AtMost("bad", limit), effort=effort)
     assert plan.parts[0].met
     excess = game.labels["bad"] - limit * (np.arange(6) < 5)
     assert plan.welfare == pytest.approx(best_welfare(game, excess, 0), rel=1e-4)

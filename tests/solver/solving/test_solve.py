@@ -7,6 +7,7 @@ import oracle
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from marks import slow_after
 
 from dbce_envs import MarkovGame, Outcomes, make_game
 from dbce_solver import ConvergenceWarning, DensityFunction, DensityTarget, Fairness, Safety, solve, task
@@ -96,12 +97,13 @@ def test_a_threat_in_a_state_that_is_never_reached_must_be_credible():
     assert (solution.error, *solution.values[0]) == pytest.approx((0.5, 2, 1), abs=1e-4)
 
 
+@pytest.mark.parametrize("effort", slow_after(1, [0.03, 0.1]))
 @settings(max_examples=40)
 @given(oracle.games(discounts=(0.9, 0, 0.5, 0.99, 0.9999)), seeds, st.sampled_from([None, "welfare", "egalitarian"]))
 @pytest.mark.filterwarnings("ignore:.*asks nothing")
-def test_any_game_gets_an_equilibrium_and_a_true_status(game, seed, prefer):
+def test_any_game_gets_an_equilibrium_and_a_true_status(effort, game, seed, prefer):
     weights = np.random.default_rng(seed).integers(-1, 3, game.n_states)
-    solution = solve(game, DensityTarget(weights, 0.3), prefer=prefer, effort=0.03, seed=seed)
+    solution = solve(game, DensityTarget(weights, 0.3), prefer=prefer, effort=effort, seed=seed)
     error = abs(weights @ oracle.evaluate(game, solution.policy)[0] - 0.3)
     least, margin = oracle.least_of_largest(game, [weights, -weights], [-0.3, 0.3]), 1e-6 / (1 - game.discount)
     assert oracle.relative_regret(game, solution.policy) <= 1e-6
