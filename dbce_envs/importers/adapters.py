@@ -154,7 +154,7 @@ class Gymnasium:
             self._several = is_sequence and self._pays_each_part()
         self._apart &= self._several
         self.agents = [f"agent_{k}" for k in range(len(self._whole.parts) if self._several else 1)]
-        own = [space[k] for k in range(len(self.agents))] if self._several else [space]
+        own = [part.space for part in self._whole.parts] if self._several else [space]
         self.action_sets = list(map(ActionSet, self.agents, own))
 
     def reset(self, seed: int | None) -> Frame:
@@ -189,10 +189,7 @@ class Gymnasium:
     def _pays_each_part(self) -> bool:
         """No space says how many rewards there are, so this takes one step to see."""
         masks = self._masks_of_parts(*self.env.reset(seed=0))
-        firsts = [
-            part.action(0 if mask is None else min(part.usable(mask), default=0))
-            for part, mask in zip(self._whole.parts, masks, strict=True)
-        ]
+        firsts = [part.action(part.usable(mask)[0]) for part, mask in zip(self._whole.parts, masks, strict=True)]
         return np.size(self.env.step(self._whole.packed(firsts))[1]) > 1
 
 

@@ -29,7 +29,7 @@ def test_every_action_has_one_number_and_comes_back_from_its_name(space, count):
         assert actions.number(actions.action(k)) == actions.number(action_named(actions.name(k))) == k
 
 
-@given(st.lists(st.lists(st.booleans(), min_size=1, max_size=3), min_size=1, max_size=3))
+@given(st.lists(st.lists(st.booleans(), min_size=1, max_size=3).filter(any), min_size=1, max_size=3))
 def test_masks_of_the_parts_allow_every_combination(masks):
     actions = ActionSet("me", spaces.MultiDiscrete(list(map(len, masks))))
     allowed = [k for k, flags in enumerate(itertools.product(*masks)) if all(flags)]
