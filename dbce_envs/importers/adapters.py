@@ -10,6 +10,7 @@ from pettingzoo import AECEnv, ParallelEnv
 from pettingzoo.utils.conversions import aec_to_parallel
 
 from dbce_envs.importers.action_sets import ActionSet
+from dbce_envs.importers.objectives import check_weighed, has_objectives, reward_space_of
 
 Env = ParallelEnv[Any, Any, Any] | AECEnv[Any, Any, Any] | gymnasium.Env[Any, Any]
 
@@ -90,7 +91,7 @@ class Simultaneous:
         if is_flagged := not there and any(cut.values()):  # those who were only cut short would have played on
             there = [agent for agent in cut if cut[agent] and not ended.get(agent)]
         playing, cut_short = tuple([agent in there for agent in self.agents]), is_flagged and bool(there)
-        rewards = [paid.get(agent, 0.0) for agent in self.agents]
+        rewards = self._rewards(paid)
         return Frame(observations, playing, self._masks(observations, infos), rewards, cut_short, is_flagged)
 
     def own(self, observations: Any, agent: int) -> Any:
@@ -102,6 +103,12 @@ class Simultaneous:
         joint = Observations(map(observations.get, self.agents))
         joint.agents = self.agents
         return joint
+
+    def _rewards(self, paid: Any) -> list[Any]:
+        for agent, reward in paid.items():
+            if not np.isscalar(reward) and has_objectives(space := reward_space_of(self.env, agent)):
+                check_weighed(self.env, space, reward)
+        return [paid.get(agent, 0.0) for agent in self.agents]
 
     def _masks(self, observations: Any, infos: Any) -> list[Any]:
         return [mask_in(observations.get(agent), infos.get(agent)) for agent in self.agents]
@@ -116,7 +123,7 @@ class TurnBased(Simultaneous):
 
     def step(self, actions: dict[Any, Any]) -> Frame:
         self.env.step(*actions.values())
-        return self._frame([self.env.rewards.get(agent, 0.0) for agent in self.agents])
+        return self._frame(self._rewards(self.env.rewards))
 
     def _frame(self, rewards: list[Any]) -> Frame:
         env = self.env
@@ -141,6 +148,7 @@ class Gymnasium:
     """A Gymnasium env, which has one agent unless it shows that each part of its action is another's.
 
     It shows that by paying a reward for each part, or by having a tuple of observations to match a tuple of actions.
+    The numbers of a `reward_space` are objectives and not agents, unless it is a third such tuple.
     """
 
     def __init__(self, env: Any) -> None:
@@ -148,6 +156,7 @@ class Gymnasium:
         space, seen = env.action_space, getattr(env, "observation_space", None)
         is_sequence = isinstance(space, spaces.Tuple | spaces.MultiDiscrete | list)
         self._apart = is_sequence and isinstance(seen, spaces.Tuple | list) and len(seen) == len(self._whole.parts)
+        self._objectives = self._declared_objectives()
         if self._apart and not isinstance(space, spaces.MultiDiscrete):
             self._several = True
         else:
@@ -164,7 +173,7 @@ class Gymnasium:
     def step(self, actions: dict[Any, Any]) -> Frame:
         parts, count = list(actions.values()), len(self.agents)
         observations, paid, ended, cut, info = self.env.step(self._whole.packed(parts) if self._several else parts[0])
-        rewards = np.ravel(paid).tolist()
+        rewards = self._numbers_in(paid)
         if len(rewards) not in (1, count):
             raise ValueError(f"The env has {count} agents, but paid {len(rewards)} rewards: {paid!r}.")
         if not isinstance(ended, bool) or not isinstance(cut, bool):
@@ -190,7 +199,18 @@ class Gymnasium:
         """No space says how many rewards there are, so this takes one step to see."""
         masks = self._masks_of_parts(*self.env.reset(seed=0))
         firsts = [part.action(part.usable(mask)[0]) for part, mask in zip(self._whole.parts, masks, strict=True)]
-        return np.size(self.env.step(self._whole.packed(firsts))[1]) > 1
+        return len(self._numbers_in(self.env.step(self._whole.packed(firsts))[1])) > 1
+
+    def _declared_objectives(self) -> Any:
+        """The env's reward space, if it gives an agent several objectives."""
+        space = reward_space_of(self.env)
+        is_by_agent = self._apart and isinstance(space, spaces.Tuple | list) and len(space) == len(self._whole.parts)
+        return space if any(map(has_objectives, space if is_by_agent else [space])) else None
+
+    def _numbers_in(self, paid: Any) -> list[Any]:
+        if self._objectives is not None:
+            check_weighed(self.env, self._objectives, paid)
+        return list(np.ravel(paid).tolist())
 
 
 Adapter = Simultaneous | Gymnasium
