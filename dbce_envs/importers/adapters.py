@@ -1,5 +1,6 @@
 """The kinds of env, behind one way to reset and step them."""
 
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from pettingzoo.utils.conversions import aec_to_parallel
 
 from dbce_envs.importers.action_sets import ActionSet
 from dbce_envs.importers.objectives import check_weighed, has_objectives, reward_space_of
+from dbce_envs.model.agents import seat_of
 
 Env = ParallelEnv[Any, Any, Any] | AECEnv[Any, Any, Any] | gymnasium.Env[Any, Any]
 
@@ -43,14 +45,25 @@ class Frame(NamedTuple):
 
 
 class Observations(tuple[Any, ...]):
-    """Every agent's observation, in the agents' order. As in a dict, an agent's name gives its own."""
+    """Every agent's observation, in the agents' order. As in a dict, an agent's id gives its own.
+
+    A number is a place only if it is no agent's id.
+    """
 
     agents: Sequence[Any]
 
     def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, str) and index not in self.agents:
+        if isinstance(index, slice):
+            return super().__getitem__(index)
+        if hasattr(index, "__index__") and operator.index(index) not in set(self.agents):
+            return super().__getitem__(index)
+        if (seat := seat_of(self.agents, index)) is None:
             raise KeyError(index)
-        return super().__getitem__(self.agents.index(index) if isinstance(index, str) else index)
+        return super().__getitem__(seat)
+
+    def __reversed__(self) -> Iterator[Any]:
+        """Python would count the places down, and some may be ids."""
+        yield from self[::-1]
 
     def keys(self) -> Iterator[Any]:
         return iter(self.agents)

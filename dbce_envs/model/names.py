@@ -18,22 +18,22 @@ def printable(words: str, shown: Callable[[str], bool] = str.isprintable) -> str
     return "".join(c if shown(c) else ascii(c)[1:-1] for c in words)
 
 
-def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     """The message for a name that is not among the `known` ones."""
     choices = list(known)
     options = f"Choose from {listing(map(repr, choices))}." if choices else "There are none."
     return f"Unknown {kind} {name!r}.{hint(name, choices)} {options}"
 
 
-def check_known(kind: str, name: object, known: Collection[str]) -> None:
+def check_known(kind: str, name: object, known: Collection[object]) -> None:
     """Refuse a name that is not among the `known` ones."""
     if name not in known:
         raise ValueError(unknown(kind, name, known))
 
 
-def hint(name: object, known: Iterable[str]) -> str:
+def hint(name: object, known: Iterable[object]) -> str:
     """A sentence, with a space before it, about the known name closest to `name`; nothing if none is close."""
-    choices = {choice.casefold(): choice for choice in known}
+    choices = {str(choice).casefold(): choice for choice in known}
     close = difflib.get_close_matches(str(name).casefold()[:200], choices, n=1)
     return f" Did you mean {choices[close[0]]!r}?" if close else ""
 

@@ -1,6 +1,7 @@
 """The mediator of a correlated equilibrium: it draws a joint action and tells each agent only its own part."""
 
 import warnings
+from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from dbce_envs import Simulator
 from dbce_envs.importers.action_sets import action_named
 from dbce_envs.importers.estimation import ABSENT
+from dbce_envs.model.agents import ById
 from dbce_envs.model.checks import whole_number
 from dbce_envs.model.policies import policy_of
 from dbce_envs.parallel.sampler import Lotteries
@@ -30,23 +32,29 @@ class Mediator:
     """
 
     def __init__(self, source: Source | Solution, policy: Policy | None = None, *, seed: int | None = None) -> None:
-        source = policy if isinstance(source, Simulator) and isinstance(policy, Solution) else source
+        ids = None
+        if isinstance(source, Simulator) and isinstance(policy, Solution):
+            ids, source = _ids_in(source), policy
         self._game = source.game if isinstance(source, Solution) else game_of(source)
         if policy is None and not isinstance(source, Solution):
             raise TypeError("A Mediator needs a Solution, or a game and a policy.")
         self._choices = Lotteries(policy_of(self._game, source if policy is None else policy))
         self._rng, self._parts = generator(seed).spawn(1)[0], self._game.joint_actions.tolist()
+        own = {str(agent): agent for agent in ids or ()}
+        self._agents = [own.get(name, name) for name in self._game.agent_names]
+        self._new_advice = dict if all(isinstance(agent, str) for agent in self._agents) else ById
 
-    def recommend(self, state: Any) -> dict[str, Any]:
+    def recommend(self, state: Any) -> dict[Any, Any]:
         """Draw a joint action for a state, given by name or index. An agent's entry is all that it should be told.
 
         A solution of a `Simulator` takes the env's own states, and gives the env's own actions, of the agents who play.
+        The keys are the env's own ids, and an id that is not text can also be looked up as text.
         In a state that learning never saw it warns, and draws among all the actions, whatever the env's masks say.
         """
         game = self._game
         if not game.state_keys:
             drawn = self._choices.draw_one(game.state_index(state), self._rng.random)
-            return dict(zip(game.agent_names, self._parts[drawn], strict=True))
+            return self._new_advice(zip(self._agents, self._parts[drawn], strict=True))
         try:
             index = game.state_index(state)
         except ValueError:
@@ -55,8 +63,19 @@ class Mediator:
             actions = tuple(own[self._rng.integers(len(own))] for own in game.action_names)
         else:
             actions = game.joint_action_names(index, self._choices.draw_one(index, self._rng.random))
-        named = zip(game.agent_names, actions, strict=True)
-        return {agent: action_named(action) for agent, action in named if action != ABSENT}
+        named = zip(self._agents, actions, strict=True)
+        return self._new_advice((agent, action_named(action)) for agent, action in named if action != ABSENT)
+
+
+def _ids_in(simulator: Simulator) -> list[Any]:
+    """The ids of a PettingZoo env's agents. A Gymnasium env has none."""
+    given: Any = simulator.env
+    env = given() if simulator.makes_envs else given
+    ids = list(getattr(env, "possible_agents", ()))
+    if simulator.makes_envs:
+        with suppress(AttributeError):  # some envs close a window that they never opened
+            env.close()
+    return ids
 
 
 def generator(seed: int | None) -> np.random.Generator:
