@@ -20,6 +20,52 @@ def test_each_state_gets_the_kronecker_product(counts, seed):
     assert joint_policy(game, own) == pytest.approx(np.array(expected))
 
 
+@given(st.lists(st.integers(1, 3), min_size=1, max_size=3), st.integers(1, 4), st.integers(0, 999), st.data())
+def test_certify_tells_a_list_of_own_tables_from_a_list_of_rows(counts, states, seed, data):
+    size, rng = np.prod(counts), np.random.default_rng(seed)
+    game = MarkovGame(np.full((states, size, states), 1 / states), np.zeros((states, size, len(counts))), counts)
+    own, chances = [], []
+    for count in counts:
+        if data.draw(st.booleans()):
+            own.append(rng.integers(count, size=states))
+            chances.append(np.eye(count)[own[-1]])
+        else:
+            own.append(rng.dirichlet(np.ones(count), states))
+            chances.append(own[-1])
+    expected = np.array([functools.reduce(np.kron, [table[s] for table in chances]) for s in range(states)])
+    for form in (own, tuple(own), [table.tolist() for table in own], expected.tolist(), list(expected)):
+        assert certify(game, form).policy == pytest.approx(expected)
+
+
+def test_a_shape_that_fits_both_is_told_by_its_numbers():
+    """There are two agents, two states and two joint actions."""
+    game = MarkovGame(np.full((2, 2, 2), 0.5), np.zeros((2, 2, 2)), (2, 1))
+    assert certify(game, [[1, 0], [1, 0]]).policy.tolist() == [[1, 0], [1, 0]]
+    assert certify(game, [[1, 0], [0, 0]]).policy.tolist() == [[0, 1], [1, 0]]
+    with pytest.raises(ValueError, match="A policy's probabilities must sum to 1"):
+        certify(game, [[0.5, 0.4], [1, 0]])
+
+
+@pytest.mark.parametrize("pack", [list, np.stack])
+def test_certify_takes_the_tables_of_the_mixed_equilibrium_of_chicken(pack):
+    proof = certify("chicken", pack([np.array([[2 / 3, 1 / 3]])] * 2))
+    assert proof.is_equilibrium()
+    assert proof.start_values == pytest.approx([14 / 3, 14 / 3])
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ([np.zeros(8, int)] * 2, "a table for each of the 3 agents"),
+        ([np.zeros(8, int), np.zeros(8, int), np.ones((8, 2))], "hunter_2 must sum to 1"),
+        ([np.zeros(8, int), np.zeros(7, int), np.zeros(8, int)], r"hunter_1 must have shape \(8, 2\)"),
+    ],
+)
+def test_certify_names_what_is_wrong_with_a_list(tables, message):
+    with pytest.raises(ValueError, match=message):
+        certify("hunters", tables)
+
+
 def test_the_mixed_nash_equilibrium_of_chicken_is_certified():
     game = dbce_envs.make_game("chicken")
     proof = certify(game, joint_policy(game, [np.float32([[2 / 3, 1 / 3]])] * 2))
