@@ -134,7 +134,7 @@ class Solver:
         # HiGHS counts its limit from the instance's first run.
         highs.setOptionValue("time_limit", highs.getRunTime() + min(patience, self.clock.remaining()))
         highs.setOptionValue("simplex_iteration_limit", 1000 + 20 * (program.n_rows + program.n_columns))
-        Interruptible(highs.run, forecast, cancel=lambda: highs.setOptionValue("time_limit", 0.0))
+        Interruptible(highs.run, forecast, cancel=lambda: _cancel(highs))
         status = highs.getModelStatus()
         if status == highspy.HighsModelStatus.kTimeLimit:
             self.clock.remaining()
@@ -145,7 +145,18 @@ def _configured(changes: dict[str, Any]) -> highspy.Highs:
     highs = highspy.Highs()  # type: ignore[no-untyped-call]
     for option, value in (_OPTIONS | changes).items():
         highs.setOptionValue(option, value)
+    if changes.get("solver") == "ipm":
+        highs.HandleUserInterrupt = True
     return highs
+
+
+def _cancel(highs: highspy.Highs) -> None:
+    """The simplex method reads its time limit as it goes. The interior-point method copies it, and must be told.
+
+    That one still finishes the factorisation that it is in.
+    """
+    highs.setOptionValue("time_limit", 0.0)
+    highs.cancelSolve()  # type: ignore[no-untyped-call]
 
 
 def _forecast(program: Program) -> float:

@@ -1,12 +1,15 @@
 """Native calls that may last long, made so that Ctrl-C and the deadline are still heard.
 
 Python acts on a signal only between its own instructions. So such a call runs in a thread, while the caller waits.
+Native code that calls back into Python has the opposite trouble, and for that Ctrl-C is held back.
 """
 
+import signal
 import threading
 import weakref
-from collections.abc import Callable
-from typing import Generic, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Generic, TypeVar
 
 from dbce_solver.core.clock import time_left
 
@@ -48,6 +51,32 @@ class Interruptible(Generic[Result]):
     @property
     def result(self) -> Result:
         return self._results[0]
+
+
+@contextmanager
+def ctrl_c_held() -> Iterator[Callable[[], None]]:
+    """Ctrl-C acts only at the end of the block, or where the function that it yields is called.
+
+    Raised in a callback from native code, it would be lost, and leave that code's work half done.
+    """
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield lambda: None  # no error can be raised here
+        return
+    held: list[tuple[int, Any]] = []
+
+    def hear() -> None:
+        if held:
+            press = held[0]
+            held.clear()
+            handler(*press)
+
+    signal.signal(signal.SIGINT, lambda number, frame: held.append((number, frame)))
+    try:
+        yield hear
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        hear()
 
 
 class _Worker(threading.Thread, Generic[Result]):

@@ -4,20 +4,19 @@ Importing this module imports Numba, so it is done only when the primal-dual sta
 """
 
 import operator
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache, partial, reduce
+from collections.abc import Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-from numba.core import event
 
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.core.clock import Progress, time_left
+from dbce_solver.core.clock import Progress
 from dbce_solver.core.dynamics import Dynamics, distinct_rows, expectation
 from dbce_solver.core.goal import Candidate
 from dbce_solver.core.model import Model
 from dbce_solver.search.numerics import lanes, steps
+from dbce_solver.search.numerics.compiling import Compiler, Recipe, signature_of
 from dbce_solver.search.numerics.lanes import floats
 
 BARRED = 1e9
@@ -25,8 +24,7 @@ BARRED = 1e9
 MOST_MULTIPLIER = 0.05
 """As a share of a penalty that has been lowered. The steps are longer then, and larger ones would throw them off."""
 
-COMPILER_PASSES = 250
-"""About how many times the compiler reports, for the progress bar."""
+_COMPILER = Compiler(Recipe(steps.advance, steps.OPTIONS, sources=[steps.__file__, lanes.__file__]))
 
 
 class Lagrangian:
@@ -83,8 +81,8 @@ class Lagrangian:
             self.place(lane, start)
         self._share_out()
         self.penalty[:] = 1.0
-        with _compiler_watched(progress):
-            self.advance(1, 1.0)  # at a pace of 0 it only measures the gains
+        self._advance = _COMPILER.code_for(signature_of(1, *self._tables()), progress)
+        self.advance(1, 1.0)  # at a pace of 0 it only measures the gains
 
     def policy(self, lane: int) -> Floats:
         return np.array(floats(self._it.x)[..., lane])
@@ -96,7 +94,7 @@ class Lagrangian:
     def advance(self, count: int, rise: float) -> None:
         """Take `count` steps, over which the penalty grows by the factor `rise`."""
         floats(self._it.settings)[steps.RISE] = rise ** (1 / count)
-        _advance()(count, self._game, self._swaps, self._objective, self._it, self._scratch)
+        self._advance(count, *self._tables())
 
     def refresh(self) -> None:
         """Take new tangents to a curved error, where the lanes are now."""
@@ -129,6 +127,9 @@ class Lagrangian:
         multipliers = floats(self._it.y)
         np.minimum(multipliers, MOST_MULTIPLIER * self.penalty, out=multipliers)
         floats(self._it.mu)[: -len(self._scales)] = 0.0
+
+    def _tables(self) -> tuple[Any, ...]:
+        return self._game, self._swaps, self._objective, self._it, self._scratch
 
     def _densities(self) -> Floats:
         """`(M * S, lanes)`, as the steps have them."""
@@ -204,28 +205,3 @@ def _swaps(model: Model, nobody: int) -> steps.Swaps:
 def _indices(table: Any) -> Any:
     """Compiled code need not check an unsigned index for counting from the end."""
     return np.array(table, np.uint32, order="C")
-
-
-@cache
-def _advance() -> Any:
-    return steps.compiled()
-
-
-class _Watcher(event.Listener):
-    def __init__(self, progress: Progress) -> None:
-        self._progress, self._passes = progress, 0
-
-    def on_start(self, _: Any) -> None:
-        self._passes += 1
-        self._progress("Compiling, which is done once", min(self._passes / COMPILER_PASSES, 1.0))
-        time_left()
-
-    def on_end(self, _: Any) -> None:
-        """Only the starts are counted."""
-
-
-@contextmanager
-def _compiler_watched(progress: Progress) -> Iterator[None]:
-    """Between the compiler's passes, report progress and keep the deadline."""
-    with event.install_listener("numba:run_pass", _Watcher(progress)):
-        yield

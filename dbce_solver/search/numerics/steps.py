@@ -17,11 +17,10 @@ The same code runs one search on plain arrays, or `LANES` searches side by side;
 together, by the error and regret that a fixed number of steps reach on random and structured games of 3 to 200 states.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numba
+from numba.extending import register_jitable
 
 from dbce_solver.search.numerics.lanes import filled
 
@@ -43,9 +42,8 @@ Table = Any
 """An array. Numba checks the types of compiled code itself."""
 
 # The steps allocate nothing, so they need no reference counts. Wrappers that nobody calls would double the compiling.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-_inner: Callable[[Any], Any] = numba.njit(**_INNER_OPTIONS)
+OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_inner: Callable[[Any], Any] = register_jitable(no_cpython_wrapper=True, **OPTIONS)
 
 
 class Game(NamedTuple):
@@ -127,16 +125,6 @@ def advance(steps: int, game: Game, swaps: Swaps, objective: Objective, it: Iter
         _sweep_adjoint(game, it, work)
         _move_policy(game, it, work)
         it.settings[PENALTY] *= it.settings[RISE]
-
-
-def compiled() -> Any:
-    """`advance` as machine code, which Numba makes at the first call or reads from its cache."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(advance)
-    except RuntimeError:
-        message = "No folder can hold the compiled search, so every process compiles it again. Set NUMBA_CACHE_DIR."
-        warnings.warn(message, RuntimeWarning, stacklevel=1)
-        return numba.njit(**_OPTIONS)(advance)
 
 
 @_inner

@@ -12,6 +12,7 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.goal import Candidate
+from dbce_solver.core.native import ctrl_c_held
 from dbce_solver.search.stages import interior_point
 from dbce_solver.search.stages.attempt import Attempt, Search
 
@@ -62,7 +63,8 @@ def polish(attempt: Attempt) -> Iterator[Candidate]:
 
 
 def started(attempt: Attempt, policies: list[Floats]) -> "Lagrangian":
-    from dbce_solver.search.numerics.lagrangian import Lagrangian  # imports Numba
+    with ctrl_c_held():  # Numba cannot be imported again if its import is broken off
+        from dbce_solver.search.numerics.lagrangian import Lagrangian
 
     return Lagrangian(attempt.smooth_model, [attempt.smoothly_scored(each) for each in policies], attempt.progress)
 

@@ -1,12 +1,16 @@
 """Long native calls, which Ctrl-C and the deadline must be able to leave."""
 
+import signal
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
+import highspy
+import numpy as np
 import pytest
 
-from dbce_solver.core import native
-from dbce_solver.core.clock import OutOfTime, within
-from dbce_solver.core.native import BRIEF, Interruptible
+from dbce_solver.core import lp, native
+from dbce_solver.core.clock import Clock, OutOfTime, within
+from dbce_solver.core.native import BRIEF, Interruptible, ctrl_c_held
 
 PATIENCE = 30
 """Seconds, so that a broken test ends."""
@@ -63,3 +67,45 @@ def test_a_call_that_ends_is_not_cancelled():
     cancelled = threading.Event()
     assert Interruptible(lambda: 7, BRIEF, cancelled.set).result == 7
     assert not cancelled.is_set()
+
+
+@pytest.mark.parametrize("changes", [lp._TRIES[0], lp._TRIES[-1]], ids=["simplex", "interior point"])
+def test_highs_stops_if_it_is_cancelled_in_the_middle_of_a_run(changes, monkeypatch):
+    def cancelled_on_the_way(call, forecast, cancel):
+        highs.cbSimplexInterrupt.subscribe(lambda _: cancel())
+        highs.cbIpmInterrupt.subscribe(lambda _: cancel())
+        call()
+
+    rng, program = np.random.default_rng(0), lp.Program()
+    columns = program.variables(60, cost=-rng.random(60))
+    program.add(program.rows((40, 1), upper=1.0), columns, rng.random((40, 60)))
+    highs = lp._configured(changes)
+    monkeypatch.setattr(lp, "Interruptible", cancelled_on_the_way)
+    status = lp.Solver(Clock())._run(highs, program, None)
+    assert status in (highspy.HighsModelStatus.kTimeLimit, highspy.HighsModelStatus.kInterrupt)
+
+
+@pytest.mark.parametrize("listens", [False, True])
+def test_a_held_ctrl_c_acts_where_it_is_heard_or_at_the_end(listens):
+    def work():
+        with ctrl_c_held() as hear:
+            signal.raise_signal(signal.SIGINT)
+            reached.append("the press")
+            if listens:
+                hear()
+            reached.append("the end")
+
+    reached, handler = [], signal.getsignal(signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt):
+        work()
+    assert reached == (["the press"] if listens else ["the press", "the end"])
+    assert signal.getsignal(signal.SIGINT) is handler
+
+
+def test_another_thread_has_no_ctrl_c_to_hold():
+    def work():
+        with ctrl_c_held() as hear:
+            return hear()
+
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(work).result() is None
