@@ -1,11 +1,13 @@
 """Other processes to work in: one for each core through joblib, or the workers of a Dask cluster."""
 
+import math
 import multiprocessing
 import os
 import threading
 import time
-from collections.abc import Iterator
-from concurrent.futures import Executor, Future
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,12 +15,28 @@ from dbce_envs.model.checks import whole_number
 
 Result = TypeVar("Result")
 
+ABSENCE = 20.0
+"""The seconds that a cluster may be without workers before it is given up. Dask restarts one in a few."""
+
 
 class Pool(NamedTuple):
     """`size` is the number of jobs that can run at once."""
 
     executor: Executor
     size: int
+
+
+class Team(NamedTuple):
+    """Executors that each run all their jobs in the same process.
+
+    Attributes:
+        losses: the errors with which a job ends if its process is lost.
+        check: to be called while waiting for jobs. It raises `BrokenExecutor` if they would wait for ever.
+    """
+
+    executors: list[Executor]
+    losses: tuple[type[Exception], ...] = (BrokenExecutor,)
+    check: Callable[[], None] = lambda: None
 
 
 def check_workers(jobs: int | None, scheduler: str | None) -> None:
@@ -55,16 +73,34 @@ def cluster(address: str) -> Iterator[Pool]:
 
 
 @contextmanager
-def pinned(jobs: int, scheduler: str | None) -> Iterator[list[Executor]]:
-    """An executor for each core, or for each thread of a cluster. Each runs all its jobs in the same process."""
+def pinned(jobs: int, scheduler: str | None) -> Iterator[Team]:
+    """An executor for each core, or for each thread of a cluster."""
     with ExitStack() as stack:
         if scheduler is None:
-            yield [stack.enter_context(cores(1)).executor for _ in range(jobs)]
+            yield Team([stack.enter_context(cores(1)).executor for _ in range(jobs)])
             return
         client = stack.enter_context(_client(scheduler))
         workers = [worker for worker, threads in client.nthreads().items() for _ in range(threads)]
         pins = [{"workers": [worker], "allow_other_workers": True} for worker in workers]  # in case that one dies
-        yield [client.get_executor(pure=False, **pin) for pin in pins or [{}]]
+        executors = [client.get_executor(pure=False, **pin) for pin in pins or [{}]]
+        from distributed import KilledWorker
+
+        yield Team(executors, (BrokenExecutor, CancelledError, KilledWorker), _Roll(client, set(workers)).call)
+
+
+def submitted(executor: Executor, job: Callable[[], Result]) -> Future[Result]:
+    """A job that is refused fails like any other."""
+    try:
+        return executor.submit(job)
+    except Exception as error:
+        refused = Future[Result]()
+        refused.set_exception(error)
+        return refused
+
+
+def cause_of(loss: BaseException) -> str:
+    """What a pool says of a lost process, on one line."""
+    return " ".join(f"{type(loss).__name__}: {loss}".split())
 
 
 def handed_over(*futures: Future[Result]) -> tuple[Future[Result], ...]:
@@ -73,6 +109,29 @@ def handed_over(*futures: Future[Result]) -> tuple[Future[Result], ...]:
     while not all(future.running() or future.done() for future in futures) and time.monotonic() < deadline:
         time.sleep(0.001)
     return futures
+
+
+class _Roll:
+    """Dask gives a lost worker's job to another without a word, and waits for ever if there is none."""
+
+    def __init__(self, client: Any, workers: set[str]) -> None:
+        self._client = client
+        self._workers = workers
+        self._last_seen = time.monotonic() if workers else math.inf  # a cluster may take long to get its first
+
+    def call(self) -> None:
+        try:
+            present = set(self._client.nthreads(callback_timeout=1.0))
+        except OSError:  # a scheduler that is busy says nothing about its workers
+            return
+        if lost := sorted(self._workers - present):
+            message = f"A worker was lost ({', '.join(lost)}), so the rest of the cluster takes its steps."
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        self._workers = present
+        if present:
+            self._last_seen = time.monotonic()
+        elif time.monotonic() - self._last_seen > ABSENCE:
+            raise BrokenExecutor("The cluster has no workers left.")
 
 
 def _client(address: str) -> AbstractContextManager[Any]:

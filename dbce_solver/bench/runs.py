@@ -16,11 +16,13 @@ from dbce_solver.bench.identity import versions
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.remarks import on_limits
+from dbce_solver.core.blas import one_blas_thread
 from dbce_solver.play.certifying import certify
+from dbce_solver.sampling.crew import NoWorkersLeftWarning
 from dbce_solver.solution import ConvergenceWarning, Iteration, Solution
 from dbce_solver.solving.methods import METHODS
 
-_ONE_AT_A_TIME = threading.RLock()  # warning filters and BLAS threads belong to the whole process
+_ONE_AT_A_TIME = threading.RLock()  # warning filters belong to the whole process
 
 
 @dataclass(frozen=True, repr=False)
@@ -100,14 +102,17 @@ class Job(NamedTuple):
 
 def execute(job: Job) -> Run:
     """Make the run. Only Ctrl-C gets out as an exception."""
-    limit: Any = threadpool_limits
-    with _ONE_AT_A_TIME, limit(1), warnings.catch_warnings(record=True) as caught:
+    limit: Any = threadpool_limits  # for the libraries that a user's method brings
+    with _ONE_AT_A_TIME, one_blas_thread(), limit(1), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         warnings.simplefilter("ignore", ConvergenceWarning)  # the status says the same
         warnings.simplefilter("ignore", ResourceWarning)  # comes whenever the garbage collector runs
         try:
             start = time.perf_counter()
             answer = call(job.method, job.task, job.key[2])
+            for warning in caught:
+                if isinstance(warning.message, NoWorkersLeftWarning):  # that run was interrupted, but not by the user
+                    raise warning.message
             figures: dict[str, Any] = {"seconds": time.perf_counter() - start, "settings": job.settings}
             figures |= _scored(job, answer)
         except (Exception, SystemExit) as error:

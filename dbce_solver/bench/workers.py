@@ -1,12 +1,12 @@
 """Where runs are made: here, in a process for each core, or on a Dask cluster."""
 
 from collections.abc import Callable, Generator
-from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
+from concurrent.futures import BrokenExecutor, as_completed
 from contextlib import AbstractContextManager
 from functools import partial
 
 from dbce_solver.bench.runs import Job, Run, execute
-from dbce_solver.pools import Pool, cluster, cores
+from dbce_solver.pools import Pool, cluster, cores, submitted
 
 Runs = Generator[Run, None, None]
 
@@ -35,7 +35,8 @@ def _spread(jobs: list[Job], pool: Callable[[], AbstractContextManager[Pool]], d
     """Whatever goes wrong with a run on its way fails that run alone."""
     suspects = []
     with pool() as (executor, _):
-        futures = {_submitted(executor, job): job for job in jobs}
+        # Dask would look inside a tuple for work to do, so each job is bound to its function.
+        futures = {submitted(executor, partial(execute, job)): job for job in jobs}
         for future in as_completed(futures):
             try:
                 yield future.result()
@@ -49,12 +50,3 @@ def _spread(jobs: list[Job], pool: Callable[[], AbstractContextManager[Pool]], d
     # A process takes down the runs that were waiting for it too, so they are halved until the one to blame is alone.
     for half in filter(None, (suspects[::2], suspects[1::2])):
         yield from _spread(half, pool, death)
-
-
-def _submitted(executor: Executor, job: Job) -> Future[Run]:
-    try:
-        return executor.submit(partial(execute, job))  # Dask would look inside a tuple for work to do
-    except Exception as error:
-        refused = Future[Run]()
-        refused.set_exception(error)
-        return refused

@@ -6,8 +6,9 @@ import uuid
 import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable
-from concurrent.futures import Executor, wait
-from typing import NamedTuple
+from concurrent.futures import BrokenExecutor, Executor, Future, wait
+from functools import partial
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from dbce_envs.importers.adapters import Adapter
 from dbce_envs.importers.exploration import Explorer, Go
 from dbce_envs.importers.probe import Probe, Seen, close
 from dbce_envs.importers.tally import Steps, Tally
-from dbce_solver.pools import handed_over
+from dbce_solver.pools import Team, cause_of, handed_over, submitted
 
 Walk = Callable[[Explorer, int, Go], None]
 """Takes so many steps with an explorer."""
@@ -35,17 +36,32 @@ class Report(NamedTuple):
     steps: Steps | None
 
 
+class NoWorkersLeftWarning(RuntimeWarning):
+    """A run that was learning from steps ended early, since all the processes that took them were lost."""
+
+
+class _Member(NamedTuple):
+    executor: Executor
+    key: Hashable  # of its env
+
+
 class Crew:
-    """`workers` each run their jobs in one and the same process.
+    """A process that is lost takes only its present share of steps with it, and the others go on.
 
     Attributes:
         repeated: the steps that were thrown away, since they only repeated another process's.
     """
 
-    def __init__(self, workers: list[Executor]) -> None:
-        self._workers, self._keys = workers, [uuid.uuid4() for _ in workers]
-        self.size, self.repeated = len(workers), 0
+    def __init__(self, team: Team) -> None:
+        self._team = team
+        self._everyone = [_Member(executor, uuid.uuid4()) for executor in team.executors]
+        self._members = self._everyone
         self._is_first_round = True
+        self.repeated = 0
+
+    @property
+    def size(self) -> int:
+        return len(self._members)
 
     def walk(
         self, explorer: Explorer, walk: Walk, steps: int, seconds: float, rng: np.random.Generator, go: Go
@@ -58,29 +74,60 @@ class Crew:
         env_seeds, own_seeds = rng.integers(2**31, size=(2, self.size)).tolist()
         if compares:
             own_seeds = own_seeds[:1] * self.size
-        jobs = zip(self._workers, self._keys, shares, own_seeds, env_seeds, strict=False)
+        jobs = zip(self._members, shares, own_seeds, env_seeds, strict=True)
         futures = [
-            worker.submit(_walk_elsewhere, key, explorer, walk, share, (own_seed, env_seed), seconds)
-            for worker, key, share, own_seed, env_seed in jobs
+            submitted(executor, partial(_walk_elsewhere, key, explorer, walk, share, (own_seed, env_seed), seconds))
+            for (executor, key), share, own_seed, env_seed in jobs
         ]
-        handed_over(*futures)
-        while wait(futures, timeout=0.05).not_done:
-            go(0)
-        reports = [future.result() for future in futures]
-        if compares and _are_replays(reports[0], reports[1]):
+        reports = self._gathered(futures, go)
+        if compares and len(reports) > 1 and _are_replays(reports[0], reports[1]):
             warnings.warn(
                 "Copies of this env draw the same random numbers, since reset(seed=...) does not seed its generator. "
                 "So one process takes the steps.",
                 stacklevel=2,
             )
-            self.size, self.repeated, reports = 1, sum(shares[1:]), reports[:1]
+            self.repeated = sum(shares[1 : len(reports)])
+            self._members, reports = self._members[:1], reports[:1]
         self._is_first_round = False
         _merge(explorer, reports)
 
     def close(self) -> None:
         """A worker that is still busy is not waited for."""
-        closing = zip(self._workers, self._keys, strict=True)
-        wait(handed_over(*(worker.submit(_close_elsewhere, key) for worker, key in closing)), timeout=0.2)
+        futures = [submitted(executor, partial(_close_elsewhere, key)) for executor, key in self._everyone]
+        wait(handed_over(*futures), timeout=0.2)
+
+    def _gathered(self, futures: list[Future[Report]], go: Go) -> list[Report]:
+        """The reports of the members that live to give one. The others are dropped."""
+        handed_over(*futures)
+        try:
+            self._team.check()
+            while wait(futures, timeout=0.05).not_done:
+                go(0)
+                self._team.check()
+        except BrokenExecutor as loss:
+            self._give_up(loss)
+        reports: dict[_Member, Report] = {}
+        losses = []
+        for member, future in zip(self._members, futures, strict=True):
+            try:
+                reports[member] = future.result()
+            except self._team.losses as loss:
+                losses.append(loss)
+        if not reports:
+            self._give_up(losses[0])
+        if losses:
+            message = f"A worker process was lost, so the others take its steps. {cause_of(losses[0])}"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        self._members = list(reports)
+        return list(reports.values())
+
+    def _give_up(self, loss: Exception) -> NoReturn:
+        """End the run as Ctrl-C would. The env may be what took the processes down, so this one does not step it."""
+        if self._is_first_round:  # there is nothing to keep
+            raise loss
+        message = f"Every worker process was lost, so the run ends with the best policy so far. {cause_of(loss)}"
+        warnings.warn(message, NoWorkersLeftWarning, stacklevel=1)
+        raise KeyboardInterrupt from loss
 
 
 def _are_replays(first: Report, second: Report) -> bool:

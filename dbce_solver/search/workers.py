@@ -2,23 +2,25 @@
 
 An attempt depends on its order alone, and findings are handed back in the order given. Other processes work ahead on
 the orders to come, and what the caller does not wait for is thrown away. So the answer is the same for any number.
+It also stays the same if a process is lost: the orders that are still open are then carried out here.
 """
 
 import time
+import warnings
 from collections import deque
 from collections.abc import Generator, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import ExitStack
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from dbce_envs.model.checks import Floats
+from dbce_solver.core.blas import one_blas_thread
 from dbce_solver.core.clock import Clock, OutOfTime, Progress, silent, within
 from dbce_solver.core.lp import Solver, SolverError
-from dbce_solver.pools import cores, handed_over
+from dbce_solver.pools import cause_of, cores, handed_over
 from dbce_solver.search.stages.attempt import Attempt, Search
 from dbce_solver.search.stages.table import Stage
 
@@ -66,22 +68,38 @@ class Workers(ExitStack):
             if (order := next(orders, None)) is None:
                 return
             yield order, _attempted(search, order, watch)
+        unanswered = deque[Order]()
+        try:
+            yield from self._shared(search, orders, unanswered, watch)
+        except BrokenExecutor as error:
+            # The likeliest cause is a lack of memory, which new processes would meet again.
+            self._jobs = 1
+            self.close()
+            message = f"A worker process was lost, so the search goes on in one process. {cause_of(error)}"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+            yield from self.findings(search, chain(unanswered, orders), watch)
+
+    def _shared(
+        self, search: Search, orders: Iterator[Order], unanswered: deque[Order], watch: Progress
+    ) -> Iterator[tuple[Order, Finding]]:
+        """`unanswered` always holds the orders that have been drawn and not yet handed back."""
         if self._executor is None:
             self._executor = self.enter_context(cores(self._jobs)).executor
         # An order is given out only when a process is free, so that few are left running when the caller stops.
-        waiting = deque[tuple[Order, Future[Finding]]]()
+        futures = deque[Future[Finding]]()
         deadline = time.time() + self._clock.remaining()
         while True:
-            running = [future for _, future in waiting if not future.done()]
-            room = min(self._jobs - len(running), AHEAD * self._jobs - len(waiting))
+            running = [future for future in futures if not future.done()]
+            room = min(self._jobs - len(running), AHEAD * self._jobs - len(futures))
             for order in islice(orders, room):
-                running += handed_over(self._executor.submit(_attempted_elsewhere, search, order, deadline))
-                waiting.append((order, running[-1]))
-            if not waiting:
+                unanswered.append(order)
+                futures.append(self._executor.submit(_attempted_elsewhere, search, order, deadline))
+                running += handed_over(futures[-1])
+            if not futures:
                 return
-            if waiting[0][1].done():
-                order, future = waiting.popleft()
-                yield order, future.result()
+            if futures[0].done():
+                finding = futures.popleft().result()
+                yield unanswered.popleft(), finding
                 continue
             wait(running, timeout=0.1, return_when=FIRST_COMPLETED)
             watch(WORK_DONE, 0.0)
@@ -103,5 +121,5 @@ def _attempted(search: Search, order: Order, watch: Progress) -> Finding:
 
 
 def _attempted_elsewhere(search: Search, order: Order, deadline: float) -> Finding:
-    with threadpool_limits(1), within(deadline - time.time()):  # type: ignore[no-untyped-call]
+    with one_blas_thread(), within(deadline - time.time()):
         return _attempted(search, order, silent)

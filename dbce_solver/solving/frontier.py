@@ -18,6 +18,7 @@ from dbce_envs import Simulator
 from dbce_envs.model.checks import whole_number
 from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate.by_name import data_frame
+from dbce_solver.core.blas import one_blas_thread
 from dbce_solver.core.clock import Clock, OutOfTime, Progress, silent, stop_of
 from dbce_solver.requirements import Asked, Requirement, as_requirement
 from dbce_solver.requirements.parts import IdleRequirementWarning
@@ -111,7 +112,7 @@ def frontier(
     if isinstance(source := resolved(source), Simulator):
         raise TypeError("A frontier needs one table. Learn it first: frontier(solve(simulator).game, requirement).")
     settings = settings_from("exact", options)
-    with reporter(progress) as report:
+    with one_blas_thread(), reporter(progress) as report:
         search = _Search(source, asked, options | {"seed": settings.seed}, Clock(settings.time_limit), report)
         stopped = search.run(points, settings.effort)
     if not search.front:

@@ -8,6 +8,7 @@ from dbce_envs import Simulator
 from dbce_envs.model.checks import real_number
 from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate import certify
+from dbce_solver.core.blas import one_blas_thread
 from dbce_solver.core.clock import Clock, OutOfTime, stop_of, within
 from dbce_solver.requirements import Asked, as_requirement, error_of
 from dbce_solver.sampling.budget import SURVEY_BY, TRIAL_SHARE
@@ -52,33 +53,36 @@ def q_learners(
     cap = None if bound is None else real_number("bound", bound)
     steps = STEPS if isinstance(settings.max_steps, DefaultSteps) else settings.max_steps
     clock, asked, policy = Clock(settings.time_limit), as_requirement(requirement), policy_of(game, "random")
-    aim = certify(game, policy, asked).lower_bound if cap is None else cap
-    if math.isinf(aim):
-        raise ValueError("This requirement has no lower bound to aim for, so the Q-learners need a `bound`.")
-    warn_of_slips(game, asked, stacklevel=2)
-    learners = Learners(env_of(source, observation="discrete"), error_of(game, asked), aim, dual_rate, settings.seed)
-    stopped: Stop = "finished"
-    walks = Walks(Player(env_of(source)), True, settings.seed, lambda _: None) if may_differ(source) else None
-    try:
-        with within(clock.remaining()), progress as report:
-            if walks:
-                walks.take(int(TRIAL_SHARE * steps), SURVEY_BY * clock.limit)
-            for latest in learners.policies(steps - (walks.steps if walks else 0)):
-                policy = latest
-                report("Q-learning", learners.steps / steps)
-    except (OutOfTime, KeyboardInterrupt) as error:
-        stopped = stop_of(error)
-    draft = Draft(
-        game=game,
-        settings=replace(settings, refine=False, max_steps=steps),
-        policy=policy,
-        stage="q_learning",
-        stopped=stopped,
-        env_steps=learners.steps + (walks.steps if walks else 0),
-        evidence=_audited(walks) if walks else None,
-    )
-    algorithm = Algorithm("q_learners" if cap is None else f"q_learners({cap:g})", aim, cap)
-    return finish(draft, asked, algorithm, clock, stacklevel=2)
+    with one_blas_thread():
+        aim = certify(game, policy, asked).lower_bound if cap is None else cap
+        if math.isinf(aim):
+            raise ValueError("This requirement has no lower bound to aim for, so the Q-learners need a `bound`.")
+        warn_of_slips(game, asked, stacklevel=2)
+        learners = Learners(
+            env_of(source, observation="discrete"), error_of(game, asked), aim, dual_rate, settings.seed
+        )
+        stopped: Stop = "finished"
+        walks = Walks(Player(env_of(source)), True, settings.seed, lambda _: None) if may_differ(source) else None
+        try:
+            with within(clock.remaining()), progress as report:
+                if walks:
+                    walks.take(int(TRIAL_SHARE * steps), SURVEY_BY * clock.limit)
+                for latest in learners.policies(steps - (walks.steps if walks else 0)):
+                    policy = latest
+                    report("Q-learning", learners.steps / steps)
+        except (OutOfTime, KeyboardInterrupt) as error:
+            stopped = stop_of(error)
+        draft = Draft(
+            game=game,
+            settings=replace(settings, refine=False, max_steps=steps),
+            policy=policy,
+            stage="q_learning",
+            stopped=stopped,
+            env_steps=learners.steps + (walks.steps if walks else 0),
+            evidence=_audited(walks) if walks else None,
+        )
+        algorithm = Algorithm("q_learners" if cap is None else f"q_learners({cap:g})", aim, cap)
+        return finish(draft, asked, algorithm, clock, stacklevel=2)
 
 
 def _audited(walks: Walks) -> Evidence | None:

@@ -1,11 +1,9 @@
 """`solve`, and the run that it shares with the baselines: pose the problem, run a method, and finish."""
 
-from functools import cache
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
 from dbce_envs import Simulator
+from dbce_solver.core.blas import one_blas_thread
 from dbce_solver.core.clock import Clock, Progress
 from dbce_solver.core.goal import Preference
 from dbce_solver.pools import check_workers
@@ -82,8 +80,7 @@ def run(
     clock = Clock(problem.settings.time_limit)
     if not isinstance(source, Simulator):
         warn_of_slips(game_of(source), problem.requirement, stacklevel=3)
-    # The matrices are small, so more BLAS threads only cost time, and their number would change the rounding.
-    with _thread_pools().limit(limits=1, user_api="blas"), reporter(progress) as report:
+    with one_blas_thread(), reporter(progress) as report:
         draft = METHODS[problem.settings.method].run(problem, source, clock, report)
         if isinstance(source, Simulator):
             warn_of_slips(draft.game, problem.requirement, stacklevel=3)
@@ -104,8 +101,3 @@ def _problem(source: Source, requirement: Requirement | None, algorithm: Algorit
     if game is None or doubtful:  # the settings may come to hold the learned tolerance, and must repeat the search
         tolerance = min(tolerance, METHODS[settings.method].tolerance * METHODS[settings.method].tolerance_share)
     return Problem(requirement, algorithm, settings, tolerance, learned, scheduler)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()  # type: ignore[no-untyped-call]
