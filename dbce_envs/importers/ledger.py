@@ -69,7 +69,8 @@ def without_rounding(tally: Tally) -> Tally:
         return tally
     reach = most * is_rounded.any(axis=0)
     mean = np.stack(list(map(_evened, tally.mean.T, reach.T)), axis=1)
-    return tally._replace(mean=mean, scatter=np.where(is_rounded, 0.0, tally.scatter))
+    scatter, above, below = (np.where(is_rounded, 0.0, each) for each in (tally.scatter, tally.above, tally.below))
+    return tally._replace(mean=mean, scatter=scatter, above=above, below=below)
 
 
 def _evened(means: Floats, reach: Floats) -> Floats:

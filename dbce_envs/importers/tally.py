@@ -45,6 +45,7 @@ class Tally(NamedTuple):
     Attributes:
         times: how often it happened.
         mean, scatter: `(kinds, N)`: its mean rewards, and the sums of their squared distances from the mean.
+        above, below: `(kinds, N)`: how far the highest and the lowest reward lie from the mean.
     """
 
     pair: Ints
@@ -52,29 +53,44 @@ class Tally(NamedTuple):
     times: Ints
     mean: Floats
     scatter: Floats
+    above: Floats
+    below: Floats
+
+    @classmethod
+    def exact(cls, pair: Ints, after: Ints, times: Ints, rewards: Floats) -> "Tally":
+        """Of rows that each paid the same rewards every time."""
+        zeros = np.broadcast_to(0.0, rewards.shape)
+        return cls(pair, after, times, rewards, zeros, zeros, zeros)
 
     @classmethod
     def empty(cls, agents: int) -> "Tally":
         none = np.zeros(0, np.intp)
-        return cls(none, none, none, np.zeros((0, agents)), np.zeros((0, agents)))
+        return cls.exact(none, none, none, np.zeros((0, agents)))
 
     @classmethod
     def of(cls, steps: Steps) -> "Tally":
-        return cls(steps.pair, steps.after, np.ones_like(steps.pair), steps.rewards, 0 * steps.rewards).merged()
+        return cls.exact(steps.pair, steps.after, np.ones_like(steps.pair), steps.rewards).merged()
 
     def merged(self, *others: "Tally") -> "Tally":
         """These rows and those of the others, with one for each kind."""
-        rows = Tally._make(map(np.concatenate, zip(self, *others, strict=True)))
+        rows = _stacked([self, *others])
         keys = rows.pair.astype(np.int64) * (rows.after.max(initial=0) + 1) + rows.after
         _, first, kind = np.unique(keys, return_index=True, return_inverse=True)
-        return Tally(rows.pair[first], rows.after[first], *rows.moments(kind, len(first)))
+        times, mean, scatter = rows.moments(kind, len(first))
+        if not scatter.any():
+            return Tally.exact(rows.pair[first], rows.after[first], times, mean)
+        offsets = rows.mean - mean[kind]
+        above, below = (
+            _largest(kind, rows.above + offsets, len(first)),
+            _largest(kind, rows.below - offsets, len(first)),
+        )
+        return Tally(rows.pair[first], rows.after[first], times, mean, scatter, above, below)
 
     def plus(self, other: "Tally") -> "Tally":
         """The same as `merged`, a range of pairs at a time. The other's rows must be sorted by pair."""
         step = max(1, BLOCK // self.mean.shape[1])
         cuts = np.union1d(self.pair[step::step], other.pair[step::step])
-        parts = map(Tally.merged, self.split(cuts), other.split(cuts))
-        return Tally._make(map(np.concatenate, zip(*parts, strict=True)))
+        return _stacked(list(map(Tally.merged, self.split(cuts), other.split(cuts))))
 
     def split(self, pairs: Ints) -> Iterator["Tally"]:
         """The rows, cut before each of these pairs."""
@@ -143,3 +159,19 @@ class Tally(NamedTuple):
 def sums(groups: Ints, table: Floats, count: int) -> Floats:
     """`(count, N)`: the sum of the rows of `table` in each group."""
     return np.stack([np.bincount(groups, column, count) for column in table.T], axis=1).astype(float)
+
+
+def _largest(groups: Ints, table: Floats, count: int) -> Floats:
+    """`(count, N)`: the largest of each group, and at least 0."""
+    largest = np.zeros((table.shape[1], count))
+    for own, column in zip(largest, table.T, strict=True):
+        np.maximum.at(own, groups, column)
+    return largest.T
+
+
+def _stacked(parts: Sequence[Tally]) -> Tally:
+    """The rows of one after another. If no reward varies, the columns that would say how take no memory."""
+    if any(part.scatter.any() for part in parts):
+        return Tally._make(map(np.concatenate, zip(*parts, strict=True)))
+    columns = zip(*((part.pair, part.after, part.times, part.mean) for part in parts), strict=True)
+    return Tally.exact(*map(np.concatenate, columns))

@@ -80,7 +80,7 @@ def _clue(steps: Steps, on_policy: Bools, over: Bools, width: int, rng: np.rando
     pair = np.unique(steps.pair, return_inverse=True)[1]
     marks = np.column_stack([rng.standard_normal((len(over), MARKS)), over])
     outcomes = np.column_stack([marks[steps.after], steps.rewards])
-    _, means, scatter = Tally(pair, pair, 0 * pair + 1, outcomes, 0 * outcomes).pooled(pair, pair.max(initial=0) + 1)
+    _, means, scatter = Tally.exact(pair, pair, 0 * pair + 1, outcomes).pooled(pair, pair.max(initial=0) + 1)
     deviations = np.sqrt(scatter / np.bincount(pair, minlength=1).clip(1)[:, None])
     deviations[:, FIRST_REWARD:] *= deviations[:, FIRST_REWARD:] > _rounding(means[:, FIRST_REWARD:])
     deviations = deviations[pair]

@@ -10,11 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.model.checks import Bools, Floats
-from dbce_solver.core.clock import Clock, time_left
+from dbce_solver.core.clock import time_left
 from dbce_solver.core.dynamics import Chain, Dynamics, distribution
-from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import Model
-from dbce_solver.core.stage import lower_bound
 from dbce_solver.core.terms import Error
 from dbce_solver.sampling.choice import Choice
 from dbce_solver.sampling.experience import Experience
@@ -96,7 +94,8 @@ def error_interval(choice: Choice, played: Experience, steps: int, rng: np.rando
         return choice.error, choice.error
     chain = Chain(played.model.dynamics, policy)
     density = error.densities(chain.dynamics, policy, chain).exact
-    draws, extremes = played.draws(chain, rng), _extremes(error, chain, density, choice.seen.model.dynamics.reachable)
+    draws = played.draws(chain, rng, is_plain=True)
+    extremes = _extremes(error, chain, density, choice.seen.model.dynamics.reachable)
     has_random_moves = choice.seen.tally.has_random_moves
     is_playable = playable(played.game)
     lows, highs = [], []
@@ -120,20 +119,6 @@ def error_interval(choice: Choice, played: Experience, steps: int, rng: np.rando
     centre, rounding = error(density), error.near(density).precision
     low, high = min(sorted(lows)[2 * BEYOND - 1], centre), max(sorted(highs)[-2 * BEYOND], centre)
     return max(low - rounding, error.least), high + rounding
-
-
-def is_least(choice: Choice, rng: np.random.Generator) -> bool:
-    """Whether the policy meets the lower bound of the estimate, and those of 19 games that the steps leave."""
-    seen, error = choice.seen, choice.goal.error
-    if choice.error > choice.floor + error.tie:
-        return False
-    if not seen.tally.is_random and np.count_nonzero(seen.game.initial) == 1:
-        return True
-    for model in _draws(choice, 19, rng):
-        density = error.densities(model.dynamics, choice.policy).exact
-        if error(density) > lower_bound(model.dynamics, error, Solver(Clock())) + error.near(density).precision:
-            return False
-    return True
 
 
 def _draws(choice: Choice, count: int, rng: np.random.Generator) -> Iterator[Model]:

@@ -13,7 +13,7 @@ class Evidence(NamedTuple):
     Attributes:
         doubt: why the steps do not show an equilibrium, as a sentence; None if they do.
         tolerance: at which they were judged.
-        least: whether they show that no policy has a lower error.
+        least: whether they show that no policy has a lower error: the whole `error_interval` is at the lower bound.
         gain_bound: the most that an agent gains from the start by disobeying throughout, with 95% confidence.
         everywhere: whether they show an equilibrium in every state. If not, they show only that the gain is small.
     """

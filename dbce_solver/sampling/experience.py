@@ -18,6 +18,7 @@ from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.core.clock import time_left
 from dbce_solver.core.dynamics import Chain, Dynamics, distribution
 from dbce_solver.core.model import Model
+from dbce_solver.sampling.bootstrap import Bootstrap
 from dbce_solver.sampling.player import playable, with_bonus
 
 ALIKE = 1e-4
@@ -143,8 +144,8 @@ class Experience:
         own = rows[self.places]
         return distribution(np.where(own.any(axis=1, keepdims=True), own, self.game.allowed))
 
-    def draws(self, chain: Chain, rng: np.random.Generator) -> Iterator[Model]:
-        """Games that could have given these steps, for ever: a Bayesian bootstrap.
+    def draws(self, chain: Chain, rng: np.random.Generator, is_plain: bool = False) -> Iterator[Model]:
+        """Games that could have given these steps, for ever: a `Bootstrap`, which may be the `plain` one.
 
         Each pair also gets an outcome that it has not shown. It is taken from the play of `chain`, so that a ruinous
         action that nobody plays lends no doubt to the others.
@@ -153,18 +154,22 @@ class Experience:
         tried, idle = np.flatnonzero(tries), np.flatnonzero(tries == 0)
         pairs = np.concatenate([tally.pair, tried, idle])
         ends, order = np.cumsum(np.bincount(pairs)), np.argsort(pairs, kind="stable")
-        weights = np.concatenate([tally.times, np.full(len(tried), self.novelty), np.ones(len(idle))])
-        errors = np.sqrt(tally.scatter / np.maximum(tally.times * (tally.times - 1.0), 1)[:, None])
+        unseen = np.concatenate([np.full(len(tried), self.novelty), np.ones(len(idle))])
+        if is_plain:
+            bootstrap = Bootstrap.plain(tally)
+        else:
+            bootstrap = Bootstrap.of(tally, self.game.discount * chain.values(self.model.rewards))
         guessed = self.tally.tables(playable(self.game))[1].reshape(paid.shape)
         while True:
             time_left()
-            lent, shares = rng.choice(len(odds), len(tried), p=odds), rng.gamma(weights)
+            lent = rng.choice(len(odds), len(tried), p=odds)
+            shares = rng.gamma(np.concatenate([bootstrap.times(rng), unseen]))
             shares /= np.bincount(pairs, shares)[pairs]
             after = np.concatenate([tally.after, tally.after[lent], idle // width])
             rewards = guessed
             if scatter.any():
-                means = tally.mean + errors * rng.standard_normal(errors.shape)
-                apart = np.concatenate([means, tally.mean[lent], guessed[idle]]) - guessed[pairs]
+                means = np.concatenate([bootstrap.means(rng), bootstrap.extremes(lent, rng), guessed[idle]])
+                apart = means - guessed[pairs]
                 rewards = guessed + sums(pairs, shares[:, None] * apart * scatter.any(axis=0), len(tries))
             moves = sp.csr_array((shares[order], after[order], np.append(0, ends)), (len(tries), len(self.tries)))
             moves.data[moves.data < 1e-12] = 0.0

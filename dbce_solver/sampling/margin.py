@@ -250,7 +250,7 @@ def _errors_in_q(seen: Experience, policy: Floats, rng: np.random.Generator) -> 
     """`(S, A, N)`: how far Q is from its estimate in each of some games that the steps leave possible."""
     chain = Chain(seen.model.dynamics, policy)
     estimate = chain.q(seen.model.rewards)
-    for model in islice(seen.draws(chain, rng), DRAWS):
+    for model in islice(seen.draws(chain, rng, is_plain=True), DRAWS):
         yield (Chain(model.dynamics, policy).q(model.rewards) - estimate) * ~seen.indifferent
 
 

@@ -50,8 +50,7 @@ class Batches:
         even = self._playable * ((self.steps + steps) / self.pairs)
         short = (even - self._tally.tries(len(even))).clip(0).cumsum()
         times = np.diff(np.rint(short / short[-1] * steps).astype(np.int64), prepend=0)
-        pair, after, times, paid = self._stepper.count(times, self._rng)
-        drawn = Tally(pair, after, times, paid, np.broadcast_to(0.0, paid.shape))
+        drawn = Tally.exact(*self._stepper.count(times, self._rng))
         self._tally, self.steps = self._tally.plus(drawn), self.steps + steps
 
     def experience(self) -> Experience:

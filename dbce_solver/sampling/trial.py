@@ -63,7 +63,8 @@ def evidence_of(choice: Choice, interval: Interval | None, rng: np.random.Genera
             doubt=f"The steps do not show an equilibrium at a tolerance of {choice.tolerance:g}: the regret may be "
             f"{found.regret:.2g}, and an agent may gain {found.gain:.2g} from the start."
         )
-    return evidence._replace(doubt=None, least=interval is not None and bounds.is_least(choice, rng))
+    highest_error = max(evidence.error_interval[1], choice.error)
+    return evidence._replace(doubt=None, least=bool(highest_error <= choice.floor + choice.goal.error.tie))
 
 
 def _trial(

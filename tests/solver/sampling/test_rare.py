@@ -35,7 +35,7 @@ def plant(risk):
 
 def experience_of(breaks, steps):
     times = np.array([steps - breaks, breaks])
-    tally = Tally(np.zeros(2, int), np.arange(2), times, np.zeros((2, 1)), np.zeros((2, 1))).where(times > 0)
+    tally = Tally.exact(np.zeros(2, int), np.arange(2), times, np.zeros((2, 1))).where(times > 0)
     return Experience(plant(breaks / steps), tally, np.array([100.0, 0]))
 
 
@@ -85,7 +85,7 @@ def test_sampling_goes_on_if_the_trial_finds_a_state_that_is_hardly_tried(tries_
 
     def choice(steps, evidence):
         pair, after, times, paid = np.array(steps).T
-        tally = Tally(pair, after, times, paid[:, None].astype(float), np.zeros((len(steps), 1)))
+        tally = Tally.exact(pair, after, times, paid[:, None].astype(float))
         seen = Experience(game, tally, np.array([100.0, 0, 0]))
         goal = Goal(Dynamics.of(game), error_of(game, None), 0, None, 0.02)
         return Choice(seen, np.tile([1.0, 0], (3, 1)), goal, 0, 0.02, evidence=evidence)

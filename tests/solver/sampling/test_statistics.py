@@ -43,9 +43,10 @@ def test_tallies_add_up_to_the_means_and_scatter_of_their_steps(seed, cut):
     never = np.zeros(60, bool)
     steps = Steps(rng.integers(3, size=60), rng.integers(2, size=60), rng.normal(size=(60, 2)), 0 * never, never)
     first, second = (Tally.of(Steps._make(column[part] for column in steps)) for part in (slice(cut), slice(cut, 60)))
-    for pair, after, times, mean, scatter in zip(*first.merged(second), strict=True):
+    for pair, after, times, mean, scatter, above, below in zip(*first.merged(second), strict=True):
         own = steps.rewards[(steps.pair == pair) & (steps.after == after)]
         assert (times, mean, scatter) == (len(own), pytest.approx(own.mean(0)), pytest.approx(len(own) * own.var(0)))
+        assert (mean + above, mean - below) == (pytest.approx(own.max(0)), pytest.approx(own.min(0)))
 
 
 def test_a_batch_has_the_law_of_single_steps():
