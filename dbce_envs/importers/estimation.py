@@ -1,13 +1,13 @@
 """A game estimated from rollouts of an env that has finitely many states."""
 
-import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from pettingzoo import AECEnv, ParallelEnv
 
+from dbce_envs.importers import cuts
 from dbce_envs.importers.exploration import Explorer
 from dbce_envs.importers.ledger import without_rounding
 from dbce_envs.importers.probe import NOTHING_TO_READ, Options, Probe, Seen
@@ -33,6 +33,7 @@ def from_rollouts(
     labels: Labels | None = None,
     seed: int = 0,
     episode_steps: int = 250,
+    ends_on_truncation: bool = False,
     max_states: int = 10_000,
 ) -> MarkovGame:
     """Play `env`, steering to what has been tried least, and return the game of the frequencies seen.
@@ -46,7 +47,9 @@ def from_rollouts(
             also the state's name. By default `env.state()` if the env has a `state_space`, else all observations.
         labels: for each label, a function that gives the weight of such a state. With no `state`, it may be a
             function of the state's name instead, such as `"3_3"`.
-        episode_steps: an episode is cut off after this many steps.
+        episode_steps: an episode is cut off after this many steps. The estimate ends in any state that episodes reach
+            only then, with a warning if that can matter.
+        ends_on_truncation: whether the game is over when the env truncates an episode.
         max_states: stops an env whose states never run out.
     """
     if not isinstance(env, ParallelEnv):
@@ -55,8 +58,16 @@ def from_rollouts(
             f"Expected a PettingZoo parallel env, not {type(env).__name__}.{hint} A Simulator takes others."
         )
     whole_number("steps", steps, 1)
-    limits = {"episode_steps": episode_steps, "max_states": max_states}
-    probe = Probe(Simulator(env, state=state, labels=labels, discount=discount, **limits))
+    simulator = Simulator(
+        env,
+        state=state,
+        labels=labels,
+        discount=discount,
+        episode_steps=episode_steps,
+        ends_on_truncation=ends_on_truncation,
+        max_states=max_states,
+    )
+    probe = Probe(simulator)
     explorer = Explorer(probe, whole_number("seed", seed, 0))
     explorer.restart(min(1000, steps // 20 + 1))
     explorer.explore(steps)
@@ -69,26 +80,41 @@ def from_rollouts(
     else:
         weights = {label: _either(label, weigh, seen) for label, weigh in (labels or {}).items()}
     tally = without_rounding(tally).renumbered(order, explorer.width)
-    game = estimated(probe, tally, np.array([explorer.starts[s] for s in order.tolist()], float), order, weights)
+    starts = np.array([explorer.starts[s] for s in order.tolist()], float)
+    cut_off = cuts.cut_off(probe, explorer.ledger)
+    game = estimated(probe, tally, starts, order, weights, cut_off)
     if game.discount != discount:
         game = game.replace(discount=discount)  # which says where play can go on for ever
     game = _with_outcomes(game, tally, _counted_steps(explorer, order))
     if (coverage := game.coverage) is not None and coverage.untried:
         warnings.warn(f"{coverage} See game.coverage, and take more steps.", RuntimeWarning, stacklevel=2)
+    if len(cut_off) and discount**episode_steps > cuts.NEGLIGIBLE:
+        states = names.listing((game.state_names[s] for s in order.searchsorted(cut_off)), most=3)
+        message = f"The estimate ends in {states}, though the env would go on. Raise episode_steps to see what follows."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    if cuts.may_be_an_end(probe, explorer.ledger, Steps.joined(explorer.log)):
+        warnings.warn(cuts.MAY_BE_AN_END, RuntimeWarning, stacklevel=2)
     return game
 
 
 def estimated(
-    probe: Probe, tally: Tally, starts: Floats, order: Ints, labels: dict[str, list[float]] | None = None
+    probe: Probe,
+    tally: Tally,
+    starts: Floats,
+    order: Ints,
+    labels: dict[str, list[float]] | None = None,
+    cut_off: Iterable[int] = (),
 ) -> MarkovGame:
     """The game of the frequencies seen. It has the probe's states in this `order`, as `tally` and `starts` must.
 
     Without the weights of `labels` it is a simulator's game: it has those labels, and knows the env's own states.
+    It ends in the probe's states that are `cut_off`, for want of anything known to follow.
     """
-    seen = [probe.seen[s] for s in order]
-    playable = np.zeros((len(order), math.prod(probe.counts)), bool)
+    ends, no_options = set(cut_off), ((),) * len(probe.agents)
+    seen = [probe.seen[s]._replace(options=no_options) if s in ends else probe.seen[s] for s in order]
+    playable = np.zeros((len(order), probe.width), bool)
     for row, state in zip(playable, order, strict=True):
-        row[probe.menus[state]] = True
+        row[probe.menus[state]] = state not in ends
     menus = {options: menu_of(probe, options) for options in {each.options for each in seen}}
     wanted, keys = [each.name for each in seen], None
     if labels is None:

@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import math
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dbce_envs.importers.adapters import Adapter, Frame, adapted
-from dbce_envs.importers.simulator import Simulator, StateOf
+from dbce_envs.importers.simulator import DefaultLength, Simulator, StateOf
 from dbce_envs.importers.tally import Arrival
 from dbce_envs.model import names
 from dbce_envs.model.checks import Ints, check_size
@@ -23,6 +24,9 @@ Options = tuple[tuple[int, ...], ...]
 NOTHING_TO_READ = (LookupError, TypeError)
 """What a user's function raises if it is given an observation that is missing, or makes no sense."""
 
+LOOKS = 20
+"""The visits to a state on which the agents' observations are noted. A noisy one can look telling on the first."""
+
 
 class Seen(NamedTuple):
     """A state.
@@ -30,11 +34,12 @@ class Seen(NamedTuple):
     Attributes:
         value: what tells it from other states in which the same agents play.
         playing: who moves in it. If nobody does, the game is over.
-        options: there are none until an episode gets here with a step to spare, since a mask at a cut means nothing.
+        options: there are none if the env has cut every episode that got here, since a mask at a cut means nothing.
         given: the value, as the env or the simulator's `state` gave it.
         shown: what a simulator's labels are given.
         keys: the texts by which a game finds it. The first is its alone.
         is_blank: whether the env showed nothing in it.
+        views: the place of an agent who moves, and the text of what it has observed here.
     """
 
     value: Hashable
@@ -45,10 +50,11 @@ class Seen(NamedTuple):
     shown: Any
     keys: tuple[str, ...]
     is_blank: bool
+    views: frozenset[tuple[int, str]] = frozenset()
 
     @property
     def is_out_of_time(self) -> bool:
-        """Whether the game would go on here, but no episode has."""
+        """Whether the game would go on here, but the env has let no episode do so."""
         return any(self.playing) and not any(self.options)
 
 
@@ -58,6 +64,7 @@ class Probe:
     A copy for another process leaves the env behind, and makes or is given its own `adapter`.
 
     Attributes:
+        episode_steps: after which whoever explores should start afresh.
         menus: for each state, its joint actions. A state with no options has none.
         frame: what the env showed last.
     """
@@ -69,7 +76,8 @@ class Probe:
         self.agents, self.action_sets, env = self.adapter.agents, self.adapter.action_sets, self.adapter.env
         self.name = str(getattr(getattr(env, "spec", None), "id", None) or _name(env))
         self.counts = tuple(own.count for own in self.action_sets)
-        check_size(1, math.prod(self.counts), len(self.agents))
+        self.width = math.prod(self.counts)
+        check_size(1, self.width, len(self.agents))
         self._has_state = hasattr(env, "state_space") and callable(getattr(env, "state", None))
         self._everything = tuple(tuple(range(count)) for count in self.counts)
         self.seen: list[Seen] = []
@@ -77,8 +85,9 @@ class Probe:
         self._index: dict[Hashable, int] = {}
         self._menus: dict[Options, Ints] = {}
         self._moves: dict[tuple[int, int], dict[Any, Any]] = {}
+        self._visits = Counter[int]()
         self._has_parts = any(own.parts for own in self.action_sets)
-        self.frame, self._age = Frame(None, (), ()), 0
+        self.frame = Frame(None, (), ())
 
     @cached_property
     def adapter(self) -> Adapter:
@@ -90,6 +99,18 @@ class Probe:
         """An action is named by the env's own value for it."""
         return [list(map(own.name, range(own.count))) for own in self.action_sets]
 
+    @property
+    def may_play_longer(self) -> bool:
+        """Whether `episode_steps` may double: nobody gave it, and there is room for twice the states."""
+        is_default = isinstance(self.simulator.episode_steps, DefaultLength)
+        return is_default and 2 * len(self.seen) <= self.simulator.max_states
+
+    def short_sighted(self) -> list[Any]:
+        """The agents who observed the same in two states in which they move."""
+        states_with = Counter(view for seen in self.seen for view in seen.views)
+        places = {k for (k, _), states in states_with.items() if states > 1}
+        return [self.agents[k] for k in sorted(places)]
+
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key not in ("adapter", "frame")} | {"_moves": {}}
 
@@ -100,7 +121,7 @@ class Probe:
 
     def reset(self, seed: int | None, wanted: int | None = None) -> int:
         """Start an episode, wherever the env likes."""
-        frame, self._age = self.adapter.reset(seed), 0
+        frame = self.adapter.reset(seed)
         if not any(frame.playing):
             raise ValueError("The env has no agents after a reset.")
         return self.number(frame, goes_on=True)
@@ -112,13 +133,18 @@ class Probe:
 
     def take(self, actions: dict[Any, Any]) -> Arrival:
         """The same, from the env's own actions."""
-        frame = self.adapter.step(actions)
-        self._age += 1
+        frame = self.read(self.adapter.step(actions))
         rewards = tuple([paid if type(paid) is float else _one_number(paid) for paid in frame.rewards])
         if not all(map(math.isfinite, rewards)):
             raise ValueError(f"The env paid a reward that is not finite: {names.listing(rewards)}.")
-        goes_on = any(frame.playing) and not frame.cut_short and self._age < self.episode_steps
+        goes_on = any(frame.playing) and not frame.cut_short
         return Arrival(self.number(frame, goes_on), rewards, goes_on, frame.is_flagged)
+
+    def read(self, frame: Frame) -> Frame:
+        """A step's frame, with a truncation as the end of the game if the simulator says that it is one."""
+        if not (frame.is_flagged and self.simulator.ends_on_truncation):
+            return frame
+        return frame._replace(playing=(False,) * len(self.agents), cut_short=False, is_flagged=False)
 
     def spelled_out(self, state: int, joint_action: int) -> dict[Any, Any]:
         """The env's own action for each agent who plays."""
@@ -132,7 +158,7 @@ class Probe:
         if state == self.simulator.max_states:
             raise ValueError(_too_many(self.seen))
         if state == len(self.seen):
-            check_size(state + 1, math.prod(self.counts), len(self.agents))
+            check_size(state + 1, self.width, len(self.agents))
             self._index[seen.value, seen.playing] = state
             self.seen.append(seen)
             self.menus.append(self._menu(seen.options))
@@ -140,6 +166,7 @@ class Probe:
             self.seen[state], self.menus[state] = seen, self._menu(seen.options)
         elif any(seen.options):
             self._check_options(state, seen.options)
+            self._note(state, seen.views)
         return state
 
     def number(self, frame: Frame, goes_on: bool) -> int:
@@ -156,10 +183,18 @@ class Probe:
             raise TypeError(f"A state must be hashable, such as a string or a tuple, not {value!r}.") from None
         if state is None or (goes_on and not len(self.menus[state])):
             options = self._options(frame) if goes_on else ((),) * len(self.agents)
-            return self.add(self._described(frame, value, given, options))
-        if goes_on and any([mask is not None for mask in frame.masks]):  # noqa: C419
+            state = self.add(self._described(frame, value, given, options))
+        elif goes_on and any([mask is not None for mask in frame.masks]):  # noqa: C419
             self._check_options(state, self._options(frame))
+        if goes_on and self._visits[state] < LOOKS:
+            self._visits[state] += 1
+            movers = np.flatnonzero(frame.playing).tolist()
+            self._note(state, frozenset((k, key_of(self.adapter.own(frame.observations, k))) for k in movers))
         return state
+
+    def _note(self, state: int, views: frozenset[tuple[int, str]]) -> None:
+        if not views <= (seen := self.seen[state]).views:
+            self.seen[state] = seen._replace(views=seen.views | views)
 
     def _own_state(self, state_of: StateOf, frame: Frame) -> Hashable:
         try:

@@ -12,6 +12,13 @@ StateOf = Callable[[Any, Any], Hashable]
 """From the env and the agents' observations to the state."""
 
 
+class DefaultLength(int):
+    """An `episode_steps` that nobody gave. Unlike a given one, it grows while what lies beyond it can matter."""
+
+
+EPISODE_STEPS = DefaultLength(250)
+
+
 @dataclass(frozen=True, repr=False)
 class Simulator:
     """Any env with finitely many states and actions, for `solve`, `certify`, the baselines, `rollout` and sweeps.
@@ -27,7 +34,10 @@ class Simulator:
         labels: for each label, a function that gives the weight of a state. With no `state`, it is given the
             observations: a Gymnasium env's as they are, and a PettingZoo env's by the agent's name or place.
         discount: of each step. In a turn-based env a step is one turn.
-        episode_steps: an episode is cut off after this many steps.
+        episode_steps: an episode is cut off after this many steps, which does not end the game. By default that is
+            250, or more while the states beyond can matter.
+        ends_on_truncation: whether the game is over when the env truncates an episode. Otherwise a truncation is a
+            time limit, and values are those of play that goes on.
         max_states: stops an env whose states never run out.
     """
 
@@ -36,7 +46,8 @@ class Simulator:
     state: StateOf | None = None
     labels: Labels | None = None
     discount: float = 0.99
-    episode_steps: int = 250
+    episode_steps: int = EPISODE_STEPS
+    ends_on_truncation: bool = False
     max_states: int = 10_000
 
     def __post_init__(self) -> None:
@@ -44,6 +55,8 @@ class Simulator:
             raise TypeError(f"A Simulator needs an env, or a function that makes one, not {self.env!r}.")
         if self.state is not None and not callable(self.state):
             raise TypeError(f"state must be a function of the env and the observations, not {self.state!r}.")
+        if not isinstance(self.ends_on_truncation, bool):
+            raise TypeError(f"ends_on_truncation must be True or False, not {self.ends_on_truncation!r}.")
         whole_number("episode_steps", self.episode_steps, 1)
         whole_number("max_states", self.max_states, 1)
         check_discount(self.discount)

@@ -24,7 +24,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import dbce_envs
-from dbce_envs import MarkovGame
+from dbce_envs import MarkovGame, Simulator
+from dbce_envs.importers.simulator import EPISODE_STEPS, DefaultLength
 from dbce_solver.bench.entries import Task
 from dbce_solver.requirements import Requirement
 
@@ -110,8 +111,18 @@ def _described(value: Any, within: tuple[int, ...]) -> Any:
         own = {f.name: part(getattr(value, f.name)) for f in dataclasses.fields(value)}
         if isinstance(value, Requirement) and own.get("of") == "discounted":
             del own["of"]  # a discounted requirement keeps the digest that it has in results files of version 1
+        if isinstance(value, Simulator):
+            _describe_cuts(value, own)
         return [type(value).__name__, own]
     return part(vars(value)) if isinstance(value, SimpleNamespace | Namespace) else type(value).__name__
+
+
+def _describe_cuts(simulator: Simulator, fields: dict[str, Any]) -> None:
+    """A simulator with the default cuts keeps the digest that it has in the results files of release 0.2."""
+    if not simulator.ends_on_truncation:
+        del fields["ends_on_truncation"]
+    if simulator.episode_steps == EPISODE_STEPS and not isinstance(simulator.episode_steps, DefaultLength):
+        fields["episode_steps"] = f"at most {EPISODE_STEPS}"
 
 
 def _array(array: np.ndarray[Any, Any]) -> list[Any]:

@@ -38,8 +38,8 @@ from dbce_solver.sampling.choice import Choice
 from dbce_solver.sampling.evidence import LEARNED_TOLERANCE
 from dbce_solver.sampling.experience import Experience
 from dbce_solver.sampling.learning import learn
+from dbce_solver.sampling.remarks import alarms, remarks
 from dbce_solver.sampling.samplers import Walks
-from dbce_solver.sampling.trial import not_markov
 from dbce_solver.sources import Source, game_of, warn_of_unseen
 
 PLAINLY = 5
@@ -124,11 +124,12 @@ def _reader(policy: Any, mediator: Any, watcher: Watcher) -> Callable[[Experienc
 
 
 def _by_steps(watcher: Watcher, trained: _Trained, cap: int | None, rng: np.random.Generator) -> Certificate:
-    walks = Walks(watcher, True, int(rng.integers(2**31)), lambda _: None)
+    walks = Walks(watcher, True, int(rng.integers(2**31)), lambda _: None, requirement=trained.requirement)
     trained.read(walks.experience())  # a mistake in a policy should not wait for the steps
     last, stopped = learn(trained, Budget.of(walks, cap, Clock()), rng)
     if last is None or stopped == "interrupted":
         raise KeyboardInterrupt
-    if last.hidden:
-        warnings.warn(not_markov(last.hidden), RuntimeWarning, stacklevel=3)
-    return Certificate(last.seen.game, last.policy, trained.requirement, last.floor, last.evidence, last.advised)
+    for message in alarms(last, walks):
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    evidence = last.evidence and last.evidence._replace(remarks=tuple(remarks(last.seen, walks)))
+    return Certificate(last.seen.game, last.policy, trained.requirement, last.floor, evidence, last.advised)

@@ -5,7 +5,6 @@ import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -91,7 +90,7 @@ def rollout(
     """
     if isinstance(source, Simulator):
         most = source.episode_steps if steps is None else whole_number("steps", steps, 1)
-        with closing(Probe(replace(source, episode_steps=most + 1))) as probe:  # the arrays end an episode
+        with closing(Probe(source)) as probe:
             room = _arrays(episodes, most, len(probe.agents))
             return played(probe, policy, room, _deciding(agents or {}, probe.agents), generator(seed))
     game, env, rng = game_of(source), _env(source, steps), generator(seed)

@@ -36,7 +36,7 @@ def certificate_sheet(proof: Certificate) -> Sheet:
         verdict = "yes" if objection is None else f"no: {objection}"
         return _sheet(proof, [("Equilibrium", verdict), *estimate_facts(proof.game)], [], objection)
     status, reason = judged(proof, proof.evidence.tolerance, None, proof.evidence)
-    verdict = f"{'not shown' if status == 'unconverged' else 'yes'}. {reason}"
+    verdict = " ".join(["not shown." if status == "unconverged" else "yes.", reason, *proof.evidence.remarks])
     facts = [("Equilibrium", verdict), *_bounds(proof, proof.evidence), *estimate_facts(proof.game, CAVEAT)]
     return _sheet(proof, facts, [], None)
 

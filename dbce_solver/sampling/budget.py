@@ -102,7 +102,8 @@ class Budget:
         steps, pairs = self.sampler.steps, self.sampler.pairs
         survey = 0
         if self.sampler.in_doubt and seen.fewest < AMPLE_TRIES:
-            survey = min(SURVEY_STEPS, steps + max(pairs * (AMPLE_TRIES - seen.fewest), steps // 10))
+            most = self.sampler.shorter_steps + SURVEY_STEPS  # shorter episodes did not survey the late states
+            survey = min(most, steps + max(pairs * (AMPLE_TRIES - seen.fewest), steps // 10))
         patience = LONG_WAIT if seen.indifferent.any() else 0
         more = max(FIRST_STEPS, FEWEST_TRIES * pairs, survey, self._share_of_the_cap(seen), patience) - steps
         if not isinstance(self.sampler, Batches):  # the next steps may show new pairs, or that rewards do differ

@@ -16,6 +16,7 @@ class Evidence(NamedTuple):
         least: whether they show that no policy has a lower error: the whole `error_interval` is at the lower bound.
         gain_bound: the most that an agent gains from the start by disobeying throughout, with 95% confidence.
         everywhere: whether they show an equilibrium in every state. If not, they show only that the gain is small.
+        remarks: sentences on how the env was read, and on what the steps may have missed.
     """
 
     error_interval: tuple[float, float] = (-math.inf, math.inf)
@@ -25,6 +26,7 @@ class Evidence(NamedTuple):
     least: bool = False
     gain_bound: float = math.inf
     everywhere: bool = True
+    remarks: tuple[str, ...] = ()
 
 
 UNAUDITED = Evidence(

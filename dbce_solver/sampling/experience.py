@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy.special import chdtrc
 
 from dbce_envs import MarkovGame
+from dbce_envs.importers.cuts import NEGLIGIBLE
 from dbce_envs.importers.tally import Tally, sums
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.core.clock import time_left
@@ -27,8 +28,11 @@ ALIKE = 1e-4
 FEWEST_REPEATS = 300
 """An env is plainly not random if it did the same again so many times."""
 
-OUT_OF_REACH, LONGEST_LOOK = 1e-3, 1000
-"""Pairs may go all but untried if no policy meets any of them with over this discounted chance, in so many steps."""
+OUT_OF_REACH = 1e-3
+"""Pairs may go all but untried if no policy meets any of them with over this discounted chance."""
+
+LONGEST_LOOK = 10_000
+"""The steps over which such a chance is added up. If it is still growing then, the pairs count as within reach."""
 
 FEWEST_ALIKE, TRIES_TO_POOL = 3, 300
 """Fewer random rewards may well be alike by chance, and so may those of one state that have fewer tries."""
@@ -44,7 +48,10 @@ class Experience:
         bonus: `(S,)`, added to every agent's reward.
         least_novelty: what other steps have shown of the `novelty`.
         order: for a simulator, `(S,)`: each state's place among the states as they turned up.
-        out_of_time: the states that end the game only because no episode has had the time to go on from them.
+        out_of_time: the states that end the game because the env has cut every episode that got there.
+        cut_at: the steps after which `episode_steps` has stopped an episode, if it has.
+        cut_off: the states that episodes reached only then. The estimate ends there, but the env's game does not.
+        counts_late_steps: whether the requirement counts steps with no discount.
         is_endless: whether a game with no discount has been given one, since its estimate need not end.
     """
 
@@ -55,6 +62,9 @@ class Experience:
     least_novelty: float = 0.0
     order: Ints | None = None
     out_of_time: tuple[int, ...] = ()
+    cut_at: int | None = None
+    cut_off: tuple[int, ...] = ()
+    counts_late_steps: bool = False
     is_endless: bool = False
 
     @property
@@ -77,8 +87,21 @@ class Experience:
         return int(self.tries[self.known].min()) if self.known.any() else 0
 
     @property
+    def slowest_discount(self) -> float:
+        """Of the agents' and the requirement's."""
+        return 1.0 if self.counts_late_steps else self.game.discount
+
+    @cached_property
+    def is_cut_off(self) -> bool:
+        """Whether what lies beyond `episode_steps` can matter."""
+        is_beyond = np.isin(np.arange(self.game.n_states), self.cut_off)
+        return bool(self.cut_off) and self._may_reach(is_beyond[:, None], self.slowest_discount, NEGLIGIBLE)
+
+    @property
     def is_sufficient(self) -> bool:
         """Whether the steps are enough to measure their noise, or to show plainly that there is none."""
+        if self.is_cut_off:
+            return False
         return self._is_covered and (self.tally.is_random or self._repeats >= FEWEST_REPEATS)
 
     @property
@@ -186,13 +209,18 @@ class Experience:
         """Whether no policy at all is likely to meet a `thin` pair. In a table, every pair must have had its tries."""
         if not self.is_learned or not self.thin.any():
             return self.fewest > 1
+        return not self._may_reach(self.thin, self.game.discount, OUT_OF_REACH)
+
+    def _may_reach(self, pairs: Bools, discount: float, chance: float) -> bool:
+        """Whether some policy meets one of these `(S, A)` with over this discounted chance, by value iteration."""
         dynamics, chances = self.model.dynamics, np.zeros(self.game.n_states)
         for _ in range(LONGEST_LOOK):
-            last, chances = chances, np.where(self.thin, 1.0, dynamics.ahead(chances) * self.known).max(axis=1)
-            if dynamics.initial @ chances > OUT_OF_REACH:
+            ahead = discount * (dynamics.transitions @ chances).reshape(self.known.shape)
+            last, chances = chances, np.where(pairs, 1.0, ahead * self.known).max(axis=1)
+            if dynamics.initial @ chances > chance:
+                return True
+            if (chances - last).max() < chance / LONGEST_LOOK:
                 return False
-            if (chances - last).max() < OUT_OF_REACH / LONGEST_LOOK:
-                break
         return True
 
     def _model(self, transitions: sp.csr_array, rewards: Floats, initial: Floats) -> Model:

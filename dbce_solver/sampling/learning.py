@@ -42,12 +42,14 @@ def _rounds(chooser: Chooser, budget: Budget, rng: np.random.Generator) -> Itera
 
 
 def _estimate_after(steps: int, budget: Budget) -> Experience:
-    """Take so many steps, and then any more that it takes to try each pair often enough."""
+    """Take so many steps, and then any more that it takes to try each pair often enough, however late it comes."""
     sampler, share = budget.sampler, STEPS_BY
     while True:
         if steps > 0:
             sampler.take(steps, budget.until(share))
         seen = sampler.experience()
+        if seen.is_cut_off and not sampler.play_longer() and budget.has_waited:
+            return seen
         if (steps := budget.steps_to_survey(seen)) > 0 and budget.until(SURVEY_BY) > 0:
             share = SURVEY_BY
         elif (steps := budget.steps_to_suffice(seen)) > 0 and budget.until(STEPS_BY) > 0:
@@ -59,7 +61,7 @@ def _estimate_after(steps: int, budget: Budget) -> Experience:
 def _is_settled(choice: Choice, budget: Budget, rng: np.random.Generator) -> bool:
     """Whether the steps seem to show an equilibrium, or more of them cannot help."""
     seen = choice.seen
-    if not seen.tally.is_random or not choice.is_equilibrium(seen.pooled):
+    if seen.is_cut_off or not seen.tally.is_random or not choice.is_equilibrium(seen.pooled):
         return True
     if seems_to_hold(choice, rng):
         return True
@@ -85,6 +87,6 @@ def _more_steps_could_help(untested: Choice, choice: Choice) -> bool:
     """To show that the policy is an equilibrium, now that its test has left that in doubt."""
     if choice.seen.bonus is not None:  # it was chosen for other rewards than those it is judged by
         return False
-    if choice.seen.indifferent.any() or choice.seen.is_endless:
+    if choice.seen.indifferent.any() or choice.seen.is_endless or choice.seen.is_cut_off:
         return False
     return untested.is_equilibrium(untested.seen.pooled)

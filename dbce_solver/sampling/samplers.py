@@ -4,18 +4,22 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from dbce_envs import MarkovGame
+from dbce_envs.importers import cuts
 from dbce_envs.importers.estimation import estimated, in_order, met
 from dbce_envs.importers.exploration import Explorer, Go
 from dbce_envs.importers.ledger import Ledger, without_rounding
 from dbce_envs.importers.probe import Probe
 from dbce_envs.importers.tally import Steps, Tally
-from dbce_envs.model.checks import Floats
+from dbce_envs.model.checks import Floats, Ints
 from dbce_envs.model.ending import discount_of_estimate
 from dbce_envs.parallel.sampler import Stepper
+from dbce_solver.requirements import Requirement
+from dbce_solver.requirements.parts import of_part, parts_of
 from dbce_solver.sampling import audit
 from dbce_solver.sampling.crew import Crew, Walk
 from dbce_solver.sampling.experience import Experience
@@ -38,6 +42,7 @@ class Batches:
     """The env's own sampler draws how often each outcome comes up, so a trillion steps cost no more than a few."""
 
     in_doubt = is_hurried = False
+    shorter_steps = 0
 
     def __init__(self, game: MarkovGame, seed: int, tell: Tell) -> None:
         self._game, self._stepper, self._rng, self._tell = game, Stepper(game), np.random.default_rng(seed), tell
@@ -53,6 +58,10 @@ class Batches:
         drawn = Tally.exact(*self._stepper.count(times, self._rng))
         self._tally, self.steps = self._tally.plus(drawn), self.steps + steps
 
+    def play_longer(self) -> bool:
+        """There are no episodes to cut."""
+        return False
+
     def experience(self) -> Experience:
         return Experience(self._game, self._tally)
 
@@ -64,9 +73,19 @@ class Walks:
         in_doubt: whether the env may be other than a table says.
         differs: what has been seen to disagree with the table.
         is_hurried: whether time has ever run out before the steps that were asked for.
+        shorter_steps: the steps that were taken before episodes were last made longer.
     """
 
-    def __init__(self, env: Probe | Player, in_doubt: bool, seed: int, tell: Tell, crew: Crew | None = None) -> None:
+    def __init__(
+        self,
+        env: Probe | Player,
+        in_doubt: bool,
+        seed: int,
+        tell: Tell,
+        crew: Crew | None = None,
+        requirement: Requirement | None = None,
+    ) -> None:
+        self._requirement = requirement
         self._env, self._tell, self._crew, self._rng = env, tell, crew, np.random.default_rng(seed)
         self._explorer = Explorer(env, int(self._rng.integers(2**31)))
         self._recent: list[tuple[Steps, bool]] = []
@@ -74,6 +93,7 @@ class Walks:
         self._explorer.restart(1)
         self.in_doubt, self.is_hurried = in_doubt, False
         self.differs: str | None = None
+        self.shorter_steps = 0
 
     @property
     def trial_steps(self) -> int:
@@ -90,6 +110,15 @@ class Walks:
     def take(self, steps: int, seconds: float) -> None:
         """Steer to the pairs that have been tried least."""
         self._walk(partial(_explore, self.in_doubt), steps, seconds, is_trial=False)
+
+    def play_longer(self) -> bool:
+        """Let a simulator's episodes last twice as long, once one has used all its steps. Returns whether they may."""
+        if not (isinstance(self._env, Probe) and self._env.may_play_longer):
+            return False
+        if self._explorer.ledger.age + 1 == self._env.episode_steps:
+            self._env.episode_steps *= 2
+            self.shorter_steps = self.steps
+        return True
 
     def begin_trial(self) -> None:
         self._trial, self._earlier_starts = Ledger.empty(len(self._env.counts)), self._explorer.starts.copy()
@@ -119,12 +148,7 @@ class Walks:
             starts += starts / starts.sum() - self._counted(self._earlier_starts)
         if isinstance(self._env, Player):
             return self._beside_the_table(self._env.game, tally, starts)
-        order = in_order(self._env.seen, met(self._env, whole))
-        tally = without_rounding(tally).renumbered(order, self._explorer.width)
-        ends = [s for s, state in enumerate(order) if self._env.seen[state].is_out_of_time]
-        game = estimated(self._env, tally, starts[order], order)
-        is_endless = game.discount != self._env.simulator.discount
-        return Experience(game, tally, starts[order], order=order, out_of_time=tuple(ends), is_endless=is_endless)
+        return self._of_a_simulator(self._env, tally, starts, in_order(self._env.seen, met(self._env, whole)))
 
     def hidden(self) -> str | None:
         """What the state is seen to hide, if anything."""
@@ -134,6 +158,34 @@ class Walks:
         on_policy = np.concatenate([np.full(len(steps.pair), is_trial) for steps, is_trial in self._recent])
         over = np.array([not len(menu) for menu in self._env.menus])
         return audit.hidden(steps, on_policy, over, self._explorer.width, self._explorer.ledger.limit, self._rng)
+
+    def may_end_on_truncation(self) -> bool:
+        """Whether the steps suggest that a simulator's env reports the end of its game as a truncation."""
+        if not (isinstance(self._env, Probe) and self._recent):
+            return False
+        return cuts.may_be_an_end(self._env, self._explorer.ledger, Steps.joined([steps for steps, _ in self._recent]))
+
+    def short_sighted(self) -> list[Any]:
+        """The agents of a simulator who are seen to observe less than the state."""
+        return self._env.short_sighted() if isinstance(self._env, Probe) else []
+
+    def _of_a_simulator(self, probe: Probe, tally: Tally, starts: Floats, order: Ints) -> Experience:
+        """With the probe's states in this `order`."""
+        ledger = self._explorer.ledger
+        tally = without_rounding(tally).renumbered(order, probe.width)
+        cut_off = cuts.cut_off(probe, ledger)
+        game = estimated(probe, tally, starts[order], order, cut_off=cut_off)
+        return Experience(
+            game,
+            tally,
+            starts[order],
+            order=order,
+            out_of_time=tuple(s for s, state in enumerate(order) if probe.seen[state].is_out_of_time),
+            cut_at=cuts.cut_at(probe, ledger),
+            cut_off=tuple(np.flatnonzero(np.isin(order, cut_off)).tolist()),
+            counts_late_steps=any(of_part(game, part) != "discounted" for _, part in parts_of(self._requirement)),
+            is_endless=game.discount != probe.simulator.discount,
+        )
 
     def _beside_the_table(self, table: MarkovGame, tally: Tally, starts: Floats) -> Experience:
         """The table stands until the steps disagree with it."""

@@ -48,11 +48,13 @@ def _tested(choice: Choice, chooser: Chooser, sampler: Walks, budget: Budget, rn
 
 def evidence_of(choice: Choice, interval: Interval | None, rng: np.random.Generator) -> Evidence:
     """`interval` is that of the policy's trial, if it had one."""
+    if choice.seen.is_cut_off:  # the trial stopped there too
+        interval = None
     unbounded = Evidence(interval or (choice.goal.error.least, math.inf), tolerance=choice.tolerance)
     if obstacle := _why_no_bounds(choice):
         return unbounded._replace(doubt=obstacle)
     found = bounds.temptations(replace(choice, seen=replace(choice.seen, bonus=None)), rng)  # in the env's own rewards
-    is_well_tried = choice.seen.fewest > 1
+    is_well_tried = choice.seen.fewest > 1 and not choice.seen.cut_off
     evidence = unbounded._replace(
         regret_bound=found.regret if is_well_tried else math.inf,
         gain_bound=found.gain,
@@ -92,6 +94,13 @@ def _why_no_bounds(choice: Choice) -> str | None:
     seen, game = choice.seen, choice.seen.game
     if choice.hidden:
         return not_markov(choice.hidden)
+    if seen.is_cut_off:
+        return (
+            f"Episodes reached the state {game.state_names[seen.cut_off[0]]} only as episode_steps cut them off, and "
+            "the env would have gone on. What follows can matter, but the "
+            "figures leave it out. Give the Simulator a higher episode_steps, and max_states to match. If the game "
+            "never ends, leave any clock out of its state."
+        )
     if seen.is_endless:
         state = game.state_names[endless_states(game.transitions, game.allowed, terminal_mask(game)).argmax()]
         return (
@@ -112,5 +121,9 @@ def not_markov(clue: str) -> str:
         "can be shown, and the error was measured by playing the policy."
     )
     if "episode" in clue:
-        words += " If the last step of an episode is special, set episode_steps below the env's own time limit."
+        words += (
+            " If time matters, as it does if the last step pays something special, put the step count in the state, "
+            "with state=lambda env, observations: .... Only if the env's time limit is no part of the game, set "
+            "episode_steps below it, which leaves out whatever the later steps pay."
+        )
     return words

@@ -166,7 +166,8 @@ def _evidence(entry: dict[str, Any] | None) -> Evidence | None:
     if low > high or min(regret, gain) < 0 or not (isinstance(least, bool) and isinstance(everywhere, bool)):
         raise ValueError("its bounds are not in order.")
     doubt = None if entry["doubt"] is None else _text(entry["doubt"])
-    return Evidence((low, high), regret, doubt, real_number("tolerance", entry["tolerance"]), least, gain, everywhere)
+    tolerance, remarks = real_number("tolerance", entry["tolerance"]), tuple(map(_text, entry.get("remarks", ())))
+    return Evidence((low, high), regret, doubt, tolerance, least, gain, everywhere, remarks)
 
 
 def _obstacle(entry: dict[str, Any] | None) -> Temptation | None:

@@ -25,6 +25,7 @@ from dbce_solver.sampling.crew import Crew
 from dbce_solver.sampling.evidence import UNAUDITED, Evidence
 from dbce_solver.sampling.learning import learn
 from dbce_solver.sampling.player import Player
+from dbce_solver.sampling.remarks import alarms, remarks
 from dbce_solver.sampling.samplers import Batches, Sampler, Walks
 from dbce_solver.sampling.td import TemporalDifference
 from dbce_solver.sampling.trial import evidence_of, tested
@@ -110,8 +111,10 @@ def _draft(searcher: Searcher, learned: Learned, advise: Callable[[Choice, np.ra
         if has_policy and _is_in_doubt(choice, evidence):
             advice = advise(choice, searcher.rng)
     relies_on_counts = searcher.problem.settings.method == "sampled" or sampler.in_doubt
-    if has_policy and relies_on_counts and (message := findings.warning(choice)):
-        warnings.warn(message, RuntimeWarning, stacklevel=5)
+    if has_policy and relies_on_counts:
+        for message in alarms(choice, sampler):
+            warnings.warn(message, RuntimeWarning, stacklevel=5)
+    sentences = tuple(remarks(seen, sampler))
     return Draft(
         game=seen.game,
         settings=replace(searcher.problem.settings, tolerance=choice.tolerance),
@@ -121,8 +124,8 @@ def _draft(searcher: Searcher, learned: Learned, advise: Callable[[Choice, np.ra
         history=choice.history,
         lower_bound=choice.floor,
         env_steps=sampler.steps,
-        evidence=evidence,
-        remarks=tuple(findings.remarks(seen, sampler)),
+        evidence=evidence and evidence._replace(remarks=sentences),
+        remarks=sentences,
         advice=() if advice is None else (advice,),
     )
 
@@ -150,7 +153,7 @@ def _budget(problem: Problem, source: Source, clock: Clock, progress: Progress) 
             sampler: Sampler = Batches(game_of(source), seed, tell)
         elif isinstance(source, Simulator):
             probe = stack.enter_context(closing(Probe(source)))
-            sampler = Walks(probe, True, seed, tell, _crew(problem, source, stack))
+            sampler = Walks(probe, True, seed, tell, _crew(problem, source, stack), problem.requirement)
         else:
             sampler = Walks(Player(env_of(source)), may_differ(source), seed, tell)
         yield Budget.of(sampler, given, clock, default)

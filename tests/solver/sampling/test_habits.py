@@ -85,12 +85,12 @@ def test_leaving_out_the_cut_step_does_not_favour_the_end():
 
 
 @pytest.mark.parametrize("options", [{}, {"episode_steps": 3}])
-def test_a_state_that_only_a_cut_reaches_ends_the_game(options):
-    env = Ruled(lambda env, action: (env.age, action, False, env.age == 3 and not options))
+def test_a_state_that_only_the_env_s_own_cut_reaches_ends_the_game(options):
+    env = Ruled(lambda env, action: (env.age, action, False, env.age == 3))
     solution = solve(source := Simulator(env, discount=0.5, **options), max_steps=4000)
     assert rollout(source, solution).game is solution.game
     assert (solution.status, solution.welfare) == ("optimal", pytest.approx(1.75))
-    assert "Episodes reached 3 only as they were cut short" in solution.reason
+    assert "Episodes reached 3 only as the env cut them short" in solution.reason
 
 
 def test_a_discount_just_below_one_is_not_taken_for_none():
