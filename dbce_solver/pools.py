@@ -1,6 +1,5 @@
 """Other processes to work in: one for each core through joblib, or the workers of a Dask cluster."""
 
-import math
 import multiprocessing
 import os
 import threading
@@ -14,9 +13,6 @@ from typing import Any, NamedTuple, TypeVar
 from dbce_envs.model.checks import whole_number
 
 Result = TypeVar("Result")
-
-ABSENCE = 20.0
-"""The seconds that a cluster may be without workers before it is given up. Dask restarts one in a few."""
 
 
 class Pool(NamedTuple):
@@ -100,7 +96,7 @@ def submitted(executor: Executor, job: Callable[[], Result]) -> Future[Result]:
 
 def cause_of(loss: BaseException) -> str:
     """What a pool says of a lost process, on one line."""
-    return " ".join(f"{type(loss).__name__}: {loss}".split())
+    return " ".join(f"{type(loss).__name__}: {loss}".split()).removesuffix(":")
 
 
 def handed_over(*futures: Future[Result]) -> tuple[Future[Result], ...]:
@@ -112,26 +108,26 @@ def handed_over(*futures: Future[Result]) -> tuple[Future[Result], ...]:
 
 
 class _Roll:
-    """Dask gives a lost worker's job to another without a word, and waits for ever if there is none."""
+    """Dask gives a lost worker's job to another without a word.
+
+    If there is no other, the job waits for ever, even after new workers have come.
+    """
 
     def __init__(self, client: Any, workers: set[str]) -> None:
         self._client = client
         self._workers = workers
-        self._last_seen = time.monotonic() if workers else math.inf  # a cluster may take long to get its first
 
     def call(self) -> None:
         try:
             present = set(self._client.nthreads(callback_timeout=1.0))
         except OSError:  # a scheduler that is busy says nothing about its workers
             return
-        if lost := sorted(self._workers - present):
+        lost, self._workers = sorted(self._workers - present), present
+        if lost and not present:
+            raise BrokenExecutor("The cluster has no workers left.")
+        if lost:
             message = f"A worker was lost ({', '.join(lost)}), so the rest of the cluster takes its steps."
             warnings.warn(message, RuntimeWarning, stacklevel=1)
-        self._workers = present
-        if present:
-            self._last_seen = time.monotonic()
-        elif time.monotonic() - self._last_seen > ABSENCE:
-            raise BrokenExecutor("The cluster has no workers left.")
 
 
 def _client(address: str) -> AbstractContextManager[Any]:

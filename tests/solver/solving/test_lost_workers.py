@@ -145,9 +145,8 @@ def test_a_cluster_goes_on_without_a_worker(cluster):
     assert (solution.solved, solution.stopped) == (True, "finished")
 
 
-@pytest.mark.filterwarnings("ignore::dbce_solver.ConvergenceWarning", "ignore:A worker was lost")
-def test_a_cluster_with_no_workers_left_is_not_waited_for(cluster, monkeypatch):
-    monkeypatch.setattr(pools, "ABSENCE", 0.0)
+@pytest.mark.filterwarnings("ignore::dbce_solver.ConvergenceWarning")
+def test_a_cluster_with_no_workers_left_is_not_waited_for(cluster):
     options = {"scheduler": cluster.scheduler_address, "progress": closing_workers(cluster, 2)}
     with pytest.warns(NoWorkersLeftWarning, match="no workers left"):
         solution = solve(Simulator(lambda: Sealed(GAME), discount=0.5), max_steps=20_000, **options)
