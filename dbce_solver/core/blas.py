@@ -25,12 +25,14 @@ class _SharedLimit:
             if self._holders == 0:
                 self._first = limit
             self._holders += 1
+            _let_other_threads_set_limits()
 
     def give_back(self) -> None:
         with self._lock:
             self._holders -= 1
             if self._holders == 0:
                 self._first.restore_original_limits()
+                _let_other_threads_set_limits()
 
     def unlock(self) -> None:
         """After a fork, which leaves behind any thread that had the lock."""
@@ -49,6 +51,12 @@ def one_blas_thread() -> Iterator[None]:
         yield
     finally:
         _LIMIT.give_back()
+
+
+def _let_other_threads_set_limits() -> None:
+    """In newer threadpoolctl, a thread that sets OpenBLAS's limit has the sole right to, until it leaves a `with`."""
+    with _libraries().limit(limits=None):
+        pass
 
 
 @cache

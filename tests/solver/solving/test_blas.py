@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from dbce_envs import make_game
 from dbce_solver import Safety, baselines, bench, frontier, solve
 from dbce_solver.core.blas import _libraries, one_blas_thread
+from dbce_solver.solving.frontier import _Search
 
 PATIENCE = 30
 """Seconds, so that a broken test ends."""
@@ -21,13 +22,21 @@ def threads():
     return {library["num_threads"] for library in threadpool_info() if library["filepath"] in ours}
 
 
+def in_a_passing_thread(call):
+    """A thread that sets a limit may keep all others from doing so, for as long as it lives."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(call).result()
+
+
 @pytest.fixture(autouse=True)
 def two_threads():
-    with threadpool_limits(2, user_api="blas"):
-        if threads() != {2}:
-            pytest.skip("This BLAS has no threads to limit.")
-        yield
-        assert threads() == {2}
+    limit = in_a_passing_thread(lambda: threadpool_limits(2, user_api="blas"))
+    if threads() != {2}:
+        pytest.skip("This BLAS has no limit for the whole process.")
+    yield
+    at_the_end = threads()
+    in_a_passing_thread(limit.restore_original_limits)
+    assert at_the_end == {2}
 
 
 def in_a_sweep(progress):
@@ -54,30 +63,23 @@ def test_the_first_run_to_end_leaves_the_limit_to_the_other(first):
         other = pool.submit(first, wait_for_the_second)
         assert first_began.wait(PATIENCE)
         in_a_solve(outlast_the_first)
+        assert threads() == {2}  # while the first run's thread still lives
     assert set().union(*seen) == {1}
 
 
 @pytest.mark.filterwarnings("ignore::dbce_solver.ConvergenceWarning")
-@pytest.mark.parametrize(
-    "run",
-    [
-        lambda progress: frontier(
-            make_game("hunters", n_agents=2),
-            Safety("unguarded"),
-            points=3,
-            effort=0.01,
-            refine=False,
-            progress=progress,
-        ),
-        lambda progress: baselines.utilitarian(GAME, ASKED, refine=False, progress=progress),
-        lambda progress: baselines.q_learners(GAME, ASKED, max_steps=500, progress=progress),
-    ],
-    ids=["frontier", "utilitarian", "q_learners"],
-)
-def test_the_other_runs_have_the_limit(run):
-    seen = {}
-    run(lambda activity, _: activity in seen or seen.update({activity: threads()}))
-    assert set().union(*seen.values()) == {1}
+@pytest.mark.parametrize("baseline", [baselines.utilitarian, baselines.q_learners])
+def test_the_baselines_have_the_limit(baseline):
+    seen = []
+    baseline(GAME, ASKED, refine=False, max_steps=500, progress=lambda *_: seen.append(threads()))
+    assert set().union(*seen) == {1}
+
+
+def test_the_frontier_keeps_the_limit_between_its_runs(monkeypatch):
+    seen = []
+    monkeypatch.setattr(_Search, "fill", lambda *_: seen.append(threads()))
+    frontier(GAME, ASKED, refine=False, tolerance=1.0)
+    assert seen == [{1}]
 
 
 def test_an_error_lifts_the_limit():
