@@ -71,11 +71,11 @@ class Workers(ExitStack):
         unanswered = deque[Order]()
         try:
             yield from self._shared(search, orders, unanswered, watch)
-        except BrokenExecutor as error:
+        except (BrokenExecutor, OSError, MemoryError) as error:  # a process died, could not start, or had no room
             # The likeliest cause is a lack of memory, which new processes would meet again.
             self._jobs = 1
             self.close()
-            message = f"A worker process was lost, so the search goes on in one process. {cause_of(error)}"
+            message = f"A worker process failed, so the search goes on in one process. {cause_of(error)}"
             warnings.warn(message, RuntimeWarning, stacklevel=1)
             yield from self.findings(search, chain(unanswered, orders), watch)
 

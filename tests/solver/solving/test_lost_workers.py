@@ -57,6 +57,19 @@ def test_the_search_gives_the_same_answer_without_its_workers(number, is_noticed
     assert [entry[:3] for entry in alone.history] == [entry[:3] for entry in shared.history]
 
 
+@pytest.mark.parametrize("error", [BlockingIOError, MemoryError])
+def test_the_search_goes_on_if_no_process_can_start(error, monkeypatch):
+    def cores(_):
+        raise error
+
+    monkeypatch.setattr(workers, "ALONE", 0.0)
+    monkeypatch.setattr(workers, "cores", cores)
+    game, asked = oracle.random_game("general", 4, (3, 3), 5), DensityTarget(np.arange(4), 0)
+    with pytest.warns(RuntimeWarning, match="goes on in one process"):
+        shared = solve(game, asked, effort=0.05, jobs=2)
+    assert np.array_equal(shared.policy, solve(game, asked, effort=0.05).policy)
+
+
 def fatal(folder, deaths, is_due):
     """A simulator whose env ends so many other processes, each once `is_due(its steps)`."""
     here = os.getpid()
