@@ -1,6 +1,8 @@
 """Linear programs, on HiGHS."""
 
+import atexit
 import warnings
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -34,6 +36,9 @@ _TRIES: tuple[dict[str, Any], ...] = (
 
 STALLED = 1.5
 """The seconds after which the run of a small program is given up. It is also the longest that one holds up Ctrl-C."""
+
+_CALLING_BACK = weakref.WeakSet[highspy.Highs]()
+"""The instances that ask Python, as they run, whether they are to stop."""
 
 
 class SolverError(RuntimeError):
@@ -147,6 +152,7 @@ def _configured(changes: dict[str, Any]) -> highspy.Highs:
         highs.setOptionValue(option, value)
     if changes.get("solver") == "ipm":
         highs.HandleUserInterrupt = True
+        _CALLING_BACK.add(highs)
     return highs
 
 
@@ -157,6 +163,13 @@ def _cancel(highs: highspy.Highs) -> None:
     """
     highs.setOptionValue("time_limit", 0.0)
     highs.cancelSolve()  # type: ignore[no-untyped-call]
+
+
+@atexit.register
+def _end_callbacks() -> None:
+    """A run that was left behind would abort the process if it called Python while that shuts down."""
+    for highs in _CALLING_BACK:
+        highs.HandleUserInterrupt = False
 
 
 def _forecast(program: Program) -> float:

@@ -85,6 +85,13 @@ def test_highs_stops_if_it_is_cancelled_in_the_middle_of_a_run(changes, monkeypa
     assert status in (highspy.HighsModelStatus.kTimeLimit, highspy.HighsModelStatus.kInterrupt)
 
 
+def test_highs_does_not_call_a_python_that_is_shutting_down():
+    highs = lp._configured(lp._TRIES[-1])
+    assert highs.cbIpmInterrupt.callbacks
+    lp._end_callbacks()
+    assert not highs.cbIpmInterrupt.callbacks
+
+
 @pytest.mark.parametrize("listens", [False, True])
 def test_a_held_ctrl_c_acts_where_it_is_heard_or_at_the_end(listens):
     def work():
