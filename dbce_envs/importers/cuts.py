@@ -11,7 +11,7 @@ NEGLIGIBLE = 1e-6
 """What lies beyond `episode_steps` is left out if no policy gets there with over this discounted chance."""
 
 TELLING_CUTS = 5
-"""So many truncations of one pair are no coincidence."""
+"""So many cuts of one sort are no coincidence."""
 
 MAY_BE_AN_END = (
     "The env truncates episodes after certain moves, or at no fixed time. Play is valued as if it went on after that. "
@@ -32,6 +32,17 @@ def cut_off(probe: Probe, ledger: Ledger) -> Ints:
         return np.zeros(0, np.intp)
     unplayed = np.setdiff1d(ledger.last.after, ledger.tally().pair // probe.width)
     return unplayed[_is_playable(probe)[unplayed]]
+
+
+def is_too_early(probe: Probe, steps: Steps) -> bool:
+    """Whether `episode_steps` stops play that is still getting somewhere: to states that no first half reaches.
+
+    The furthest of them has had few tries, so it may look like a dead end when it is only slow to leave.
+    """
+    early = steps.pair[steps.age <= probe.episode_steps // 2] // probe.width
+    stopped = steps.after[(steps.age + 1 == probe.episode_steps) & ~steps.is_cut]
+    is_late = _is_playable(probe)[stopped] & ~np.isin(stopped, early)
+    return bool(np.count_nonzero(is_late) >= TELLING_CUTS)
 
 
 def may_be_an_end(probe: Probe, ledger: Ledger, steps: Steps) -> bool:

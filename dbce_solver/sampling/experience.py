@@ -91,6 +91,11 @@ class Experience:
         """Of the agents' and the requirement's."""
         return 1.0 if self.counts_late_steps else self.game.discount
 
+    @property
+    def outlasts_the_cut(self) -> bool:
+        """Whether the steps after `episode_steps` have a weight, in the episodes that it stopped."""
+        return self.cut_at is not None and self.slowest_discount**self.cut_at > NEGLIGIBLE
+
     @cached_property
     def is_cut_off(self) -> bool:
         """Whether what lies beyond `episode_steps` can matter."""

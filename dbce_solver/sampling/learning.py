@@ -48,7 +48,8 @@ def _estimate_after(steps: int, budget: Budget) -> Experience:
         if steps > 0:
             sampler.take(steps, budget.until(share))
         seen = sampler.experience()
-        if seen.is_cut_off and not sampler.play_longer() and budget.has_waited:
+        sampler.lengthen_episodes(seen)
+        if seen.is_cut_off and not sampler.may_play_longer and budget.has_waited:
             return seen
         if (steps := budget.steps_to_survey(seen)) > 0 and budget.until(SURVEY_BY) > 0:
             share = SURVEY_BY

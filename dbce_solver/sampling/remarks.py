@@ -54,8 +54,8 @@ def _on_cuts(seen: Experience) -> Iterator[str]:
     cut = f"Episodes were cut after {seen.cut_at:,} steps, by episode_steps."
     if seen.cut_off:
         yield f"{cut} The states beyond weigh less than 1 in {1 / NEGLIGIBLE:,.0f}, and are left out."
-    elif seen.slowest_discount**seen.cut_at > NEGLIGIBLE:
-        yield f"{cut} That misses nothing, unless the env has a clock that the state does not show."
+    elif seen.outlasts_the_cut:
+        yield f"{cut} Whatever the env does only later than that was not seen."
 
 
 def _blind_spots(seen: Experience, played: int) -> Iterator[str]:

@@ -41,7 +41,7 @@ Tell = Callable[[int], None]
 class Batches:
     """The env's own sampler draws how often each outcome comes up, so a trillion steps cost no more than a few."""
 
-    in_doubt = is_hurried = False
+    in_doubt = is_hurried = may_play_longer = False
     shorter_steps = 0
 
     def __init__(self, game: MarkovGame, seed: int, tell: Tell) -> None:
@@ -58,9 +58,8 @@ class Batches:
         drawn = Tally.exact(*self._stepper.count(times, self._rng))
         self._tally, self.steps = self._tally.plus(drawn), self.steps + steps
 
-    def play_longer(self) -> bool:
-        """There are no episodes to cut."""
-        return False
+    def lengthen_episodes(self, seen: Experience) -> None:
+        """There are none to cut."""
 
     def experience(self) -> Experience:
         return Experience(self._game, self._tally)
@@ -107,18 +106,22 @@ class Walks:
     def pairs(self) -> int:
         return sum(map(len, self._env.menus))
 
+    @property
+    def may_play_longer(self) -> bool:
+        return isinstance(self._env, Probe) and self._env.may_play_longer
+
     def take(self, steps: int, seconds: float) -> None:
         """Steer to the pairs that have been tried least."""
         self._walk(partial(_explore, self.in_doubt), steps, seconds, is_trial=False)
 
-    def play_longer(self) -> bool:
-        """Let a simulator's episodes last twice as long, once one has used all its steps. Returns whether they may."""
-        if not (isinstance(self._env, Probe) and self._env.may_play_longer):
-            return False
-        if self._explorer.ledger.age + 1 == self._env.episode_steps:
-            self._env.episode_steps *= 2
+    def lengthen_episodes(self, seen: Experience) -> None:
+        """Double a simulator's `episode_steps`, if it may and what follows the cut can matter."""
+        probe = self._env
+        if not (isinstance(probe, Probe) and probe.may_play_longer and seen.cut_at == probe.episode_steps):
+            return
+        if seen.is_cut_off or (seen.outlasts_the_cut and cuts.is_too_early(probe, self._recent_steps())):
+            probe.episode_steps *= 2
             self.shorter_steps = self.steps
-        return True
 
     def begin_trial(self) -> None:
         self._trial, self._earlier_starts = Ledger.empty(len(self._env.counts)), self._explorer.starts.copy()
@@ -154,7 +157,7 @@ class Walks:
         """What the state is seen to hide, if anything."""
         if not self._recent:
             return None
-        steps = Steps.joined([steps for steps, _ in self._recent])
+        steps = self._recent_steps()
         on_policy = np.concatenate([np.full(len(steps.pair), is_trial) for steps, is_trial in self._recent])
         over = np.array([not len(menu) for menu in self._env.menus])
         return audit.hidden(steps, on_policy, over, self._explorer.width, self._explorer.ledger.limit, self._rng)
@@ -163,7 +166,7 @@ class Walks:
         """Whether the steps suggest that a simulator's env reports the end of its game as a truncation."""
         if not (isinstance(self._env, Probe) and self._recent):
             return False
-        return cuts.may_be_an_end(self._env, self._explorer.ledger, Steps.joined([steps for steps, _ in self._recent]))
+        return cuts.may_be_an_end(self._env, self._explorer.ledger, self._recent_steps())
 
     def short_sighted(self) -> list[Any]:
         """The agents of a simulator who are seen to observe less than the state."""
@@ -204,6 +207,9 @@ class Walks:
             name=f"{table.name} (estimate)",
         )
         return Experience(game, tally, starts, is_endless=game.discount != table.discount)
+
+    def _recent_steps(self) -> Steps:
+        return Steps.joined([steps for steps, _ in self._recent])
 
     def _counted(self, starts: Counter[int]) -> Floats:
         return np.bincount(np.array(list(starts), np.intp), list(starts.values()), len(self._env.menus)).astype(float)

@@ -101,6 +101,10 @@ def _why_no_bounds(choice: Choice) -> str | None:
             "figures leave it out. Give the Simulator a higher episode_steps, and max_states to match. If the game "
             "never ends, leave any clock out of its state."
         )
+    if not seen.is_sufficient:
+        rare = np.flatnonzero(seen.thin.any(axis=1))
+        where = f", as in the state {game.state_names[rare[0]]}" if len(rare) else ""
+        return f"Some joint actions were tried too few times{where}. More steps may help."
     if seen.is_endless:
         state = game.state_names[endless_states(game.transitions, game.allowed, terminal_mask(game)).argmax()]
         return (
@@ -108,10 +112,6 @@ def _why_no_bounds(choice: Choice) -> str | None:
             f"for ever from the state {state}. So the figures have a discount of {game.discount}. Lower the discount, "
             "or give the env a horizon that is part of its state."
         )
-    if not seen.is_sufficient:
-        rare = np.flatnonzero(seen.thin.any(axis=1))
-        where = f", as in the state {game.state_names[rare[0]]}" if len(rare) else ""
-        return f"Some joint actions were tried too few times{where}. More steps may help."
     return None
 
 

@@ -61,6 +61,24 @@ def test_other_processes_play_on_too():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_state_that_is_slow_to_leave_is_not_taken_for_a_dead_end(seed):
+    class Slow(Loan):
+        def reset(self, seed=None, options=None):
+            gymnasium.Env.reset(self, seed=seed)
+            return super().reset()
+
+        def step(self, action):
+            if self.day and self.np_random.random() > 0.05:
+                return (self.day, self.debt), 0.0, False, False, {}
+            return super().step(action)
+
+    found = certify(Simulator(Slow(30), discount=0.999), borrow, max_steps=150_000, seed=seed)
+    a_day = 0.999 * 0.05 / (1 - 0.999 * 0.95)
+    assert found.welfare == pytest.approx(1 - 50 * a_day**29, rel=0.1)
+
+
+@pytest.mark.slow
 def test_a_late_label_matters_if_the_requirement_has_no_discount():
     found = certify(loan(260, discount=0.5), borrow, Safety("ruin", of="episodes"))
     assert found.error_interval == pytest.approx((1, 1), abs=1e-5)
