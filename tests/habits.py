@@ -2,6 +2,7 @@
 
 import math
 import random
+from bisect import bisect
 from typing import NamedTuple
 
 import gymnasium
@@ -13,8 +14,26 @@ from pettingzoo import AECEnv, ParallelEnv
 
 from dbce_envs import MarkovGame, Simulator
 
-NOWHERE = 99
+NOWHERE = 9999
 """What some envs show at a cut."""
+
+
+class Luck(NamedTuple):
+    """Noise with a mean of 0 and a long tail, which one agent is paid in one state and joint action."""
+
+    state: int
+    joint: int
+    agent: int
+    law: str  # "prize", "lognormal" or "Pareto"
+    size: float  # negative for a penalty
+    chance: float  # of the prize
+
+    def drawn(self, rng):
+        if self.law == "prize":
+            return self.size * ((rng.random() < self.chance) / self.chance - 1)
+        if self.law == "lognormal":
+            return self.size * (rng.lognormvariate(-(1.5**2) / 2, 1.5) - 1)
+        return self.size * (rng.paretovariate(2.5) - 2.5 / 1.5)
 
 
 class Habits(NamedTuple):
@@ -23,6 +42,8 @@ class Habits(NamedTuple):
     at_the_cut: frozenset = frozenset()  # of "no pay", "no mask", "nowhere" and "dead first"
     score: type | None = None  # the type of a running score, whose change is the reward
     own_generator: bool = False
+    lucks: tuple[Luck, ...] = ()
+    ends_on_truncation: bool = False
 
 
 class Table:
@@ -30,6 +51,7 @@ class Table:
 
     def __init__(self, game, habits):
         self.game, self.habits, self.rng = game, habits, random.Random(5)
+        self.lucks_to_come = set(habits.lucks)
         self.odds = game.transitions.toarray().reshape(*game.allowed.shape, -1).cumsum(axis=2).tolist()
         self.rewards, self.starts = game.rewards.tolist(), game.initial.cumsum().tolist()
         self.masks = [
@@ -48,7 +70,7 @@ class Table:
         for action, count in zip(actions, self.game.action_counts, strict=True):
             joint = joint * count + int(action)
         assert self.game.allowed[self.state, joint]
-        paid, self.state = self.rewards[self.state][joint], self._drawn(self.odds[self.state][joint])
+        paid, self.state = self._paid(joint), self._drawn(self.odds[self.state][joint])
         self.age += 1
         self.is_cut, self.is_over = self.age == self.habits.limit, self.state in self.game.terminal
         if self.does("no pay"):
@@ -57,6 +79,12 @@ class Table:
             return paid
         before, self.scores = self.scores, [kind(score + gain) for score, gain in zip(self.scores, paid, strict=True)]
         return [float(now) - float(then) for now, then in zip(self.scores, before, strict=True)]
+
+    def flags(self):
+        """Whether the env says that it has terminated, and that it is truncated."""
+        if self.habits.ends_on_truncation:
+            return False, self.is_over
+        return self.is_over, self.is_cut
 
     def does(self, habit):
         return self.is_cut and habit in self.habits.at_the_cut
@@ -67,9 +95,17 @@ class Table:
     def mask(self, agent):
         return self.masks[self.state][agent] * (not self.does("no mask"))
 
+    def _paid(self, joint):
+        paid = self.rewards[self.state][joint].copy()
+        for luck in self.habits.lucks:
+            if (luck.state, luck.joint) == (self.state, joint):
+                paid[luck.agent] += (noise := luck.drawn(self.rng))
+                if noise / luck.size > 0 and self.age + 1 != self.habits.limit:
+                    self.lucks_to_come.discard(luck)
+        return paid
+
     def _drawn(self, cuts):
-        chance = self.rng.random() * cuts[-1]
-        return next(state for state, cut in enumerate(cuts) if chance < cut)
+        return bisect(cuts, self.rng.random() * cuts[-1])
 
 
 class Zoo:
@@ -104,7 +140,7 @@ class Together(Zoo, ParallelEnv):
         paid = dict(zip(self.agents, table.move(map(actions.get, self.agents)), strict=True))
         if table.is_cut or table.is_over:
             self.agents = []
-        flags = self.everyone(table.is_over), self.everyone(table.is_cut)
+        flags = map(self.everyone, table.flags())
         return self.everyone(table.shown()), paid, *flags, self.masks()
 
 
@@ -129,7 +165,7 @@ class InTurn(Zoo, AECEnv):
 
     def _update(self, paid):
         self.rewards, self._cumulative_rewards = dict(zip(self.agents, paid, strict=True)), self.everyone(0.0)
-        self.terminations, self.truncations = self.everyone(self.table.is_over), self.everyone(self.table.is_cut)
+        self.terminations, self.truncations = map(self.everyone, self.table.flags())
         self.agent_selection, self.infos = self.agents[self.table.state % len(self.agents)], self.masks()
 
 
@@ -147,7 +183,7 @@ class Parts(gymnasium.Env):
 
     def step(self, action):
         paid = self.table.move(action)
-        return self.table.shown(), self._paid(paid), self.table.is_over, self.table.is_cut, self._info()
+        return self.table.shown(), self._paid(paid), *self.table.flags(), self._info()
 
     def _paid(self, rewards):
         return rewards
@@ -166,15 +202,15 @@ class Alone(Parts):
 FORMS = {"parallel": Together, "turns": InTurn, "parts": Parts, "alone": Alone}
 
 
-def simulator(game, habits, **options):
-    """Its states are the game's numbers, and its label `bad` is the game's."""
+def simulator(game, habits, env=None, **options):
+    """Its states are the game's numbers, and its label `bad` is the game's. It makes its own `env` if given none."""
     bad = np.append(game.labels.get("bad", np.zeros(game.n_states)), np.zeros(NOWHERE))
     return Simulator(
-        lambda: FORMS[habits.form](game, habits),
+        env or (lambda: FORMS[habits.form](game, habits)),
         state=lambda _, seen: next(iter(seen.values())) if isinstance(seen, dict) else seen,
         labels={"bad": bad.__getitem__},
         discount=game.discount,
-        **options,
+        **{"ends_on_truncation": habits.ends_on_truncation} | options,
     )
 
 
@@ -213,6 +249,78 @@ def with_catastrophe(game, rng):
     tables = moves, np.pad(game.rewards, ((0, 1), (0, 0), (0, 0))), game.action_counts, np.append(game.initial, 0)
     labels = {"bad": np.eye(states + 1)[-1]}
     return MarkovGame(*tables, game.discount, state_actions=game.state_actions, terminal=[states], labels=labels)
+
+
+def with_an_end(game, rng):
+    """With one more state, which ends the game. Every step has a fair chance of leading there."""
+    states, width = game.allowed.shape
+    chance = rng.uniform(0.05, 0.3, (states, 1, 1))  # the same for all joint actions, as a game of turns needs
+    chance[list(game.terminal)] = 0
+    moves = game.transitions.toarray().reshape(states, width, states)
+    moves = np.concatenate([(1 - chance) * moves, np.repeat(chance, width, axis=1)], axis=2)
+    moves = np.concatenate([moves, np.tile(np.eye(states + 1)[-1], (1, width, 1))])
+    return _extended(game, moves, np.append(game.initial, 0), [*game.terminal, states])
+
+
+def with_a_wait(game, steps):
+    """With a corridor of so many states before the start, so that all else happens late."""
+    states, width = game.allowed.shape
+    moves = np.pad(game.transitions.toarray().reshape(states, width, states), ((0, steps), (0, 0), (0, steps)))
+    corridor = states + np.arange(steps)
+    moves[corridor[:-1], :, corridor[1:]] = 1
+    moves[-1, :, :states] = game.initial
+    return _extended(game, moves, states, game.terminal)
+
+
+def _extended(game, moves, initial, terminal):
+    """The new states pay nothing, and are not bad."""
+    new = len(moves) - game.n_states
+    rewards, labels = np.pad(game.rewards, ((0, new), (0, 0), (0, 0))), {"bad": np.pad(game.labels["bad"], (0, new))}
+    details = {"state_actions": game.state_actions, "terminal": terminal, "labels": labels}
+    return MarkovGame(moves, rewards, game.action_counts, initial, game.discount, **details)
+
+
+def skewed(game, habits, rng):
+    """One or two rewards have a long tail."""
+    played = as_played(game, habits)
+    pairs = [pair for pair in np.argwhere(played.allowed).tolist() if pair[0] not in game.terminal]
+    lucks = []
+    for _ in range(pick(rng, 1, 2)):
+        law, size = pick(rng, "prize", "prize", "lognormal", "Pareto"), pick(rng, 0.1, 1, -0.1, -1)
+        agent, chance = int(rng.integers(played.n_agents)), pick(rng, 1 / 50, 1 / 300, 1 / 1000)
+        lucks.append(Luck(*pick(rng, *pairs), agent, law, size, chance))
+    return game, habits._replace(lucks=tuple(lucks), score=None)
+
+
+def undiscounted(game, habits, rng):
+    return with_an_end(game, rng).replace(discount=1), habits
+
+
+def truncated(game, habits, rng):
+    """The env reports its end as a truncation."""
+    game = with_an_end(game, rng).replace(discount=pick(rng, game.discount, 1))
+    return game, habits._replace(limit=None, ends_on_truncation=True)
+
+
+def late(game, habits, rng):
+    """Everything happens after the default `episode_steps`."""
+    wait = int(rng.integers(250, 320))
+    game = with_a_wait(with_an_end(game, rng), wait).replace(discount=pick(rng, 0.99, 0.999, 1))
+    return game, habits._replace(limit=habits.limit and wait + habits.limit, score=None)
+
+
+TWISTS = (None, skewed, undiscounted, skewed, truncated, late, None)
+"""They are seven, so that each meets every form."""
+
+
+def twist_of(seed):
+    return TWISTS[seed % len(TWISTS)]
+
+
+def twisted(seed):
+    """The same as `drawn`, with the seed's twist."""
+    twist = twist_of(seed)
+    return drawn(seed) if twist is None else twist(*drawn(seed), np.random.default_rng([seed, 1]))
 
 
 def drawn(seed):

@@ -6,8 +6,8 @@ A finding is a crash, a hang, a warning, an `unconverged` status or a disagreeme
 run `examine(seed, method)`. The exit status is 1 if there is any, apart from runs from rollouts that end `unconverged`:
 steps cannot show every equilibrium, and those runs say so.
 
-`--envs` are simulators with the habits of `habits.py`. Their 95% bounds must miss now and then, so a miss is counted.
-It is a finding only if they miss significantly more often than one run in twenty.
+`--envs` are simulators with the habits and twists of `habits.py`. Their 95% bounds must miss now and then, so a miss is
+counted. It is a finding only if they miss significantly more often than one run in twenty.
 """
 
 import argparse
@@ -27,12 +27,15 @@ import numpy as np
 import oracle
 from scipy.stats import binom
 
-from dbce_solver import ConvergenceWarning, Safety, solve
+from dbce_solver import ConvergenceWarning, Safety, certify, solve
 from dbce_solver.core.model import ROUNDING
 from dbce_solver.requirements.parts import IdleRequirementWarning
 
 HANG = 120
 """The seconds after which a run counts as hanging."""
+
+FEW_STEPS = 10_000
+"""For `certify`, so that a rare outcome comes only once or twice."""
 
 
 class Report(NamedTuple):
@@ -62,30 +65,81 @@ def examine(seed, method, **options):
     return Report(solution.status, solution.reason, seconds)
 
 
-def examine_env(seed, **options):
-    """Learn the seed's env, and check what is claimed of it against the game that it plays."""
-    game, ways = habits.drawn(seed)
+def examine_env(seed, draw=habits.twisted, **options):
+    """Learn the seed's env, and certify random play in it. Check what is claimed against the game that it plays."""
+    game, ways = draw(seed)
+    truth, envs = habits.as_played(game, ways), [habits.FORMS[ways.form](game, ways) for _ in range(2)]
+    asked = Safety("bad", of=counted_in(game))
+    solved, certified = (habits.simulator(game, ways, env) for env in envs)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.simplefilter("ignore", IdleRequirementWarning)
         began = time.process_time()
-        solution = solve(habits.simulator(game, ways), Safety("bad"), seed=seed, **options)
+        solution = solve(solved, asked, seed=seed, **options)
         seconds = time.process_time() - began
-        str(solution)
+        proof = certify(certified, "random", asked, max_steps=FEW_STEPS, seed=seed)
+        str(solution), str(proof)
     if seen:
         return Report("warning", f"{seen[0].message} {ways}", seconds)
-    truth = habits.as_played(game, ways)
     if solution.game.action_counts != truth.action_counts or str(habits.NOWHERE) in solution.game.state_names:
         return Report("disagreement", f"It is another game: {solution.game!r}. {ways}", seconds)
-    return Report(solution.status, solution.reason, seconds, tuple(false_claims(truth, solution)))
+    if doubt := false_optimum(truth, solution):
+        return Report("disagreement", f"{doubt} {ways}", seconds)
+    misses = []
+    for name, result, env in zip(("solve", "certify"), (solution.certificate, proof), envs, strict=True):
+        if not env.table.lucks_to_come:  # no bound is claimed of an outcome that never turned up
+            misses += [f"{claim} of {name}" for claim in false_claims(truth, result)]
+    return Report(solution.status, solution.reason, seconds, tuple(misses))
 
 
-def false_claims(game, solution):
-    policy, evidence = habits.in_true_order(solution, game), solution.evidence
-    density, values, _ = oracle.evaluate(game, policy)
+def counted_in(game):
+    """With no discount, a bad end counts by its chance, and any other bad state by its share of the steps."""
+    if game.discount < 1:
+        return "discounted"
+    return "episodes" if game.labels["bad"][list(game.terminal)].any() else "steps"
+
+
+def true_error(game, policy):
+    if game.discount < 1:
+        return game.labels["bad"] @ oracle.evaluate(game, policy)[0]
+    return oracle.share(game, policy, game.labels["bad"], counted_in(game))
+
+
+def least_error(game):
+    """Of all policies; or for a share of the steps, which is no linear program, of a few nearly pure ones."""
+    if counted_in(game) != "steps":
+        return oracle.least_of_largest(game, [game.labels["bad"]], [0.0])
+    rivals = [oracle.random_policy(game, seed) ** 20 for seed in range(20)]
+    return min(true_error(game, each / each.sum(axis=1, keepdims=True)) for each in rivals)
+
+
+def missed_a_catastrophe(game, result):
+    """Nothing is claimed of an outcome that is so rare that it never turned up."""
+    return game.labels["bad"][list(game.terminal)].any() and not result.game.labels["bad"].any()
+
+
+def false_optimum(game, solution):
+    """What refutes that no policy has a lower error, if that is claimed."""
+    if not (solution.status == "optimal" or solution.evidence.least or "no policy has a lower" in solution.reason):
+        return None
+    error, (low, high) = true_error(game, habits.in_true_order(solution, game)), solution.error_interval
+    rounding = 2e-4 * max(error, 1)
+    if high - low > rounding:
+        return f"No policy is said to have a lower error, though it is anywhere from {low} to {high}."
+    if missed_a_catastrophe(game, solution):
+        return None
+    least = least_error(game)
+    return f"A policy has an error of {least}, below the optimal {error}." if least < error - rounding else None
+
+
+def false_claims(game, proof):
+    """Those of a learned certificate that are made with 95% confidence."""
+    policy, evidence = habits.in_true_order(proof, game), proof.evidence
+    values = oracle.evaluate(game, policy)[1]
     rounding = 1e-5 * np.abs(values).max()  # that of a score in single precision
-    if not evidence.error_interval[0] <= game.labels["bad"] @ density <= evidence.error_interval[1]:
+    low, high = evidence.error_interval
+    if not missed_a_catastrophe(game, proof) and not low <= true_error(game, policy) <= high:
         yield "error_interval"
     reached = (game.initial > 0) @ oracle.reach((oracle.dense(game) * game.allowed[:, :, None]).sum(axis=1))
     regrets = [regret for (state, *_), regret in oracle.regrets(game, policy).items() if reached[state]]
@@ -94,7 +148,8 @@ def false_claims(game, solution):
     disobeying = [oracle.evaluate(game, oracle.best_reply(game, policy, i))[1][:, i] for i in range(game.n_agents)]
     if (game.initial @ (np.transpose(disobeying) - values)).max() > evidence.gain_bound + rounding:
         yield "gain_bound"
-    if solution.solved and evidence.everywhere and not oracle.is_equilibrium(game, policy, evidence.tolerance, 1e-5):
+    is_claimed = evidence.doubt is None and evidence.everywhere
+    if is_claimed and not oracle.is_equilibrium(game, policy, evidence.tolerance, 1e-5):
         yield "equilibrium"
 
 
@@ -160,6 +215,11 @@ def reports(cases, jobs):
             yield *case, report
 
 
+def kind_of_env(seed):
+    twist = habits.twist_of(seed)
+    return f"{twist.__name__ if twist else 'plain'} {habits.drawn(seed)[1].form}"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     for flag, default in (("table", 2000), ("rollouts", 500), ("envs", 200), ("first", 0), ("jobs", os.cpu_count())):
@@ -174,7 +234,7 @@ def main():
         outcomes[method][report.outcome] += 1
         seconds[method].append(report.seconds)
         misses.update(report.misses)
-        family = habits.drawn(seed)[1].form if method == "env" else generators.family_of(seed).__name__
+        family = kind_of_env(seed) if method == "env" else generators.family_of(seed).__name__
         if report.misses:
             print(f"missed: {family} {seed}: {', '.join(report.misses)}", flush=True)
         if report.outcome not in ("optimal", "equilibrium") or report.seconds > HANG / (2 if method == "env" else 10):

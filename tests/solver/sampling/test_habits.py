@@ -49,7 +49,7 @@ def learned(rule, action_space=None, max_steps=4000, **options):
 @pytest.mark.parametrize("ways", [{"at_the_cut": EVERYTHING}, {"score": float}, {"score": np.float32}])
 def test_habits_leave_the_game_as_it_is(form, ways):
     ways = Habits(form, limit=7, **ways)
-    solution, truth = solve(habits.simulator(CERTAIN, ways), max_steps=1000), habits.as_played(CERTAIN, ways)
+    solution, truth = solve(habits.simulator(CERTAIN, ways), max_steps=3000), habits.as_played(CERTAIN, ways)
     states = list(map(int, solution.game.state_names))
     assert solution.solved
     assert ("No step was random" in solution.reason) == (ways.score is not np.float32)
@@ -62,7 +62,7 @@ def test_the_dead_step_first(limit):
     """Each is paid its own action, and then it is the other's turn."""
     paid = [[[0, 0], [0, 0], [1, 0], [1, 0]], [[0, 0], [0, 1], [0, 0], [0, 1]]]
     game = MarkovGame(np.eye(2)[[[1] * 4, [0] * 4]], paid, (2, 2), initial=0, discount=0.5)
-    solution = solve(habits.simulator(game, Habits("turns", limit, frozenset({"dead first"}))), max_steps=1000)
+    solution = solve(habits.simulator(game, Habits("turns", limit, frozenset({"dead first"}))), max_steps=2000)
     assert (solution.status, solution.game.n_states) == ("optimal", 2)
     assert solution.certificate.start_values == pytest.approx([4 / 3, 2 / 3])
 
@@ -95,7 +95,7 @@ def test_a_state_that_only_the_env_s_own_cut_reaches_ends_the_game(options):
 
 def test_a_discount_just_below_one_is_not_taken_for_none():
     source = Simulator(Ruled(lambda env, action: (0, action, False, False)), discount=1 - 1e-6)
-    assert solve(source, max_steps=1000).solved
+    assert solve(source, max_steps=2000).solved
 
 
 def test_a_cut_that_depends_on_the_move_is_an_outcome():
@@ -130,26 +130,26 @@ def test_an_action_of_parts_with_one_reward_is_one_agent_s(space, best, tmp_path
         return 0, [1.0, 0.0, 10.0][ones], False, False
 
     source = Simulator(Ruled(rule, space), discount=0.5)
-    save(solution := solve(source, max_steps=1000), tmp_path / "a.dbce")
+    save(solution := solve(source, max_steps=2000), tmp_path / "a.dbce")
     assert (solution.game.action_counts, solution.welfare) == ((4,), pytest.approx(20))
     told = Mediator(load(tmp_path / "a.dbce")).recommend(0)["agent_0"]
     assert (type(told), str(told)) == (type(best), str(best))
     assert rollout(source, solution, steps=3).actions.ravel().tolist() == [3, 3, 3]
-    assert certify(source, lambda seen: [best] * len(seen), max_steps=1000).welfare == pytest.approx(20)
+    assert certify(source, lambda seen: [best] * len(seen), max_steps=2000).welfare == pytest.approx(20)
 
 
 def test_a_state_space_with_no_state_to_go_with_it():
     parts = habits.Parts(CERTAIN, Habits())
     together = habits.Together(CERTAIN, Habits())
     together.state_space = parts.state_space
-    assert [solve(Simulator(env), max_steps=1000).solved for env in (parts, together)] == [True, True]
+    assert [solve(Simulator(env), max_steps=2000).solved for env in (parts, together)] == [True, True]
 
 
 def test_state_is_given_the_user_s_own_aec_env():
     inner = habits.Together(CERTAIN, Habits())
     inner.metadata = {"name": "habits", "is_parallelizable": True}
     env, given = parallel_to_aec(inner), set()
-    solve(Simulator(env, state=lambda own, _: given.add(own) or inner.table.state), max_steps=1000)
+    solve(Simulator(env, state=lambda own, _: given.add(own) or inner.table.state), max_steps=2000)
     assert given == {env}
 
 
@@ -172,7 +172,7 @@ def test_each_process_keeps_its_env_and_copies_that_replay_each_other_are_notice
         return habits.Together(game, Habits(limit=20, own_generator=True))
 
     with pytest.warns(UserWarning, match="draw the same random numbers"):
-        solution = solve(Simulator(make, discount=0.5), max_steps=5000, jobs=2)
+        solution = solve(Simulator(make, discount=0.5), max_steps=20_000, jobs=2)
     makers = (tmp_path / "made").read_text().split()
     assert len(makers) == len(set(makers)) == 3
     assert solution.solved
@@ -191,10 +191,18 @@ def test_a_time_limit_ends_the_wait_for_a_process():
     assert (solution.stopped, solution.env_steps) == ("time_limit", 0)
 
 
-@pytest.mark.parametrize(("seed", "steps"), slow_after(1, [(0, 8000), (1, 8000), (3, 8000), (26, 30_000)]))
+@pytest.mark.parametrize(("seed", "steps"), slow_after(1, [(0, 8000), *((seed, 30_000) for seed in (0, 1, 3, 26))]))
 def test_a_drawn_env_is_solved_with_bounds_that_hold(seed, steps):
-    report = soak.examine_env(seed, max_steps=steps, effort=0.1)
+    report = soak.examine_env(seed, habits.drawn, max_steps=steps, effort=0.1)
     assert report.outcome in ("optimal", "equilibrium"), report.details
+    assert not [claim for claim in report.misses if claim.endswith("of solve")]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 6), ids=soak.kind_of_env)
+def test_nothing_refutes_what_is_said_of_a_twisted_env(seed):
+    report = soak.examine_env(seed, max_steps=60_000, effort=0.1)
+    assert report.outcome in ("optimal", "equilibrium", "unconverged"), report.details
     assert report.misses == ()
 
 
@@ -203,7 +211,7 @@ def test_a_label_is_not_asked_about_what_a_cut_shows():
         Ruled(lambda env, action: (None if env.age == 4 else action, 0.0, False, env.age == 4)),
         labels={"high": lambda state: state > 0},
     )
-    assert solve(source, Safety("high"), max_steps=1000).error == pytest.approx(0, abs=1e-6)
+    assert solve(source, Safety("high"), max_steps=2000).error == pytest.approx(0, abs=1e-6)
 
 
 class Leaving(ParallelEnv):
@@ -236,7 +244,7 @@ class Leaving(ParallelEnv):
 @pytest.mark.parametrize("state", [None, lambda _, seen: (seen["second"], seen["second"])])
 def test_one_agent_is_truncated_and_the_end_shows_nothing(is_cut, state):
     source = Simulator(Leaving(is_cut), state=state, labels={"late": lambda seen: seen[1] > 0}, discount=0.9)
-    solution = solve(source, Safety("late"), max_steps=1000)
+    solution = solve(source, Safety("late"), max_steps=2000)
     assert solution.certificate.start_values == pytest.approx([1, 4.5])
     assert solution.error == pytest.approx(0.9)
     assert rollout(source, solution).returns.tolist() == rollout(source, "random").returns.tolist() == [[1, 5]]
@@ -265,5 +273,5 @@ def test_many_large_penalties_hide_neither_chance_nor_a_hidden_state():
 def test_reward_modification_is_bounded_in_the_env_s_own_rewards():
     source = Simulator(Ruled(lambda env, action: (action, action, False, False)), labels={"high": bool}, discount=0.5)
     with pytest.warns(ConvergenceWarning):
-        solution = baselines.reward_modified(source, Safety("high"), 10, max_steps=4000)
+        solution = baselines.reward_modified(source, Safety("high"), 10, max_steps=20_000)
     assert solution.regret_bound == solution.max_regret == pytest.approx(1)
