@@ -45,11 +45,11 @@ def test_own_policies_on_a_game_are_scored_exactly():
 @pytest.mark.parametrize("form", slow_after(1, ["parallel", "parts"]))
 def test_own_policies_on_a_simulator_get_bounds_that_hold(form):
     source = habits.simulator(GAME, Habits(form, 20, frozenset({"no pay", "nowhere"})))
-    found = certify(source, POLICIES, Safety("bad"), max_steps=10_000)
+    found = certify(source, POLICIES, Safety("bad"), max_steps=20_000)
     truth, (low, high) = certify(GAME, joint_policy(GAME, ODDS), Safety("bad")), found.error_interval
     assert low < truth.error < high < low + 0.5
     assert truth.max_regret < found.regret_bound < truth.max_regret + 0.1
-    assert found.game.visits.sum() <= 10_000
+    assert found.game.visits.sum() <= 20_000
     assert "not shown" in str(found)
     assert f"{high:.4g}" in str(pickle.loads(pickle.dumps(found)))
 
@@ -70,9 +70,9 @@ def test_agents_who_take_turns_are_asked_only_on_their_turn():
 
 def test_a_solution_is_certified_afresh_in_its_simulator():
     source = habits.simulator(oracle.random_game("one_start", 3, (2, 2), 1), Habits())
-    solution = solve(source, max_steps=1000)
-    assert certify(source, solution, max_steps=1000).values == pytest.approx(solution.values)
-    assert "Equilibrium  yes" in str(certify(source, solution, max_steps=1000))
+    solution = solve(source, max_steps=2000)
+    assert certify(source, solution, max_steps=2000).values == pytest.approx(solution.values)
+    assert "Equilibrium  yes" in str(certify(source, solution, max_steps=2000))
 
 
 @pytest.mark.parametrize(
@@ -111,7 +111,7 @@ def test_the_forms_of_a_batch():
     assert batched([{"mask": [0, 1]}, {"mask": [1, 1]}])["mask"].tolist() == [[0, 1], [1, 1]]
 
 
-@pytest.mark.usefixtures("short_rounds")
+@pytest.mark.slow
 def test_a_sweep_scores_own_policies():
     game = oracle.random_game("one_start", 3, (2, 2), 1).replace(labels={"bad": [1, 0, 0]})
     tasks = {"table": (game, Safety("bad")), "env": (habits.simulator(game, Habits()), Safety("bad"))}
@@ -190,9 +190,9 @@ def test_a_mediator_in_an_env_that_has_no_table(with_state):
     chicken = make_game("chicken")
     env = habits.Together(chicken, Habits(limit=10))
     source = Simulator(env, state=(lambda *_: "road") if with_state else None, discount=chicken.discount)
-    advised = mediated(source if with_state else env, solve(source, prefer="welfare", max_steps=1000))
+    advised = mediated(source if with_state else env, solve(source, prefer="welfare", max_steps=2000))
     parallel_api_test(advised, 30)
-    good, bad = (certify(advised, [obey, second], max_steps=1000) for second in (obey, dare))
+    good, bad = (certify(advised, [obey, second], max_steps=2000) for second in (obey, dare))
     assert (1 - chicken.discount) * good.start_values == pytest.approx([5.25, 5.25], abs=1e-3)
     assert (1 - chicken.discount) * bad.start_values == pytest.approx([1.5, 5.25], abs=1e-3)
     assert (good.regret_bound, bad.regret_bound) == pytest.approx((0, 0.5), abs=1e-3)
@@ -200,7 +200,7 @@ def test_a_mediator_in_an_env_that_has_no_table(with_state):
 
 def test_a_mediator_says_when_it_does_not_know_the_state():
     env = habits.Together(make_game("chicken"), Habits())
-    solution = solve(Simulator(env, state=lambda *_: "road"), max_steps=1000)
+    solution = solve(Simulator(env, state=lambda *_: "road"), max_steps=2000)
     with pytest.warns(RuntimeWarning, match="use the same Simulator"):
         mediated(env, solution).reset()
     with pytest.raises(TypeError, match="needs a PettingZoo parallel env, not Parts"):

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from scipy.stats import beta
-from sealed import simulator
+from sealed import in_true_order, simulator
 
 from dbce_envs import MarkovGame
 from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.outcomes import Outcomes
-from dbce_solver import Safety, load, save, solve
+from dbce_solver import Safety, certify, load, save, solve
 from dbce_solver.core.dynamics import Dynamics
 from dbce_solver.core.goal import Goal
 from dbce_solver.core.incentives import Incentives
@@ -73,9 +73,19 @@ def test_a_rare_state_counts_as_often_as_play_can_reach_it(tmp_path):
     game = side_room(0.002)
     save(solution := solve(simulator(game), max_steps=20_000), tmp_path / "a.dbce")
     assert (solution.status, solution.evidence.everywhere) == ("optimal", False)
-    assert solution.evidence.gain_bound < 0.01 < 0.1 < solution.regret_bound
+    assert solution.evidence.gain_bound < 0.002 < 0.1 < solution.regret_bound
     assert f"no agent gains more than {solution.evidence.gain_bound:.2g} from the start" in solution.reason
     assert load(tmp_path / "a.dbce").evidence == solution.evidence
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_the_gain_from_the_start_is_bounded_far_below_the_regret_of_a_rare_state(seed):
+    game = side_room(0.002)
+    solution = solve(simulator(game), max_steps=100_000, seed=seed)
+    truth = certify(game, in_true_order(solution, game))
+    assert truth.deviation_gains.max() <= solution.evidence.gain_bound < 0.002
+    assert max(truth.max_regret, 0.05) < solution.regret_bound
 
 
 @pytest.mark.parametrize(("tries_in_the_room", "stands"), [(1, False), (50, True)])

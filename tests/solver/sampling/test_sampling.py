@@ -123,7 +123,7 @@ def test_a_wrapper_that_only_acts_late_in_an_episode_is_noticed():
             return self.env.step({"agent_0": 1} if self.unwrapped.cycles >= 25 else actions)
 
     with pytest.warns(ConvergenceWarning), pytest.warns(RuntimeWarning, match="not Markov"):
-        assert "moves are not those" in solve(Tiring(MarkovGameEnv(two_rooms())), Safety(1), max_steps=8000).reason
+        assert "moves are not those" in solve(Tiring(MarkovGameEnv(two_rooms())), Safety(1), max_steps=20_000).reason
 
 
 def test_a_wrapper_that_changes_only_the_start_is_noticed():
@@ -131,7 +131,7 @@ def test_a_wrapper_that_changes_only_the_start_is_noticed():
         def reset(self, seed=None, options=None):
             return self.env.reset(seed=seed, options=options or {"state": 1})
 
-    solution = solve(Elsewhere(MarkovGameEnv(two_rooms())), Safety(1), max_steps=2000)
+    solution = solve(Elsewhere(MarkovGameEnv(two_rooms())), Safety(1))
     assert (solution.status, solution.error) == ("optimal", pytest.approx(1))
 
 
@@ -149,7 +149,7 @@ def test_a_subclass_is_stepped_and_learned():
             seen, paid, *rest = super().step(actions)
             return seen, {agent: -reward for agent, reward in paid.items()}, *rest
 
-    assert solve(Generous(two_rooms()), max_steps=2000).values[0, 0] == pytest.approx(9)
+    assert solve(Generous(two_rooms())).values[0, 0] == pytest.approx(9)
     with pytest.warns(UserWarning, match="wrapper"):
         solve(Generous(two_rooms()), method="exact")
 
@@ -200,7 +200,7 @@ def test_truncation_is_not_termination(method, terminal):
 
 @pytest.mark.parametrize("env", [dbce_envs.env("hunters"), DroppingOptions(parallel_env("hunters"))])
 def test_aec_envs_and_envs_that_choose_their_own_start(env):
-    assert solve(env, Safety("unguarded"), max_steps=10_000).status == "optimal"
+    assert solve(env, Safety("unguarded"), max_steps=30_000).status == "optimal"
 
 
 def test_pairs_that_no_step_reaches_are_reported():

@@ -110,7 +110,7 @@ def test_the_interval_allows_for_starts_that_depend_on_the_last_episode():
             return super().reset()
 
     source = Simulator(Resuming(), labels=meeting().labels, discount=0.5, episode_steps=1)
-    solution = solve(source, Safety("up"), max_steps=5000)
+    solution = solve(source, Safety("up"))
     assert solution.error_interval[0] < 1 < solution.error_interval[1] + 1e-3  # safe play always ends down
 
 
@@ -145,7 +145,7 @@ def test_it_plays_in_its_env(learned):
 
 
 def test_numbers_are_the_env_s_states_and_not_indices():
-    solution = solve(simulator(make_game("nosde"), lambda state: 5 - 5 * int(state)), effort=0.1, max_steps=1000)
+    solution = solve(simulator(make_game("nosde"), lambda state: 5 - 5 * int(state)), effort=0.1, max_steps=2000)
     assert solution.values[solution.game.state_index(np.int64(5))] == pytest.approx([4, 16 / 3], abs=1e-2)
     assert solution.game.state_index("5") == solution.game.state_index(5) == 1
     with pytest.raises(ValueError, match="never saw"):
@@ -154,7 +154,7 @@ def test_numbers_are_the_env_s_states_and_not_indices():
 
 def test_a_turn_based_env():
     source = Simulator(Nim, state=lambda env, _: (env.stones, env.agent_selection), discount=0.9)
-    solution = solve(source, max_steps=1000)
+    solution = solve(source, max_steps=5000)
     assert (solution.status, solution.regret_bound) == ("optimal", pytest.approx(0, abs=1e-3))
     assert solution.certificate.start_values == pytest.approx([0.9**4, -(0.9**4)], abs=1e-3)
     assert [Mediator(source, solution).recommend(state) for state in [(7, "first"), (2, "second")]] == [
@@ -174,7 +174,7 @@ def test_a_gymnasium_env_with_no_table():
 
 
 def test_a_tuple_of_agents_and_labels_of_the_observations():
-    solution = solve(meeting(), Frequency("up", 0.25), prefer="welfare", max_steps=1000)
+    solution = solve(meeting(), Frequency("up", 0.25), prefer="welfare", max_steps=2000)
     assert (solution.status, solution.welfare) == ("optimal", pytest.approx(4))
     assert solution.error_interval == pytest.approx((0, 0), abs=1e-4)
     assert solution.game.labels["up"][solution.game.state_index((np.array([10.0]), [10]))] == 1
@@ -188,7 +188,7 @@ def test_a_parallel_env_s_labels_get_the_observations_by_place_and_by_name():
 
 
 def test_a_state_that_learning_never_saw_gets_random_play_and_a_warning():
-    solution = solve(meeting(), Safety("up"), max_steps=1000)
+    solution = solve(meeting(), Safety("up"), max_steps=2000)
     with pytest.warns(RuntimeWarning, match="4 steps were in states that learning never saw"):
         played = rollout(meeting(start=3), solution, episodes=4, steps=5)
     assert played.game.state_names == (*solution.game.state_names, "3_3")
@@ -203,9 +203,9 @@ def test_a_time_limit_that_terminates_is_a_hidden_state():
 
 
 def test_the_baselines():
-    assert baselines.reward_modified(meeting(), Safety("up"), 1, max_steps=1000).error == pytest.approx(0, abs=1e-6)
-    assert baselines.constrained(meeting(), Safety("up"), 0.5, max_steps=1000).error_interval[1] <= 0.5 + 1e-5
-    assert baselines.utilitarian(meeting(), max_steps=1000).welfare == pytest.approx(4)
+    assert baselines.reward_modified(meeting(), Safety("up"), 1, max_steps=2000).error == pytest.approx(0, abs=1e-6)
+    assert baselines.constrained(meeting(), Safety("up"), 0.5, max_steps=2000).error_interval[1] <= 0.5 + 1e-5
+    assert baselines.utilitarian(meeting(), max_steps=2000).welfare == pytest.approx(4)
 
 
 def constrained_to_two(**options):
@@ -233,8 +233,7 @@ def test_it_keeps_a_wide_interval_below_the_bound_too():
 
 
 def test_a_sweep(tmp_path):
-    methods = {name: bench.method(name, max_steps=1000) for name in ("sampled", "rm-1", "exact")}
-    sweep = partial(bench.compare, {"meeting": (meeting(), Safety("up"))}, methods, 1, jobs=1)
+    sweep = partial(bench.compare, {"meeting": (meeting(), Safety("up"))}, ["sampled", "rm-1", "exact"], 1, jobs=1)
     first, second, exact = sweep(path=tmp_path / "runs.jsonl")
     assert (first.status, first.error_low, first.regret_bound, second.error) == ("optimal", 0, 0, pytest.approx(0))
     assert "needs a table" in exact.reason
@@ -267,7 +266,7 @@ def test_other_processes_take_the_steps(on_cluster, request):
 
     made, here = [], []
     where = {"scheduler": request.getfixturevalue("cluster").scheduler_address} if on_cluster else {"jobs": 2}
-    solution = solve(Simulator(make, discount=0.5), max_steps=3000, **where)
+    solution = solve(Simulator(make, discount=0.5), max_steps=10_000, **where)
     assert solution.status == "optimal"
     assert solution.values[:, 0] == pytest.approx([0.5, 1, 0], abs=1e-4)
     assert here == []
@@ -292,4 +291,4 @@ def test_what_cannot_be_done_is_refused():
     with pytest.raises(ValueError, match="function to make its env"):
         solve(meeting(), scheduler="tcp://127.0.0.1:1")
     with pytest.warns(UserWarning, match="One process takes all the steps"):
-        solve(meeting(), jobs=2, max_steps=1000)
+        solve(meeting(), jobs=2, max_steps=2000)

@@ -131,14 +131,14 @@ def test_an_equilibrium_that_noise_swamps_gives_way_to_a_steadier_one(monkeypatc
 
 @pytest.mark.parametrize("seed", slow_after(1, range(4)))
 def test_only_a_state_that_hides_something_is_said_to(seed):
-    def clue(shown, steps):
+    def clue(shown, steps=12_000):
         probe = Probe(simulator(oracle.random_game("general", 6, (2, 2), seed), shown))
         (explorer := Explorer(probe, seed)).explore(steps)
         over, rng = np.zeros(len(probe.seen), bool), np.random.default_rng(0)
         return audit.hidden(Steps.joined(explorer.log), np.zeros(steps, bool), over, 4, explorer.ledger.limit, rng)
 
-    assert clue(int, 12_000) is None
-    assert clue(lambda state: int(state) // 2, 4000) is not None
+    assert clue(int) is None
+    assert all(clue(lambda state: int(state) // 2, steps) for steps in (4000, 12_000))
 
 
 @given(oracle.games(), st.integers(0, 100), st.sampled_from([50, 5000, 10**8]))

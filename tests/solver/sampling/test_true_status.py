@@ -102,7 +102,7 @@ def test_q_learners_say_what_to_do_with_a_simulator():
         (Fee(5), {}, 10**6),
     ],
 )
-@pytest.mark.usefixtures("short_rounds")
+@pytest.mark.slow
 def test_the_cap_is_a_number_that_repeats_the_run(source, options, cap, tmp_path):
     save(first := solve(source, **options), tmp_path / "a.dbce")
     settings = load(tmp_path / "a.dbce").settings
