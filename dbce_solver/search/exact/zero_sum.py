@@ -49,10 +49,11 @@ def maximiser(model: Model) -> int | None:
     if len(deciders) != 2:
         return None
     # The end of a game pays nothing, even if every step before it pays a sum other than 0.
-    for pairs in (deviations.allowed, deviations.allowed & ~_is_over(model)[:, None]):
-        total = _total(model, deciders, pairs)
-        if total is not None and not total[pairs].any() and _is_beyond_control(model, total):
-            return int(deciders[0])
+    is_live = deviations.allowed & ~_is_over(model)[:, None]
+    if _has_a_constant_sum(model, deciders, deviations.allowed):
+        return int(deciders[0])
+    if _has_a_constant_sum(model, deciders, is_live) and _has_a_fixed_length(model, is_live):
+        return int(deciders[0])
     return None
 
 
@@ -123,29 +124,25 @@ class _Game:
             columns = np.where((gains & self._picks_rows)[:, None], best_columns, columns)
 
 
-def _total(model: Model, agents: Ints, pairs: Bools) -> Floats | None:
-    """`(S, A)`: the two agents' rewards added up, in the units and from the level that would make it 0 in `pairs`.
-
-    None if there are no such units, since the two do not even disagree about the first one's best and worst reward.
-    """
-    rewards = model.rewards[:, :, agents]
-    among = rewards[pairs]
-    rise, fall = among[among[:, 0].argmax()] - among[among[:, 0].argmin()]
+def _has_a_constant_sum(model: Model, agents: Ints, pairs: Bools) -> bool:
+    """Whether the two agents' rewards add up to the same in all these `pairs`, in some units."""
+    rewards = model.rewards[pairs][:, agents]
+    if not len(rewards):
+        return False
+    rise, fall = rewards[rewards[:, 0].argmax()] - rewards[rewards[:, 0].argmin()]
     if not rise > 0 > fall:
-        return None
+        return False
     weights = np.array([-fall / rise, 1.0])
     sizes = (np.abs(rewards) + np.abs(model.units.offset / model.units.scale)[agents] + 1) @ weights
-    total = rewards @ weights
-    total -= total[pairs][sizes[pairs].argmin()]
-    return np.where(np.abs(total) <= ROUNDING / 10 * sizes, 0.0, total)
+    totals = rewards @ weights
+    return bool((np.abs(totals - totals[sizes.argmin()]) <= ROUNDING / 10 * sizes).all())
 
 
-def _is_beyond_control(model: Model, rewards: Floats) -> bool:
-    """Whether every policy collects the same of `rewards` `(S, A)`, as it does of a constant over a fixed length."""
-    if not rewards.any():
-        return True
-    q = Chain(model.dynamics, model.dynamics.any_policy()).q(rewards)
-    return bool(np.ptp(q, axis=1).max() <= ROUNDING * np.abs(q).max())
+def _has_a_fixed_length(model: Model, is_live: Bools) -> bool:
+    """Whether every policy plays these pairs `(S, A)` equally often, with the agents' discount."""
+    chain = Chain(model.dynamics, model.dynamics.any_policy())
+    q = chain.q(np.broadcast_to(is_live.any(axis=1, keepdims=True), is_live.shape).astype(float))
+    return not chain.lasts_too_long and bool(np.ptp(q, axis=1).max() <= ROUNDING * q.max())
 
 
 def _is_over(model: Model) -> Bools:
