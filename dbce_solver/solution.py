@@ -75,7 +75,8 @@ class Solution(Shown):
         reason: the status, explained in words.
         algorithm: `"dbce"`, or a baseline's name and parameter.
         stage: the part of the search that found the policy, or `"start"` if none ran.
-        stopped: `"finished"`, `"time_limit"` or `"interrupted"`.
+        stopped: `"finished"`, `"time_limit"` or `"interrupted"`. The last is by Ctrl-C, or by the loss of every process
+            that steps the env.
         settings: the options that the run used. Giving them again, as `**vars(settings)`, repeats it.
         env_steps: the steps that the run took.
         seconds: the time that it took.
@@ -103,6 +104,9 @@ class Solution(Shown):
     modified_regret: float | None = None
     obstacle: Temptation | None = None
     evidence: Evidence | None = None
+
+    def __post_init__(self) -> None:
+        self.certificate.tolerance = self.settings.tolerance  # so that the two give one verdict
 
     @property
     def solved(self) -> bool:
@@ -194,7 +198,7 @@ class Solution(Shown):
         return self.certificate.to_pandas()
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields and the certificate's figures as plain data, fit for JSON. A bound of -inf becomes None."""
+        """The fields and the certificate's figures as plain data, fit for JSON. An infinite one becomes None."""
         game, proof = self.game, self.certificate
         own = "status reason algorithm stage stopped env_steps seconds bound modified_regret"
         return {
@@ -218,7 +222,7 @@ class Solution(Shown):
 
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return value.tolist()
+        return value.tolist() if np.isfinite(value).all() else [_plain(item) for item in value]
     if isinstance(value, dict) or hasattr(value, "_asdict"):
         return {key: _plain(item) for key, item in (value if isinstance(value, dict) else value._asdict()).items()}
     if isinstance(value, tuple):

@@ -27,8 +27,8 @@ def evaluate(game, policy):
 
 
 def in_the_end(moves):
-    """`[s, t]`: the long-run share of t from s, by squaring the lazy chain. Moves below 1e-12 are rounding."""
-    chain = (np.eye(len(moves)) + moves * (moves > 1e-12)) / 2
+    """`[s, t]`: the long-run share of t from s, by squaring the lazy chain."""
+    chain = (np.eye(len(moves)) + moves) / 2
     for _ in range(500):
         before = chain / chain.sum(axis=1, keepdims=True)
         chain = before @ before
@@ -49,7 +49,7 @@ def share(game, policy, weights, of):
     is_played = ~np.isin(np.arange(game.n_states), game.terminal)
     visits = game.initial @ in_the_end(moves) * is_played
     if visits.sum() < 1e-12:  # every run ends
-        visited = is_played & ((game.initial > 0) @ reach(moves * (moves > 1e-12)))
+        visited = is_played & ((game.initial > 0) @ reach(moves))
         visits[visited] = game.initial[visited] @ np.linalg.inv(np.eye(visited.sum()) - moves[visited][:, visited])
     return weights @ visits / visits.sum()
 

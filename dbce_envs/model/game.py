@@ -32,7 +32,7 @@ from dbce_envs.model.checks import (
     whole_number,
 )
 from dbce_envs.model.coverage import Coverage, coverage_of
-from dbce_envs.model.ending import check_play_ends
+from dbce_envs.model.ending import check_totals_exist
 from dbce_envs.model.keys import key_of
 from dbce_envs.model.overflow import check_rewards_fit
 from dbce_envs.model.sheet import Shown
@@ -50,7 +50,8 @@ class MarkovGame(Shown):
         rewards: `(S, A, N)` expected rewards, at most 20 million in all.
         action_counts: how many actions each agent has. Their product is `A`.
         initial: `(S,)` start distribution, or one start state. If left out, uniform over the non-terminal states.
-        discount: from 0 to 1. It may be 1 only if every policy ends the game; see `with_horizon`.
+        discount: from 0 to 1. It may be 1 if every policy ends the game; see `with_horizon`. If one agent makes all
+            the choices, it may also be 1 if endless play pays nothing, or loses without end.
         name: what results call the game.
         agent_names: by default `agent_0`, `agent_1` and so on.
         state_names: by default `state_0`, `state_1` and so on.
@@ -137,7 +138,9 @@ class MarkovGame(Shown):
         self.visits = None if visits is None else self._visits(visits)
         if self.discount == 1:
             is_end = np.isin(np.arange(self.n_states), self.terminal)
-            check_play_ends(self._transitions, self.allowed, is_end, self.state_names)
+            check_totals_exist(
+                self._transitions, self.allowed, self.rewards, is_end, self._choosers(), self.state_names
+            )
         check_rewards_fit(self._transitions, self.rewards, self.discount, self.initial, self.agent_names)
         self._built = True
 
@@ -225,6 +228,13 @@ class MarkovGame(Shown):
         if isinstance(state, bool) or not isinstance(state, int | np.integer) or not 0 <= state < self.n_states:
             raise ValueError(f"A state is a name or an index from 0 to {self.n_states - 1}, not {state!r}.")
         return int(state)
+
+    def _choosers(self) -> Ints:
+        """The agents who have a choice in some state that is not terminal."""
+        playable = np.delete(self.allowed, self.terminal, axis=0)
+        firsts = self.joint_actions[playable.argmax(axis=1)]
+        differs = playable[:, :, None] & (self.joint_actions != firsts[:, None])
+        return np.flatnonzero(differs.any(axis=(0, 1)))
 
     def _where(self, pair: int) -> str:
         state, action = divmod(pair, self.n_joint_actions)

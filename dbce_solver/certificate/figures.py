@@ -1,5 +1,6 @@
 """The truth about a policy, computed from the policy and the model alone."""
 
+import warnings
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -19,12 +20,15 @@ from dbce_solver.core.long_run import RecurrentClass, long_run_shares, recurrent
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import ROUNDING, Model
 from dbce_solver.core.stage import lower_bound
+from dbce_solver.core.state_reduction import FOR_EVER
 from dbce_solver.requirements import Asked, Requirement, States, as_requirement, error_of, state_weights
 from dbce_solver.requirements.counting import Of, checked_of, measure_of, share_of
 from dbce_solver.requirements.parts import Score, scores
 from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.search.bounds import equilibrium_bound
 from dbce_solver.sources import Source, game_of, warn_of_unseen
+
+TOLERANCE = 1e-6
 
 IGNORES_WRAPPERS = "certify uses the game's own table, so it ignores a wrapper. To include one, certify a Simulator."
 
@@ -46,6 +50,10 @@ class Certificate(Shown):
         game, policy, requirement: what was certified.
         evidence: what the steps show, if the game is an estimate from a `Simulator`. See `error_interval`.
         advised: how the policy comes about, if its agents hear a mediator and need not obey. See `mediated`.
+        tolerance: at which `is_equilibrium` judges by default. It is that of the solution or of the evidence, if there
+            is one, and otherwise 1e-6.
+
+    With a discount of 1, a figure that grows for ever in endless play is infinite.
     """
 
     def __init__(
@@ -56,15 +64,18 @@ class Certificate(Shown):
         bound: float | None = None,
         evidence: Evidence | None = None,
         advised: Advised | None = None,
+        tolerance: float | None = None,
     ) -> None:
         self.game, self.policy, self.requirement, self._lower_bound = game, frozen(policy), requirement, bound
         self.evidence, self.advised = evidence, advised
+        self.tolerance: float = tolerance or (evidence and evidence.tolerance) or TOLERANCE
         self._model = Model.of(game)
         self._chain = Chain(self._model.dynamics, policy)
         self._error = error_of(game, requirement)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Certificate, (self.game, self.policy, self.requirement, self._lower_bound, self.evidence, self.advised)
+        given = self.game, self.policy, self.requirement, self._lower_bound, self.evidence, self.advised, self.tolerance
+        return Certificate, given
 
     def __repr__(self) -> str:
         return (
@@ -77,7 +88,7 @@ class Certificate(Shown):
 
         With a discount of 1 they are the expected visits in an episode, and the state in which it ends counts once.
         """
-        return frozen(self._chain.density)
+        return frozen(self._unbounded(self._chain.density))
 
     @cached_property
     def step_shares(self) -> Floats:
@@ -104,7 +115,7 @@ class Certificate(Shown):
     @cached_property
     def error(self) -> float:
         """How far the policy is from the requirement; 0 without one."""
-        return self._error(self._densities)
+        return float(self._unbounded(self._error(self._densities)))
 
     @property
     def error_interval(self) -> tuple[float, float] | None:
@@ -121,7 +132,8 @@ class Certificate(Shown):
         """An error that no policy can beat. It is -inf for a function that is not convex and has no stated minimum."""
         if self._lower_bound is None:
             self._lower_bound = lower_bound(self._chain.dynamics, self._error, Solver(Clock()))
-        if self._lower_bound > self.error and self._lower_bound > self.error + 10 * self.error_precision:
+        excess = self._lower_bound - self.error
+        if excess > 0 and excess > 10 * self._error.near(self._densities).coarse_precision:
             raise ValueError(
                 f"This policy's error, {self.error:.6g}, is below the bound of {self._lower_bound:.6g} that follows "
                 "from the requirement. Its function is not convex, or its gradient or minimum is wrong."
@@ -147,12 +159,12 @@ class Certificate(Shown):
     @cached_property
     def values(self) -> Floats:
         """`(S, N)`: each agent's discounted return from each state."""
-        return frozen(self._chain.values(self.game.rewards))
+        return frozen(self._unbounded(self._values))
 
     @property
     def start_values(self) -> Floats:
         """`(N,)`: each agent's discounted return from the start."""
-        return self.game.initial @ self.values
+        return self._unbounded(self.game.initial @ self._values)
 
     @property
     def welfare(self) -> float:
@@ -163,36 +175,40 @@ class Certificate(Shown):
     def value_precision(self) -> Floats:
         """`(N,)`: the rounding in `start_values`. It comes from the rewards that play meets, and from no other."""
         played = self.policy.nonzero()
-        return frozen(ROUNDING * (self.density[played[0]] * self.policy[played]) @ np.abs(self.game.rewards[played]))
+        occupancy = self._chain.density[played[0]] * self.policy[played]
+        return frozen(ROUNDING * occupancy @ np.abs(self.game.rewards[played]))
 
     @property
     def max_regret(self) -> float:
         """The most that any agent gains, in any state, by once swapping one recommended action for another."""
-        return float(self._incentives.regrets.max())
+        return float(self._regrets.max())
 
     @property
     def relative_regret(self) -> float:
         """The same, with each agent's regret as a share of its whole range of rewards. The status does not use it."""
         ranges = np.array([np.ptp(self.game.rewards[:, :, agent]) for agent in range(self.game.n_agents)])
-        return float((self._incentives.regrets / np.where(ranges > 0, ranges, 1.0)).max())
+        return float((self._regrets / np.where(ranges > 0, ranges, 1.0)).max())
 
-    def is_equilibrium(self, tolerance: float = 1e-6) -> bool:
+    def is_equilibrium(self, tolerance: float | None = None) -> bool:
         """Whether no agent can gain more than the tolerance allows, as a share of what it has at stake.
 
         Its stake is the rewards that it collects by obeying or by its best way to disobey. Only the states that some
         play can reach from the start count.
-        """
-        return self._incentives.breach(tolerance) is None
 
-    def objection(self, tolerance: float = 1e-6) -> str | None:
-        """Why the policy is not an equilibrium, in the game's words; None if it is one."""
-        if (breach := self._incentives.breach(tolerance)) is None:
-            return None
+        With no argument this is the certificate's own verdict: at its `tolerance`, and False if the game was learned
+        and the steps leave a doubt. Given a tolerance, it judges the game as it stands, even if that is an estimate.
+        """
+        return self.objection(tolerance) is None
+
+    def objection(self, tolerance: float | None = None) -> str | None:
+        """Why the policy is not an equilibrium, in the game's words; None if it is one. See `is_equilibrium`."""
+        if (breach := self._incentives.breach(self.tolerance if tolerance is None else tolerance)) is None:
+            return self.evidence.doubt if self.evidence is not None and tolerance is None else None
         state, agent = self.game.state_names[breach.state], self.game.agent_names[breach.agent]
         if breach.how == "unseen":
             gain = f"a gain of {breach.gain:.2g} for {agent}" if np.isfinite(breach.gain) else "any gain"
             return f"from {state}, play lasts so long that rounding could hide {gain}"
-        return f"in {state}, {agent} gains {breach.gain:.2g} by disobeying {breach.how}"
+        return f"in {state}, {agent} gains {self._unbounded(breach.gain):.2g} by disobeying {breach.how}"
 
     @cached_property
     def worst(self) -> Temptation | None:
@@ -207,12 +223,12 @@ class Certificate(Shown):
         reply, game, menu = self._incentives.replies[agent], self.game, self.game.actions_in(state)[agent]
         told = int(reply.regret[state].argmax())
         words = game.state_names[state], game.agent_names[agent], str(menu[told]), str(menu[reply.action[state, told]])
-        return Temptation(*words, float(regrets[state, agent]))
+        return Temptation(*words, float(self._regrets[state, agent]))
 
     @cached_property
     def deviation_gains(self) -> Floats:
         """`(N,)`: what each agent could gain over the whole game, from the start, by its best way to disobey."""
-        return frozen(self.game.initial @ self._incentives.gains)
+        return frozen(self._unbounded(self.game.initial @ self._incentives.gains))
 
     @cached_property
     def recurrent_classes(self) -> tuple[RecurrentClass, ...]:
@@ -250,14 +266,17 @@ class Certificate(Shown):
     @property
     def max_reg(self) -> float:
         """The paper's MaxReg: the largest regret, weighted by its state's density."""
-        return float((self.density[:, None] * self._incentives.regrets).max())
+        regrets = self._regrets.max(axis=1)
+        counts = (self.density > 0) & (regrets > 0)
+        return float((self.density[counts] * regrets[counts]).max(initial=0.0))
 
     @property
     def max_bf(self) -> float:
         """The paper's MaxBF: the largest violation of the Bellman flow constraints by the policy's occupancy."""
-        occupancy = (self.density[:, None] * self.policy).ravel()
-        inflow = self.game.discount * (occupancy @ self._chain.dynamics.transitions)
-        return float(np.abs(self.density * self.policy.sum(axis=1) - self.game.initial - inflow).max())
+        density = self._chain.density
+        inflow = self.game.discount * ((density[:, None] * self.policy).ravel() @ self._chain.dynamics.transitions)
+        violations = np.abs(density * self.policy.sum(axis=1) - self.game.initial - inflow)
+        return float(violations[np.isfinite(self.density)].max(initial=0.0))
 
     @cached_property
     def error_precision(self) -> float:
@@ -272,6 +291,22 @@ class Certificate(Shown):
     @cached_property
     def _incentives(self) -> Incentives:
         return incentives_of(self._model, self.policy, self.advised, self._chain)
+
+    @cached_property
+    def _values(self) -> Floats:
+        if self._chain.is_rough:
+            message = "Play lasts too long for its values to be computed, so those that are given may be far out."
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        return self._chain.values(self.game.rewards)
+
+    @property
+    def _regrets(self) -> Floats:
+        return self._unbounded(self._incentives.regrets)
+
+    def _unbounded(self, figures: Floats | float) -> Floats:
+        """With infinity where the figures hold what stands for it."""
+        is_infinite = self._chain.dynamics.is_endless & (np.abs(figures) > FOR_EVER**0.75)
+        return np.where(is_infinite, np.copysign(np.inf, figures), figures)
 
 
 def certify(source: Source, policy: ArrayLike, requirement: Asked = None) -> Certificate:

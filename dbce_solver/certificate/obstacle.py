@@ -38,11 +38,12 @@ def obstacle(proof: Certificate, tolerance: float) -> Temptation | None:
     incentives = Incentives(model, chain.policy, chain)
     if incentives.breach(tolerance) is None:
         return None
+    # A state that play never visits still counts, after all those that it does.
+    visits = np.clip(chain.density, 1e-30, model.dynamics.mass)
     tempted = []
     for agent, reply in enumerate(incentives.replies):
         states, rows = np.nonzero((reply.regret > incentives.rounding[:, [agent]]) & model.dynamics.reachable[:, None])
-        # A state that play never visits still counts, after all those that it does.
-        weights = reply.regret[states, rows] * (chain.density[states] + 1e-30) / rescaled.units.scale[agent]
+        weights = reply.regret[states, rows] * visits[states] / rescaled.units.scale[agent]
         tempted += [(weights[k], int(states[k]), agent, int(rows[k])) for k in np.argsort(-weights)[:MOST_TRIED]]
     if not (tempted := sorted(tempted, reverse=True)[:MOST_TRIED]):
         return None

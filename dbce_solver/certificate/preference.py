@@ -31,7 +31,7 @@ def on_preference(proof: Certificate, prefer: Preference, cap: float, is_imposed
     bound, precision = _bound(proof, prefer, cap, is_imposed)
     if abs(bound - own) <= precision:
         return f"No {rivals} has a higher {subject}."
-    if own < bound < math.inf:
+    if -math.inf < own < bound < math.inf:
         digits = int(np.clip(2 + math.log10(max(abs(own), abs(bound)) / (bound - own)), 4, 12))
         return (
             f"The {subject}, {own:.{digits}g}, is not proved the highest. "
@@ -57,5 +57,5 @@ def _bound(proof: Certificate, prefer: Preference, cap: float, is_imposed: bool)
     offset, scale = model.units
     level = offset.sum() if prefer == "welfare" else offset.min()
     bound = model.dynamics.mass * (level - scale.max() * least_loss(best, model, Solver(Clock())))
-    precision = PRECISION * scale.max() * min(model.dynamics.mass, 100) + proof.value_precision.sum()
+    precision = PRECISION * scale.max() * min(proof.density.sum(), 100) + proof.value_precision.sum()
     return float(bound), float(precision)

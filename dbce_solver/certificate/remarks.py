@@ -70,11 +70,10 @@ def on_shares(proof: Certificate) -> list[str]:
 def _can_be_met(limits: Certificate) -> bool:
     """Whether some policy is known to meet the limits, whose lower bound is 0."""
     error = error_of(limits.game, limits.requirement)
-    if error.is_discounted:
-        return True
     dynamics = Dynamics.of(limits.game)
     found = least_error(dynamics, error, Simplices(dynamics.allowed), dynamics.any_policy(), Solver(Clock()))
-    return error.of_policy(dynamics, found.policy) <= limits.error_precision
+    densities = error.densities(dynamics, found.policy).exact
+    return error(densities) <= error.near(densities).precision
 
 
 def _on_another_story(proof: Certificate, part: Safety | Frequency | Limit, discounted: float) -> list[str]:

@@ -5,18 +5,20 @@ With `P` the state-to-state matrix of a policy and `r` its expected reward in ea
     values   solve  (I - discount P) V = r,
     density  solves (I - discount P)' rho = initial.
 
-With a discount of 1, the terminal states lead nowhere. Each is then visited once, and both systems have a solution.
+With a discount of 1, the terminal states lead nowhere. Each is then visited once, and both systems have a solution if
+play ends. If it takes very long to end, or never does, they are solved by state reduction.
 """
 
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
 from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_envs.model.ending import endless_states
+from dbce_solver.core.state_reduction import EndingSystem, TooManyLinks
 from dbce_solver.core.systems import Solve, SparseSystem, dense_solver
 
 DENSE_UP_TO = 150
@@ -24,8 +26,11 @@ DENSE_UP_TO = 150
 MOST_LINKS = 100_000
 """Adding up `links` saves a sparse product's fixed cost. With more of them, it only takes memory."""
 
+DUST = 1e-12
+"""A smaller chance that comes out of a linear solve or program is nearly always rounding error."""
+
 ALL_BUT_ONE = 1 - 1e-9
-"""Stands in for a discount of 1 where play can go on for ever, or for `LONGEST_PLAY`."""
+"""Guides the search in place of a discount of 1, where play can go on for ever or for `LONGEST_PLAY`."""
 
 LONGEST_PLAY = 1e9
 """In expected steps. An undiscounted linear solve loses as many digits as the length has, and a policy that pushes away
@@ -59,13 +64,17 @@ class Dynamics:
         return dynamics.until(terminal_mask(game)) if game.discount == 1 else dynamics
 
     def until(self, is_stop: Bools) -> "Dynamics":
-        """Undiscounted play that ends after a visit to one of these states. See `ALL_BUT_ONE`."""
+        """Undiscounted play that ends after a visit to one of these states."""
         if (key := is_stop.tobytes()) not in self._stopped:
             transitions = sp.csr_array(sp.diags_array(np.repeat(1.0 * ~is_stop, self.n_actions)) @ self.transitions)
             transitions.eliminate_zeros()
-            ends = not endless_states(transitions, self.allowed, is_stop).any()
-            self._stopped[key] = Dynamics(transitions, 1.0 if ends else ALL_BUT_ONE, self.initial, self.allowed)
+            self._stopped[key] = Dynamics(transitions, 1.0, self.initial, self.allowed)
         return self._stopped[key]
+
+    @cached_property
+    def is_endless(self) -> bool:
+        """Whether there is no discount, and some policy never ends."""
+        return self.discount == 1 and bool(endless_states(self.transitions, self.allowed, self.ending == 1).any())
 
     @cached_property
     def may_last_too_long(self) -> bool:
@@ -85,14 +94,16 @@ class Dynamics:
 
     @cached_property
     def has_ends(self) -> bool:
-        """Whether some states lead nowhere. Then a constant added to all rewards favours long play."""
-        return bool((self.ending == 1).any()) and self.discount > 0
+        """Whether play lasts until it is ended. Then a constant added to all rewards favours long play."""
+        return self.discount == 1 or (bool((self.ending == 1).any()) and self.discount > 0)
 
     @cached_property
     def mass(self) -> float:
         """The sum of a density. With no discount it is the longest that any policy plays, up to `LONGEST_PLAY`."""
         if self.discount < 1:
             return 1 / (1 - self.discount)
+        if self.is_endless:
+            return LONGEST_PLAY
         lengths = np.zeros(self.n_states)
         while True:
             choices = self.ahead(lengths).argmax(axis=1)
@@ -156,7 +167,10 @@ class Chain:
     @cached_property
     def visits(self) -> Floats:
         """`(S,)`: the discounted number of visits to each state."""
-        return np.maximum(self.solve(self.dynamics.initial, True), 0)
+        visits = np.maximum(self.solve(self.dynamics.initial, True), 0)
+        if ((visits > 0) & (visits < DUST)).any():  # rounding must not pass for a small chance
+            visits *= reached(self.dynamics.moves(self.policy), self.dynamics.initial > 0)
+        return visits
 
     @cached_property
     def density(self) -> Floats:
@@ -188,14 +202,33 @@ class Chain:
 
     @property
     def lasts_too_long(self) -> bool:
-        """If so, its figures are only a guide. They are those under `ALL_BUT_ONE`."""
+        """Whether there is no discount, and play lasts `LONGEST_PLAY` from some state."""
         return self.dynamics.may_last_too_long and self.lengths is None
 
     @cached_property
+    def is_rough(self) -> bool:
+        """Whether its figures are only a guide, since play lasts too long even for state reduction."""
+        if not self.lasts_too_long:
+            return False
+        if self._reduced is None:
+            return True
+        can_end = reached(sp.csr_array(self.matrix.T), self.dynamics.ending == 1)
+        return bool((self._reduced.roots & can_end).any())
+
+    @cached_property
     def solve(self) -> Solve:
-        if self.lasts_too_long:
+        if not self.lasts_too_long:
+            return self._solve
+        if self._reduced is None:
             return Chain(self.dynamics.solvable, self.policy).solve
-        return self._solve
+        return self._reduced.solve
+
+    @cached_property
+    def _reduced(self) -> EndingSystem | None:
+        try:
+            return EndingSystem(self.matrix, self.dynamics.ending)
+        except TooManyLinks:
+            return None
 
     @cached_property
     def _solve(self) -> Solve:
@@ -232,6 +265,17 @@ def reached(moves: sp.csr_array, starts: Bools) -> Bools:
     return found[:-1]
 
 
+def least_ahead(backwards: sp.csr_array, own: Floats) -> Floats:
+    """`(S,)`: the least of `own` over the states that each leads to, by moves whose transpose is `backwards`.
+
+    It is a shortest path from a source, by rank.
+    """
+    order = np.argsort(own)
+    free = sp.csr_array((np.full(backwards.nnz, 1e-9), backwards.indices, backwards.indptr), backwards.shape)
+    ranks = dijkstra(with_source(free, order, np.arange(1, len(own) + 1)), indices=[len(own)])[0, :-1]
+    return np.asarray(own[order[np.rint(ranks).astype(np.intp) - 1]])
+
+
 def with_source(graph: sp.csr_array, targets: Ints, lengths: Floats | Ints) -> sp.csr_array:
     """`graph` with one more node, last, that has edges of these `lengths` to the `targets`."""
     size, ends = graph.shape[0] + 1, np.append(graph.indptr, graph.nnz + len(targets)).astype(np.int32)
@@ -250,6 +294,12 @@ def distribution(weights: Floats | Bools) -> Floats:
     """Each row made a distribution, with an LP's rounding errors below zero removed."""
     weights = np.maximum(weights, 0)
     return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
+
+
+def without_traces(policy: Floats, least: float = DUST) -> Floats:
+    """The policy without its chances below `least`. It is the same array if there are none."""
+    is_trace = (policy > 0) & (policy < least)
+    return distribution(policy * ~is_trace) if is_trace.any() else policy
 
 
 def pure_policy(choices: Ints, n_actions: int) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.deviations import Deviations
-from dbce_solver.core.dynamics import Chain, expectation
+from dbce_solver.core.dynamics import LONGEST_PLAY, Chain, expectation
 from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.model import ROUNDING, Model, Units
 
@@ -103,6 +103,12 @@ class Estimate:
         if self.regret > tolerance * np.ptp(self.model.rewards):
             return False
         return Incentives(self.model, self.policy, self.chain).breach(tolerance) is None
+
+    def tempts_nobody_visibly(self, tolerance: float) -> bool:
+        if self.model is None or self.model.dynamics.mass < LONGEST_PLAY:
+            return self.is_equilibrium(tolerance)
+        breach = Incentives(self.model, self.policy, self.chain).breach(tolerance)
+        return breach is None or breach.how == "unseen"
 
 
 Evaluate = Callable[[Floats], Estimate]

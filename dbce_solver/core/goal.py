@@ -32,6 +32,7 @@ class Goal:
     prefer: Preference | None
     tolerance: float  # by which the search judges an equilibrium
     serves_preference: bool = False  # whether the search has turned to the preference, with `enough` as a cap
+    breaks_ties: bool = False  # whether the preference is only for choosing among the equilibria of least error
 
     @property
     def loss_tie(self) -> float:
@@ -63,7 +64,8 @@ class Candidate:
     def densities(self) -> Densities:
         own = self.estimate.chain
         known = own if own and own.dynamics is self.goal.dynamics else None
-        return self.goal.error.densities(self.goal.dynamics, self.policy, known)
+        meant = self.goal.error.meant(self.goal.dynamics, self.policy)
+        return self.goal.error.densities(self.goal.dynamics, meant, known)
 
     @cached_property
     def error(self) -> float:
@@ -77,9 +79,7 @@ class Candidate:
     @cached_property
     def price(self) -> Floats:
         """`(M * S,)`: the slope of the error by the densities, in its unit."""
-        slopes, offsets, term = self.scale.pieces(self.densities.exact)
-        levels = slopes @ self.densities.exact + offsets
-        return np.asarray(slopes[[np.where(term == k, levels, -np.inf).argmax() for k in set(term)]].sum(axis=0))
+        return self.scale.slope(self.densities.exact)
 
     @cached_property
     def losses(self) -> Floats:
@@ -120,6 +120,11 @@ class Candidate:
     @cached_property
     def is_equilibrium(self) -> bool:
         return self.estimate.is_equilibrium(self.goal.tolerance)
+
+    @cached_property
+    def seems_an_equilibrium(self) -> bool:
+        """Whether it is one, or has only the fault that play lasts too long to be sure."""
+        return self.is_equilibrium or self.estimate.tempts_nobody_visibly(self.goal.tolerance)
 
     @property
     def is_enough(self) -> bool:

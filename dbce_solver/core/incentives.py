@@ -17,13 +17,15 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import dijkstra
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import time_left
 from dbce_solver.core.deviations import Reply
-from dbce_solver.core.dynamics import Chain, expectation, with_source
+from dbce_solver.core.dynamics import Chain, expectation, least_ahead
+from dbce_solver.core.endings import Rests
+from dbce_solver.core.hidden_gains import Best, hiding_place
 from dbce_solver.core.model import ROUNDING, Model, centred, nearest
+from dbce_solver.core.planning import optimum
 
 
 def material(tolerance: float) -> float:
@@ -96,6 +98,13 @@ class Incentives:
         """`(S,)`: the expected distance in the agent's stake, exact in `state` and a lower bound in all others."""
         return self._stakes(agent, state, [self._chain, self._disobedience[1][agent]])
 
+    def disobeyed(self, agent: int) -> Floats:
+        """What is played if the agent disobeys in its best way."""
+        played = self._disobedience[1][agent].policy
+        if self._recentred is not None and np.array_equal(played, self._policy):
+            return self._recentred.disobeyed(agent)
+        return played
+
     def breach(self, tolerance: float) -> Breach | None:
         """Why the policy is not an equilibrium; None if it is one."""
         regrets = self.regrets * self._concerned
@@ -113,7 +122,11 @@ class Incentives:
                     return found
                 if (excess := tempted[:, agent] * (regrets[:, agent] - tolerance * self.spread(agent))).max() > 0:
                     return Breach(int(excess.argmax()), agent, "once", float(regrets[excess.argmax(), agent]))
-        return (self._recentred and self._recentred.breach(tolerance)) or self._unseen()
+        if self._model.dynamics.may_last_too_long:  # then a gain throughout need not show in any one step
+            for agent in self._deviations.deciders.tolist():
+                if found := self._throughout(agent, material(tolerance)):
+                    return found
+        return (self._recentred and self._recentred.breach(tolerance)) or self._unseen(tolerance)
 
     def is_content_from_the_start(self, tolerance: float) -> bool:
         """A weaker test than `breach`: what disobeying throughout gains, beside the stake, both from the start alone.
@@ -128,7 +141,7 @@ class Incentives:
             stake = max(dynamics.initial @ chain.values(distances[:, :, agent]) for chain in chains)
             if gain > material(tolerance) * stake:
                 return False
-        return self._unseen() is None
+        return self._unseen(tolerance) is None
 
     @cached_property
     def _recentred(self) -> "Incentives | None":
@@ -154,7 +167,7 @@ class Incentives:
     def _spread(self, agent: int, chains: list[Chain]) -> Floats:
         played, rewards = np.any([chain.policy > 0 for chain in chains], axis=0), self._rewards[:, :, agent]
         backwards = sp.csr_array((chains[0].matrix + chains[-1].matrix).T)
-        low, high = (_least_ahead(backwards, np.where(played, r, np.inf).min(axis=1)) for r in (rewards, -rewards))
+        low, high = (least_ahead(backwards, np.where(played, r, np.inf).min(axis=1)) for r in (rewards, -rewards))
         return -high - low
 
     def _stakes(self, agent: int, state: int, chains: list[Chain]) -> Floats:
@@ -176,17 +189,27 @@ class Incentives:
                 return Breach(state, agent, "throughout", float(gains[state]))
         return None
 
-    def _unseen(self) -> Breach | None:
+    def _unseen(self, tolerance: float) -> Breach | None:
         """Gains within rounding add up to a thousandth of the values only if play lasts some 1e10 steps."""
-        if self._chain.lasts_too_long:
-            state = int(self._chain.solve(np.ones(len(self._policy)), False).argmax())
-            return Breach(state, 0, "unseen", math.inf)
+        if self._model.dynamics.may_last_too_long:
+            return self._unseen_without_a_discount(tolerance)
         if ROUNDING * self._model.dynamics.mass < 1e-3:
             return None
         sizes = self._chain.values(np.abs(self._rewards))
         hidden = ROUNDING * self._chain.solve(sizes, False) * self._concerned
         doubtful = np.argwhere(hidden > 1e-3 * sizes + self.rounding)
         return next((Breach(int(s), int(i), "unseen", float(hidden[s, i])) for s, i in doubtful), None)
+
+    def _unseen_without_a_discount(self, tolerance: float) -> Breach | None:
+        """How long play lasts is then up to the agents, so their ways to disobey count too."""
+        if self._chain.is_rough:
+            return Breach(int(self._chain.solve(np.ones(len(self._policy)), False).argmax()), 0, "unseen", math.inf)
+        gains, chains = self._disobedience
+        for agent in self._deviations.deciders.tolist():
+            best = Best(agent, chains[agent], self.values[:, agent] + gains[:, agent], self.rounding[:, agent])
+            if (state := hiding_place(self._model, self._policy, best, tolerance)) is not None:
+                return Breach(state, agent, "unseen", math.inf)
+        return None
 
     @property
     def _whole_range(self) -> Floats:
@@ -210,6 +233,8 @@ class Incentives:
         The rewards are the advantages over obeying, so the values are the gains and lose no digits to a subtraction.
         """
         dynamics, deviations, policy = self._model.dynamics, self._deviations, self._policy
+        if dynamics.is_endless:
+            return self._lone_disobedience()
         gains, chains = np.zeros(self.values.shape), [self._chain] * len(deviations.counts)
         q, replies = self._advantages, self.replies
         while True:
@@ -234,10 +259,13 @@ class Incentives:
             q = self._advantages + dynamics.ahead(gains)
             replies = self._replies(q)
 
-
-def _least_ahead(backwards: sp.csr_array, own: Floats) -> Floats:
-    """`(S,)`: the least of `own` over the states that each leads to. It is a shortest path from a source, by rank."""
-    order = np.argsort(own)
-    free = sp.csr_array((np.full(backwards.nnz, 1e-9), backwards.indices, backwards.indptr), backwards.shape)
-    ranks = dijkstra(with_source(free, order, np.arange(1, len(own) + 1)), indices=[len(own)])[0, :-1]
-    return np.asarray(own[order[np.rint(ranks).astype(np.intp) - 1]])
+    def _lone_disobedience(self) -> tuple[Floats, list[Chain]]:
+        """Advantages add up to a gain only if play ends. Where it need not, one agent makes all the choices."""
+        dynamics = self._model.dynamics
+        gains, chains = np.zeros(self.values.shape), [self._chain] * len(self._deviations.counts)
+        for agent in self._deviations.deciders.tolist():
+            rewards = self._rewards[:, :, agent]
+            chains[agent], q, _ = optimum(dynamics, rewards, dynamics.allowed, unit=0.0)
+            best = Rests.of(dynamics, rewards, dynamics.allowed).best_in_reach(q.max(axis=1))
+            gains[:, agent] = np.maximum(best - self.values[:, agent], 0)
+        return gains, chains

@@ -1,7 +1,7 @@
 """Where a policy's play ends up, undiscounted.
 
 The density can meet "10% of steps" by trapping a tenth of all runs, and then no single run shows 10%.
-The recurrent classes tell the two apart.
+The recurrent classes tell the two apart. Every move counts, however rare, since endless play makes it in the end.
 """
 
 import math
@@ -14,13 +14,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.core.dynamics import Chain
+from dbce_solver.core.dynamics import Chain, reached
 from dbce_solver.core.lp import SolverError
-from dbce_solver.core.state_reduction import LongRun, TooManyLinks, by_state_reduction
+from dbce_solver.core.state_reduction import UNDERFLOW, LongRun, Reduction, TooManyLinks
 from dbce_solver.core.systems import SparseSystem
-
-NEGLIGIBLE = 1e-12
-"""A transition less likely than this is rounding error, and does not count as a way out of a class."""
 
 MOST_MOVES = 1e7
 """A linear solve loses about as many digits as there are in the number of moves that play takes to leave its states."""
@@ -53,7 +50,7 @@ def classes_and_passing_visits(chain: Chain) -> tuple[tuple[RecurrentClass, ...]
     classes = tuple(
         RecurrentClass(members[k], shares[members[k]] / arrivals[k], float(arrivals[k] / arrivals.sum()))
         for k in np.argsort(-arrivals, kind="stable")
-        if arrivals[k] > NEGLIGIBLE
+        if arrivals[k] > 0
     )
     return classes, passing
 
@@ -69,15 +66,15 @@ def long_run_shares(classes: tuple[RecurrentClass, ...], n_states: int) -> Float
 def _long_run(chain: Chain) -> tuple[Ints, LongRun]:
     """With each state's strongly connected group."""
     moves, initial = chain.matrix.tocoo(), chain.dynamics.initial
-    real = (moves.data > NEGLIGIBLE) & (moves.row != moves.col)
-    origin, target = moves.row[real], moves.col[real]
-    flow = sp.csr_array((moves.data[real], (origin, target)), shape=moves.shape)
+    is_move = (moves.data > 0) & (moves.row != moves.col)
+    origin, target = moves.row[is_move], moves.col[is_move]
+    flow = sp.csr_array((moves.data[is_move], (origin, target)), shape=moves.shape)
     group = connected_components(flow, connection="strong")[1].astype(np.intp)
     is_recurrent = ~np.isin(group, group[origin[group[origin] != group[target]]])
     with suppress(SolverError):
         return group, _by_linear_systems(flow, initial, is_recurrent, group, MOST_MOVES)
     with suppress(TooManyLinks):
-        return group, by_state_reduction(flow, initial, is_recurrent)
+        return group, Reduction(flow).long_run(initial, is_recurrent)
     rough = _by_linear_systems(flow, initial, is_recurrent, group, math.inf)
     message = (
         "Undiscounted shares may be inaccurate. They depend on very rare moves, and the game is too large to "
@@ -91,7 +88,7 @@ def _by_linear_systems(
     flow: sp.csr_array, initial: Floats, is_recurrent: Bools, group: Ints, most_moves: float
 ) -> LongRun:
     """Unlike state reduction, this suits a large chain whose states are widely linked."""
-    passing = _visits(flow, ~is_recurrent, initial, most_moves)
+    passing = _visits(flow, ~is_recurrent & reached(flow, initial > 0), initial, most_moves)
     arrivals = np.bincount(group, (initial + passing @ flow) * is_recurrent)
     if not arrivals.any():
         raise SolverError(_TOO_SLOW)
@@ -104,7 +101,7 @@ def _by_linear_systems(
 
 def _busiest(flow: sp.csr_array, group: Ints) -> Bools:
     """`(S,)`: in each group, the state that most play is in after a few moves from everywhere."""
-    outflow = np.maximum(flow.sum(axis=1), NEGLIGIBLE)
+    outflow = np.maximum(flow.sum(axis=1), UNDERFLOW)
     inflows, mass = sp.csr_array(flow.T), np.ones(len(group))
     for _ in range(SWEEPS):
         mass += inflows @ (mass / outflow)

@@ -26,6 +26,9 @@ STEEPEST = 1e5
 
 MAX_SWEEPS = 1000
 
+Q_ROUNDING = 1e-14
+"""Policy iteration does not move for a saving below this share of the values."""
+
 
 class Mix(NamedTuple):
     chain: Chain
@@ -62,20 +65,28 @@ class Master:
         (self._measure,) = error.measures
         self._chain = partial(self._measure.chain, dynamics)
         self._mass = self._measure.most(dynamics)
-        self.best, self.lower_bound = self._chain(start), -np.inf
-        self.error = error.near(self.best.density)
-        self._columns, self._latest = [Column.of(self.best)], self.best
-        self._pieces = self.error.pieces(self.best.density)
-        self._gap = self.error.precision / self.error.unit / 10
-
-    @property
-    def is_proved(self) -> bool:
-        """Whether the best mixture meets the lower bound."""
-        error = self.error.near(self.best.density)
-        return error(self.best.density) <= max(self.lower_bound, error.least) + error.precision / 4
+        self.best, self.error = self._chain(start), error
+        self._begin()
 
     def reduce_error(self, enough: float, work: float) -> None:
         """Make the error least, or at most `enough`."""
+        self._descend(enough, work)
+        # An answer and its bound are only as precise as the scale that they were found at.
+        while (finer := self.error.near(self.best.density)).precision < self.error.precision / 3:
+            if finer(self.best.density) <= enough + finer.precision / 4:
+                return
+            self._begin()
+            self._descend(enough, work)
+
+    def _begin(self) -> None:
+        """From the best mixture alone, at the scale that the error has there."""
+        self.error, self.lower_bound = self.error.near(self.best.density), -np.inf
+        self._columns, self._latest = [Column.of(self.best)], self.best
+        self._pieces = self.error.pieces(self.best.density)
+        self._gap = self.error.precision / self.error.unit / 10
+        self._largest_unit = 1 / self.error.zoom
+
+    def _descend(self, enough: float, work: float) -> None:
         error, margin = self.error, self._gap * self.error.unit
         for _ in self._rounds(work):
             if error(self.best.density) <= max(enough, self.lower_bound) + margin:
@@ -95,13 +106,12 @@ class Master:
 
     def reduce_loss(self, losses: Floats, cap: float) -> float:
         """Make the loss least among the mixtures with an error up to `cap`. Returns a loss that none can beat."""
+        if self.error.near(self.best.density).precision < self.error.precision / 3:
+            self._begin()
         least, bound = float(Column.of(self.best).total(losses).max()), -np.inf
         for _ in self._rounds(STAGE_WORK):
             mix = self._mix(losses, cap)
-            if (
-                mix.cost < least - 1e-9 * min(1.0, 100 / self._mass)
-                and self.error(mix.chain.density) <= cap + 3 * self._gap * self.error.unit
-            ):
+            if mix.cost < least - 1e-9 * min(1.0, 100 / self._mass) and self._is_within(mix.chain, cap):
                 self.best, least = mix.chain, mix.cost
             costs = (mix.piece_prices @ self._pieces.slopes)[:, None] + losses @ mix.loss_prices
             column, shortfall = self._cheapest(costs, mix.chain)
@@ -110,6 +120,10 @@ class Master:
             if not self._extend(mix, column, saving):
                 break
         return bound
+
+    def _is_within(self, chain: Chain, cap: float) -> bool:
+        scale = self.error.near(chain.density) if self.error.exact else self.error
+        return self.error(chain.density) <= cap + scale.precision / 3
 
     def _rounds(self, work: float) -> Iterator[None]:
         clock, began = self._solver.clock, self._solver.clock.work
@@ -148,7 +162,7 @@ class Master:
         pieces, loss_rows = program.rows(len(term)), program.rows(0 if losses is None else losses.shape[2])
         levels = slopes @ densities.T + offsets[:, None]
         # HiGHS's tolerances are absolute, and in a patient game that ends, all levels and losses are tiny.
-        unit = float(np.clip(np.abs(levels).max(), self._gap, 1.0))
+        unit = float(np.clip(np.abs(levels).max(), self._gap, self._largest_unit))
         loss_unit = min(1.0, 100 / self._mass)
         program.add(pieces[:, None], shares, levels / unit)
         program.add(pieces, terms[term], -1.0)
@@ -184,19 +198,36 @@ class Master:
             self._solver.clock.charge(self._dynamics.work)
             q = chain.q(costs)
             now = expectation(policy, q)
-            margin = max(1e-14 * np.abs(now).max(), self._gap / self._mass / 100)
+            rounding = self._rounding(costs, now, policy)
+            margin = np.maximum(rounding, self._gap / self._mass / 100)
             q -= now[:, None]
             savings = -np.where(usable, q, np.inf).min(axis=1)
             states = np.flatnonzero(savings > margin)
             # A state whose costs are as they were when it was last solved has nothing to gain.
             extra = (q[states] + savings[states, None]) * usable[states]
-            changed = np.abs(extra - seen[states]).max(axis=1) > margin
+            changed = np.abs(extra - seen[states]).max(axis=1) > margin[states]
             states, extra = states[changed], extra[changed]
             seen[states] = extra
-            found = self._polytopes.cheapest(q[states], policy[states], states, margin)
+            found = self._polytopes.cheapest(q[states] / margin[states, None], policy[states], states, 1.0)
             if np.array_equal(found, policy[states]):  # no state's polytope has anything cheaper by the margin
-                return chain, float(np.clip(savings.max(), 0, 3 * margin)) * self._mass
+                return chain, self._shortfall(np.clip(savings, 0, 3 * margin), 3 * rounding)
             policy = policy.copy()
             policy[states] = found
             chain = self._chain(policy)
         return chain, max(float(savings.max()), 0.0) * self._mass
+
+    def _rounding(self, costs: Floats, values: Floats, policy: Floats) -> Floats:
+        """`(S,)`: that of each state's Q. Where costs cannot cancel, a small value keeps all its digits."""
+        if costs.min() < 0 < costs.max():
+            return np.full(len(values), Q_ROUNDING * np.abs(values).max())
+        onward = self._measure.dynamics(self._dynamics).ahead(np.abs(values))
+        return np.asarray(Q_ROUNDING * expectation(policy, np.abs(costs) + onward))
+
+    def _shortfall(self, savings: Floats, rounding: Floats) -> float:
+        """What the `savings` `(S,)` that are left can add up to.
+
+        Those within `rounding` are a share of their own states' values, so they add up to that share of the start's.
+        """
+        is_rounding = savings <= rounding
+        share = np.divide(savings, rounding, out=np.zeros(len(savings)), where=is_rounding & (rounding > 0)).max()
+        return float(share * (self._dynamics.initial @ rounding) + savings[~is_rounding].max(initial=0.0)) * self._mass

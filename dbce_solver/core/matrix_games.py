@@ -14,7 +14,7 @@ from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.core.deviations import CHUNK, chunks
 from dbce_solver.core.dynamics import distribution, expectation, pure_policy
 from dbce_solver.core.lp import Program, Solver, SolverError
-from dbce_solver.core.polytopes import Simplices
+from dbce_solver.core.polytopes import Simplices, in_savings
 from dbce_solver.core.stage_games import ENTRIES_PER_PROGRAM
 
 TIE = 30.0
@@ -89,15 +89,15 @@ class MinimaxEquilibria(Simplices):
     def cheapest(self, costs: Floats, policy: Floats, states: Ints, margin: float) -> Floats:
         policy, open_to_choice = policy.copy(), np.flatnonzero(~self._is_unique[states])
         for part in chunks(open_to_choice, self.usable.shape[1], ENTRIES_PER_PROGRAM):
-            found = self._solved(costs[part], states[part])
+            found = self._solved(costs[part], policy[part], states[part])
             saves = expectation(found, costs[part]) < expectation(policy[part], costs[part]) - margin
             policy[part[saves]] = found[saves]
         return policy
 
-    def _solved(self, costs: Floats, states: Ints) -> Floats:
+    def _solved(self, costs: Floats, policy: Floats, states: Ints) -> Floats:
         games, usable = self._games, self.usable[states]
         extra = np.where(usable, costs - np.where(usable, costs, np.inf).min(axis=1, keepdims=True), 0)
-        extra /= np.maximum(extra.max(axis=1, keepdims=True), 1e-300)
+        extra = in_savings(extra, expectation(policy, extra))
         program, odds = Program(), np.zeros(usable.shape, np.intp)
         odds[usable] = program.variables(int(usable.sum()), cost=extra[usable])
         program.add(program.rows((len(states), 1), 1.0, 1.0), odds, 1.0 * usable)

@@ -43,7 +43,8 @@ class Measure:
 
     def chain(self, game: Dynamics, policy: Floats) -> Chain:
         """For any other policy `y` with the density `d`, `price . d` is higher by the sum of `d (y - policy) q`."""
-        return Chain(game, policy)
+        chain = Chain(game, policy)
+        return _LongVisits(chain) if chain.lasts_too_long else chain
 
     def total(self, mass: float) -> float:
         """The density that stands for a share of 100%, if discounted ones sum to `mass`."""
@@ -62,8 +63,11 @@ class Measure:
         return True
 
     def slack(self, chain: Chain, price: Floats) -> float:
-        """If `chain` has the least `price . density` of all policies, how much lower an exact one can be."""
-        return 0.0
+        """If `chain` has the least `price . density` of all policies, how much lower an exact one can be.
+
+        A saving too small to see in one step can add up to anything over play that may last too long.
+        """
+        return math.inf if isinstance(chain, _LongVisits) or chain.dynamics.may_last_too_long else 0.0
 
     def within(self, states: Bools) -> Self:
         """The same measure in a game of these states alone."""
@@ -146,6 +150,18 @@ class Steps(_Undiscounted):
         is_played = np.arange(played.states.shape[1] - 1) < played.lengths[:, None]
         totals = (weights[played.states[:, :-1]] * is_played).cumsum(axis=1)
         return np.asarray(totals / is_played.cumsum(axis=1).mean(axis=0), float)
+
+
+class _LongVisits(Chain):
+    """Stands in for a `chain` that lasts too long."""
+
+    def __init__(self, chain: Chain) -> None:
+        super().__init__(chain.dynamics.solvable, chain.policy)
+        self._true = chain
+
+    @cached_property
+    def exact_density(self) -> Floats:
+        return self._true.density
 
 
 class _Arrivals(Chain):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs import MarkovGame
-from dbce_envs.model.checks import Floats
+from dbce_envs.model.checks import Bools, Floats
 from dbce_solver.core.deviations import Deviations
 from dbce_solver.core.dynamics import Dynamics
 
@@ -95,5 +95,15 @@ def centred(rewards: Floats, centre: Floats) -> Floats:
 def _ordinary(rewards: Floats) -> Floats:
     """Centred rewards without their outliers. At least a tenth are kept."""
     sizes = np.sort(np.abs(rewards))[len(rewards) // 10 :]
-    gaps = np.flatnonzero((sizes[1:] / OUTLYING > sizes[:-1]) & (sizes[:-1] > 0))
+    below, above = sizes[:-1], sizes[1:]
+    gaps = np.flatnonzero((above / OUTLYING > below) & (below > 0))
+    gaps = gaps[~_is_dust(below[gaps], above[gaps])]
     return rewards[np.abs(rewards) <= sizes[gaps[0]]] if len(gaps) else rewards
+
+
+def _is_dust(small: Floats, large: Floats) -> Bools:
+    """Whether a reward is what a sum of larger ones leaves of 0, as `0.3 - 0.1 - 0.2` does.
+
+    The ratio alone cannot tell that from an ordinary reward beside a ruinous one. The ordinary one is nearer to 1.
+    """
+    return (small < ROUNDING * large) & (np.log(small) < -np.log(large))

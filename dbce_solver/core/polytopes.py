@@ -74,8 +74,7 @@ class Equilibria(Simplices):
         now = expectation(policy, costs)
         if len(hard := np.flatnonzero(now > least + margin)):
             extra = np.where(live[hard], costs[hard] - least[hard, None], 0.0)
-            # The unit is what there is to save, so that a crash's cost does not blur all the others.
-            scaled = np.minimum(extra / (now - least)[hard, None], 1e6)
+            scaled = in_savings(extra, (now - least)[hard])
             found = self._games.cheapest(states[hard], live[hard], scaled, policy[hard], STICKINESS)
             better = expectation(found, costs[hard]) < now[hard] - margin
             policy[hard[better]] = found[better]
@@ -113,6 +112,12 @@ class Equilibria(Simplices):
                     live[having] &= ~(gains & hopeless).any(axis=1)
             possible[part] = np.where(live.any(axis=0), live, exists).T
         return possible
+
+
+def in_savings(extra: Floats, savings: Floats) -> Floats:
+    """Costs above each state's least, in units of what it could save. So a crash's cost does not blur the rest."""
+    units = np.maximum(savings, 1e-300)[:, None]
+    return np.asarray(np.minimum(extra, 1e6 * units) / units)
 
 
 def _with_best_pure(usable: Bools, costs: Floats, policy: Floats, margin: float) -> Floats:

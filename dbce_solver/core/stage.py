@@ -90,8 +90,11 @@ def step_losses(goal: Goal, estimate: Estimate) -> Floats:
     """`(S, A, L)`: costs whose sums over an occupancy are the pieces of the preference's loss.
 
     A policy's value is that of the estimate's policy plus the advantages that it collects, so no reward is needed.
+    That holds only of a policy that ends, and soon enough for its chain to be solved as it is.
     """
     slopes, _ = goal.losses(estimate.units)
+    if goal.dynamics.may_last_too_long and estimate.model is not None:
+        return np.asarray(estimate.model.rewards @ slopes.T)
     own = Candidate(goal, estimate).losses * goal.dynamics.ending[:, None, None]
     return np.asarray(estimate.advantages @ slopes.T + own)
 
@@ -116,11 +119,11 @@ def _lowest(
     best = Linearised(dynamics, error, polytopes, start, solver)
     best.reduce_error(enough)
     for part in error.by_measure():
-        if best.best.error <= enough + error.precision:
+        if best.best.error <= enough + best.best.scale.precision:
             break
         other = Linearised(dynamics, error, polytopes, best_for(part, part.least), solver)
         other.reduce_error(enough)
-        if other.best.error < best.best.error - error.precision:
+        if other.best.error < best.best.error - best.best.scale.precision:
             best = other
     return best.best.policy
 
@@ -137,10 +140,6 @@ def _least_in_one_chain(dynamics: Dynamics, error: Error, polytopes: Simplices, 
     with suppress(OutOfTime), surviving("The lower bound"):
         master = Master(dynamics, error, polytopes, start, solver)
         master.reduce_error(error.least, BOUND_WORK)
-        # A bound is only as precise as the scale that it was found at, so start again where that has shrunk.
-        while error.near(master.best.density).precision < master.error.precision / 3 and not master.is_proved:
-            master = Master(dynamics, error, polytopes, master.best.policy, solver)
-            master.reduce_error(error.least, BOUND_WORK)
     if master is None:
         return Least(start, error.least)
     return Least(master.best.policy, max(error.least, master.lower_bound) if error.convex else error.least)

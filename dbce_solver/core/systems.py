@@ -28,6 +28,9 @@ FEW_BRANCHES = 300
 MOST_DENSE = 1000
 """Up to so many states, dense factors take less time than a Krylov method."""
 
+RAREST = 1e-4
+"""Densities down to this share of the least start keep all their digits. So one of 1e-15 still has some."""
+
 QUICK_WORK, MOST_FACTOR_ENTRIES = 1.0, 5e7
 
 
@@ -39,6 +42,7 @@ def dense_solver(matrix: Floats) -> Solve:
 def profile(pattern: Any) -> Floats:
     """How far each row of the factors may reach under a good ordering: a cheap forecast of their size and cost."""
     symmetric = sp.csr_array(abs(pattern) + abs(pattern.T))
+    time_left()
     rank = np.argsort(reverse_cuthill_mckee(symmetric, symmetric_mode=True))
     return np.asarray(rank - np.minimum.reduceat(rank[symmetric.indices], symmetric.indptr[:-1]), dtype=float)
 
@@ -96,6 +100,8 @@ class SparseSystem:
         """Correct the solution until each row's residual is rounding error at that row's own size."""
         matrix: Any = self._matrix.T if transposed else self._matrix
         found, least = np.zeros(len(right)), np.abs(right[right != 0]).min(initial=np.inf)
+        if transposed:
+            least *= RAREST
         diagonal = matrix.diagonal()
         for _ in range(10):
             residual = right - matrix @ found

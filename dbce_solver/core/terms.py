@@ -15,8 +15,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dbce_envs.model.checks import Bools, Floats, Ints, numbers, real_number
-from dbce_solver.core.dynamics import Chain, Dynamics
+from dbce_solver.core.dynamics import Chain, Dynamics, without_traces
 from dbce_solver.core.measures import DISCOUNTED, Densities, Measure
+
+ABSOLUTE = 1e-6
+"""An error of ordinary size is exact to this much of the density of one state."""
+
+RELATIVE = 1e-4
+"""A small chance, or a small limit on one, is exact to this share of itself."""
+
+FINEST = 1e-15
+"""No chance is told from another that is closer than this, which is rounding beside a chance of 1."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +46,18 @@ class Distance:
 
     def __call__(self, density: Floats) -> float:
         return max(self.levels(density)) + 0.0
+
+    def fineness(self, density: Floats, total: float) -> float:
+        """The least change in its value that matters at this density, if a share of 100% is the `total`.
+
+        That goes by the largest of the things that are compared: the value itself, the smaller of two sides that are
+        to balance, and the target. A target of nearly all play is as small as the share that it leaves.
+        """
+        sizes, target = np.abs(self.weights), abs(self.target)
+        sides = np.maximum(self.weights, 0) @ density, np.maximum(-self.weights, 0) @ density
+        compared = max(self(density), min(sides), min(target, abs(total * sizes.max() - target)))
+        rounding = 10 * FINEST * max(total, 100) * sum(sides)  # a linear solve loses digits with the length of play
+        return float(max(RELATIVE * compared, rounding, FINEST * (sizes[sizes > 0].min() if sizes.any() else 1.0)))
 
     def miss(self, gaps: Floats) -> Floats:
         """The term's value at each of these `weights . rho - target`."""
@@ -138,12 +159,14 @@ class Error:
     Attributes:
         mass: what discounted densities sum to.
         states: if densities are given for some states alone, `(S,)`: which. All others have none.
+        magnification: divides the `unit`, for an error that no policy brings near its steepest slope.
     """
 
     terms: list[Term]
     reference: Floats
     mass: float
     states: Bools | None = None
+    magnification: float = 1.0
 
     @classmethod
     def of(cls, terms: list[Term], n_states: int, mass: float) -> "Error":
@@ -151,7 +174,7 @@ class Error:
         return cls(terms, _even(terms, n_states, mass), mass)
 
     def near(self, density: Floats) -> "Error":
-        return Error(self.terms, density, self.mass, self.states)
+        return replace(self, reference=density)
 
     def within(self, states: Bools) -> "Error":
         """The same error, of densities over these states alone."""
@@ -176,9 +199,16 @@ class Error:
 
     def densities(self, dynamics: Dynamics, policy: Floats, known: Chain | None = None) -> Densities:
         """A policy's. Its discounted chain under these `dynamics` may be `known` already."""
+        if known is not None and known.lasts_too_long:
+            known = None
         return Densities(
             [known if known and measure == DISCOUNTED else measure.chain(dynamics, policy) for measure in self.measures]
         )
+
+    def meant(self, dynamics: Dynamics, policy: Floats) -> Floats:
+        """The policy that the search means: without its dust, if play can last long enough for that to decide it."""
+        is_smooth = all(measure.is_smooth(dynamics) for measure in self.measures)
+        return policy if is_smooth else without_traces(policy)
 
     def of_policy(self, dynamics: Dynamics, policy: Floats) -> float:
         return self(self.densities(dynamics, policy).exact)
@@ -204,19 +234,46 @@ class Error:
     def unit(self) -> float:
         """How much the error would vary if all the density moved along its steepest slope. LPs work in this unit."""
         slopes, offsets, _ = self._nearby
-        return float(max((self._totals * np.abs(slopes)).max(), 1e-6 * np.abs(offsets).max())) or 1.0
+        return (
+            float(max((self._totals * np.abs(slopes)).max(), 1e-6 * np.abs(offsets).max()) or 1.0) / self.magnification
+        )
 
     @cached_property
     def precision(self) -> float:
-        """Errors that differ by less count as equal. A large weight or density counts only where the two meet."""
+        """Errors that differ by less count as equal.
+
+        Each term is judged by its own size. So one that is met must not blur a much smaller one that is missed.
+        """
+        if not self.exact:  # tangents are less exact than targets, so a small chance gets one digit less
+            size = float((np.abs(self._nearby.slopes) @ self.reference).sum())
+            is_nothing = size <= FINEST * self.unit
+            return self.coarse_precision if is_nothing else min(10 * RELATIVE * size, self.coarse_precision)
+        values, precisions = np.zeros((2, len(self.terms)))
+        for k, term in enumerate(self.terms):
+            assert isinstance(term, Distance)
+            density, total = self._own(term, self.reference), term.measures[0].total(self.mass)
+            values[k], precisions[k] = term(density), min(term.fineness(density, total), self.coarse_precision)
+        is_met = values <= precisions
+        if is_met.all():
+            return float(precisions.max())
+        return float(min(precisions[~is_met].max() + values[is_met].sum(), self.coarse_precision))
+
+    @cached_property
+    def coarse_precision(self) -> float:
+        """The `precision`, unless small chances are at stake. A large weight or density counts only where they meet."""
         if not self.exact:
-            return 1e-6 * self.unit
+            return ABSOLUTE * self.unit
         slopes, offsets, term = self._nearby
         levels, sizes = slopes @ self.reference + offsets, np.abs(slopes) @ self.reference
         # A limit that is met with room to spare adds nothing to the error, and so no rounding either.
         felt = levels >= np.array([levels[term == k].max() for k in range(len(self.terms))])[term] - 1e-6 * sizes
         least = np.abs(slopes[slopes != 0]).min() if slopes.any() else 1.0
-        return float(max(1e-6 * least, (1e-8 * sizes + 1e-14 * np.abs(offsets))[felt].max(), 1e-16 * self.unit))
+        return float(max(ABSOLUTE * least, (1e-8 * sizes + 1e-14 * np.abs(offsets))[felt].max(), 1e-16 * self.unit))
+
+    @property
+    def zoom(self) -> float:
+        """By how much a linear program must magnify the error, so that its fixed tolerances do for the `precision`."""
+        return max(self.coarse_precision / self.precision / self.magnification, 1.0)
 
     @property
     def tie(self) -> float:
@@ -234,6 +291,12 @@ class Error:
         """A model of the error, in its `unit`, that is right around `density`."""
         slopes, offsets, term = self._nearby if self.exact else self._pieces(density)
         return Pieces(slopes / self.unit, offsets / self.unit, term)
+
+    def slope(self, density: Floats) -> Floats:
+        """`(M * S,)`: by the densities, in the `unit`."""
+        slopes, offsets, term = self.pieces(density)
+        levels = slopes @ density + offsets
+        return np.asarray(slopes[[np.where(term == k, levels, -np.inf).argmax() for k in set(term)]].sum(axis=0))
 
     @cached_property
     def _nearby(self) -> Pieces:

@@ -10,6 +10,7 @@ from dbce_envs.model.sheet import Table, percent
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.by_name import likeliest
 from dbce_solver.certificate.timely import in_time
+from dbce_solver.core.terms import FINEST
 from dbce_solver.requirements.counting import Of, is_a_set
 from dbce_solver.requirements.limits import Limit
 from dbce_solver.requirements.parts import Score, of_part
@@ -27,7 +28,7 @@ def label_words(game: MarkovGame, label: str, share: float) -> str:
 
 def share_words(share: float) -> str:
     """As `percent`, but a small share keeps two digits, since a limit may be set on it."""
-    return f"{100 * share:.2g}%" if 1e-6 < share < 0.01 else percent(share)
+    return f"{100 * share:.2g}%" if FINEST < share < 0.01 else percent(share)
 
 
 def measure_shown(proof: Certificate) -> Of:

@@ -3,11 +3,16 @@
 import math
 from contextlib import suppress
 
+import numpy as np
+
 from dbce_envs.model.checks import Floats
+from dbce_solver.core.dynamics import Dynamics
 from dbce_solver.core.goal import Candidate
+from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.lp import Solver, SolverError
 from dbce_solver.core.master import Master
 from dbce_solver.core.model import Model
+from dbce_solver.core.planning import optimum
 from dbce_solver.core.polytopes import Equilibria, Simplices
 from dbce_solver.core.stage import lower_bound, step_losses
 from dbce_solver.core.stage_games import is_wide
@@ -37,6 +42,9 @@ def least_loss(best: Candidate, model: Model, solver: Solver) -> float:
     goal = best.goal
     if model.rewards.shape[2] == 2 and zero_sum.maximiser(model) is not None:
         return best.loss
+    if goal.dynamics.may_last_too_long:
+        losses = np.moveaxis(step_losses(goal, best.estimate), 2, 0)
+        return max(_least_total(goal.dynamics, own, goal.tolerance) for own in losses)
     is_exact = model.has_fixed_gains and not is_wide(model.deviations)
     polytopes = Equilibria(best.estimate, solver) if is_exact else Simplices(goal.dynamics.allowed)
     error, cap = goal.error, max(goal.enough, best.error)
@@ -46,3 +54,12 @@ def least_loss(best: Candidate, model: Model, solver: Solver) -> float:
         master = Master(goal.dynamics, error, polytopes, best.policy, solver)
         return master.reduce_loss(step_losses(goal, best.estimate), cap)
     return -math.inf
+
+
+def _least_total(dynamics: Dynamics, costs: Floats, tolerance: float) -> float:
+    """Of `costs` `(S, A)` under any policy, or -inf if play can last so long that rounding may hide a lower one."""
+    chain, q, _ = optimum(dynamics, -costs, dynamics.allowed, unit=0.0)
+    planning = Model.from_tables(dynamics, -costs[:, :, None], (dynamics.n_actions,))
+    if Incentives(planning, chain.policy, chain).breach(tolerance) is not None:
+        return -math.inf
+    return -float(dynamics.initial @ q.max(axis=1))

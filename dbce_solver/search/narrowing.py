@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbce_envs.model.checks import Bools
+from dbce_envs.model.checks import Bools, Floats
 from dbce_solver.core.dynamics import Dynamics
 from dbce_solver.core.model import Model
 from dbce_solver.core.planning import without_ruinous
@@ -15,22 +15,33 @@ from dbce_solver.search.exact import one_agent
 class Narrowed(NamedTuple):
     """A game without the actions that no equilibrium plays or needs, and without the states then out of reach."""
 
-    model: Model  # packed and rescaled
+    model: Model  # packed and rescaled; obedient, if what is left cannot tempt anybody
     part: Part  # turns its policies into those of the whole game, and back
     inside: Bools  # (S,): the states that it has
-    whole: Model  # the whole game, with a lone agent's near ties made exact
     rules_out: bool  # whether some action was dropped that is no mere copy of another
 
 
-def narrowed(model: Model, *other_dynamics: Dynamics, near_ties: bool = True) -> Narrowed:
-    """The model's seats must be its agents. What matters under the `other_dynamics` is kept too."""
-    deciders = model.deviations.deciders
-    if len(deciders) == 1:
-        usable, model = one_agent.optimal_actions(model, int(deciders[0]), near_ties)
-    else:
+def narrowed(model: Model, *other_dynamics: Dynamics, near_ties: bool = True, costs: Floats | None = None) -> Narrowed:
+    """The model's seats must be its agents. What matters under the `other_dynamics` is kept too.
+
+    Given the `costs` `(S,)` of the states, it also drops what would let a lone agent dawdle, and some equilibria too.
+    """
+    agent = lone_agent(model)
+    if agent is None:
         usable = without_ruinous(model)
+    else:
+        usable = one_agent.optimal_actions(model, agent, near_ties)
+        if costs is not None:
+            usable = one_agent.without_dawdling(model, agent, usable, costs)
     rules_out = not np.array_equal(usable, model.dynamics.allowed)
     usable = distinct(model, usable, *other_dynamics)
     inside = in_play(usable, model.dynamics, *other_dynamics)
     part = Part(model, usable, np.flatnonzero(inside))
-    return Narrowed(part.model().rescaled(), part, inside, model, rules_out)
+    packed = part.model() if agent is None else part.model().obedient()
+    return Narrowed(packed.rescaled(), part, inside, rules_out)
+
+
+def lone_agent(model: Model) -> int | None:
+    """The agent who makes all the choices, if one does."""
+    deciders = model.deviations.deciders
+    return int(deciders[0]) if len(deciders) == 1 else None

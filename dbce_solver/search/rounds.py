@@ -17,10 +17,11 @@ from typing import NamedTuple
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import Clock, Progress, last_look
-from dbce_solver.core.goal import Candidate
+from dbce_solver.core.goal import Candidate, Goal
 from dbce_solver.core.history import Record
 from dbce_solver.core.lp import Solver, SolverError
 from dbce_solver.core.model import Model
+from dbce_solver.core.terms import RELATIVE
 from dbce_solver.search.bounds import least_loss
 from dbce_solver.search.stages.allowance import MOST_WORK, allowance
 from dbce_solver.search.stages.attempt import Search
@@ -35,6 +36,9 @@ IDLE_WORK, IDLE_SHARE = 0.5, 0.07
 
 GAIN = 3e-3
 """The share of the error that counts as a gain. See `Candidate.is_ahead_of`."""
+
+ORDINARY = 0.1
+"""The size, in its unit, of the errors that the stages' steps suit."""
 
 
 class Plan(NamedTuple):
@@ -54,9 +58,10 @@ class Plan(NamedTuple):
 
 def refine(model: Model, plan: Plan, start: Floats | None, solver: Solver, progress: Progress, record: Record) -> None:
     """Find an equilibrium if the `record` has none, lower its error, and then serve the preference."""
-    goal = record.leader.goal
     if record.leader.is_equilibrium and model.has_fixed_gains:
         return  # the stage problem was the whole problem
+    goal = _magnified(record.leader)
+    record.best = Candidate(goal, record.leader.estimate)
     with Workers(plan.jobs, solver.clock) as workers:
         rounds = _Rounds(plan, workers, solver.clock, progress, record)
         if start is not None and (goal.prefer is not None or not record.leader.is_enough):
@@ -65,10 +70,22 @@ def refine(model: Model, plan: Plan, start: Floats | None, solver: Solver, progr
         best = record.leader
         if goal.prefer is None or not best.is_equilibrium:
             return
-        cap = goal.enough if best.is_enough else best.error + best.scale.tie
+        cap = goal.enough if best.is_enough else best.error
         goal = replace(goal, enough=cap, serves_preference=True)
         record.best = Candidate(goal, best.estimate)
         rounds.run(Search(model, goal), least_loss(record.best, model, solver))
+
+
+def _magnified(leader: Candidate) -> Goal:
+    """The stages weigh the error against regret, in its unit. A chance that is always small would be lost."""
+    goal, dynamics = leader.goal, leader.goal.dynamics
+    if dynamics.is_large or leader.scale.zoom == 1:
+        return goal
+    at_random = goal.error.near(goal.error.densities(dynamics, dynamics.uniform_policy()).smooth)
+    if at_random.zoom == 1:
+        return goal
+    size = max(at_random.precision, leader.scale.precision) / RELATIVE
+    return replace(goal, error=replace(goal.error, magnification=max(ORDINARY * goal.error.unit / size, 1.0)))
 
 
 class _Rounds:
@@ -107,7 +124,8 @@ class _Rounds:
     def _until_a_gain(self, search: Search, bound: float, first_turn: int) -> int | None:
         """Returns the turn after the attempt that gained, or None if the search is over."""
         leader, effort, last_gain = self._record.leader, self._plan.effort, self._clock.work
-        allowed = effort * allowance(_gap(leader, bound))
+        is_in_doubt = leader.seems_an_equilibrium and not leader.is_equilibrium  # as any other may well be
+        allowed = effort * allowance(0.0 if is_in_doubt else _gap(leader, bound))
         now = Situation.of(search, leader)
         places = [k for k, stage in enumerate(STAGES) if stage.applies(now) and stage.forecast(search) <= allowed]
         if not places:
@@ -122,7 +140,7 @@ class _Rounds:
             if turn >= len(STAGES) and self._clock.work - self._allowance_began >= allowed:
                 return True
             idle_rounds = (turn - first_turn) // len(STAGES)
-            if not leader.is_equilibrium or idle_rounds == 0:
+            if not leader.seems_an_equilibrium or idle_rounds == 0:
                 return False
             return idle_rounds >= effort * IDLE_ROUNDS or self._clock.work - last_gain >= idle_work
 

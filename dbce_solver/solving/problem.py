@@ -63,4 +63,6 @@ class Problem:
         # The bound is part of the certificate, so it gets a quarter of the time limit and at least a second.
         with within(max(1.0, (self.settings.time_limit or math.inf) / 4)), suppress(OutOfTime):
             floor = lower_bound(dynamics, error, Solver(Clock()))
-        return Goal(dynamics, error, max(floor, self.algorithm.enough), self.settings.prefer, self.tolerance), floor
+        enough, prefer = max(floor, self.algorithm.enough), self.settings.prefer
+        breaks_ties = prefer is not None and self.algorithm.enough == -math.inf and self.requirement is not None
+        return Goal(dynamics, error, enough, prefer, self.tolerance, breaks_ties=breaks_ties), floor

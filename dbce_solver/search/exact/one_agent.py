@@ -1,36 +1,66 @@
 """Games in which one agent makes all the choices.
 
 Such a game is an MDP. Its equilibria are the policies that play only the agent's optimal actions, in any mixture.
-So with all other actions left out, the stage problem is the whole problem.
-"""
+So with all other actions left out, nobody is tempted and the stage problem is the whole problem.
 
-from dataclasses import replace
+With no discount there is one more condition. Optimal actions may form a cycle, and play must leave one that has a prize
+ahead of it.
+"""
 
 import numpy as np
 
-from dbce_envs.model.checks import Bools
+from dbce_envs.model.checks import Bools, Floats
+from dbce_solver.core.endings import Rests, progress
+from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.model import ROUNDING, Model
-from dbce_solver.core.planning import best_q
+from dbce_solver.core.planning import optimum
 
 TIE = 2e-7
 """Actions tie if their worth differs by this share of the agent's rewards, as float32 rounding may make it."""
 
 
-def optimal_actions(model: Model, agent: int, near_ties: bool) -> tuple[Bools, Model]:
-    """The joint actions `(S, A)` that are optimal for the agent, and the model with any `near_ties` made exact."""
+def optimal_actions(model: Model, agent: int, near_ties: bool) -> Bools:
+    """`(S, A)`: the joint actions that are optimal for the agent, with or without those in `near_ties` with them."""
     dynamics, scaled = model.dynamics, model.rescaled()
-    offset, scale = scaled.units.offset[agent], scaled.units.scale[agent]
-    q, sizes = best_q(dynamics, scaled.rewards[:, :, agent], dynamics.allowed)
+    _, q, sizes = optimum(dynamics, scaled.rewards[:, :, agent], dynamics.allowed)
     gaps = q.max(axis=1, keepdims=True) - q
-    is_optimal = gaps <= ROUNDING / 4 * (sizes + 1)
+    is_optimal: Bools = gaps <= ROUNDING / 4 * (sizes + 1)
     if not near_ties:
-        return is_optimal, model
+        return is_optimal
+    offset, scale = scaled.units.offset[agent], scaled.units.scale[agent]
     lost_digits = 4 * np.spacing(abs(offset)) / scale * min(dynamics.mass, 100)  # to a large shift of the rewards
-    is_near = ~is_optimal & (gaps <= lost_digits + TIE * np.minimum(sizes / dynamics.mass, 1))
-    if not is_near.any():
-        return is_optimal, model
-    shift = np.where(np.arange(model.rewards.shape[2]) == agent, offset, 0)
-    rewards = model.rewards - shift
-    rewards[is_near, agent] += scale * gaps[is_near]
-    units = model.units._replace(offset=model.units.offset + shift)
-    return is_optimal | is_near, replace(model, rewards=rewards, units=units)
+    return np.asarray(is_optimal | (gaps <= lost_digits + TIE * np.minimum(sizes / dynamics.mass, 1)))
+
+
+def without_dawdling(model: Model, agent: int, optimal: Bools, costs: Floats) -> Bools:
+    """Some of the `optimal` actions, among which no policy puts a prize off for ever.
+
+    On a cycle that has a prize ahead, an action must have a chance of getting nearer to the end. Distances are measured
+    so that the way goes round the states of high `costs` `(S,)`, if it can.
+    """
+    dynamics, rewards = model.dynamics, model.rescaled().rewards[:, :, agent]
+    cycles = Rests.of(dynamics, rewards, optimal)
+    if not cycles.pairs.any():
+        return optimal
+    _, q, sizes = optimum(dynamics, rewards, optimal)
+    may_rest = cycles.states & (q.max(axis=1) <= ROUNDING * sizes[:, 0])
+    lengths = 1 + dynamics.n_states * (costs - costs.min()) / (np.ptp(costs) or 1.0)
+    is_headway = progress(dynamics, optimal, may_rest, lengths) > 0
+    return np.asarray(optimal & (~cycles.pairs | may_rest[:, None] | is_headway))
+
+
+def contented(model: Model, policy: Floats, tolerance: float) -> Floats:
+    """The policy, changed by the agent wherever it would disobey.
+
+    Where little is at stake, the test for an equilibrium sees gains that are rounding to `optimal_actions`. So this is
+    policy iteration with that test's own sight.
+    """
+    while True:
+        incentives = Incentives(model, policy)
+        breach = incentives.breach(tolerance)
+        if breach is None or breach.how == "unseen":
+            return policy
+        disobeyed = incentives.disobeyed(breach.agent)
+        if np.array_equal(disobeyed, policy):
+            return policy
+        policy = disobeyed

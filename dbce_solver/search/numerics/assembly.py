@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from dbce_envs.model.checks import Floats, Ints
+from dbce_solver.core.clock import time_left
 from dbce_solver.core.native import Interruptible
 from dbce_solver.core.systems import profile
 
@@ -41,6 +42,7 @@ class Assembly:
         self._dense, self.work = True, 1e-8 * len(self._places) + 3e-11 * size**3
         if size > 500:
             stored, places = np.unique(self._places, return_inverse=True)
+            time_left()
             starts = np.searchsorted(stored, size * np.arange(size + 1))
             self._pattern = sp.csc_array((np.ones(len(stored)), stored % size, starts), shape=(size, size))
             widths = profile(self._pattern)

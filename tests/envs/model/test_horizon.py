@@ -59,11 +59,6 @@ def coin():
     return from_rule(rule, "table", {"player": ["toss", "wait"]})
 
 
-def test_a_discount_of_1_names_a_state_where_play_can_go_on_and_points_to_the_horizon():
-    with pytest.raises(ValueError, match=r"from the state 'table' play can go on for ever.*with_horizon"):
-        coin().replace(discount=1)
-
-
 def test_terminal_states_and_random_rewards_carry_over():
     timed = with_horizon(coin(), 3)
     assert (timed.state_names, timed.terminal) == (("table@0", "table@1", "table@2", "end", "end_2"), (3, 4))
@@ -92,7 +87,7 @@ def test_a_table_keeps_a_discount_of_1(tmp_path):
     assert_same_game(read_table(tmp_path / "short.csv").replace(name=game.name), game)
 
 
-def test_an_estimate_has_a_discount_of_1_only_if_it_ends():
+def test_an_estimate_has_a_discount_of_1_only_if_its_totals_exist():
     assert from_rollouts(parallel_env(with_horizon(coin(), 3)), 500, discount=1).discount == 1
     with pytest.raises(ValueError, match="can go on for ever"):
-        from_rollouts(parallel_env(coin()), 500, discount=1)
+        from_rollouts(parallel_env("hunters"), 500, discount=1)

@@ -1,0 +1,81 @@
+"""Gains that rounding could hide, in a game with no discount.
+
+What a way to disobey gains is the sum of its advantages over the steps that it plays. Advantages too small to see can
+add up to any gain, but only over `LONGEST_PLAY`. So this asks how long an agent can play on with no visible loss.
+
+Some steps can hide nothing, and do not count: those of a rest, and those in a state from which the agent already gets
+the most that any end of the game pays.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dbce_envs.model.checks import Floats
+from dbce_solver.core.clock import time_left
+from dbce_solver.core.dynamics import LONGEST_PLAY, Chain, Dynamics, expectation, least_ahead
+from dbce_solver.core.endings import Rests
+from dbce_solver.core.model import ROUNDING, Model
+from dbce_solver.core.state_reduction import FOR_EVER
+
+VISIBLE = 10.0
+"""A loss of so many times the rounding cancels one step."""
+
+LONGER = 0.5
+"""The steps by which another action must lengthen play, to be taken. Rounding can account for less."""
+
+
+class Best(NamedTuple):
+    """The `chain` of an `agent`'s best visible way to disobey, with its `values` and their `rounding`."""
+
+    agent: int
+    chain: Chain
+    values: Floats
+    rounding: Floats
+
+
+def hiding_place(model: Model, policy: Floats, best: Best, tolerance: float) -> int | None:
+    """A state from which the agent can play so long with no visible loss that a gain may be hidden; None if none."""
+    dynamics, rewards = model.dynamics, model.rewards[:, :, best.agent]
+    if not best.rounding[dynamics.reachable].any():  # obeying pays nothing, so any gain would show
+        return None
+    rests = Rests.of(dynamics, rewards, dynamics.allowed)
+    has_room = _ceilings(dynamics, rewards, rests) - best.values > tolerance * best.rounding / ROUNDING
+    if not has_room.any():
+        return None
+    advantages = rewards + dynamics.ahead(best.values) - best.values[:, None]
+    one_step = VISIBLE * np.where(dynamics.reachable, best.rounding, 1.0)[:, None]
+    steps = has_room[:, None] + np.maximum(advantages, -(FOR_EVER**0.5) * one_step) / one_step  # so as not to overflow
+    steps[rests.pairs] = 0.0
+
+    chain, seen = best.chain, set()
+    while hash(chain.policy.tobytes()) not in seen:
+        time_left()
+        seen.add(hash(chain.policy.tobytes()))
+        lengths = chain.values(steps)
+        if (too_long := (lengths >= LONGEST_PLAY) & dynamics.reachable).any():
+            return int(too_long.argmax())
+        chain = Chain(dynamics, _lengthened(model, policy, best.agent, chain.policy, steps + dynamics.ahead(lengths)))
+    return None
+
+
+def _lengthened(model: Model, policy: Floats, agent: int, played: Floats, q: Floats) -> Floats:
+    """One step of policy iteration, from what is `played`, among the agent's ways to disobey the `policy`."""
+    deviations, longer = model.deviations, played.copy()
+    for seat in deviations.choosing:
+        offer = deviations.disobeyed(policy, deviations.reply(policy, q, seat).action, seat)
+        is_taken = (deviations.seats[:, seat] == agent) & (expectation(offer - played, q) > LONGER)
+        longer[is_taken] = offer[is_taken]
+    return longer
+
+
+def _ceilings(dynamics: Dynamics, rewards: Floats, rests: Rests) -> Floats:
+    """`(S,)`: totals that no play exceeds. Play ends once, so none exceeds the highest reward per chance of ending."""
+    is_end = dynamics.ending == 1
+    paid = rewards + dynamics.ahead(is_end * rewards.max(axis=1))
+    chances = dynamics.ahead(1.0 * is_end)
+    rates = np.divide(paid, chances, out=np.where(paid > 0, np.inf, -np.inf), where=chances > 0)
+    rates[rests.pairs] = 0.0
+    highest = np.where(is_end, -np.inf, rates.max(axis=1))
+    return -least_ahead(sp.csr_array(dynamics.moves(dynamics.allowed).T), -highest)
