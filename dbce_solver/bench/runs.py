@@ -16,21 +16,29 @@ from dbce_solver.bench.identity import versions
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.remarks import on_limits
+from dbce_solver.certificate.verdict import verdict_on_a_plan
 from dbce_solver.core.blas import one_blas_thread
 from dbce_solver.play.certifying import certify
 from dbce_solver.sampling.crew import NoWorkersLeftWarning
 from dbce_solver.solution import ConvergenceWarning, Iteration, Solution
 from dbce_solver.solving.methods import METHODS
 
+TOLERANCE = METHODS["sampled"].tolerance
+"""At which a game's policies are judged. Any of them may come from samples."""
+
+_FIGURES = "error lower_bound max_regret relative_regret max_reg max_bf welfare"
+_OWN = "modified_regret history"
+
 _ONE_AT_A_TIME = threading.RLock()  # warning filters belong to the whole process
 
 
 @dataclass(frozen=True, repr=False)
 class Run:
-    """One line of a results file. A figure that the run does not have is None.
+    """One line of a results file. A figure that the run does not have, or that is infinite, is None.
 
     Attributes:
-        status: that of a `Solution`, or `"failed"` if the method raised an error or took its process down.
+        status: as a `Solution` has it, but at one tolerance for all runs. It is `"failed"` if the method raised an
+            error or took its process down.
         reason: the status in a sentence, or the error.
         error, lower_bound, max_regret, relative_regret, max_reg, max_bf: the certificate's, on the task's own game.
         modified_regret: for reward modification, the regret in the modified game.
@@ -128,28 +136,34 @@ def _scored(job: Job, answer: Any) -> dict[str, Any]:
     if answer is None:
         raise TypeError("The method returned None, and must return a Solution or a policy.")
     proof = _certificate(job, answer)
-    figures = {key: getattr(proof, key) for key in ("error", "max_regret", "relative_regret", "max_reg", "max_bf")}
-    tolerance = METHODS["sampled"].tolerance  # a bare policy may come from samples
+    numbers = {key: getattr(proof, key) for key in _FIGURES.split()}
     if proof.evidence is not None:
-        tolerance = proof.evidence.tolerance or tolerance
-        bounds = (*proof.evidence.error_interval, proof.evidence.regret_bound)
-        keys = ("error_low", "error_high", "regret_bound")
-        figures |= {key: bound if math.isfinite(bound) else None for key, bound in zip(keys, bounds, strict=True)}
-    status, reason = judged(proof, tolerance, None, proof.evidence)
-    figures |= {
-        "lower_bound": proof.lower_bound if math.isfinite(proof.lower_bound) else None,
-        "welfare": proof.welfare,
-        "policy": proof.policy.tolist(),
-        "status": status,
-        "reason": " ".join([*on_limits(proof), reason]),
-    }
+        low, high = proof.evidence.error_interval
+        numbers |= {"error_low": low, "error_high": high, "regret_bound": proof.evidence.regret_bound}
+    figures: dict[str, Any] = {key: number if math.isfinite(number) else None for key, number in numbers.items()}
+    figures["policy"] = proof.policy.tolist()
     if solution is not None:
         figures["env_steps"] = solution.env_steps
         figures["settings"] = job.settings | {"solver": dict(vars(solution.settings))}
-        # What a solution says of another game or requirement does not hold for this task.
-        if solution.game is proof.game and solution.requirement == requirement:
-            figures |= {key: getattr(solution, key) for key in ("status", "reason", "modified_regret", "history")}
-    return figures
+    # What a solution says of another game or requirement does not hold for this task.
+    if solution is not None and solution.game is proof.game and solution.requirement == requirement:
+        return figures | _verdict(proof, solution) | {key: getattr(solution, key) for key in _OWN.split()}
+    return figures | _verdict(proof, None)
+
+
+def _verdict(proof: Certificate, solution: Solution | None) -> dict[str, str]:
+    """Every policy is held to one tolerance, whatever form it comes in. A solution keeps its words if they agree."""
+    tolerance = (proof.evidence and proof.evidence.tolerance) or TOLERANCE
+    if solution is not None and solution.status == "imposed":
+        status, reason = verdict_on_a_plan(proof, tolerance)
+    else:
+        status, reason = judged(proof, tolerance, None if solution is None else solution.bound, proof.evidence)
+    if solution is not None and solution.status == status:
+        return {"status": status, "reason": solution.reason}
+    sentences = [*on_limits(proof), reason]
+    if status in ("optimal", "equilibrium") and not proof.is_equilibrium():
+        sentences.append(f"That holds at the comparison's tolerance of {tolerance:g}, but not at {proof.tolerance:g}.")
+    return {"status": status, "reason": " ".join(sentences)}
 
 
 def _certificate(job: Job, answer: Any) -> Certificate:
