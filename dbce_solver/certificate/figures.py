@@ -15,20 +15,18 @@ from dbce_solver.certificate import by_name
 from dbce_solver.core.advice import Advised, incentives_of
 from dbce_solver.core.clock import Clock
 from dbce_solver.core.dynamics import Chain
-from dbce_solver.core.incentives import Incentives
+from dbce_solver.core.incentives import TOLERANCE, Incentives
 from dbce_solver.core.long_run import RecurrentClass, long_run_shares, recurrent_classes
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import ROUNDING, Model
 from dbce_solver.core.stage import lower_bound
-from dbce_solver.core.state_reduction import FOR_EVER
+from dbce_solver.core.state_reduction import is_infinite
 from dbce_solver.requirements import Asked, Requirement, States, as_requirement, error_of, state_weights
 from dbce_solver.requirements.counting import Of, checked_of, measure_of, share_of
 from dbce_solver.requirements.parts import Score, scores
 from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.search.bounds import equilibrium_bound
 from dbce_solver.sources import Source, game_of, warn_of_unseen
-
-TOLERANCE = 1e-6
 
 IGNORES_WRAPPERS = "certify uses the game's own table, so it ignores a wrapper. To include one, certify a Simulator."
 
@@ -146,6 +144,7 @@ class Certificate(Shown):
 
         It is their least error if one agent makes all the choices, or two with opposite interests. Otherwise it is the
         least error without the actions that pay an agent far less, at best, than it can make sure of by itself.
+        Where play can last 1e9 steps, it may be only the `lower_bound`.
         """
         if self.meets_bound:
             return self.lower_bound
@@ -305,8 +304,9 @@ class Certificate(Shown):
 
     def _unbounded(self, figures: Floats | float) -> Floats:
         """With infinity where the figures hold what stands for it."""
-        is_infinite = self._chain.dynamics.is_endless & (np.abs(figures) > FOR_EVER**0.75)
-        return np.where(is_infinite, np.copysign(np.inf, figures), figures)
+        if not self._chain.dynamics.is_endless:
+            return np.asarray(figures)
+        return np.where(is_infinite(figures), np.copysign(np.inf, figures), figures)
 
 
 def certify(source: Source, policy: ArrayLike, requirement: Asked = None) -> Certificate:

@@ -16,6 +16,7 @@ from dbce_solver.core.master import BOUND_WORK
 from dbce_solver.core.model import OUTLYING, Model
 from dbce_solver.core.polytopes import Simplices
 from dbce_solver.core.stage import Aims, best_policy
+from dbce_solver.core.state_reduction import is_infinite
 from dbce_solver.core.terms import Error
 from dbce_solver.requirements import error_of
 
@@ -26,7 +27,7 @@ MOST_PAIRS = 4_000_000
 
 
 def obstacle(proof: Certificate, tolerance: float) -> Temptation | None:
-    """None if the error meets the bound, if no policy is known to, or if the one found tempts nobody."""
+    """None if the error meets the bound or no policy is known to, or if that one tempts nobody or loses for ever."""
     game, error = proof.game, error_of(proof.game, proof.requirement)
     if proof.meets_bound or not error.convex or game.allowed.size > MOST_PAIRS:
         return None
@@ -36,7 +37,8 @@ def obstacle(proof: Certificate, tolerance: float) -> Temptation | None:
     if error(densities.exact) > proof.lower_bound + (proof.error - proof.lower_bound) / 10:
         return None
     incentives = Incentives(model, chain.policy, chain)
-    if incentives.breach(tolerance) is None:
+    is_senseless = chain.is_rough or (chain.lasts_too_long and is_infinite(incentives.values).any())
+    if is_senseless or incentives.breach(tolerance) is None:
         return None
     # A state that play never visits still counts, after all those that it does.
     visits = np.clip(chain.density, 1e-30, model.dynamics.mass)

@@ -9,10 +9,11 @@ from dbce_solver.certificate.obstacle import MOST_PAIRS
 from dbce_solver.core.clock import Clock
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate, Goal, Preference
+from dbce_solver.core.incentives import TOLERANCE
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import Model
 from dbce_solver.requirements import error_of
-from dbce_solver.search.bounds import least_loss
+from dbce_solver.search.bounds import can_be_narrowed, least_loss
 from dbce_solver.search.narrowing import narrowed
 
 PRECISION = 1e-5
@@ -47,10 +48,12 @@ def _bound(proof: Certificate, prefer: Preference, cap: float, is_imposed: bool)
     model, error, policy = Model.of(proof.game), error_of(proof.game, proof.requirement), proof.policy
     if is_imposed:
         model = model.obedient().rescaled()
-    else:
+    elif can_be_narrowed(model):
         game = narrowed(model)
         model, error, policy = game.model, error.within(game.inside), game.part.lower(policy)
-    goal = Goal(model.dynamics, error, cap, prefer, tolerance=1e-6, serves_preference=True)
+    else:
+        model = model.rescaled()
+    goal = Goal(model.dynamics, error, cap, prefer, TOLERANCE, serves_preference=True)
     best = Candidate(goal, Estimate.of(model, policy))
     if best.error > cap + best.scale.tie:  # it plays what no exact equilibrium does
         return math.inf, 0.0

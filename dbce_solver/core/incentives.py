@@ -27,6 +27,9 @@ from dbce_solver.core.hidden_gains import Best, hiding_place
 from dbce_solver.core.model import ROUNDING, Model, centred, nearest
 from dbce_solver.core.planning import optimum
 
+TOLERANCE = 1e-6
+"""For a game whose table is known."""
+
 
 def material(tolerance: float) -> float:
     """Regrets add up over an agent's actions, so this is ten times the tolerance; but only up to 1%."""

@@ -43,6 +43,11 @@ class LongRun(NamedTuple):
     passing: Floats  # (S,): the expected visits to the states that are in no recurrent class, and 0 in the others
 
 
+def is_infinite(figures: Floats | float) -> Bools:
+    """Whether figures hold `FOR_EVER`, even times a small chance or reward."""
+    return np.asarray(np.abs(figures) > FOR_EVER**0.75)
+
+
 class _Removal(NamedTuple):
     """Some states that were taken out together, and how they were linked with the states that were left."""
 

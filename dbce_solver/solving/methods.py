@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dbce_solver.core.clock import Clock, OutOfTime, Progress, stop_of, within
+from dbce_solver.core.incentives import TOLERANCE
 from dbce_solver.core.model import Model
 from dbce_solver.sampling.budget import BATCHED_STEPS
 from dbce_solver.sampling.player import with_bonus
@@ -50,5 +51,5 @@ METHODS = {
         sampled, "replayed rollouts", samples=True, tolerance=1e-3, tolerance_share=0.01, steps=BATCHED_STEPS
     ),
     "td": Method(td, "TD updates", samples=True, tolerance=1e-3, tolerance_share=0.01, iterations=250, refines=False),
-    "exact": Method(exact, "the model", samples=False, tolerance=1e-6, tolerance_share=0.5),
+    "exact": Method(exact, "the model", samples=False, tolerance=TOLERANCE, tolerance_share=0.5),
 }

@@ -179,3 +179,28 @@ def test_a_long_way_round_that_rounding_hides_gives_no_bound():
     for asked in (DensityTarget([0, 1, 0]), Safety(1, of="episodes")):
         assert certify(game, np.eye(2)[[1, 0, 0]], asked).error == pytest.approx(0.25)
         assert certify(game, np.eye(2)[[0, 0, 0]], asked).lower_bound <= 0.25
+
+
+def test_a_prize_that_rounding_hides_does_not_rule_out_the_way_to_it():
+    """The hall seems to be worth 1, and so less than home. But its stairs lead to 100 in the end."""
+
+    def rule(at, moves):
+        if at == "street":
+            return [(1, "home", [2])] if moves[0] else [(1, 0, [0])]
+        if at == 0:
+            return [(1, 1, [0])] if moves[0] else [(1, None, [1])]
+        return [(0.5, at + 1, [100 * (at == 69)]), (0.5, 0, [0])]
+
+    def actions(at):
+        return {"climber": [0, 1] if at in ("street", 0) else [0]}
+
+    game = from_rule(rule, "street", actions, discount=1, terminal=lambda at: at in ("home", 70))
+    goes_home = np.tile([1.0, 0], (game.n_states, 1))
+    goes_home[game.state_index("street")] = 0, 1
+    assert certify(game, goes_home, Safety("home", of="episodes")).equilibrium_bound == 0
+
+
+def test_a_policy_that_loses_without_end_is_not_what_stands_in_the_way():
+    solution = solve(waiting_room(-1, 0), Safety("end", of="episodes"))
+    assert (solution.status, solution.error, solution.obstacle) == ("optimal", 1, None)
+    assert baselines.planner(solution.game, solution.requirement).welfare == -np.inf
