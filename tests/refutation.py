@@ -104,7 +104,11 @@ class Referee:
                 yield f"an error of {rival} refutes {claim} at {bound}"
         if "No policy can meet the limits" in reason and least == 0:
             yield "a policy meets the limits"
-        if solution.status != "imposed" and solution.solved != proof.is_equilibrium():
+        if solution.status == "infeasible" and least <= solution.bound:
+            yield "a policy meets the baseline's bound"
+        if solution.solved and solution.bound is not None and proof.error > solution.bound + self.slack(proof.error):
+            yield "the baseline's bound is passed"
+        if solution.bound is None and solution.status != "imposed" and solution.solved != proof.is_equilibrium():
             yield "the certificate has another verdict"
 
     def false_preferences(self, solution):
@@ -118,7 +122,8 @@ class Referee:
         else:
             return
         rivals = self.pure if proved[1] == "policy" else self.equilibria
-        within = [self.preferred(self.values[each], prefer) for each in rivals if self.errors[each] <= solution.error]
+        cap = solution.bound if "within the bound" in solution.reason else solution.error
+        within = [self.preferred(self.values[each], prefer) for each in rivals if self.errors[each] <= cap]
         if (best := max(within, default=-np.inf)) > bound + 1e-3 * (abs(bound) + np.abs(self.game.rewards).max()):
             yield f"a {prefer} figure of {best} refutes the bound of {bound}"
 
@@ -130,7 +135,7 @@ def share_of_a_pure_policy(game, rng, of):
 
 
 def refuted(seed, **options):
-    """The solution of the seed's case, and whatever is false of it, of the planner's, or of some pure policies'."""
+    """The solution of the seed's case, and whatever is false of it, of the baselines', or of some pure policies'."""
     case = edges.drawn(seed, share_of_a_pure_policy)
     referee, (game, asked, prefer) = Referee(case), case
     with warnings.catch_warnings():
@@ -141,6 +146,9 @@ def refuted(seed, **options):
         solutions = {"solve": plain, "planner": baselines.planner(game, asked, seed=seed, **options)}
         if prefer is not None:
             solutions[prefer] = solve(game, asked, prefer=prefer, seed=seed, **options)
+        if asked is not None:
+            cap = float(np.median(list(referee.errors.values()))) * 0.9
+            solutions["constrained"] = baselines.constrained(game, asked, cap, seed=seed, **options)
         doubts = []
         for name, solution in solutions.items():
             str(solution)

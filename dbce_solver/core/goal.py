@@ -63,7 +63,7 @@ class Candidate:
     @cached_property
     def densities(self) -> Densities:
         own = self.estimate.chain
-        known = own if own and own.dynamics is self.goal.dynamics else None
+        known = own if own and own.dynamics is self.goal.dynamics and not own.lasts_too_long else None
         meant = self.goal.error.meant(self.goal.dynamics, self.policy)
         return self.goal.error.densities(self.goal.dynamics, meant, known)
 

@@ -99,7 +99,7 @@ class Master:
             price = mix.piece_prices @ self._pieces.slopes
             column, shortfall = self._cheapest(np.broadcast_to(price[:, None], mix.chain.policy.shape), mix.chain)
             priced = float(price @ column.density + mix.piece_prices @ self._pieces.offsets)
-            proved = priced - shortfall - self._measure.slack(column, price)
+            proved = priced - shortfall - self._measure.slack(self._dynamics, column, price)
             self.lower_bound = max(self.lower_bound, proved * error.unit)
             if not self._extend(mix, column, mix.cost - priced):
                 break

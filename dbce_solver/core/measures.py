@@ -8,7 +8,8 @@ Each *measure* gives a policy a density over the states, from a Markov chain of 
 
 If every policy ends such a chain, and not only after `LONGEST_PLAY`, it needs no discount. Otherwise the search is
 guided by one that is all but 1, under which the density is smooth. Whatever is compared or reported is the
-`exact_density`, which has none.
+`exact_density`, which has none. Only the search's discounted measure keeps that guide, in a game with no discount whose
+play lasts too long: the true visits may be infinite.
 """
 
 import math
@@ -44,7 +45,7 @@ class Measure:
     def chain(self, game: Dynamics, policy: Floats) -> Chain:
         """For any other policy `y` with the density `d`, `price . d` is higher by the sum of `d (y - policy) q`."""
         chain = Chain(game, policy)
-        return _LongVisits(chain) if chain.lasts_too_long else chain
+        return Chain(game.solvable, policy) if chain.lasts_too_long else chain
 
     def total(self, mass: float) -> float:
         """The density that stands for a share of 100%, if discounted ones sum to `mass`."""
@@ -62,12 +63,12 @@ class Measure:
         """Whether the density that guides the search is the exact one."""
         return True
 
-    def slack(self, chain: Chain, price: Floats) -> float:
+    def slack(self, game: Dynamics, chain: Chain, price: Floats) -> float:
         """If `chain` has the least `price . density` of all policies, how much lower an exact one can be.
 
         A saving too small to see in one step can add up to anything over play that may last too long.
         """
-        return math.inf if isinstance(chain, _LongVisits) or chain.dynamics.may_last_too_long else 0.0
+        return math.inf if game.may_last_too_long else 0.0
 
     def within(self, states: Bools) -> Self:
         """The same measure in a game of these states alone."""
@@ -118,7 +119,7 @@ class Episodes(_Undiscounted):
     def chain(self, game: Dynamics, policy: Floats) -> Chain:
         return _Arrivals(self.dynamics(game), policy)
 
-    def slack(self, chain: Chain, price: Floats) -> float:
+    def slack(self, game: Dynamics, chain: Chain, price: Floats) -> float:
         """A discount only lowers a chance."""
         return 0.0 if chain.dynamics.discount == 1 or price.min() >= 0 else math.inf
 
@@ -140,7 +141,7 @@ class Steps(_Undiscounted):
     def divisor(self, n_states: int) -> Floats:
         return np.where(self.is_stop, 0.0, 1.0)
 
-    def slack(self, chain: Chain, price: Floats) -> float:
+    def slack(self, game: Dynamics, chain: Chain, price: Floats) -> float:
         """Odoni's bound: for any values `h`, no policy's mean cost is below the least `cost + P h - h` of a pair."""
         q = chain.q(np.broadcast_to(price[:, None], chain.policy.shape))
         lowest = expectation(chain.policy, q)[chain.dynamics.reachable].min()
@@ -150,18 +151,6 @@ class Steps(_Undiscounted):
         is_played = np.arange(played.states.shape[1] - 1) < played.lengths[:, None]
         totals = (weights[played.states[:, :-1]] * is_played).cumsum(axis=1)
         return np.asarray(totals / is_played.cumsum(axis=1).mean(axis=0), float)
-
-
-class _LongVisits(Chain):
-    """Stands in for a `chain` that lasts too long."""
-
-    def __init__(self, chain: Chain) -> None:
-        super().__init__(chain.dynamics.solvable, chain.policy)
-        self._true = chain
-
-    @cached_property
-    def exact_density(self) -> Floats:
-        return self._true.density
 
 
 class _Arrivals(Chain):

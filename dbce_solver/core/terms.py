@@ -199,8 +199,6 @@ class Error:
 
     def densities(self, dynamics: Dynamics, policy: Floats, known: Chain | None = None) -> Densities:
         """A policy's. Its discounted chain under these `dynamics` may be `known` already."""
-        if known is not None and known.lasts_too_long:
-            known = None
         return Densities(
             [known if known and measure == DISCOUNTED else measure.chain(dynamics, policy) for measure in self.measures]
         )
@@ -244,10 +242,8 @@ class Error:
 
         Each term is judged by its own size. So one that is met must not blur a much smaller one that is missed.
         """
-        if not self.exact:  # tangents are less exact than targets, so a small chance gets one digit less
-            size = float((np.abs(self._nearby.slopes) @ self.reference).sum())
-            is_nothing = size <= FINEST * self.unit
-            return self.coarse_precision if is_nothing else min(10 * RELATIVE * size, self.coarse_precision)
+        if not self.exact:
+            return self._precision_of_tangents
         values, precisions = np.zeros((2, len(self.terms)))
         for k, term in enumerate(self.terms):
             assert isinstance(term, Distance)
@@ -298,6 +294,15 @@ class Error:
         levels = slopes @ density + offsets
         return np.asarray(slopes[[np.where(term == k, levels, -np.inf).argmax() for k in set(term)]].sum(axis=0))
 
+    @property
+    def _precision_of_tangents(self) -> float:
+        """They are less exact than targets, so a small chance gets one digit less. Endless visits give no scale."""
+        if self.reference.max() > 2 * self.mass:
+            return FINEST
+        size = float((np.abs(self._nearby.slopes) @ self.reference).sum())
+        is_nothing = size <= FINEST * self.unit
+        return self.coarse_precision if is_nothing else min(10 * RELATIVE * size, self.coarse_precision)
+
     @cached_property
     def _nearby(self) -> Pieces:
         if self.exact:
@@ -312,8 +317,14 @@ class Error:
 
     @cached_property
     def _totals(self) -> Floats:
-        """`(M * S,)`: the density that stands for a share of 100%."""
+        """`(M * S,)`: the density that stands for a share of 100%.
+
+        With no discount, the `mass` is that of the longest play. A curve's scale must be that of the play in hand.
+        """
         totals = [measure.total(self.mass) for measure in self._named]
+        if not self.exact:
+            sums = self.reference.reshape(len(totals), -1).sum(axis=1)
+            totals = [min(total, float(own)) for total, own in zip(totals, sums, strict=True)]
         return np.repeat(totals, len(self.reference) // len(totals))
 
     def _own(self, term: Term, density: Floats) -> Floats:

@@ -223,7 +223,7 @@ def _error_tie(point: Solution) -> float:
 
 def _welfare_tie(point: Solution) -> float:
     """A millionth of how much the rewards that play meets vary, and their rounding."""
-    played = point.policy.nonzero()
+    played = (point.policy * np.isfinite(point.density)[:, None]).nonzero()  # a rest for ever pays nothing
     visits, rewards = point.density[played[0]] * point.policy[played], point.game.rewards[played]
-    varying = visits @ np.abs(rewards - visits @ rewards / visits.sum())
+    varying = visits @ np.abs(rewards - visits @ rewards / (visits.sum() or 1.0))
     return float(1e-6 * varying.sum() + point.certificate.value_precision.sum())

@@ -10,12 +10,14 @@ from dbce_envs import MarkovGame, from_gymnasium, from_rule, parallel_env
 from dbce_solver import (
     AtLeast,
     ConvergenceWarning,
+    DensityFunction,
     DensityTarget,
     Frequency,
     Safety,
     baselines,
     bench,
     certify,
+    frontier,
     load,
     save,
     solve,
@@ -107,6 +109,25 @@ def test_endless_play_has_infinite_figures(tmp_path):
     assert "guest gains inf" in str(proof)
     (run,) = bench.compare({"room": (game, None)}, {"wait": lambda *_: WAITS}, 1, jobs=1, path=tmp_path / "runs.jsonl")
     assert (run.status, run.welfare) == ("unconverged", None)
+
+
+def test_visits_can_be_asked_for_where_they_could_be_endless():
+    solution = solve(waiting_room(0, 1), DensityTarget("room", 3))
+    assert (solution.status, solution.density[0]) == ("optimal", pytest.approx(3))
+
+
+@pytest.mark.parametrize("stays", [0.999, 1 - 1e-8, 1])
+def test_a_function_is_judged_by_the_play_in_hand_and_not_by_the_longest(stays):
+    game = MarkovGame([[[stays, 1 - stays], [0, 1]], [[0, 1]] * 2], np.zeros((2, 2, 1)), (2,), 0, 1, terminal=[1])
+    asked = DensityFunction(lambda visits: (visits[0] - 1.02) ** 2, [0], convex=True, minimum=0)
+    assert not certify(game, LEAVES, asked).meets_bound
+    solution = solve(game, asked, effort=0.1)
+    assert solution.status == "equilibrium" or solution.density[0] == pytest.approx(1.02, abs=1e-3)
+
+
+def test_a_frontier_may_rest():
+    (point,) = frontier(waiting_room(0, -1), Safety("end", of="episodes"))
+    assert (point.error, point.welfare) == (0, 0)
 
 
 def test_a_solution_that_rests_is_plain_data_and_can_be_saved(tmp_path):
