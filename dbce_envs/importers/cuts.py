@@ -22,8 +22,13 @@ MAY_BE_AN_END = (
 def cut_at(probe: Probe, ledger: Ledger) -> int | None:
     """The steps after which `episode_steps` stopped the longest episodes; None if they ended by themselves."""
     longest = ledger.age + 1
-    would_go_on = not ledger.is_cut and _is_playable(probe)[ledger.last.after].any()
-    return longest if would_go_on and longest >= probe.simulator.episode_steps else None
+    is_ours = not ledger.is_cut and longest >= probe.simulator.episode_steps
+    return longest if is_ours and _would_go_on(probe, ledger) else None
+
+
+def truncated_at(probe: Probe, ledger: Ledger) -> int | None:
+    """The steps after which the env's time limit stopped play that the estimate carries on; None if it did not."""
+    return ledger.age + 1 if ledger.is_cut and _would_go_on(probe, ledger) else None
 
 
 def cut_off(probe: Probe, ledger: Ledger) -> Ints:
@@ -54,6 +59,10 @@ def may_be_an_end(probe: Probe, ledger: Ledger, steps: Steps) -> bool:
     cut = steps.where(steps.is_cut & _is_playable(probe)[steps.after])
     is_suspect = (cut.age < ledger.age) | ~np.isin(cut.pair, ledger.earlier.pair)
     return bool(np.bincount(cut.pair[is_suspect]).max(initial=0) >= TELLING_CUTS)
+
+
+def _would_go_on(probe: Probe, ledger: Ledger) -> bool:
+    return bool(_is_playable(probe)[ledger.last.after].any())
 
 
 def _is_playable(probe: Probe) -> Bools:

@@ -49,6 +49,7 @@ class Experience:
         least_novelty: what other steps have shown of the `novelty`.
         order: for a simulator, `(S,)`: each state's place among the states as they turned up.
         out_of_time: the states that end the game because the env has cut every episode that got there.
+        truncated_at: the env's time limit, if the estimate plays on after it.
         cut_at: the steps after which `episode_steps` has stopped an episode, if it has.
         cut_off: the states that episodes reached only then. The estimate ends there, but the env's game does not.
         counts_late_steps: whether the requirement counts steps with no discount.
@@ -62,6 +63,7 @@ class Experience:
     least_novelty: float = 0.0
     order: Ints | None = None
     out_of_time: tuple[int, ...] = ()
+    truncated_at: int | None = None
     cut_at: int | None = None
     cut_off: tuple[int, ...] = ()
     counts_late_steps: bool = False

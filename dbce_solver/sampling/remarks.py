@@ -38,6 +38,11 @@ def remarks(seen: Experience, sampler: Sampler) -> Iterator[str]:
         )
     if sampler.may_end_on_truncation():
         yield MAY_BE_AN_END
+    elif seen.truncated_at and seen.game.discount**seen.truncated_at > 1 / 2:
+        yield (
+            f"The env truncates episodes after {seen.truncated_at:,} steps, and most of the weight in a value lies "
+            "beyond that. If the game is really over there, give ends_on_truncation=True."
+        )
     yield from _on_cuts(seen)
     if seen.is_learned and seen.is_sufficient and not seen.tally.is_random:
         yield "No step was random."

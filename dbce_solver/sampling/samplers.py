@@ -184,6 +184,7 @@ class Walks:
             starts[order],
             order=order,
             out_of_time=tuple(s for s, state in enumerate(order) if probe.seen[state].is_out_of_time),
+            truncated_at=cuts.truncated_at(probe, ledger),
             cut_at=cuts.cut_at(probe, ledger),
             cut_off=tuple(np.flatnonzero(np.isin(order, cut_off)).tolist()),
             counts_late_steps=any(of_part(game, part) != "discounted" for _, part in parts_of(self._requirement)),

@@ -97,9 +97,8 @@ def _why_no_bounds(choice: Choice) -> str | None:
     if seen.is_cut_off:
         return (
             f"Episodes reached the state {game.state_names[seen.cut_off[0]]} only as episode_steps cut them off, and "
-            "the env would have gone on. What follows can matter, but the "
-            "figures leave it out. Give the Simulator a higher episode_steps, and max_states to match. If the game "
-            "never ends, leave any clock out of its state."
+            "the env would have gone on. What follows can matter, but the figures leave it out. Give the Simulator a "
+            "higher episode_steps, and max_states to match. If the game never ends, leave any clock out of its state."
         )
     if not seen.is_sufficient:
         rare = np.flatnonzero(seen.thin.any(axis=1))
@@ -122,8 +121,8 @@ def not_markov(clue: str) -> str:
     )
     if "episode" in clue:
         words += (
-            " If time matters, as it does if the last step pays something special, put the step count in the state, "
-            "with state=lambda env, observations: .... Only if the env's time limit is no part of the game, set "
-            "episode_steps below it, which leaves out whatever the later steps pay."
+            " If time matters, as it does if the last step pays something special, put the step count in the "
+            "Simulator's state. Only if the env's time limit is no part of the game, set episode_steps below it, "
+            "which leaves out whatever the later steps pay."
         )
     return words

@@ -169,9 +169,17 @@ def test_a_truncation_at_no_fixed_time_is_suspect():
     assert solve(Simulator(Sudden(0), ends_on_truncation=True, discount=1)).welfare == pytest.approx(5, rel=0.1)
 
 
+@pytest.mark.parametrize(("limit", "is_said"), [(3, True), (100, False)])
+def test_the_reason_says_if_most_of_a_value_lies_beyond_the_env_s_time_limit(limit, is_said):
+    solution = solve(Simulator(habits.Together(QUIZ, Habits(limit=limit))), max_steps=1000)
+    assert solution.welfare == pytest.approx(100, abs=0.01)
+    assert (f"truncates episodes after {limit} steps" in solution.reason) == is_said
+    assert ("ends_on_truncation" in solution.reason) == is_said
+
+
 def test_an_end_at_a_fixed_time_needs_the_clock_in_the_state():
     env = habits.Together(QUIZ, Habits(limit=4))
-    with pytest.warns(ConvergenceWarning), pytest.warns(RuntimeWarning, match="step count in the state.*episode_steps"):
+    with pytest.warns(ConvergenceWarning), pytest.warns(RuntimeWarning, match="Simulator's state.*episode_steps"):
         solve(Simulator(env, ends_on_truncation=True), max_steps=2000)
     timed = Simulator(env, state=lambda env, _: env.table.age, ends_on_truncation=True, discount=1)
     assert solve(timed, max_steps=1000).welfare == pytest.approx(4, abs=1e-4)
