@@ -29,11 +29,11 @@ MOST_PAIRS = 4_000_000
 def obstacle(proof: Certificate, tolerance: float) -> Temptation | None:
     """None if the error meets the bound or no policy is known to, or if that one tempts nobody or loses for ever."""
     game, error = proof.game, error_of(proof.game, proof.requirement)
-    if proof.meets_bound or not error.convex or game.allowed.size > MOST_PAIRS:
+    if proof.meets_bound or np.isinf(proof.error) or not error.convex or game.allowed.size > MOST_PAIRS:
         return None
     model = Model.of(game)
     chain = _richest_at_bound(rescaled := model.rescaled(), error, proof)
-    densities = error.densities(chain.dynamics, chain.policy, chain)
+    densities = error.densities(chain.dynamics, chain.policy, None if chain.lasts_too_long else chain)
     if error(densities.exact) > proof.lower_bound + (proof.error - proof.lower_bound) / 10:
         return None
     incentives = Incentives(model, chain.policy, chain)

@@ -13,8 +13,8 @@ from dbce_solver.core.incentives import TOLERANCE
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import Model
 from dbce_solver.requirements import error_of
-from dbce_solver.search.bounds import can_be_narrowed, least_loss
-from dbce_solver.search.narrowing import narrowed
+from dbce_solver.search.bounds import least_loss
+from dbce_solver.search.narrowing import can_be_narrowed, narrowed
 
 PRECISION = 1e-5
 """A shortfall of this share of a range of rewards in each step is none. Regret within the tolerance can buy as much."""

@@ -99,11 +99,6 @@ class Deviations:
         """`(S, N)`: the seats that have a choice."""
         return np.stack([exists.sum(axis=1) > 1 for exists in self.exists], axis=1)
 
-    @property
-    def deciders(self) -> Ints:
-        """The agents that have a choice somewhere."""
-        return np.unique(self.seats[self.movers])
-
     def reply(self, policy: Floats, q: Floats, seat: int) -> Reply:
         """From the seat's own `q` `(S, A)`. Only the actions that it is ever told cost work."""
         count = self.counts[seat]

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Bools, Floats, Ints
@@ -263,17 +263,6 @@ def reached(moves: sp.csr_array, starts: Bools) -> Bools:
     first = np.flatnonzero(starts)
     found[breadth_first_order(with_source(moves, first, np.ones(len(first))), len(starts), True, False)] = True
     return found[:-1]
-
-
-def least_ahead(backwards: sp.csr_array, own: Floats) -> Floats:
-    """`(S,)`: the least of `own` over the states that each leads to, by moves whose transpose is `backwards`.
-
-    It is a shortest path from a source, by rank.
-    """
-    order = np.argsort(own)
-    free = sp.csr_array((np.full(backwards.nnz, 1e-9), backwards.indices, backwards.indptr), backwards.shape)
-    ranks = dijkstra(with_source(free, order, np.arange(1, len(own) + 1)), indices=[len(own)])[0, :-1]
-    return np.asarray(own[order[np.rint(ranks).astype(np.intp) - 1]])
 
 
 def with_source(graph: sp.csr_array, targets: Ints, lengths: Floats | Ints) -> sp.csr_array:

@@ -4,17 +4,17 @@ What a way to disobey gains is the sum of its advantages over the steps that it 
 add up to any gain, but only over `LONGEST_PLAY`. So this asks how long an agent can play on with no visible loss.
 
 Some steps can hide nothing, and do not count: those of a rest, and those in a state from which the agent already gets
-the most that any end of the game pays.
+the most that any way out of its *region* pays. A region is a set of states that all lead to each other.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import time_left
-from dbce_solver.core.dynamics import LONGEST_PLAY, Chain, Dynamics, expectation, least_ahead
+from dbce_solver.core.dynamics import LONGEST_PLAY, Chain, Dynamics, expectation
 from dbce_solver.core.endings import Rests
 from dbce_solver.core.model import ROUNDING, Model
 from dbce_solver.core.state_reduction import FOR_EVER
@@ -41,7 +41,7 @@ def hiding_place(model: Model, policy: Floats, best: Best, tolerance: float) -> 
     if not best.rounding[dynamics.reachable].any():  # obeying pays nothing, so any gain would show
         return None
     rests = Rests.of(dynamics, rewards, dynamics.allowed)
-    has_room = _ceilings(dynamics, rewards, rests) - best.values > tolerance * best.rounding / ROUNDING
+    has_room = _ceilings(dynamics, rewards, best.values, rests) - best.values > tolerance * best.rounding / ROUNDING
     if not has_room.any():
         return None
     advantages = rewards + dynamics.ahead(best.values) - best.values[:, None]
@@ -70,12 +70,18 @@ def _lengthened(model: Model, policy: Floats, agent: int, played: Floats, q: Flo
     return longer
 
 
-def _ceilings(dynamics: Dynamics, rewards: Floats, rests: Rests) -> Floats:
-    """`(S,)`: totals that no play exceeds. Play ends once, so none exceeds the highest reward per chance of ending."""
-    is_end = dynamics.ending == 1
-    paid = rewards + dynamics.ahead(is_end * rewards.max(axis=1))
-    chances = dynamics.ahead(1.0 * is_end)
+def _ceilings(dynamics: Dynamics, rewards: Floats, values: Floats, rests: Rests) -> Floats:
+    """`(S,)`: totals that no play exceeds, if none exceeds the `values` once it has left a state's region.
+
+    Play leaves a region once at most. So it gets no more than the highest pay for each chance of leaving.
+    """
+    region = connected_components(dynamics.moves(dynamics.allowed), connection="strong")[1]
+    pair, origin, target = dynamics.links
+    leaving = dynamics.transitions.data * (region[origin] != region[target])
+    chances = np.bincount(pair, leaving, rewards.size).reshape(rewards.shape)
+    paid = rewards + np.bincount(pair, leaving * values[target], rewards.size).reshape(rewards.shape)
     rates = np.divide(paid, chances, out=np.where(paid > 0, np.inf, -np.inf), where=chances > 0)
     rates[rests.pairs] = 0.0
-    highest = np.where(is_end, -np.inf, rates.max(axis=1))
-    return -least_ahead(sp.csr_array(dynamics.moves(dynamics.allowed).T), -highest)
+    highest = np.full(len(region), -np.inf)
+    np.maximum.at(highest, region, rates.max(axis=1))
+    return np.asarray(highest[region])

@@ -17,11 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import time_left
 from dbce_solver.core.deviations import Reply
-from dbce_solver.core.dynamics import Chain, expectation, least_ahead
+from dbce_solver.core.dynamics import Chain, Dynamics, expectation, with_source
 from dbce_solver.core.endings import Rests
 from dbce_solver.core.hidden_gains import Best, hiding_place
 from dbce_solver.core.model import ROUNDING, Model, centred, nearest
@@ -126,7 +127,7 @@ class Incentives:
                 if (excess := tempted[:, agent] * (regrets[:, agent] - tolerance * self.spread(agent))).max() > 0:
                     return Breach(int(excess.argmax()), agent, "once", float(regrets[excess.argmax(), agent]))
         if self._model.dynamics.may_last_too_long:  # then a gain throughout need not show in any one step
-            for agent in self._deviations.deciders.tolist():
+            for agent in self._model.deciders.tolist():
                 if found := self._throughout(agent, material(tolerance)):
                     return found
         return (self._recentred and self._recentred.breach(tolerance)) or self._unseen(tolerance)
@@ -170,7 +171,7 @@ class Incentives:
     def _spread(self, agent: int, chains: list[Chain]) -> Floats:
         played, rewards = np.any([chain.policy > 0 for chain in chains], axis=0), self._rewards[:, :, agent]
         backwards = sp.csr_array((chains[0].matrix + chains[-1].matrix).T)
-        low, high = (least_ahead(backwards, np.where(played, r, np.inf).min(axis=1)) for r in (rewards, -rewards))
+        low, high = (_least_ahead(backwards, np.where(played, r, np.inf).min(axis=1)) for r in (rewards, -rewards))
         return -high - low
 
     def _stakes(self, agent: int, state: int, chains: list[Chain]) -> Floats:
@@ -208,7 +209,7 @@ class Incentives:
         if self._chain.is_rough:
             return Breach(int(self._chain.solve(np.ones(len(self._policy)), False).argmax()), 0, "unseen", math.inf)
         gains, chains = self._disobedience
-        for agent in self._deviations.deciders.tolist():
+        for agent in self._model.deciders.tolist():
             best = Best(agent, chains[agent], self.values[:, agent] + gains[:, agent], self.rounding[:, agent])
             if (state := hiding_place(self._model, self._policy, best, tolerance)) is not None:
                 return Breach(state, agent, "unseen", math.inf)
@@ -266,9 +267,23 @@ class Incentives:
         """Advantages add up to a gain only if play ends. Where it need not, one agent makes all the choices."""
         dynamics = self._model.dynamics
         gains, chains = np.zeros(self.values.shape), [self._chain] * len(self._deviations.counts)
-        for agent in self._deviations.deciders.tolist():
+        for agent in self._model.deciders.tolist():
             rewards = self._rewards[:, :, agent]
             chains[agent], q, _ = optimum(dynamics, rewards, dynamics.allowed, unit=0.0)
             best = Rests.of(dynamics, rewards, dynamics.allowed).best_in_reach(q.max(axis=1))
             gains[:, agent] = np.maximum(best - self.values[:, agent], 0)
         return gains, chains
+
+
+def is_proved_best(dynamics: Dynamics, rewards: Floats, policy: Floats) -> bool:
+    """Whether no policy at all makes more of `rewards` `(S, A)`, not even by a gain that long play could hide."""
+    planning = Model.from_tables(dynamics, rewards[:, :, None], (dynamics.n_actions,))
+    return Incentives(planning, policy).breach(TOLERANCE) is None
+
+
+def _least_ahead(backwards: sp.csr_array, own: Floats) -> Floats:
+    """`(S,)`: the least of `own` over the states that each leads to. It is a shortest path from a source, by rank."""
+    order = np.argsort(own)
+    free = sp.csr_array((np.full(backwards.nnz, 1e-9), backwards.indices, backwards.indptr), backwards.shape)
+    ranks = dijkstra(with_source(free, order, np.arange(1, len(own) + 1)), indices=[len(own)])[0, :-1]
+    return np.asarray(own[order[np.rint(ranks).astype(np.intp) - 1]])

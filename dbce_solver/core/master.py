@@ -15,7 +15,7 @@ from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.dynamics import Chain, Dynamics, distribution, expectation
 from dbce_solver.core.lp import Program, Solver
 from dbce_solver.core.polytopes import Simplices
-from dbce_solver.core.terms import Error
+from dbce_solver.core.terms import ABSOLUTE, Error
 
 MAX_ROUNDS = 200
 STAGE_WORK, BOUND_WORK = 0.1, 3.0
@@ -23,6 +23,9 @@ STAGE_WORK, BOUND_WORK = 0.1, 3.0
 
 STEEPEST = 1e5
 """A tangent steeper than this, in the error's unit, would ruin the master LP's accuracy."""
+
+LARGEST = 1e12
+"""Of the master LP's coefficients. HiGHS refuses those that are much larger."""
 
 MAX_SWEEPS = 1000
 
@@ -84,7 +87,6 @@ class Master:
         self._columns, self._latest = [Column.of(self.best)], self.best
         self._pieces = self.error.pieces(self.best.density)
         self._gap = self.error.precision / self.error.unit / 10
-        self._largest_unit = 1 / self.error.zoom
 
     def _descend(self, enough: float, work: float) -> None:
         error, margin = self.error, self._gap * self.error.unit
@@ -106,7 +108,7 @@ class Master:
 
     def reduce_loss(self, losses: Floats, cap: float) -> float:
         """Make the loss least among the mixtures with an error up to `cap`. Returns a loss that none can beat."""
-        if self.error.near(self.best.density).precision < self.error.precision / 3:
+        if (self.error.near(self.best.density).precisions < self.error.precisions / 3).any():
             self._begin()
         least, bound = float(Column.of(self.best).total(losses).max()), -np.inf
         for _ in self._rounds(STAGE_WORK):
@@ -155,20 +157,26 @@ class Master:
         """The master LP: the least error, or with `losses` the least loss at an error up to `cap`."""
         slopes, offsets, term = self._pieces
         densities = np.array([column.density for column in self._columns])
-        program = Program()
-        shares = program.variables(len(densities))
-        terms = program.variables(len(self.error.terms), lower=-np.inf, cost=float(losses is None))
-        program.add(program.rows(1, 1.0, 1.0), shares, 1.0)
-        pieces, loss_rows = program.rows(len(term)), program.rows(0 if losses is None else losses.shape[2])
         levels = slopes @ densities.T + offsets[:, None]
         # HiGHS's tolerances are absolute, and in a patient game that ends, all levels and losses are tiny.
-        unit = float(np.clip(np.abs(levels).max(), self._gap, self._largest_unit))
+        unit = float(np.clip(np.abs(levels).max(), self._gap, 1 / self.error.zoom))
         loss_unit = min(1.0, 100 / self._mass)
-        program.add(pieces[:, None], shares, levels / unit)
+        units = np.full(len(self.error.terms), unit)
+        if losses is not None:  # under a cap, a small limit must hold beside large ones
+            own = self.error.precisions / ABSOLUTE / self.error.unit
+            units = np.minimum(units, np.maximum(own, np.abs(levels).max() / LARGEST))
+
+        program = Program()
+        shares = program.variables(len(densities))
+        terms = program.variables(len(units), lower=-np.inf, cost=float(losses is None))
+        program.add(program.rows(1, 1.0, 1.0), shares, 1.0)
+        pieces, loss_rows = program.rows(len(term)), program.rows(0 if losses is None else losses.shape[2])
+        program.add(pieces[:, None], shares, levels / units[term, None])
         program.add(pieces, terms[term], -1.0)
         if losses is not None:
-            capped = program.rows(1, upper=cap / self.error.unit / unit)
-            program.add(capped, terms, 1.0)
+            cap_unit = float(np.clip(cap / self.error.unit, units.min(), unit))
+            capped = program.rows(1, upper=cap / self.error.unit / cap_unit)
+            program.add(capped, terms, units / cap_unit)
             # The cap is elastic, since tangents may overshoot a function that is not convex.
             program.add(capped, program.variables(1, cost=1e5), -1.0)
             totals = np.array([column.total(losses) for column in self._columns]).T
@@ -181,7 +189,7 @@ class Master:
         prices = np.maximum(answer.prices, 0)
         if losses is None:
             return Mix(chain, answer.cost * unit, prices[pieces], prices[loss_rows])
-        return Mix(chain, answer.cost * loss_unit + base, prices[pieces] * loss_unit / unit, prices[loss_rows])
+        return Mix(chain, answer.cost * loss_unit + base, prices[pieces] * loss_unit / units[term], prices[loss_rows])
 
     def _mixed(self, weights: Floats) -> Floats:
         """The policy of a mixture of occupancies. A state that none visits gets the plain average of their play."""
@@ -198,8 +206,9 @@ class Master:
             self._solver.clock.charge(self._dynamics.work)
             q = chain.q(costs)
             now = expectation(policy, q)
-            rounding = self._rounding(costs, now, policy)
-            margin = np.maximum(rounding, self._gap / self._mass / 100)
+            least = self._gap / self._mass / 100
+            rounding = self._rounding(costs, now, chain, least)
+            margin = np.maximum(rounding, least)
             q -= now[:, None]
             savings = -np.where(usable, q, np.inf).min(axis=1)
             states = np.flatnonzero(savings > margin)
@@ -216,12 +225,14 @@ class Master:
             chain = self._chain(policy)
         return chain, max(float(savings.max()), 0.0) * self._mass
 
-    def _rounding(self, costs: Floats, values: Floats, policy: Floats) -> Floats:
-        """`(S,)`: that of each state's Q. Where costs cannot cancel, a small value keeps all its digits."""
-        if costs.min() < 0 < costs.max():
-            return np.full(len(values), Q_ROUNDING * np.abs(values).max())
-        onward = self._measure.dynamics(self._dynamics).ahead(np.abs(values))
-        return np.asarray(Q_ROUNDING * expectation(policy, np.abs(costs) + onward))
+    def _rounding(self, costs: Floats, values: Floats, chain: Chain, enough: float) -> Floats:
+        """`(S,)`: that of each state's Q. If the largest value's is not small `enough`, each state has its own."""
+        largest = Q_ROUNDING * np.abs(values).max()
+        if largest <= enough:
+            return np.full(len(values), largest)
+        sizes = np.abs(chain.values(np.abs(costs)) if costs.min() < 0 < costs.max() else values)  # costs may cancel
+        own = Q_ROUNDING * expectation(chain.policy, np.abs(costs) + chain.dynamics.ahead(sizes))
+        return np.asarray(np.minimum(own, largest))
 
     def _shortfall(self, savings: Floats, rounding: Floats) -> float:
         """What the `savings` `(S,)` that are left can add up to.

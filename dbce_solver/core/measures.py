@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.core.dynamics import Chain, Dynamics, expectation
+from dbce_solver.core.incentives import is_proved_best
 from dbce_solver.core.long_run import classes_and_passing_visits, long_run_shares, recurrent_classes
 
 
@@ -68,7 +69,10 @@ class Measure:
 
         A saving too small to see in one step can add up to anything over play that may last too long.
         """
-        return math.inf if game.may_last_too_long else 0.0
+        if not game.may_last_too_long:
+            return 0.0
+        rewards = np.broadcast_to(-price[:, None], chain.policy.shape)
+        return 0.0 if chain.dynamics is game and is_proved_best(game, rewards, chain.policy) else math.inf
 
     def within(self, states: Bools) -> Self:
         """The same measure in a game of these states alone."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs import MarkovGame
-from dbce_envs.model.checks import Bools, Floats
+from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.core.deviations import Deviations
 from dbce_solver.core.dynamics import Dynamics
 
@@ -65,6 +65,12 @@ class Model:
         """Whether what a deviation gains is the same under every policy, since no action bears on the future."""
         onward = self.dynamics.ahead(np.random.default_rng(0).random(self.dynamics.n_states))
         return not np.ptp(onward, axis=1).any()
+
+    @property
+    def deciders(self) -> Ints:
+        """The agents that have a choice somewhere. With no discount, one in a terminal state is none."""
+        is_live = (self.dynamics.ending < 1) | (self.dynamics.discount < 1)
+        return np.unique(self.deviations.seats[self.deviations.movers & is_live[:, None]])
 
     def rescaled(self, outliers: bool = False) -> "Model":
         """The same game with each agent's rewards in a range of 1, which is what the search's steps are sized for."""

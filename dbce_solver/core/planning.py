@@ -71,11 +71,11 @@ def without_ruinous(model: Model) -> Bools:
     """The joint actions `(S, A)` that are left when those are struck out that no equilibrium can afford.
 
     In an equilibrium each agent gets at most its best case, and at least what it can secure alone. The model's seats
-    must be its agents.
+    must be its agents. Nothing is struck out if play can be so long that rounding may hide the best case.
     """
     dynamics, deviations, scaled = model.dynamics, model.deviations, model.rescaled()
     usable = dynamics.allowed.copy()
-    if np.ptp(scaled.rewards) <= RUINOUS:
+    if np.ptp(scaled.rewards) <= RUINOUS or dynamics.mass >= LONGEST_PLAY:
         return usable
     while True:
         before = np.count_nonzero(usable)

@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk, splu
 
-from dbce_envs.model.checks import Floats
+from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.clock import OutOfTime, time_left
 from dbce_solver.core.lp import SolverError
 from dbce_solver.core.native import Interruptible
@@ -24,6 +24,9 @@ Solve = Callable[[Floats, bool], Floats]
 
 FEW_BRANCHES = 300
 """A factorisation is cheap with this many states that branch, or with none on cycles through more states than this."""
+
+NARROW = 10
+"""It is also cheap within a band of this width. A Krylov method is slow there, since it gains one state in a step."""
 
 MOST_DENSE = 1000
 """Up to so many states, dense factors take less time than a Krylov method."""
@@ -138,10 +141,17 @@ def _cheap_solver(matrix: sp.csr_array) -> Solve | None:
         return _sparse_solver(matrix)
     _, group = connected_components(matrix, connection="strong")  # numbered from the last in play to the first
     if (np.bincount(group).astype(float) ** 3).sum() > FEW_BRANCHES**3 + 100 * size:
-        return _sparse_solver(matrix) if few else None
+        return _sparse_solver(matrix) if few or _is_narrow(matrix, group.astype(np.intp)) else None
     order = np.argsort(-group, kind="stable")
     solve, rank = _sparse_solver(matrix[order][:, order], "NATURAL"), np.argsort(order)
     return lambda right, transposed: solve(right[order], transposed)[rank]
+
+
+def _is_narrow(matrix: sp.csr_array, group: Ints) -> bool:
+    """Whether every move within a `group` of states is to one of nearly the same number, as in a corridor."""
+    origin = np.repeat(np.arange(len(group)), np.diff(matrix.indptr))
+    is_far = np.abs(origin - matrix.indices) > NARROW
+    return not (group[origin[is_far]] == group[matrix.indices[is_far]]).any()
 
 
 def _sparse_solver(matrix: Any, ordering: Any = "COLAMD", forecast: float = 0.0) -> Solve:

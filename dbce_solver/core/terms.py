@@ -6,6 +6,7 @@ ones for a distance from a target, and tangents for a user's function.
 A term is a function of the densities of its `measures`, one after another, and the error of those of all its terms.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,6 +18,7 @@ from numpy.typing import ArrayLike
 from dbce_envs.model.checks import Bools, Floats, Ints, numbers, real_number
 from dbce_solver.core.dynamics import Chain, Dynamics, without_traces
 from dbce_solver.core.measures import DISCOUNTED, Densities, Measure
+from dbce_solver.core.state_reduction import is_infinite
 
 ABSOLUTE = 1e-6
 """An error of ordinary size is exact to this much of the density of one state."""
@@ -43,6 +45,14 @@ class Distance:
         """For densities that sum to `total`. What all weights share is a constant, and must not set the scale."""
         shared = float(np.clip(0, self.weights.min(), self.weights.max()))
         return replace(self, weights=self.weights - shared, target=self.target - shared * total)
+
+    def by_the_rest(self, total: float) -> "Distance":
+        """The same. If the target is nearly all play, it is put in terms of the rest, which keeps its digits."""
+        extreme = float(self.weights[np.abs(self.weights).argmax()])
+        rest = self.target - extreme * total
+        if abs(rest) >= ABSOLUTE / RELATIVE * abs(self.target):
+            return self
+        return replace(self, weights=self.weights - extreme, target=rest)
 
     def __call__(self, density: Floats) -> float:
         return max(self.levels(density)) + 0.0
@@ -89,7 +99,12 @@ class Function:
         return self.weight * self.minimum
 
     def __call__(self, density: Floats) -> float:
-        return self.weight * self._at(self._argument(density))
+        point = self._argument(density)
+        if not is_infinite(point).any():
+            return self.weight * self._at(point)
+        with np.errstate(all="ignore"):  # play never ends, so the function may well have no finite value
+            value = float(self.function(np.where(is_infinite(point), np.copysign(np.inf, point), point)))
+        return self.weight * value if math.isfinite(value) else math.inf
 
     def levels(self, density: Floats) -> list[float]:
         return [self(density)]
@@ -244,15 +259,21 @@ class Error:
         """
         if not self.exact:
             return self._precision_of_tangents
-        values, precisions = np.zeros((2, len(self.terms)))
-        for k, term in enumerate(self.terms):
-            assert isinstance(term, Distance)
-            density, total = self._own(term, self.reference), term.measures[0].total(self.mass)
-            values[k], precisions[k] = term(density), min(term.fineness(density, total), self.coarse_precision)
+        values = np.array([term(self._own(term, self.reference)) for term in self.terms])
+        precisions = self.precisions
         is_met = values <= precisions
         if is_met.all():
             return float(precisions.max())
         return float(min(precisions[~is_met].max() + values[is_met].sum(), self.coarse_precision))
+
+    @cached_property
+    def precisions(self) -> Floats:
+        """That of each term by itself."""
+        if not self.exact:
+            return np.full(len(self.terms), self.precision)
+        distances = [term for term in self.terms if isinstance(term, Distance)]
+        own = [term.fineness(self._own(term, self.reference), term.measures[0].total(self.mass)) for term in distances]
+        return np.minimum(own, self.coarse_precision)
 
     @cached_property
     def coarse_precision(self) -> float:

@@ -75,4 +75,6 @@ def share_distance(
         weights[measure] = weights.get(measure, 0.0) + factor * own
     total = measure.total(mass_of(game))
     distance = Distance(np.concatenate(list(weights.values())), share * total, one_sided, tuple(weights))
-    return distance.centred(total) if resolved(game, of) != "episodes" else distance
+    if resolved(game, of) == "discounted":
+        return distance.centred(total).by_the_rest(total)
+    return distance.centred(total) if resolved(game, of) == "steps" else distance

@@ -8,7 +8,7 @@ import numpy as np
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.dynamics import LONGEST_PLAY, Dynamics
 from dbce_solver.core.goal import Candidate
-from dbce_solver.core.incentives import TOLERANCE, Incentives
+from dbce_solver.core.incentives import TOLERANCE, Incentives, is_proved_best
 from dbce_solver.core.lp import Solver, SolverError
 from dbce_solver.core.master import Master
 from dbce_solver.core.model import Model
@@ -18,7 +18,7 @@ from dbce_solver.core.stage import lower_bound, step_losses
 from dbce_solver.core.stage_games import is_wide
 from dbce_solver.core.terms import Error
 from dbce_solver.search.exact import zero_sum
-from dbce_solver.search.narrowing import lone_agent, narrowed
+from dbce_solver.search.narrowing import can_be_narrowed, narrowed
 
 
 def equilibrium_bound(model: Model, error: Error, policy: Floats, solver: Solver) -> float:
@@ -32,16 +32,11 @@ def equilibrium_bound(model: Model, error: Error, policy: Floats, solver: Solver
     error = error.within(game.inside)
     solved = zero_sum.solve(game.model, game.model.dynamics, error, game.part.lower(policy), solver)
     if solved is not None:
-        return solved.bound
+        # Shapley's equation holds only to rounding, which very long play can turn into any gain.
+        is_short = game.model.dynamics.mass < LONGEST_PLAY
+        if is_short or Incentives(game.model, solved.minimax).breach(TOLERANCE) is None:
+            return solved.bound
     return lower_bound(game.model.dynamics, error, solver) if game.rules_out else -math.inf
-
-
-def can_be_narrowed(model: Model) -> bool:
-    """Whether a proof may rest on what narrowing and minimax rule out. Over very long play they can miss a gain."""
-    if model.dynamics.mass < LONGEST_PLAY:
-        return True
-    agent = lone_agent(model)
-    return agent is not None and _best_total(model.dynamics, model.rewards[:, :, agent]) < math.inf
 
 
 def least_loss(best: Candidate, model: Model, solver: Solver) -> float:
@@ -54,7 +49,7 @@ def least_loss(best: Candidate, model: Model, solver: Solver) -> float:
         return best.loss
     if goal.dynamics.may_last_too_long:
         losses = np.moveaxis(step_losses(goal, best.estimate), 2, 0)
-        return max(-_best_total(goal.dynamics, -own) for own in losses)
+        return max(_least_total(goal.dynamics, own) for own in losses)
     is_exact = model.has_fixed_gains and not is_wide(model.deviations)
     polytopes = Equilibria(best.estimate, solver) if is_exact else Simplices(goal.dynamics.allowed)
     error, cap = goal.error, max(goal.enough, best.error)
@@ -66,10 +61,7 @@ def least_loss(best: Candidate, model: Model, solver: Solver) -> float:
     return -math.inf
 
 
-def _best_total(dynamics: Dynamics, rewards: Floats) -> float:
-    """Of `rewards` `(S, A)` under any policy, or infinity if play can last so long that rounding may hide a higher."""
-    chain, q, _ = optimum(dynamics, rewards, dynamics.allowed, unit=0.0)
-    planning = Model.from_tables(dynamics, rewards[:, :, None], (dynamics.n_actions,))
-    if Incentives(planning, chain.policy, chain).breach(TOLERANCE) is not None:
-        return math.inf
-    return float(dynamics.initial @ q.max(axis=1))
+def _least_total(dynamics: Dynamics, costs: Floats) -> float:
+    """Of `costs` `(S, A)` under any policy, or -inf if play can last so long that rounding may hide a lower one."""
+    chain, q, _ = optimum(dynamics, -costs, dynamics.allowed, unit=0.0)
+    return -float(dynamics.initial @ q.max(axis=1)) if is_proved_best(dynamics, -costs, chain.policy) else -math.inf

@@ -1,7 +1,9 @@
 """The search from end to end: narrow the game, search it, and make the answer one of the whole game."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -44,10 +46,10 @@ def optimise(
 
     It begins with `start`, if there is one, and looks around that first.
     """
-
-    def searched(game: Narrowed, goal: Goal) -> Result:
-        return _optimise(game, model, goal, plan, clock, progress, start)
-
+    agent = lone_agent(model)
+    if agent is not None and goal.error.convex and len(goal.error.measures) == 1 and goal.prefer is None:
+        plan = plan._replace(refine=False)  # the stage problem is the whole problem
+    searched = partial(_optimise, model=model, plan=plan, clock=clock, progress=progress, start=start)
     result = Result(None, "start", (), "finished")
     try:
         costs = _costs_of_states(goal) if model.dynamics.is_endless else None
@@ -55,17 +57,18 @@ def optimise(
         if _was_misled(result, model, goal):
             stricter = replace(goal, tolerance=goal.tolerance / STRICTER)
             result = searched(narrowed(model, goal.dynamics, near_ties=False, costs=costs), stricter)
-            if result.policy is not None and lone_agent(model) is not None:
-                result = result._replace(policy=one_agent.contented(model, result.policy, goal.tolerance))
+            result = result if agent is None else _contented(result, model, goal)
         if costs is not None and result.stopped == "finished" and not _scored(result, model, goal).is_enough:
             # The error may be lower if the agent dawdles, which is an equilibrium if it still collects in the end.
-            dawdling = searched(narrowed(model, goal.dynamics), goal)
-            if dawdling.policy is not None and _scored(dawdling, model, goal).beats(_scored(result, model, goal)):
-                return dawdling
-            return result._replace(stopped=dawdling.stopped)
-        return result
+            result = _better(result, searched(narrowed(model, goal.dynamics), goal), model, goal)
     except (OutOfTime, KeyboardInterrupt) as error:
-        return result._replace(stopped=stop_of(error))
+        result = result._replace(stopped=stop_of(error))
+    if agent is not None and result.stopped == "time_limit":
+        # Its ties have not been put to the test, and policy iteration's answer is better than one that tempts.
+        with suppress(OutOfTime), last_look():
+            plain = _contented(result._replace(policy=one_agent.best_policy(model, agent)), model, goal)
+            result = plain._replace(stage="dbcpi") if result.policy is None else _better(result, plain, model, goal)
+    return result
 
 
 def impose(model: Model, goal: Goal, plan: Plan, clock: Clock, progress: Progress) -> Result:
@@ -96,6 +99,19 @@ def _was_misled(result: Result, model: Model, goal: Goal) -> bool:
     return Incentives(model, result.policy).breach(2 * goal.tolerance) is not None
 
 
+def _contented(result: Result, model: Model, goal: Goal) -> Result:
+    if result.policy is None:
+        return result
+    return result._replace(policy=one_agent.contented(model, result.policy, goal.tolerance))
+
+
+def _better(first: Result, second: Result, model: Model, goal: Goal) -> Result:
+    """In the whole game. Either way, it says how the second was stopped."""
+    if second.policy is not None and _scored(second, model, goal).beats(_scored(first, model, goal)):
+        return second
+    return first._replace(stopped=second.stopped)
+
+
 def _scored(result: Result, model: Model, goal: Goal) -> Candidate:
     assert result.policy is not None
     return Candidate(goal, Estimate.of(model, result.policy))
@@ -107,7 +123,7 @@ def _costs_of_states(goal: Goal) -> Floats:
 
 
 def _optimise(
-    game: Narrowed, model: Model, goal: Goal, plan: Plan, clock: Clock, progress: Progress, start: Floats | None
+    game: Narrowed, goal: Goal, model: Model, plan: Plan, clock: Clock, progress: Progress, start: Floats | None
 ) -> Result:
     record, solver = Record(clock, None if plan.knows_game else game.part.lift), Solver(clock)
     stopped: Stop = "finished"
@@ -141,7 +157,7 @@ def _completed(result: Result, whole: Model, inside: Bools, tolerance: float, pl
     rest = subgame(whole, np.flatnonzero(~inside), values)
     goal = Goal(rest.dynamics, Error.of([], rest.dynamics.n_states, rest.dynamics.mass), 0.0, None, tolerance)
     plan = plan._replace(knows_game=True)
-    found = _optimise(narrowed(rest, near_ties=False), rest, goal, plan, Clock(), silent, None)
+    found = _optimise(narrowed(rest, near_ties=False), goal, rest, plan, Clock(), silent, None)
     if found.policy is not None:
         policy[~inside] = found.policy[:-1]  # the subgame's last state stands for all those inside
     return result._replace(policy=policy, stopped=found.stopped if result.stopped == "finished" else result.stopped)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats
-from dbce_solver.core.dynamics import Dynamics
+from dbce_solver.core.dynamics import LONGEST_PLAY, Dynamics
+from dbce_solver.core.incentives import is_proved_best
 from dbce_solver.core.model import Model
 from dbce_solver.core.planning import without_ruinous
 from dbce_solver.core.reduction import Part, distinct, in_play
@@ -43,5 +44,13 @@ def narrowed(model: Model, *other_dynamics: Dynamics, near_ties: bool = True, co
 
 def lone_agent(model: Model) -> int | None:
     """The agent who makes all the choices, if one does."""
-    deciders = model.deviations.deciders
+    deciders = model.deciders
     return int(deciders[0]) if len(deciders) == 1 else None
+
+
+def can_be_narrowed(model: Model) -> bool:
+    """Whether a proof may rest on what is ruled out. Over very long play, a lone agent's best actions can be missed."""
+    agent = lone_agent(model)
+    if agent is None or model.dynamics.mass < LONGEST_PLAY:
+        return True
+    return is_proved_best(model.dynamics, model.rewards[:, :, agent], one_agent.best_policy(model, agent))

@@ -71,7 +71,7 @@ def _run_methods(
                 has_bystanders = model.rewards.shape[2] > 2
                 if here.is_equilibrium and is_least and (goal.prefer is None or not has_bystanders):
                     return
-        if len(model.deviations.deciders) > 1 and not model.has_fixed_gains and model.dynamics.is_acyclic:
+        if len(model.deciders) > 1 and not model.has_fixed_gains and model.dynamics.is_acyclic:
             with surviving("Backward induction"):
                 policy = backward_induction(model, here.step_costs(model), solver)
                 here = record.add(Candidate(goal, evaluate(policy)), "backward_induction")

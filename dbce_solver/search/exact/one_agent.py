@@ -19,6 +19,11 @@ TIE = 2e-7
 """Actions tie if their worth differs by this share of the agent's rewards, as float32 rounding may make it."""
 
 
+def best_policy(model: Model, agent: int) -> Floats:
+    """Policy iteration's answer."""
+    return optimum(model.dynamics, model.rescaled().rewards[:, :, agent], model.dynamics.allowed).chain.policy
+
+
 def optimal_actions(model: Model, agent: int, near_ties: bool) -> Bools:
     """`(S, A)`: the joint actions that are optimal for the agent, with or without those in `near_ties` with them."""
     dynamics, scaled = model.dynamics, model.rescaled()

@@ -45,7 +45,7 @@ def solve(model: Model, dynamics: Dynamics, error: Error, start: Floats, solver:
 def maximiser(model: Model) -> int | None:
     """The first of the two agents that have choices, if their interests are opposite."""
     deviations = model.deviations
-    deciders = deviations.deciders
+    deciders = model.deciders
     if len(deciders) != 2:
         return None
     # The end of a game pays nothing, even if every step before it pays a sum other than 0.

@@ -89,6 +89,30 @@ def test_a_part_that_is_met_does_not_hide_a_small_one_that_is_missed(least):
     assert [part.met for part in solve(pump(least), asked).parts] == [True, True]
 
 
+def plant(least, discount):
+    """Each shift is run fast or slow, and hot or cold. Fast pays 1 and leaks 41 times as often; hot pays 1 too."""
+
+    def rule(state, moves):
+        is_fast, is_hot = divmod(moves[0], 2)
+        leak = least * (41 if is_fast else 1)
+        return [(leak, "leak", [is_fast + is_hot]), (1 - leak, "hot" if is_hot else "cold", [is_fast + is_hot])]
+
+    return from_rule(rule, "cold", {"operator": range(4)}, discount=discount)
+
+
+@pytest.mark.parametrize(("least", "discount"), [(1e-9, 0.9), (1e-12, 0.99), (1e-12, 0.9999)])
+def test_the_planner_spends_a_small_limit_beside_a_large_one(least, discount):
+    solution = baselines.planner(plant(least, discount), AtMost("leak", 11 * least * discount) + AtMost("hot", 0.3))
+    assert [part.met for part in solution.parts] == [True, True]
+    assert (1 - discount) * solution.welfare == pytest.approx(0.25 + 0.3 / discount, rel=1e-3)
+
+
+@pytest.mark.parametrize(("least", "discount"), [(1e-12, 0.9999), (1e-10, 0.999999)])
+def test_a_limit_on_nearly_all_of_a_patient_game_keeps_its_digits(least, discount):
+    game, limit = plant(least, discount), AtLeast(["hot", "cold"], 1 - 2 * least)
+    assert [certify(game, np.eye(4)[[joint] * 3], limit).parts[0].met for joint in (0, 2)] == [True, False]
+
+
 @pytest.mark.parametrize("chance", [1e-10, 1e-13, 1e-20])
 def test_endless_play_makes_the_rarest_move_in_the_end(chance):
     game = MarkovGame(np.eye(2)[[[0, 1], [1, 1]]], np.zeros((2, 2, 1)), (2,), 0, terminal=[1])

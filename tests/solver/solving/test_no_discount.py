@@ -225,3 +225,41 @@ def test_a_policy_that_loses_without_end_is_not_what_stands_in_the_way():
     solution = solve(waiting_room(-1, 0), Safety("end", of="episodes"))
     assert (solution.status, solution.error, solution.obstacle) == ("optimal", 1, None)
     assert baselines.planner(solution.game, solution.requirement).welfare == -np.inf
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_a_prize_before_the_end_leaves_no_room_for_a_hidden_gain(is_terminal):
+    """Walking the wrong way takes some 4 ** 30 steps, and costs nothing."""
+
+    def rule(at, moves):
+        if at == "desk":
+            return [(1, None if is_terminal else at, [0])]
+        steps = (0.8, at + moves[0]), (0.2, at - moves[0])
+        return [(chance, "desk" if to == 30 else max(to, 0), [float(to == 30)]) for chance, to in steps]
+
+    solution = solve(from_rule(rule, 0, {"walker": [-1, 1]}, discount=1))
+    assert (solution.status, solution.welfare) == ("optimal", pytest.approx(1))
+
+
+@pytest.mark.parametrize(("signs", "asked"), [([-1, -1], DensityTarget("0")), ([-1, 1], Safety("0", of="steps"))])
+def test_a_long_policy_that_nobody_would_play_costs_no_proof(signs, asked):
+    def rule(at, moves):
+        onwards = (0.9 if moves[0] else 0.1) - 0.05 * moves[1]
+        return [(onwards, at + 1, signs), (1 - onwards, max(at - 1, 0), signs)]
+
+    game = from_rule(rule, 0, {"ann": [0, 1], "bob": [0, 1]}, discount=1, terminal=lambda at: at == 25)
+    assert solve(game, asked, effort=0.1).status == "optimal"
+
+
+def test_a_choice_in_a_terminal_state_makes_nobody_a_chooser():
+    rewards = np.zeros((2, 4, 2))
+    rewards[0, 2:] = -1, 5
+    menus = {0: [["wait", "leave"], ["watch"]]}
+    game = MarkovGame(np.eye(2)[[[0, 0, 1, 1], [1] * 4]], rewards, (2, 2), 0, 1, terminal=[1], state_actions=menus)
+    solution = solve(game)
+    assert (solution.status, solution.certificate.deviation_gains.tolist()) == ("optimal", [0, 0])
+
+
+def test_a_function_of_endless_visits_may_be_infinite():
+    solution = solve(waiting_room(0, -1), DensityFunction(lambda visits: visits @ visits, convex=True), effort=0.1)
+    assert (solution.solved, solution.error) == (True, np.inf)

@@ -21,3 +21,16 @@ def test_a_long_corridor_is_walked_at_once(cells, discount, asked):
     factor = 0.8 * discount / (1 - 0.2 * discount)
     left = cells - np.array(game.state_names, int)
     assert solution.values[:, 0] == pytest.approx(-(1 - factor**left) / (1 - discount), rel=1e-9)
+
+
+def test_a_search_that_is_cut_short_falls_back_on_policy_iteration(monkeypatch):
+    def rule(cell, moves):
+        return [(0.8, max(cell + moves[0], 0), [-1]), (0.2, max(cell - moves[0], 0), [-1])]
+
+    def run_out(activity, done):
+        monkeypatch.setattr("time.monotonic", lambda: 1000.1)
+
+    monkeypatch.setattr("time.monotonic", lambda: 0.0)
+    game = from_rule(rule, 0, {"walker": [-1, 1]}, terminal=lambda cell: cell == 200, discount=0.9)
+    solution = solve(game, Safety("100", of="episodes"), time_limit=1000, progress=run_out)
+    assert (solution.solved, solution.stopped) == (True, "time_limit")
