@@ -150,7 +150,8 @@ class Linearised:
         # digits are taken back in that way, or what the vertex does for the loss would be too small to see.
         sizes = np.maximum(np.abs(changes).max(axis=1) / math.sqrt(here.scale.zoom), 1.0)
         program = Program()
-        shares = program.variables(len(changes) - 1, cost=here.gap / 100)  # a tie is settled by the shortest step
+        # A tie is settled by the shortest step. HiGHS drops a tiny coefficient, so the radius is also a bound.
+        shares = program.variables(len(changes) - 1, upper=radius * sizes[1:], cost=here.gap / 100)
         terms = program.variables(term.max() + 1, lower=-np.inf)
         rows = program.rows(len(levels), upper=-levels)
         program.add(rows[:, None], shares, changes[1:].T / sizes[1:])

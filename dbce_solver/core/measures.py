@@ -159,6 +159,13 @@ class Steps(_Undiscounted):
 
 class _Arrivals(Chain):
     @cached_property
+    def density(self) -> Floats:
+        """If play must stop, the chances add up to 1. Making them do so saves the digits of one that is near 1."""
+        if self.dynamics.discount < 1:
+            return self.visits
+        return np.asarray(self.visits / self.visits[self.dynamics.ending == 1].sum())
+
+    @cached_property
     def exact_density(self) -> Floats:
         if self.dynamics.discount == 1:
             return self.density

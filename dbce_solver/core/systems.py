@@ -34,12 +34,26 @@ MOST_DENSE = 1000
 RAREST = 1e-4
 """Densities down to this share of the least start keep all their digits. So one of 1e-15 still has some."""
 
+TILT = 0.999
+"""Each state's column is scaled by so much more than the last, so that LAPACK prefers the diagonal to any later row."""
+
 QUICK_WORK, MOST_FACTOR_ENTRIES = 1.0, 5e7
 
 
 def dense_solver(matrix: Floats) -> Solve:
-    lu, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)  # the transpose's columns need no pivoting
-    return lambda right, transposed: lapack.dgetrs(lu, pivots, right, trans=int(not transposed))[0]
+    """The transpose's columns need no pivoting. But with no discount the diagonal ties, and rounding can tip that."""
+    lu, pivots, _ = lapack.dgetrf(matrix.T)
+    if (pivots == np.arange(len(matrix))).all():
+        return lambda right, transposed: lapack.dgetrs(lu, pivots, right, trans=int(not transposed))[0]
+    tilt = TILT ** np.arange(len(matrix))
+    lu, pivots, _ = lapack.dgetrf((matrix * tilt).T, overwrite_a=True)
+
+    def solve(right: Floats, transposed: bool) -> Floats:
+        if transposed:
+            return np.asarray(lapack.dgetrs(lu, pivots, (tilt * right.T).T)[0])
+        return np.asarray((tilt * lapack.dgetrs(lu, pivots, right, trans=1)[0].T).T)
+
+    return solve
 
 
 def profile(pattern: Any) -> Floats:

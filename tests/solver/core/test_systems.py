@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.sparse.linalg import spsolve
 
 from dbce_envs import make_game
 from dbce_solver import certify
 from dbce_solver.core.clock import OutOfTime, within
-from dbce_solver.core.systems import SparseSystem
+from dbce_solver.core.systems import SparseSystem, dense_solver
 
 N = 3200
 
@@ -36,6 +38,17 @@ def test_values_and_densities(kind, discount):
         assert np.abs(own @ found - right).max() < 1e-13 * np.abs(found).max()
     if kind != "mixing":  # whose factors are slow
         assert system.solve(right) == pytest.approx(spsolve(sp.csc_array(matrix), right), rel=1e-8)
+
+
+@given(st.integers(0, 10**6))
+def test_a_state_that_leads_to_no_reward_is_worth_exactly_nothing_beside_long_play(seed):
+    rng = np.random.default_rng(seed)
+    moves = np.zeros((5, 5))
+    moves[:3, :3] = rng.dirichlet(np.ones(3), 3) * (1 - 1e-8)
+    moves[:3, 3], moves[3, 4] = 1e-8, 1
+    values = dense_solver(np.eye(5) - moves)(np.array([1.0, 1, 1, 0, 0]), False)
+    assert values == pytest.approx([1e8, 1e8, 1e8, 0, 0], rel=1e-6, abs=0)
+    assert dense_solver(np.eye(5) - moves)(np.eye(5)[:, [0, 3]], True)[3:] == pytest.approx(np.ones((2, 2)), rel=1e-6)
 
 
 def test_a_figure_past_the_deadline_raises_and_can_be_had_later():
