@@ -133,7 +133,12 @@ class Probe:
 
     def take(self, actions: dict[Any, Any]) -> Arrival:
         """The same, from the env's own actions."""
-        frame = self.read(self.adapter.step(actions))
+        try:
+            shown = self.adapter.step(actions)
+        except Exception as error:
+            self._note_empty_masks(error)
+            raise
+        frame = self.read(shown)
         rewards = tuple([paid if type(paid) is float else _one_number(paid) for paid in frame.rewards])
         if not all(map(math.isfinite, rewards)):
             raise ValueError(f"The env paid a reward that is not finite: {names.listing(rewards)}.")
@@ -229,6 +234,13 @@ class Probe:
             self._menus[options] = np.ravel(joint)
         return self._menus[options]
 
+    def _note_empty_masks(self, error: Exception) -> None:
+        """Gymnasium reads such a mask as the first action, which an env that has run into a dead end may refuse."""
+        columns = zip(self.agents, self.action_sets, self.frame.playing, self.frame.masks, strict=False)
+        for agent, own, is_playing, mask in columns:
+            if is_playing and mask is not None and not own.parts and not np.any(mask):
+                error.add_note(f"The action mask of {agent} allows none of its actions, so its first was played.")
+
     def _check_options(self, state: int, options: Options) -> None:
         if (seen := self.seen[state]).options != options:
             raise ValueError(
@@ -242,10 +254,8 @@ class Probe:
                 options.append(())
             elif mask is None:
                 options.append(self._everything[k])
-            elif usable := self.action_sets[k].usable(mask):
-                options.append(usable)
             else:
-                raise ValueError(f"The action mask of {self.agents[k]} allows none of its actions: {mask}.")
+                options.append(self.action_sets[k].usable(mask))
         return tuple(options)
 
 

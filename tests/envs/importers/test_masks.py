@@ -125,6 +125,15 @@ class Shop(gymnasium.Env):
         return 0, paid if self.is_shared else sum(paid), True, False, {}
 
 
+def test_an_env_that_fails_at_a_dead_end_is_told_of_its_empty_mask():
+    class Stuck(Shop):
+        def step(self, action):
+            raise RuntimeError("Illegal move.")
+
+    with pytest.raises(RuntimeError, match="The action mask of agent_0 allows none of its actions"):
+        solve(Simulator(Stuck(spaces.Discrete(2), int8(0, 0), False)))
+
+
 NESTED = spaces.Tuple([spaces.MultiBinary(3), spaces.Discrete(3), spaces.Discrete(2, start=5)])
 NESTED_MASK = (int8(0, 1, 2), None, int8(0, 0))
 GRID = spaces.MultiDiscrete([[3], [2]])
