@@ -5,7 +5,7 @@ In the joint view its part is the whole. In the agent view it is one agent's, an
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -126,6 +126,9 @@ def model(game: str | MarkovGame, options: dict[str, Any]) -> MarkovGame:
 
 
 def _agent_index(game: MarkovGame, agent: int | str) -> int:
+    seats = {own: seat for seat, own in enumerate(game.agent_ids)}
+    if isinstance(agent, Hashable) and agent in seats:
+        return seats[agent]
     if isinstance(agent, str):
         names.check_known("agent", agent, game.agent_names)
         return game.agent_names.index(agent)

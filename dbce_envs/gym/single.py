@@ -93,7 +93,7 @@ class AgentEnv(_ViewEnv):
 
     Args:
         policy: an `(S, A)` array, a solution or certificate that holds one, or `"random"`.
-        agent: a name or an index.
+        agent: a name or an index. In a learned game, the env's own id comes before an index.
     """
 
     def __init__(

@@ -130,6 +130,7 @@ def estimated(
         discount_of_estimate(probe.simulator.discount, transitions, playable),
         name=f"{probe.name} (estimate)",
         agent_names=list(map(str, probe.agents)),
+        agent_ids=probe.agents,
         state_names=names.unique(wanted),
         action_names=probe.action_names,
         state_actions={s: menus[each.options] for s, each in enumerate(seen) if any(each.options)},

@@ -32,7 +32,7 @@ class Simulator:
             also the state's name. By default `env.state()` if the env has that and a `state_space`, else all
             observations.
         labels: for each label, a function that gives the weight of a state. With no `state`, it is given the
-            observations: a Gymnasium env's as they are, and a PettingZoo env's by the agent's name or place.
+            observations: a Gymnasium env's as they are, and a PettingZoo env's by the agent's id, or else by its place.
         discount: of each step. In a turn-based env a step is one turn.
         episode_steps: an episode is cut off after this many steps, which does not end the game. By default that is
             250, or more while the states beyond can matter.

@@ -8,6 +8,14 @@ from dbce_envs.model import names
 Value = TypeVar("Value")
 
 
+def checked_ids(given: Sequence[Hashable] | None, agent_names: tuple[str, ...]) -> tuple[Hashable, ...]:
+    """An id for each agent: the `given` ones, or their names."""
+    ids = agent_names if given is None else tuple(given)
+    if len(ids) != len(agent_names) or len(set(ids)) != len(ids):
+        raise ValueError(f"agent_ids must be {len(agent_names)} different ids, not {names.listing(map(repr, ids))}.")
+    return ids
+
+
 def seat_of(agents: Sequence[Any], key: object) -> int | None:
     """The place of the agent who has this id, or failing that the same name; None if there is none."""
     seats = {agent: seat for seat, agent in enumerate(agents)}

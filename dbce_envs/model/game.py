@@ -7,7 +7,7 @@ Joint action `a` in state `s` is the *pair* `s * A + a`. It pays `rewards[s, a]`
 
 import copy
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NoReturn
 
@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from dbce_envs.model import layouts, names
 from dbce_envs.model.actions import Menu, allowed_pairs, checked_menu
+from dbce_envs.model.agents import checked_ids
 from dbce_envs.model.averaging import averages, checked
 from dbce_envs.model.checks import (
     TRANSITION_LIMIT,
@@ -66,6 +67,7 @@ class MarkovGame(Shown):
         outcomes: the random rewards that an env pays; see `from_outcomes`.
         visits: `(S, A)`, for a game that is only an estimate: how often each pair was tried. See `coverage`.
         state_keys: for a game learned from a `Simulator`: from the env's own values, as text, to their states.
+        agent_ids: for a game learned from an env: what the env calls the agents. By default their names.
 
     Each argument is also an attribute.
 
@@ -90,6 +92,7 @@ class MarkovGame(Shown):
     outcomes: Outcomes | None
     visits: Ints | None
     state_keys: Mapping[str, int]
+    agent_ids: tuple[Hashable, ...]
     joint_actions: Ints
     allowed: Bools
     n_states: int
@@ -115,6 +118,7 @@ class MarkovGame(Shown):
         outcomes: Outcomes | None = None,
         visits: ArrayLike | None = None,
         state_keys: Mapping[str, int] | None = None,
+        agent_ids: Sequence[Hashable] | None = None,
     ) -> None:
         self.action_counts = _action_counts(action_counts)
         self.n_agents, self.n_joint_actions = len(self.action_counts), math.prod(self.action_counts)
@@ -123,6 +127,7 @@ class MarkovGame(Shown):
 
         self.name = str(name)
         self.agent_names = names.distinct("agent_names", agent_names, self.n_agents, "agent")
+        self.agent_ids = checked_ids(agent_ids, self.agent_names)
         self.state_names = names.distinct("state_names", state_names, self.n_states, "state")
         self._state_indices = {state: s for s, state in enumerate(self.state_names)}
         self.state_keys = MappingProxyType({str(key): self._index(s) for key, s in (state_keys or {}).items()})
@@ -171,8 +176,13 @@ class MarkovGame(Shown):
         return None if self.visits is None else coverage_of(self.visits, self.allowed, self.terminal, self.state_names)
 
     def replace(self, **changes: Any) -> "MarkovGame":
-        """A new game with some arguments changed. New transitions or rewards drop the old `outcomes`."""
+        """A new game with some arguments changed. New transitions or rewards drop the old `outcomes`.
+
+        New `agent_names` drop the old `agent_ids`.
+        """
         dropped: dict[str, Any] = {"outcomes": None} if {"transitions", "rewards"} & changes.keys() else {}
+        if "agent_names" in changes:
+            dropped["agent_ids"] = None
         return MarkovGame(**(self._arguments() | dropped | changes))
 
     def state_index(self, state: Any) -> int:
@@ -219,6 +229,8 @@ class MarkovGame(Shown):
     def _arguments(self) -> dict[str, Any]:
         plain = "transitions rewards action_counts initial discount name agent_names state_names action_names tasks"
         arguments = {key: getattr(self, key) for key in [*plain.split(), "terminal", "outcomes", "visits"]}
+        if self.agent_ids != self.agent_names:  # a sweep knows a game by a digest of these arguments
+            arguments["agent_ids"] = self.agent_ids
         return arguments | {key: dict(getattr(self, key)) for key in ("labels", "state_actions", "state_keys")}
 
     def _index(self, state: State) -> int:

@@ -39,6 +39,7 @@ def with_horizon(game: MarkovGame, steps: int) -> MarkovGame:
         game.discount,
         name=f"{game.name} for {steps} step{'s' if steps > 1 else ''}",
         agent_names=game.agent_names,
+        agent_ids=game.agent_ids,
         state_names=names.unique(wanted)[len(game.labels) :],
         action_names=game.action_names,
         labels={label: _with_end(weights[copied]) for label, weights in game.labels.items()},

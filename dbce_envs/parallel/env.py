@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pettingzoo import ParallelEnv
 
 from dbce_envs.model import MarkovGame, names
+from dbce_envs.model.agents import ById
 from dbce_envs.model.checks import whole_number
 from dbce_envs.parallel.sampler import Stepper
 from dbce_envs.rendering.renderer import Renderer
@@ -185,7 +186,7 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
         if not isinstance(actions, Mapping):
             raise TypeError(f"step() takes a dict with an action for {names.listing(self._counts)}, not {actions!r}.")
         for agent in actions:
-            names.check_known("agent", agent, self._counts)
+            names.check_known("agent", str(agent) if isinstance(actions, ById) else agent, self._counts)
         if missing := [agent for agent in self._counts if agent not in actions]:
             raise ValueError(f"No action was given for {names.listing(missing)}.")
 

@@ -1,13 +1,14 @@
 """The mediator of a correlated equilibrium: it draws a joint action and tells each agent only its own part."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dbce_envs import Simulator
+from dbce_envs import MarkovGame, Simulator
 from dbce_envs.importers.action_sets import action_named
 from dbce_envs.importers.estimation import ABSENT
 from dbce_envs.model.agents import ById
@@ -32,16 +33,15 @@ class Mediator:
     """
 
     def __init__(self, source: Source | Solution, policy: Policy | None = None, *, seed: int | None = None) -> None:
-        ids = None
+        given = source
         if isinstance(source, Simulator) and isinstance(policy, Solution):
-            ids, source = _ids_in(source), policy
+            source = policy
         self._game = source.game if isinstance(source, Solution) else game_of(source)
         if policy is None and not isinstance(source, Solution):
             raise TypeError("A Mediator needs a Solution, or a game and a policy.")
         self._choices = Lotteries(policy_of(self._game, source if policy is None else policy))
         self._rng, self._parts = generator(seed).spawn(1)[0], self._game.joint_actions.tolist()
-        own = {str(agent): agent for agent in ids or ()}
-        self._agents = [own.get(name, name) for name in self._game.agent_names]
+        self._agents = _ids_of(given, self._game)
         self._new_advice = dict if all(isinstance(agent, str) for agent in self._agents) else ById
 
     def recommend(self, state: Any) -> dict[Any, Any]:
@@ -65,6 +65,14 @@ class Mediator:
             actions = game.joint_action_names(index, self._choices.draw_one(index, self._rng.random))
         named = zip(self._agents, actions, strict=True)
         return self._new_advice((agent, action_named(action)) for agent, action in named if action != ABSENT)
+
+
+def _ids_of(source: Source | Solution, game: MarkovGame) -> Sequence[Any]:
+    """What the env that the advice is for calls the agents. A saved game may have only their names."""
+    if isinstance(source, Simulator):
+        own = {str(agent): agent for agent in _ids_in(source)}
+        return [own.get(name, name) for name in game.agent_names]
+    return game.agent_ids if isinstance(source, Solution | MarkovGame) else game.agent_names
 
 
 def _ids_in(simulator: Simulator) -> list[Any]:

@@ -13,6 +13,7 @@ from pettingzoo import ParallelEnv
 from dbce_envs import MarkovGame, MarkovGameEnv, Simulator
 from dbce_envs.importers.probe import Probe
 from dbce_envs.model import names
+from dbce_envs.model.agents import by_agent
 from dbce_envs.model.checks import Floats, whole_number
 from dbce_envs.model.policies import policy_of
 from dbce_envs.parallel.env import state_after_step
@@ -71,7 +72,7 @@ def rollout(
     episodes: int = 1,
     steps: int | None = None,
     seed: int | None = 0,
-    agents: Mapping[str, Agent] | None = None,
+    agents: Mapping[Any, Agent] | None = None,
 ) -> Trajectories:
     """Play episodes through the PettingZoo API, with a `Mediator` recommending the actions.
 
@@ -134,9 +135,7 @@ def _checked_agents(game: MarkovGame, env: ParallelEnv[str, Any, Any], agents: M
 def _deciding(agents: Mapping[str, Agent], known: Sequence[str]) -> dict[str, Agent]:
     if not isinstance(agents, Mapping) or not all(map(callable, agents.values())):
         raise TypeError("agents must map names to functions of an observation and a recommended action.")
-    for agent in agents:
-        names.check_known("agent", agent, known)
-    return dict(agents)
+    return by_agent(known, agents)
 
 
 def _room(env: ParallelEnv[str, Any, Any], episodes: int, steps: int | None) -> tuple[Indices, Indices, Floats]:

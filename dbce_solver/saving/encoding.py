@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs import MarkovGame, Outcomes
+from dbce_envs.model.keys import plain
 from dbce_solver.requirements import (
     AtLeast,
     AtMost,
@@ -28,6 +29,8 @@ def encode_game(game: MarkovGame) -> tuple[dict[str, Any], Arrays]:
     data = {key: getattr(game, key) for key in _PLAIN}
     data |= {"labels": list(game.labels), "state_actions": list(game.state_actions.items())}
     data["state_keys"] = dict(game.state_keys)
+    if game.agent_ids != game.agent_names and _is_data(ids := plain(game.agent_ids)):
+        data["agent_ids"] = ids
     arrays: dict[str, Any] = {"rewards": game.rewards, "initial": game.initial}
     arrays |= {"labels": np.array(list(game.labels.values())).reshape(-1, game.n_states)}
     arrays |= {f"transitions_{part}": getattr(game.transitions, part) for part in ("data", "indices", "indptr")}
@@ -57,8 +60,14 @@ def decode_game(data: dict[str, Any], arrays: Arrays) -> MarkovGame:
         outcomes=Outcomes(*(arrays[f"outcomes_{part}"] for part in Outcomes._fields)) if data["has_outcomes"] else None,
         visits=arrays["visits"] if data["estimated"] else None,
         state_keys=data.get("state_keys"),
+        agent_ids=list(map(plain, data["agent_ids"])) if "agent_ids" in data else None,
         **{key: data[key] for key in _PLAIN},
     )
+
+
+def _is_data(value: object) -> bool:
+    """Whether JSON can hold it, with lists for its tuples."""
+    return all(map(_is_data, value)) if isinstance(value, tuple) else isinstance(value, int | str)
 
 
 def encode_requirement(requirement: Requirement | None) -> dict[str, Any] | None:

@@ -10,7 +10,8 @@ from gymnasium.spaces import Discrete
 from pettingzoo import ParallelEnv
 from pettingzoo.utils import parallel_to_aec
 
-from dbce_envs import Simulator
+from dbce_envs import Simulator, from_rollouts, parallel_env, with_horizon
+from dbce_envs.gym import AgentEnv
 from dbce_envs.importers.adapters import adapted
 from dbce_solver import Mediator, Safety, certify, load, mediated, rollout, save, solve
 
@@ -125,6 +126,41 @@ def test_a_mediator_uses_the_ids_of_its_simulator(ids, tmp_path):
     save(solution_for(ids), tmp_path / "saved.dbce")
     assert_advises(Mediator(simulator(ids), solution_for(ids)), ids)
     assert_advises(Mediator(Simulator(Switches(ids)), load(tmp_path / "saved.dbce")), ids)
+
+
+@every_kind_of_id
+def test_a_solution_keeps_the_ids(ids, tmp_path):
+    solution = solution_for(ids)
+    assert_advises(Mediator(solution), ids)
+    assert_advises(Mediator(pickle.loads(pickle.dumps(solution.game)), solution.policy), ids)
+    save(solution, tmp_path / "saved.dbce")
+    loaded = load(tmp_path / "saved.dbce")
+    if isinstance(ids[0], Side):
+        assert loaded.game.agent_ids == ("Side.LEFT", "Side.RIGHT")
+    else:
+        assert_advises(Mediator(loaded), ids)
+
+
+def test_ids_last_until_the_agents_are_renamed():
+    game = from_rollouts(Switches((1, 2)), 200)
+    assert game.agent_ids == game.replace(discount=0.1).agent_ids == with_horizon(game, 2).agent_ids == (1, 2)
+    assert game.replace(agent_names=["ann", "bob"]).agent_ids == ("ann", "bob")
+    with pytest.raises(ValueError, match="agent_ids must be 2 different ids"):
+        game.replace(agent_ids=[1, 1])
+
+
+@every_kind_of_id
+def test_the_envs_of_the_estimate_take_the_ids_too(ids):
+    solution = solution_for(ids)
+    env = parallel_env(solution.game)
+    env.reset()
+    assert list(Mediator(env, solution).recommend((0, 0))) == env.agents
+    assert list(env.step(Mediator(solution).recommend((0, 0)))[1].values()) == [0, 1]
+    assert rollout(env, solution, steps=3, agents={ids[1]: lambda *_: 0}).returns.tolist() == [[0, 0]]
+    for agent, paid in zip(ids, [0, 1], strict=True):
+        alone = AgentEnv(solution.game, solution, agent)
+        alone.reset()
+        assert alone.step(1)[1] == paid
 
 
 @every_kind_of_id
