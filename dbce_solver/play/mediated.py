@@ -1,6 +1,5 @@
 """An env in which a mediator whispers to each agent, so that any learner can find out whether to obey."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +17,6 @@ from dbce_envs.parallel.sampler import Lotteries
 from dbce_solver.play.mediator import Policy, generator
 from dbce_solver.play.simulated import game_behind, place_of, warn_of_new_state
 from dbce_solver.sources import Source, env_of, game_of, resolved
-
-ENDLESS = 2**62
-"""For `episode_steps`, where the env alone ends its episodes."""
 
 
 def mediated(source: Source, policy: Policy) -> ParallelEnv[Any, Any, Any]:
@@ -123,7 +119,7 @@ class MediatedSimulator(Mediated):
 
     def __init__(self, simulator: Simulator, policy: Policy) -> None:
         self.simulator, self.policy = simulator, policy
-        self._probe = Probe(replace(simulator, episode_steps=ENDLESS))
+        self._probe = Probe(simulator)
         adapter = self._probe.adapter
         if not (isinstance(adapter, Simultaneous) and isinstance(adapter.env, ParallelEnv)):
             hint = " pettingzoo.utils.aec_to_parallel converts an AEC env." if isinstance(adapter.env, AECEnv) else ""
@@ -132,11 +128,18 @@ class MediatedSimulator(Mediated):
         self._adapter, self._game = adapter, game_behind(self._probe, policy)
         self._lotteries = None if self._game is None else Lotteries(policy_of(self._game, policy))
 
+    def step(self, actions: dict[Any, Any]) -> tuple[Any, Any, Any, Any, Any]:
+        """If a truncation ends the game, learners are told of a termination, so that they value nothing after it."""
+        observations, rewards, ended, cut, infos = super().step(actions)
+        if self.simulator.ends_on_truncation:
+            ended, cut = {agent: ended[agent] or cut[agent] for agent in ended}, dict.fromkeys(cut, False)
+        return observations, rewards, ended, cut, infos
+
     def _first_advice(self, observations: Any, infos: Any) -> int | None:
         return self._advice_in(self._adapter.after_reset(observations, infos))
 
     def _next_advice(self, result: tuple[Any, Any, Any, Any, Any]) -> int | None:
-        return self._advice_in(self._adapter.after_step(*result))
+        return self._advice_in(self._probe.read(self._adapter.after_step(*result)))
 
     def _advice_in(self, frame: Frame) -> int | None:
         if not any(frame.playing):

@@ -155,6 +155,9 @@ def test_certify_and_an_estimate_alone_warn_of_it_too():
 def test_learners_who_hear_a_mediator_are_certified_up_to_the_truncation():
     source = Simulator(habits.Together(QUIZ, Habits(limit=1)), ends_on_truncation=True)
     advised = mediated(source, solve(source, max_steps=1000))
+    advised.reset()
+    seen, _, ended, cut, _ = advised.step({"agent_0": 1})
+    assert (seen["agent_0"][-2:].tolist(), ended, cut) == ([0, 0], {"agent_0": True}, {"agent_0": False})
     assert certify(advised, lambda seen: seen[:, -2:], max_steps=1000).welfare == pytest.approx(1, abs=1e-4)
 
 
