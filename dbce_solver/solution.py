@@ -105,9 +105,6 @@ class Solution(Shown):
     obstacle: Temptation | None = None
     evidence: Evidence | None = None
 
-    def __post_init__(self) -> None:
-        self.certificate.tolerance = self.settings.tolerance  # so that the two give one verdict
-
     @property
     def solved(self) -> bool:
         """Whether the status is `"optimal"` or `"equilibrium"`."""

@@ -25,7 +25,7 @@ def test_the_share_that_is_played_is_in_the_interval():
 def test_a_policy_from_torchrl_gets_its_row_beside_ours(capsys):
     found = runpy.run_path(str(EXAMPLES / "compare_trained.py"), run_name="__main__")
     ppo, ours = found["results"]
-    assert (ppo.method, ours.method, ours.status) == ("ppo", "dbce", "optimal")
+    assert (ppo.method, ours.method, ours.status) == ("ppo", "dbce", "equilibrium")
     assert ours.error_low <= ours.error <= ours.error_high < ppo.error_low <= ppo.error <= ppo.error_high
     assert ours.max_regret < 1e-6 < ppo.max_regret
     # What PPO learns depends on the processor. Its play may find a state so rare that the regret has no bound.

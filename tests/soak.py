@@ -1,10 +1,13 @@
 """Solve thousands of generated games, each in a process of its own, and list whatever goes wrong.
 
-    python tests/soak.py [--table 2000] [--rollouts 500] [--envs 200] [--first 0] [--jobs 2]
+    python tests/soak.py [--table 2000] [--edges 1000] [--rollouts 500] [--envs 200] [--first 0] [--jobs 2]
 
 A finding is a crash, a hang, a warning, an `unconverged` status or a disagreement with the oracle. To look into one,
 run `examine(seed, method)`. The exit status is 1 if there is any, apart from runs from rollouts that end `unconverged`:
 steps cannot show every equilibrium, and those runs say so.
+
+`--edges` are the tiny games of `edges.py`, on which `refutation.py` tests every claim against all pure policies. Those
+with very long play may end `unconverged` too.
 
 `--envs` are simulators with the habits and twists of `habits.py`. Their 95% bounds must miss now and then, so a miss is
 counted. It is a finding only if they miss significantly more often than one run in twenty.
@@ -21,10 +24,12 @@ from collections import Counter, defaultdict
 from multiprocessing.connection import wait
 from typing import NamedTuple
 
+import edges
 import generators
 import habits
 import numpy as np
 import oracle
+import refutation
 from scipy.stats import binom
 
 from dbce_solver import ConvergenceWarning, Safety, certify, solve
@@ -37,9 +42,12 @@ HANG = 120
 FEW_STEPS = 10_000
 """For `certify`, so that a rare outcome comes only once or twice."""
 
+TOO_LONG = "too long to certify"
+SOUND = ("optimal", "equilibrium", TOO_LONG)
+
 
 class Report(NamedTuple):
-    outcome: str  # a status, or "crash", "hang", "warning" or "disagreement"
+    outcome: str  # a status, `TOO_LONG`, "crash", "hang", "warning" or "disagreement"
     details: str = ""
     seconds: float = 0.0
     misses: tuple[str, ...] = ()  # the claims made with 95% confidence that are false
@@ -49,6 +57,8 @@ def examine(seed, method, **options):
     """Solve the seed's game, with default settings but for `options`, and check the answer against the oracle."""
     if method == "env":
         return examine_env(seed, **options)
+    if method == "edge":
+        return examine_edge(seed, **options)
     case = generators.drawn(seed)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
@@ -63,6 +73,17 @@ def examine(seed, method, **options):
     if solution.solved and seen:
         return Report("warning", str(seen[0].message), seconds)
     return Report(solution.status, solution.reason, seconds)
+
+
+def examine_edge(seed, effort=0.1):
+    """The claims do not depend on how long the search goes on, so it gets little effort."""
+    began = time.process_time()
+    solution, doubts = refutation.refuted(seed, effort=effort)
+    seconds = time.process_time() - began
+    if doubts:
+        return Report("disagreement", "; ".join(doubts), seconds)
+    is_excused = not solution.solved and edges.family_of(seed) in edges.LONG
+    return Report(TOO_LONG if is_excused else solution.status, solution.reason, seconds)
 
 
 def examine_env(seed, draw=habits.twisted, **options):
@@ -215,17 +236,20 @@ def reports(cases, jobs):
             yield *case, report
 
 
-def kind_of_env(seed):
+def kind_of(seed, method):
+    if method != "env":
+        return (edges if method == "edge" else generators).family_of(seed).__name__
     twist = habits.twist_of(seed)
     return f"{twist.__name__ if twist else 'plain'} {habits.drawn(seed)[1].form}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    for flag, default in (("table", 2000), ("rollouts", 500), ("envs", 200), ("first", 0), ("jobs", os.cpu_count())):
+    defaults = {"table": 2000, "edges": 1000, "rollouts": 500, "envs": 200, "first": 0, "jobs": os.cpu_count()}
+    for flag, default in defaults.items():
         parser.add_argument(f"--{flag}", type=int, default=default)
     given = parser.parse_args()
-    counts = {"exact": given.table, "sampled": given.rollouts, "env": given.envs}
+    counts = {"exact": given.table, "edge": given.edges, "sampled": given.rollouts, "env": given.envs}
     cases = [(given.first + k, method) for method, count in counts.items() for k in range(count)]
     solve(oracle.random_game("general", 4, (3, 3), 5), generators.Safety(0))  # so that no run pays for imports
 
@@ -234,10 +258,10 @@ def main():
         outcomes[method][report.outcome] += 1
         seconds[method].append(report.seconds)
         misses.update(report.misses)
-        family = kind_of_env(seed) if method == "env" else generators.family_of(seed).__name__
+        family = kind_of(seed, method)
         if report.misses:
             print(f"missed: {family} {seed}: {', '.join(report.misses)}", flush=True)
-        if report.outcome not in ("optimal", "equilibrium") or report.seconds > HANG / (2 if method == "env" else 10):
+        if report.outcome not in SOUND or report.seconds > HANG / (2 if method in ("env", "edge") else 10):
             print(f"{report.outcome}: {family} {seed}, {method}, {report.seconds:.1f} s. {report.details}", flush=True)
     for method, tally in outcomes.items():
         median, slow, slowest = np.percentile(seconds[method], [50, 99, 100])
@@ -246,7 +270,7 @@ def main():
     del outcomes["sampled"]["unconverged"], outcomes["env"]["unconverged"]
     if max(misses.values(), default=0) > binom.ppf(0.99, given.envs, 0.05):
         return True
-    return any(outcome not in ("optimal", "equilibrium") for tally in outcomes.values() for outcome in tally)
+    return any(outcome not in SOUND for tally in outcomes.values() for outcome in tally)
 
 
 if __name__ == "__main__":

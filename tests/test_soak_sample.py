@@ -1,5 +1,6 @@
 """The first few games of the soak, and every built-in task from rollouts."""
 
+import edges
 import generators
 import oracle
 import pytest
@@ -56,6 +57,22 @@ def test_a_generated_game_is_solved_from_its_table_with_little_effort(seed):
 @pytest.mark.parametrize("seed", range(3), ids=family_and_seed)
 def test_a_generated_game_is_solved_from_rollouts(seed):
     assert_solved(seed, "sampled")
+
+
+QUICK_EDGES = [seed for seed in range(7, 14) if edges.family_of(seed) is not edges.long_chain]
+
+ONCE_REFUTED = [34, 111, 187, 202, 3119, 3349, 3364]
+"""Dust in a policy, infinite figures, rewards out of reach, a pivot, a chance near 1 and an unbounded program."""
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [*QUICK_EDGES, *(pytest.param(seed, marks=pytest.mark.slow) for seed in [*range(14, 33), *ONCE_REFUTED])],
+    ids=lambda seed: f"{edges.family_of(seed).__name__}-{seed}",
+)
+def test_no_claim_about_a_game_at_the_edges_is_refuted(seed):
+    report = soak.examine(seed, "edge", effort=LITTLE if seed in QUICK_EDGES else 0.1)
+    assert report.outcome in soak.SOUND, report.details
 
 
 def assert_solved_from_rollouts(name, key, size, **options):

@@ -41,6 +41,7 @@ def command(
 
     if tolerance is not None:
         stored = replace(stored, settings=settings_from("exact", vars(stored.settings) | {"tolerance": tolerance}))
+        stored.certificate.tolerance = tolerance
     solution = storage.rechecked(stored)
     true = solution.status == stored.status
     words = f"the stored status is {'true' if true else 'NOT true'} at a tolerance of {stored.settings.tolerance:g}"

@@ -15,6 +15,7 @@ from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.evidence import Evidence, judged
 from dbce_solver.certificate.remarks import IMPOSSIBLE, NOT_MET, missed_limits
 from dbce_solver.certificate.timely import in_time
+from dbce_solver.core.incentives import TOLERANCE
 from dbce_solver.presenting import tables
 from dbce_solver.presenting.tables import MISSING
 from dbce_solver.requirements.parts import of_part, parts_of
@@ -34,6 +35,8 @@ def certificate_sheet(proof: Certificate) -> Sheet:
     if proof.evidence is None:
         objection = proof.objection()
         verdict = "yes" if objection is None else f"no: {objection}"
+        if proof.tolerance != TOLERANCE:
+            verdict += f" (at a tolerance of {proof.tolerance:g})"
         return _sheet(proof, [("Equilibrium", verdict), *estimate_facts(proof.game)], [], objection)
     status, reason = judged(proof, proof.evidence.tolerance, None, proof.evidence)
     verdict = " ".join(["not shown." if status == "unconverged" else "yes.", reason, *proof.evidence.remarks])

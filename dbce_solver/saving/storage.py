@@ -17,7 +17,7 @@ from dbce_envs.model import names
 from dbce_envs.model.checks import real_number, whole_number
 from dbce_envs.model.coverage import CAVEAT
 from dbce_envs.model.policies import policy_of
-from dbce_solver.certificate import Certificate, certify
+from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.evidence import Evidence, judged
 from dbce_solver.certificate.figures import Temptation
 from dbce_solver.certificate.remarks import on_limits
@@ -85,9 +85,10 @@ def load_unchecked(path: FilePath) -> MarkovGame | Solution:
         if data.get("default_steps"):
             options["max_steps"] = DefaultSteps(whole_number("max_steps", options["max_steps"], 1))
         evidence = _evidence(data.get("evidence"))
+        settings, policy = settings_from("exact", options), policy_of(game, arrays["policy"])
         solution = Solution(
-            certificate=Certificate(game, policy_of(game, arrays["policy"]), requirement, evidence=evidence),
-            settings=settings_from("exact", options),
+            certificate=Certificate(game, policy, requirement, evidence=evidence, tolerance=settings.tolerance),
+            settings=settings,
             env_steps=whole_number("env_steps", data["env_steps"], 0),
             seconds=real_number("seconds", data["seconds"]),
             history=tuple(map(_iteration, data["history"])),
@@ -128,7 +129,7 @@ def _encode(solution: Solution) -> dict[str, Any]:
 def _without_requirement(solution: Solution) -> Solution:
     if solution.requirement is None:
         return solution
-    proof = certify(solution.game, solution.policy)
+    proof = Certificate(solution.game, solution.policy, None, tolerance=solution.settings.tolerance)
     reason = (
         f"Saved without its requirement ({solution.requirement}), "
         f"for which the status was {solution.status!r} and the error {solution.error:.6g}."

@@ -63,7 +63,7 @@ def finish(
     """If time runs out here too, the policy is kept with what is known of it. `stacklevel` is that of the caller."""
     game, tolerance, prefer = draft.game, draft.settings.tolerance, draft.settings.prefer
     policy = Dynamics.of(game).any_policy() if draft.policy is None else draft.policy
-    certificate = Certificate(game, policy, requirement, draft.lower_bound, draft.evidence)
+    certificate = Certificate(game, policy, requirement, draft.lower_bound, draft.evidence, tolerance=tolerance)
     status: Status = "unconverged"
     sentences = ["There was no time to check whether the best policy found is an equilibrium."]
     history: list[Iteration] = []
