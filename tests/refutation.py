@@ -123,8 +123,10 @@ class Referee:
             return
         rivals = self.pure if proved[1] == "policy" else self.equilibria
         cap = solution.bound if "within the bound" in solution.reason else solution.error
+        sizes = self.exact.values(self.exact.rows(solution.policy), np.abs(self.exact.rewards))
+        collected = (self.exact.initial @ sizes).sum()
         within = [self.preferred(self.values[each], prefer) for each in rivals if self.errors[each] <= cap]
-        if (best := max(within, default=-np.inf)) > bound + 1e-3 * (abs(bound) + np.abs(self.game.rewards).max()):
+        if (best := max(within, default=-np.inf)) > bound + 2e-4 * float(collected) + 1e-11:
             yield f"a {prefer} figure of {best} refutes the bound of {bound}"
 
 

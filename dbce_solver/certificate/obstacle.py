@@ -10,6 +10,7 @@ from dbce_envs.model.checks import Floats
 from dbce_solver.certificate.figures import Certificate, Temptation
 from dbce_solver.core.clock import Clock
 from dbce_solver.core.dynamics import Chain
+from dbce_solver.core.error import Error
 from dbce_solver.core.incentives import Incentives
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.master import BOUND_WORK
@@ -17,7 +18,6 @@ from dbce_solver.core.model import OUTLYING, Model
 from dbce_solver.core.polytopes import Simplices
 from dbce_solver.core.stage import Aims, best_policy
 from dbce_solver.core.state_reduction import is_infinite
-from dbce_solver.core.terms import Error
 from dbce_solver.requirements import error_of
 
 MOST_TRIED = 200

@@ -1,6 +1,7 @@
 """Whether a preference is proved to be served best. The status says nothing of that."""
 
 import math
+from decimal import ROUND_CEILING, Context
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate, Goal, Preference
 from dbce_solver.core.incentives import TOLERANCE
 from dbce_solver.core.lp import Solver
-from dbce_solver.core.model import Model
+from dbce_solver.core.model import ROUNDING, Model
+from dbce_solver.core.terms import RELATIVE
 from dbce_solver.requirements import error_of
 from dbce_solver.search.bounds import least_loss
 from dbce_solver.search.narrowing import can_be_narrowed, narrowed
@@ -36,9 +38,14 @@ def on_preference(proof: Certificate, prefer: Preference, cap: float, is_imposed
         digits = int(np.clip(2 + math.log10(max(abs(own), abs(bound)) / (bound - own)), 4, 12))
         return (
             f"The {subject}, {own:.{digits}g}, is not proved the highest. "
-            f"It is proved only that no {rivals} has over {bound:.{digits}g}."
+            f"It is proved only that no {rivals} has over {_rounded_up(bound, digits):.{digits}g}."
         )
     return f"The {subject} is not proved the highest, and no bound on it is known."
+
+
+def _rounded_up(bound: float, digits: int) -> float:
+    """Rounding down would make it false. Its own last digits are noise, which must not turn a 3 into 3.001."""
+    return float(Context(digits, ROUND_CEILING).create_decimal(f"{bound:.12g}"))
 
 
 def _bound(proof: Certificate, prefer: Preference, cap: float, is_imposed: bool) -> tuple[float, float]:
@@ -60,5 +67,7 @@ def _bound(proof: Certificate, prefer: Preference, cap: float, is_imposed: bool)
     offset, scale = model.units
     level = offset.sum() if prefer == "welfare" else offset.min()
     bound = model.dynamics.mass * (level - scale.max() * least_loss(best, model, Solver(Clock())))
-    precision = PRECISION * scale.max() * min(proof.density.sum(), 100) + proof.value_precision.sum()
+    rounding = proof.value_precision.sum() + ROUNDING * scale.max()
+    collected = proof.value_precision.sum() / ROUNDING  # the sizes of the rewards, which are small if a prize is rare
+    precision = min(PRECISION * scale.max() * min(proof.density.sum(), 100), RELATIVE * collected) + rounding
     return float(bound), float(precision)

@@ -13,10 +13,10 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.dynamics import Dynamics
+from dbce_solver.core.error import Error
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.measures import Densities
 from dbce_solver.core.model import Model, Units
-from dbce_solver.core.terms import Error
 
 Preference = Literal["welfare", "egalitarian"]
 

@@ -13,10 +13,10 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.dynamics import Dynamics, distribution, expectation
+from dbce_solver.core.error import Error
 from dbce_solver.core.lp import Program, Solver
 from dbce_solver.core.measures import DISCOUNTED, Densities
 from dbce_solver.core.polytopes import Simplices
-from dbce_solver.core.terms import Error
 
 MOST_STEPS, MOST_VERTICES = 40, 8
 """Of one descent, and the most new vertices in one step."""

@@ -13,9 +13,10 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.core.dynamics import Chain, Dynamics, distribution, expectation
+from dbce_solver.core.error import Error
 from dbce_solver.core.lp import Program, Solver
 from dbce_solver.core.polytopes import Simplices
-from dbce_solver.core.terms import ABSOLUTE, Error
+from dbce_solver.core.terms import ABSOLUTE
 
 MAX_ROUNDS = 200
 STAGE_WORK, BOUND_WORK = 0.1, 3.0

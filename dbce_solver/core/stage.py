@@ -12,13 +12,13 @@ import numpy as np
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.clock import OutOfTime
 from dbce_solver.core.dynamics import Dynamics, pure_policy
+from dbce_solver.core.error import Error
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate, Goal
 from dbce_solver.core.linearised import Linearised
 from dbce_solver.core.lp import Solver, surviving
 from dbce_solver.core.master import BOUND_WORK, STAGE_WORK, Master
 from dbce_solver.core.polytopes import Equilibria, Simplices
-from dbce_solver.core.terms import Error
 
 
 class Aims(NamedTuple):

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from dbce_envs.model.checks import Bools, Floats
 from dbce_solver.core.clock import time_left
 from dbce_solver.core.dynamics import Chain, Dynamics, distribution
+from dbce_solver.core.error import Error
 from dbce_solver.core.model import Model
-from dbce_solver.core.terms import Error
 from dbce_solver.sampling.choice import Choice
 from dbce_solver.sampling.experience import Experience
 from dbce_solver.sampling.player import playable

@@ -21,7 +21,7 @@ from dbce_envs.model.checks import Floats, real_number
 from dbce_envs.parallel.env import state_after_step
 from dbce_solver.core.clock import time_left
 from dbce_solver.core.dynamics import Chain, Dynamics, distribution
-from dbce_solver.core.terms import Error
+from dbce_solver.core.error import Error
 
 ROUNDS = 200
 EPISODE = 25

@@ -7,6 +7,7 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.core.dynamics import LONGEST_PLAY, Dynamics
+from dbce_solver.core.error import Error
 from dbce_solver.core.goal import Candidate
 from dbce_solver.core.incentives import TOLERANCE, Incentives, is_proved_best
 from dbce_solver.core.lp import Solver, SolverError
@@ -16,7 +17,6 @@ from dbce_solver.core.planning import optimum
 from dbce_solver.core.polytopes import Equilibria, Simplices
 from dbce_solver.core.stage import lower_bound, step_losses
 from dbce_solver.core.stage_games import is_wide
-from dbce_solver.core.terms import Error
 from dbce_solver.search.exact import zero_sum
 from dbce_solver.search.narrowing import can_be_narrowed, narrowed
 

@@ -11,6 +11,7 @@ import numpy as np
 from dbce_envs.model.checks import Bools, Floats
 from dbce_solver.core.clock import Clock, OutOfTime, Progress, Stop, last_look, silent, stop_of
 from dbce_solver.core.dynamics import Chain
+from dbce_solver.core.error import Error
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Candidate, Goal
 from dbce_solver.core.history import Entry, Record
@@ -19,7 +20,6 @@ from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import Model
 from dbce_solver.core.stage import lower_bound
 from dbce_solver.core.subgame import subgame
-from dbce_solver.core.terms import Error
 from dbce_solver.search.exact import one_agent
 from dbce_solver.search.narrowing import Narrowed, lone_agent, narrowed
 from dbce_solver.search.rounds import Plan
@@ -48,7 +48,7 @@ def optimise(
     """
     agent = lone_agent(model)
     if agent is not None and goal.error.convex and len(goal.error.measures) == 1 and goal.prefer is None:
-        plan = plan._replace(refine=False)  # the stage problem is the whole problem
+        plan = plan._replace(refine=False)  # nobody is tempted, so the stages have nothing to add to DBCPI's program
     searched = partial(_optimise, model=model, plan=plan, clock=clock, progress=progress, start=start)
     result = Result(None, "start", (), "finished")
     try:
@@ -79,9 +79,8 @@ def impose(model: Model, goal: Goal, plan: Plan, clock: Clock, progress: Progres
         search(model.obedient().rescaled(), goal, plan, None, Solver(clock), progress, record)
     except (OutOfTime, KeyboardInterrupt) as error:
         stopped = stop_of(error)
-    return Result(
-        None if record.best is None else _policy(record.best, stopped), record.stage, tuple(record.history), stopped
-    )
+    policy = None if record.best is None else _policy(record.best, stopped)
+    return Result(policy, record.stage, tuple(record.history), stopped)
 
 
 def _policy(best: Candidate, stopped: Stop) -> Floats:

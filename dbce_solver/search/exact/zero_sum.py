@@ -16,11 +16,11 @@ import numpy as np
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.core.clock import time_left
 from dbce_solver.core.dynamics import Chain, Dynamics, expectation, pure_policy
+from dbce_solver.core.error import Error
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.matrix_games import MatrixGames, MinimaxEquilibria, Strategies
 from dbce_solver.core.model import ROUNDING, Model
 from dbce_solver.core.stage import least_error
-from dbce_solver.core.terms import Error
 
 MOST_ROUNDS = 60
 """Of Hoffman and Karp's steps. Values that have not converged by then prove nothing, and the search takes over."""

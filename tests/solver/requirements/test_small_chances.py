@@ -1,5 +1,7 @@
 """A small chance is judged, and made least, by its own size."""
 
+import re
+
 import numpy as np
 import oracle
 import pytest
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 
 from dbce_envs import MarkovGame, from_rule
 from dbce_solver import AtLeast, AtMost, DensityFunction, Frequency, Safety, baselines, certify, solve
+from dbce_solver.certificate.preference import on_preference
 
 RARITIES = [1e-4, 1e-8, 1e-12]
 
@@ -154,3 +157,17 @@ def test_the_stages_lower_a_small_chance_as_they_do_a_large_one(seed):
     small = solve(with_a_rare_alarm(game, 1e-9), Safety(6))
     assert small.solved
     assert small.error <= 1.01 * 0.9e-9 * solve(game, Safety([0, 1])).error
+
+
+@pytest.mark.parametrize("least", [1e-5, 1e-9])
+def test_a_small_chance_of_a_prize_is_not_said_to_be_the_highest_welfare(least):
+    """The clerk has nothing at stake. One of its forms gives the client three times the chance that the other does."""
+
+    def rule(state, moves):
+        if state == "won":
+            return [(1, None, [0, 1])]
+        return [(moves[0] * least, "won", [0, 0]), (1 - moves[0] * least, None, [0, 0])]
+
+    game = from_rule(rule, "desk", lambda state: {"clerk": [1, 3] if state == "desk" else [1], "client": [0]})
+    reason = on_preference(certify(game, np.tile([1.0, 0], (3, 1))), "welfare", np.inf)
+    assert float(re.search(r"has over (\S+)\.$", reason)[1]) == pytest.approx(0.99 * 3 * least, rel=2e-3, abs=0)

@@ -13,12 +13,13 @@ from dbce_envs import MarkovGame, Outcomes, make_game
 from dbce_solver import ConvergenceWarning, DensityFunction, DensityTarget, Fairness, Safety, solve, task
 from dbce_solver.core.clock import Clock
 from dbce_solver.core.dynamics import Dynamics
+from dbce_solver.core.error import Error
 from dbce_solver.core.estimate import Estimate
 from dbce_solver.core.goal import Goal
 from dbce_solver.core.lp import Solver
 from dbce_solver.core.model import Model
 from dbce_solver.core.stage import solve_stage
-from dbce_solver.core.terms import Distance, Error
+from dbce_solver.core.terms import Distance
 
 LEAST_SAFETY_ERROR = {"fair_gamble": 0.25, "hunters": 0.5, "collect_explore": 0.25}
 CHICKEN = np.array([[6.0, 2], [7, 0]])
