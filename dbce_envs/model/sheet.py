@@ -100,7 +100,7 @@ class Shown:
 
 def percent(share: float) -> str:
     """To a tenth of a point, but neither 0% nor 100% unless it is that to rounding."""
-    if 1e-6 < share < 0.0005 or 1e-6 < 1 - share < 0.0005:
+    if 1e-15 < share < 0.0005 or 1e-10 < 1 - share < 0.0005:  # a share near 1 has fewer digits to spare
         return "<0.1%" if share < 0.5 else ">99.9%"
     return f"{round(100 * share, 1) + 0.0:.1f}".removesuffix(".0") + "%"
 

@@ -143,7 +143,7 @@ class Frequency(LinearRequirement):
 
     def __str__(self) -> str:
         during = "in" if self.of == "episodes" else "on"
-        return f"visit {in_words(self.states)} {during} {100 * self.share:g}% of {WHOLES[self.of]}"
+        return f"visit {in_words(self.states)} {during} {in_per_cent(self.share)} of {WHOLES[self.of]}"
 
 
 @dataclass(frozen=True)
@@ -246,6 +246,11 @@ def checked_share(share: float) -> float:
     if not 0 <= real_number("share", share) <= 1:
         raise ValueError(f"share must be from 0 to 1 (0.1 is 10%), not {share:g}.")
     return float(share)
+
+
+def in_per_cent(share: float) -> str:
+    """A target near 100% keeps the digits that say how near."""
+    return f"{100 * share:.15g}%" if share > 0.9999 else f"{100 * share:g}%"
 
 
 def as_requirement(given: Asked) -> Requirement | None:

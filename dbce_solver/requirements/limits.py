@@ -6,7 +6,7 @@ from typing import ClassVar
 from dbce_envs import MarkovGame
 from dbce_solver.core.terms import Term
 from dbce_solver.requirements.counting import WHOLES, Of, checked_of, share_distance
-from dbce_solver.requirements.kinds import Requirement, checked_share
+from dbce_solver.requirements.kinds import Requirement, checked_share, in_per_cent
 from dbce_solver.requirements.states import States, in_words, selection, state_weights
 
 
@@ -29,7 +29,7 @@ class Limit(Requirement):
         return [share_distance(game, self.of, sets, factor * self.share, one_sided=True)]
 
     def __str__(self) -> str:
-        limit = f"at {'most' if self._sign > 0 else 'least'} {100 * self.share:g}%"
+        limit = f"at {'most' if self._sign > 0 else 'least'} {in_per_cent(self.share)}"
         where = {"discounted": "in", "steps": f"of {WHOLES['steps']} in", "episodes": "of episodes reach"}[self.of]
         return f"{limit} {where} {in_words(self.states)}"
 

@@ -64,6 +64,12 @@ def test_a_limit_is_judged_by_its_own_size(least):
     assert f"{300 * least:.2g}%" in str(certify(game, setting("brisk"), limit))
 
 
+def test_a_report_does_not_round_a_small_chance_away():
+    report = " ".join(str(certify(pump(1e-8), setting("brisk"), AtLeast("fine", 0.99999998, of="episodes"))).split())
+    assert "at least 99.999998% of episodes reach fine >99.9% missed by 1e-06%" in report
+    assert "fine (>99.9%), leak (<0.1%)" in report
+
+
 @pytest.mark.parametrize("least", [1e-4, 1e-7, 1e-10])
 def test_a_limit_on_success_is_judged_by_the_failures_that_it_allows(least):
     game, limit = pump(least), AtLeast("fine", 1 - 2 * least, of="episodes")
