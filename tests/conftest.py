@@ -1,4 +1,5 @@
 import multiprocessing
+import signal
 
 import gymnasium
 import pettingzoo
@@ -64,3 +65,11 @@ def short_rounds(monkeypatch):
     for name in ("FIRST_STEPS", "AMPLE_TRIES", "SURVEY_STEPS", "TRIAL_STEPS"):
         monkeypatch.setattr(budget, name, getattr(budget, name) // 10)
     monkeypatch.setattr(trial, "TRIAL_STEPS", budget.TRIAL_STEPS)
+
+
+@pytest.fixture
+def live_ctrl_c():
+    """A shell makes a job in the background ignore Ctrl-C, and the tests may be run as one."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

@@ -93,6 +93,7 @@ def test_highs_does_not_call_a_python_that_is_shutting_down():
 
 
 @pytest.mark.parametrize("listens", [False, True])
+@pytest.mark.usefixtures("live_ctrl_c")
 def test_a_held_ctrl_c_acts_where_it_is_heard_or_at_the_end(listens):
     def work():
         with ctrl_c_held() as hear:

@@ -199,7 +199,7 @@ def test_a_drawn_env_is_solved_with_bounds_that_hold(seed, steps):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(1, 6), ids=soak.kind_of_env)
+@pytest.mark.parametrize("seed", range(1, 6), ids=lambda seed: soak.kind_of(seed, "env"))
 def test_nothing_refutes_what_is_said_of_a_twisted_env(seed):
     report = soak.examine_env(seed, max_steps=60_000, effort=0.1)
     assert report.outcome in ("optimal", "equilibrium", "unconverged"), report.details

@@ -199,6 +199,7 @@ class PressInNativeCode(event.Listener):
 
 
 @pytest.mark.parametrize("is_warm", [False, True])
+@pytest.mark.usefixtures("live_ctrl_c")
 def test_ctrl_c_in_native_code_is_neither_lost_nor_harmful(tiny, is_warm):
     if is_warm:
         tiny.code()
