@@ -9,7 +9,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 TRAINERS ?= "torch==2.13.0" "torchrl==0.15.*" "stable-baselines3==2.9.*" "supersuit==3.11.*" "tianshou==2.1.*"
 RLLIB ?= "ray[rllib]==2.61.*"
 LOWEST_TESTS ?= $(patsubst %,tests/envs/%,model parallel games gym rendering importers/test_table*) \
-	$(patsubst %,tests/solver/%,core certificate requirements solving sampling search presenting plots bench cli)
+	$(patsubst %,tests/solver/%,chains problem runtime certificate requirements solving sampling search presenting plots bench cli)
 
 .PHONY: demo test test-slow docs figures lint paper-quick suite-quick test-integration test-rllib test-lowest test-install soak
 

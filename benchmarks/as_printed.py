@@ -31,7 +31,7 @@ class Stage:
         state, action = np.divmod(self._pairs, game.n_joint_actions)
         error = error_of(game, requirement)
         if not error.exact:
-            raise ValueError("The paper's stage problem is an LP, so it takes only the built-in requirements.")
+            raise ValueError("The paper's fixed-Q problem is an LP, so it takes only the built-in requirements.")
         slopes, offsets, term = error.pieces(error.reference)
         caps = np.eye(len(error.terms))[term]
         self._pieces, self._offsets = sp.csr_array(np.c_[slopes[:, state], -caps] * error.unit), offsets * error.unit
@@ -71,7 +71,7 @@ def as_printed(game: MarkovGame, requirement: Requirement, seed: int, steps: int
     policy, playing = uniform, np.setdiff1d(np.arange(game.n_states), game.terminal)
     for rates in np.array_split(np.geomspace(FIRST_RATE, LAST_RATE, steps), max(steps // UPDATES, 1)):
         if (solved := stage.policy(q)) is None:
-            warnings.warn("A stage problem was not solved, so the last policy stood.", RuntimeWarning, stacklevel=2)
+            warnings.warn("A fixed-Q problem was not solved, so the last policy stood.", RuntimeWarning, stacklevel=2)
         policy = policy if solved is None else solved
         states = rng.choice(playing, len(rates))
         actions = Lotteries((1 - exploration) * policy + exploration * uniform).draw(states, rng)

@@ -4,7 +4,6 @@ from dbce_envs import __version__ as __version__
 from dbce_solver import baselines
 from dbce_solver import presenting as presenting  # gives results their text and HTML forms
 from dbce_solver.certificate import Certificate
-from dbce_solver.core.lp import SolverError
 from dbce_solver.play.certifying import certify
 from dbce_solver.play.joint import joint_policy
 from dbce_solver.play.mediated import mediated
@@ -24,6 +23,7 @@ from dbce_solver.requirements import (
     WeightedSum,
     task,
 )
+from dbce_solver.runtime.lp import SolverError
 from dbce_solver.saving.storage import load, save
 from dbce_solver.solution import ConvergenceWarning, Solution
 from dbce_solver.solving import solve

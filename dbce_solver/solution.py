@@ -12,14 +12,14 @@ from dbce_envs.model.checks import Floats
 from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.by_name import Play, Shares
-from dbce_solver.certificate.evidence import Evidence
 from dbce_solver.certificate.figures import Temptation
 from dbce_solver.certificate.timely import in_time
 from dbce_solver.certificate.verdict import Status
-from dbce_solver.core.clock import Stop as Stop
-from dbce_solver.core.goal import Preference
+from dbce_solver.problem.goal import Preference
 from dbce_solver.requirements import Requirement
 from dbce_solver.requirements.parts import Score
+from dbce_solver.runtime.clock import Stop as Stop
+from dbce_solver.sampling.evidence import Evidence
 
 _FIGURES = (
     "policy density error lower_bound parts values start_values welfare max_regret relative_regret max_reg max_bf "

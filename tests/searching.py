@@ -5,14 +5,14 @@ import math
 import numpy as np
 from hypothesis import strategies as st
 
-from dbce_solver.core.clock import Clock, silent
-from dbce_solver.core.error import Error
-from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.goal import Candidate, Goal
-from dbce_solver.core.lp import Solver
-from dbce_solver.core.model import Model
-from dbce_solver.core.reduction import Part, distinct
-from dbce_solver.core.terms import Distance
+from dbce_solver.problem.error import Error
+from dbce_solver.problem.estimate import Estimate
+from dbce_solver.problem.goal import Candidate, Goal
+from dbce_solver.problem.model import Model
+from dbce_solver.problem.terms import Distance
+from dbce_solver.runtime.clock import Clock, silent
+from dbce_solver.runtime.lp import Solver
+from dbce_solver.search.part import Part, distinct
 from dbce_solver.search.stages.attempt import Attempt, Search
 
 seeds = st.integers(0, 10**6)

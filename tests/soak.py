@@ -33,8 +33,8 @@ import refutation
 from scipy.stats import binom
 
 from dbce_solver import ConvergenceWarning, Safety, certify, solve
-from dbce_solver.core.model import ROUNDING
 from dbce_solver.requirements.parts import IdleRequirementWarning
+from dbce_solver.tolerances import ROUNDING
 
 HANG = 120
 """The seconds after which a run counts as hanging."""

@@ -16,8 +16,8 @@ from dbce_solver.bench import entries, identity, journal, workers
 from dbce_solver.bench.entries import Contender, Contenders, Task
 from dbce_solver.bench.results import Results, identities
 from dbce_solver.bench.runs import Job, Run
-from dbce_solver.pools import check_workers
 from dbce_solver.requirements import Asked
+from dbce_solver.runtime.pools import check_workers
 
 _AS_BEFORE: dict[str, dict[str, Any]] = {}
 """A method that keeps a log or a cache changes its own description by running. This leads back to the one before."""

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 from functools import partial
 
 from dbce_solver.bench.runs import Job, Run, execute
-from dbce_solver.pools import Pool, cluster, cores, submitted
+from dbce_solver.runtime.pools import Pool, cluster, cores, submitted
 
 Runs = Generator[Run, None, None]
 

@@ -7,7 +7,7 @@ import numpy as np
 from dbce_envs import MarkovGame
 from dbce_envs.model import names
 from dbce_envs.model.checks import Floats, Ints
-from dbce_solver.core.clock import time_left
+from dbce_solver.runtime.clock import time_left
 
 Play = dict[str, dict[tuple[str, ...], float]]
 

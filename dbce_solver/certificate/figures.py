@@ -12,21 +12,22 @@ from dbce_envs.model.checks import Floats, frozen
 from dbce_envs.model.policies import policy_of
 from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate import by_name
-from dbce_solver.core.advice import Advised, incentives_of
-from dbce_solver.core.clock import Clock
-from dbce_solver.core.dynamics import Chain
-from dbce_solver.core.incentives import TOLERANCE, Incentives
-from dbce_solver.core.long_run import RecurrentClass, long_run_shares, recurrent_classes
-from dbce_solver.core.lp import Solver
-from dbce_solver.core.model import ROUNDING, Model
-from dbce_solver.core.stage import lower_bound
-from dbce_solver.core.state_reduction import is_infinite
+from dbce_solver.chains.dynamics import Chain
+from dbce_solver.chains.long_run import RecurrentClass, long_run_shares, recurrent_classes
+from dbce_solver.chains.state_reduction import is_infinite
+from dbce_solver.fixed_q.solving import lower_bound
+from dbce_solver.problem.advice import Advised, incentives_of
+from dbce_solver.problem.incentives import Incentives
+from dbce_solver.problem.model import Model
 from dbce_solver.requirements import Asked, Requirement, States, as_requirement, error_of, state_weights
 from dbce_solver.requirements.counting import Of, checked_of, measure_of, share_of
 from dbce_solver.requirements.parts import Score, scores
+from dbce_solver.runtime.clock import Clock
+from dbce_solver.runtime.lp import Solver
 from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.search.bounds import equilibrium_bound
 from dbce_solver.sources import Source, game_of, warn_of_unseen
+from dbce_solver.tolerances import ROUNDING, TOLERANCE
 
 IGNORES_WRAPPERS = "certify uses the game's own table, so it ignores a wrapper. To include one, certify a Simulator."
 

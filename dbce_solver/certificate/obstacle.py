@@ -8,17 +8,17 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.certificate.figures import Certificate, Temptation
-from dbce_solver.core.clock import Clock
-from dbce_solver.core.dynamics import Chain
-from dbce_solver.core.error import Error
-from dbce_solver.core.incentives import Incentives
-from dbce_solver.core.lp import Solver
-from dbce_solver.core.master import BOUND_WORK
-from dbce_solver.core.model import OUTLYING, Model
-from dbce_solver.core.polytopes import Simplices
-from dbce_solver.core.stage import Aims, best_policy
-from dbce_solver.core.state_reduction import is_infinite
+from dbce_solver.chains.dynamics import Chain
+from dbce_solver.chains.state_reduction import is_infinite
+from dbce_solver.fixed_q.master import BOUND_WORK
+from dbce_solver.fixed_q.polytopes import Simplices
+from dbce_solver.fixed_q.solving import Aims, best_policy
+from dbce_solver.problem.error import Error
+from dbce_solver.problem.incentives import Incentives
+from dbce_solver.problem.model import OUTLYING, Model
 from dbce_solver.requirements import error_of
+from dbce_solver.runtime.clock import Clock
+from dbce_solver.runtime.lp import Solver
 
 MOST_TRIED = 200
 

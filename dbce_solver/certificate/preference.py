@@ -7,16 +7,15 @@ import numpy as np
 
 from dbce_solver.certificate.figures import Certificate
 from dbce_solver.certificate.obstacle import MOST_PAIRS
-from dbce_solver.core.clock import Clock
-from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.goal import Candidate, Goal, Preference
-from dbce_solver.core.incentives import TOLERANCE
-from dbce_solver.core.lp import Solver
-from dbce_solver.core.model import ROUNDING, Model
-from dbce_solver.core.terms import RELATIVE
+from dbce_solver.problem.estimate import Estimate
+from dbce_solver.problem.goal import Candidate, Goal, Preference
+from dbce_solver.problem.model import Model
 from dbce_solver.requirements import error_of
+from dbce_solver.runtime.clock import Clock
+from dbce_solver.runtime.lp import Solver
 from dbce_solver.search.bounds import least_loss
 from dbce_solver.search.narrowing import can_be_narrowed, narrowed
+from dbce_solver.tolerances import RELATIVE, ROUNDING, TOLERANCE
 
 PRECISION = 1e-5
 """A shortfall of this share of a range of rewards in each step is none. Regret within the tolerance can buy as much."""

@@ -5,16 +5,16 @@ import math
 from dbce_envs.model import names
 from dbce_envs.model.sheet import percent
 from dbce_solver.certificate.figures import Certificate, certify
-from dbce_solver.core.clock import Clock
-from dbce_solver.core.dynamics import Dynamics
-from dbce_solver.core.lp import Solver
-from dbce_solver.core.polytopes import Simplices
-from dbce_solver.core.stage import least_error
+from dbce_solver.chains.dynamics import Dynamics
+from dbce_solver.fixed_q.polytopes import Simplices
+from dbce_solver.fixed_q.solving import least_error
 from dbce_solver.requirements import AtMost, Frequency, Safety, WeightedSum, error_of, state_weights
 from dbce_solver.requirements.counting import WHOLES, is_a_set
 from dbce_solver.requirements.limits import Limit
 from dbce_solver.requirements.parts import Score, of_part, parts_of
 from dbce_solver.requirements.states import in_words
+from dbce_solver.runtime.clock import Clock
+from dbce_solver.runtime.lp import Solver
 
 IMPOSSIBLE, NOT_MET = "No policy can meet the limits", "The limits are not met"
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from dbce_solver.core.clock import OutOfTime
+from dbce_solver.runtime.clock import OutOfTime
 
 Figure = TypeVar("Figure")
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Literal
 
 from dbce_solver.certificate.figures import Certificate
-from dbce_solver.core.clock import OutOfTime
+from dbce_solver.runtime.clock import OutOfTime
 
 Status = Literal["optimal", "equilibrium", "unconverged", "infeasible", "imposed"]
 

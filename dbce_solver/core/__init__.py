@@ -1,1 +1,1 @@
-"""The maths of DBCPI: chains, regrets, the stage problem and the loop."""
+"""Import paths of earlier releases."""

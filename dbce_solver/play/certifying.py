@@ -15,12 +15,8 @@ from dbce_envs.model.checks import Floats, whole_number
 from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.figures import IGNORES_WRAPPERS
-from dbce_solver.core.advice import Advised
-from dbce_solver.core.clock import Clock
-from dbce_solver.core.dynamics import Dynamics
-from dbce_solver.core.goal import Goal
-from dbce_solver.core.lp import Solver
-from dbce_solver.core.stage import lower_bound
+from dbce_solver.chains.dynamics import Dynamics
+from dbce_solver.fixed_q.solving import lower_bound
 from dbce_solver.play.joint import OwnPolicies, are_own_policies, joint_policy
 from dbce_solver.play.mediated import MediatedGame, MediatedSimulator, mediator_in
 from dbce_solver.play.mediator import Policy, generator
@@ -32,7 +28,11 @@ from dbce_solver.play.trained import (
     own_in_estimate,
 )
 from dbce_solver.play.watching import Watcher
+from dbce_solver.problem.advice import Advised
+from dbce_solver.problem.goal import Goal
 from dbce_solver.requirements import Asked, Requirement, as_requirement, error_of
+from dbce_solver.runtime.clock import Clock
+from dbce_solver.runtime.lp import Solver
 from dbce_solver.sampling.budget import Budget
 from dbce_solver.sampling.choice import Choice
 from dbce_solver.sampling.evidence import LEARNED_TOLERANCE

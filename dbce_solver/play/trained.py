@@ -11,12 +11,12 @@ from dbce_envs import MarkovGame
 from dbce_envs.importers.action_sets import ActionSet
 from dbce_envs.model.checks import Bools, Floats
 from dbce_envs.model.policies import checked_chances, multiplied, policy_of
-from dbce_solver.core.advice import Advised
-from dbce_solver.core.dynamics import distribution
+from dbce_solver.chains.dynamics import distribution
 from dbce_solver.play.joint import BATCH, OwnPolicies, in_order
 from dbce_solver.play.mediated import MediatedGame, MediatedSimulator
 from dbce_solver.play.simulated import game_behind, place_of, warn_of_new_state
 from dbce_solver.play.watching import Watcher, batched, chances_of
+from dbce_solver.problem.advice import Advised
 from dbce_solver.sampling.experience import Experience
 from dbce_solver.sampling.player import playable
 from dbce_solver.sources import game_of

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.core.dynamics import terminal_mask
-from dbce_solver.core.measures import DISCOUNTED, Played
-from dbce_solver.core.terms import Distance, Term
+from dbce_solver.chains.dynamics import terminal_mask
+from dbce_solver.problem.measures import DISCOUNTED, Played
+from dbce_solver.problem.terms import Distance, Term
 from dbce_solver.requirements import Asked, LinearRequirement, States, as_requirement, state_weights
 from dbce_solver.requirements.counting import Of, checked_of, mass_of, measure_of
 

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch, Rectangle
 from dbce_envs.model.checks import Floats, Ints
 from dbce_envs.rendering import FloorMap
 from dbce_solver.certificate import Certificate
-from dbce_solver.core.dynamics import Dynamics
+from dbce_solver.chains.dynamics import Dynamics
 from dbce_solver.plots import style
 
 MOST_AGENTS, MOST_NUMBERED = 3, 10

@@ -15,7 +15,7 @@ from dbce_envs.model.sheet import percent
 from dbce_envs.rendering import FloorMap
 from dbce_envs.rendering.renderer import scene_for
 from dbce_solver.certificate import Certificate
-from dbce_solver.core.dynamics import terminal_mask
+from dbce_solver.chains.dynamics import terminal_mask
 from dbce_solver.plots import style
 from dbce_solver.plots.floor import maps
 from dbce_solver.presenting.results import title

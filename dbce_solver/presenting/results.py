@@ -12,15 +12,16 @@ from dbce_envs.model.coverage import CAVEAT
 from dbce_envs.model.description import estimate_facts
 from dbce_envs.model.sheet import Sheet, Table, percent, sheet_of
 from dbce_solver.certificate import Certificate
-from dbce_solver.certificate.evidence import Evidence, judged
+from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.remarks import IMPOSSIBLE, NOT_MET, missed_limits
 from dbce_solver.certificate.timely import in_time
-from dbce_solver.core.incentives import TOLERANCE
 from dbce_solver.presenting import tables
 from dbce_solver.presenting.tables import MISSING
 from dbce_solver.requirements.parts import of_part, parts_of
+from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.solution import Solution
 from dbce_solver.solving.methods import METHODS
+from dbce_solver.tolerances import TOLERANCE
 
 Fact = tuple[str, str]
 

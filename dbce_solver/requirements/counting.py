@@ -7,9 +7,9 @@ import numpy as np
 
 from dbce_envs.model import MarkovGame, names
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.dynamics import Dynamics, terminal_mask
-from dbce_solver.core.measures import DISCOUNTED, Episodes, Measure, Steps
-from dbce_solver.core.terms import Distance
+from dbce_solver.chains.dynamics import Dynamics, terminal_mask
+from dbce_solver.problem.measures import DISCOUNTED, Episodes, Measure, Steps
+from dbce_solver.problem.terms import Distance
 
 Of = Literal["discounted", "steps", "episodes"]
 

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Floats, numbers, real_number
-from dbce_solver.core.error import Error
-from dbce_solver.core.terms import Distance, Function, Term
+from dbce_solver.problem.error import Error
+from dbce_solver.problem.terms import Distance, Function, Term
 from dbce_solver.requirements.counting import WHOLES, Of, checked_of, mass_of, measure_of, share_distance
 from dbce_solver.requirements.states import States, in_words, is_list, selection, state_weights
 

@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 from dbce_envs import MarkovGame
-from dbce_solver.core.terms import Term
+from dbce_solver.problem.terms import Term
 from dbce_solver.requirements.counting import WHOLES, Of, checked_of, share_distance
 from dbce_solver.requirements.kinds import Requirement, checked_share, in_per_cent
 from dbce_solver.requirements.states import States, in_words, selection, state_weights

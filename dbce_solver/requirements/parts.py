@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dbce_envs import MarkovGame
-from dbce_solver.core.dynamics import Chain, terminal_mask
-from dbce_solver.core.terms import Distance
+from dbce_solver.chains.dynamics import Chain, terminal_mask
+from dbce_solver.problem.terms import Distance
 from dbce_solver.requirements.counting import Of, mass_of, measure_of, resolved
 from dbce_solver.requirements.kinds import Fairness, Frequency, Requirement, Safety, WeightedSum, error_of
 from dbce_solver.requirements.limits import Limit

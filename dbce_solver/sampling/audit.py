@@ -10,6 +10,7 @@ from scipy.special import chdtrc, rel_entr
 from dbce_envs import MarkovGame
 from dbce_envs.importers.tally import Steps, Tally, sums
 from dbce_envs.model.checks import Bools, Floats, Ints
+from dbce_solver.tolerances import ROUNDING
 
 ALARM, HIDDEN_ALARM = 1e-6, 1e-3
 """The chance of a false alarm at most: of a test against a table, of which a run makes many, and of the other."""
@@ -121,7 +122,7 @@ def _rounding(means: Floats) -> Floats:
     own = np.abs(means)
     typical = np.quantile(own, 0.5, axis=0, method="lower")
     limits = np.maximum(own, typical), 100 * own, np.ptp(means, axis=0) + own / 100
-    return np.asarray(np.maximum(1e-3 * np.min(limits, axis=0), 1e-13 * typical))
+    return np.asarray(np.maximum(1e-3 * np.min(limits, axis=0), ROUNDING * typical))
 
 
 def _groupings(steps: Steps, luck: Floats, on_policy: Bools, width: int) -> Iterator[tuple[str, Ints]]:

@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.model.checks import Bools, Floats
-from dbce_solver.core.clock import time_left
-from dbce_solver.core.dynamics import Chain, Dynamics, distribution
-from dbce_solver.core.error import Error
-from dbce_solver.core.model import Model
+from dbce_solver.chains.dynamics import Chain, Dynamics, distribution
+from dbce_solver.problem.error import Error
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import time_left
 from dbce_solver.sampling.choice import Choice
 from dbce_solver.sampling.experience import Experience
 from dbce_solver.sampling.player import playable

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from dbce_solver.core.clock import Clock
+from dbce_solver.runtime.clock import Clock
 from dbce_solver.sampling.experience import Experience
 from dbce_solver.sampling.samplers import Batches, Sampler
 

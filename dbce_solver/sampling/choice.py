@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.advice import Advised, incentives_of
-from dbce_solver.core.clock import Clock, OutOfTime, Stop, stop_of, within
-from dbce_solver.core.goal import Goal
-from dbce_solver.core.history import Entry
-from dbce_solver.core.incentives import Incentives
-from dbce_solver.core.model import Model
+from dbce_solver.problem.advice import Advised, incentives_of
+from dbce_solver.problem.goal import Goal
+from dbce_solver.problem.incentives import Incentives
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import Clock, OutOfTime, Stop, stop_of, within
 from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.sampling.experience import Experience
+from dbce_solver.search.history import Entry
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from dbce_envs.importers.adapters import Adapter
 from dbce_envs.importers.exploration import Explorer, Go
 from dbce_envs.importers.probe import Probe, Seen, close
 from dbce_envs.importers.tally import Steps, Tally
-from dbce_solver.pools import Team, cause_of, handed_over, submitted
+from dbce_solver.runtime.pools import Team, cause_of, handed_over, submitted
 
 Walk = Callable[[Explorer, int, Go], None]
 """Takes so many steps with an explorer."""

@@ -16,11 +16,12 @@ from dbce_envs import MarkovGame
 from dbce_envs.importers.cuts import NEGLIGIBLE
 from dbce_envs.importers.tally import Tally, sums
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.core.clock import time_left
-from dbce_solver.core.dynamics import Chain, Dynamics, distribution
-from dbce_solver.core.model import Model
+from dbce_solver.chains.dynamics import Chain, Dynamics, distribution
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import time_left
 from dbce_solver.sampling.bootstrap import Bootstrap
 from dbce_solver.sampling.player import playable, with_bonus
+from dbce_solver.tolerances import DUST
 
 ALIKE = 1e-4
 """Rewards count as alike unless chance would spread their means so widely less often than this."""
@@ -202,7 +203,7 @@ class Experience:
                 apart = means - guessed[pairs]
                 rewards = guessed + sums(pairs, shares[:, None] * apart * scatter.any(axis=0), len(tries))
             moves = sp.csr_array((shares[order], after[order], np.append(0, ends)), (len(tries), len(self.tries)))
-            moves.data[moves.data < 1e-12] = 0.0
+            moves.data[moves.data < DUST] = 0.0
             moves.eliminate_zeros()
             initial = self.game.initial if self.starts is None else rng.gamma(self.starts)
             yield self._model(moves, rewards.reshape(self.model.rewards.shape), initial / initial.sum())

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dbce_solver.core.clock import OutOfTime
+from dbce_solver.runtime.clock import OutOfTime
 from dbce_solver.sampling.bounds import seems_to_hold
 from dbce_solver.sampling.budget import STEPS_BY, SURVEY_BY, Budget
 from dbce_solver.sampling.choice import Choice, Chooser, Learned, last_of

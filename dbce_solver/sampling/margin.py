@@ -18,12 +18,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.model.checks import Floats, Ints
-from dbce_solver.core.dynamics import Chain, Dynamics, distribution, expectation
-from dbce_solver.core.goal import Goal
-from dbce_solver.core.incentives import Incentives
-from dbce_solver.core.lp import Answer, Program, Solver
-from dbce_solver.core.measures import Densities
-from dbce_solver.core.model import Model
+from dbce_solver.chains.dynamics import Chain, Dynamics, distribution, expectation
+from dbce_solver.problem.goal import Goal
+from dbce_solver.problem.incentives import Incentives
+from dbce_solver.problem.measures import Densities
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.lp import Answer, Program, Solver
 from dbce_solver.sampling.experience import Experience
 
 DRAWS = 48

@@ -19,9 +19,9 @@ from pettingzoo import ParallelEnv
 from dbce_envs import MarkovGameEnv
 from dbce_envs.model.checks import Floats, real_number
 from dbce_envs.parallel.env import state_after_step
-from dbce_solver.core.clock import time_left
-from dbce_solver.core.dynamics import Chain, Dynamics, distribution
-from dbce_solver.core.error import Error
+from dbce_solver.chains.dynamics import Chain, Dynamics, distribution
+from dbce_solver.problem.error import Error
+from dbce_solver.runtime.clock import time_left
 
 ROUNDS = 200
 EPISODE = 25

@@ -11,11 +11,11 @@ import numpy as np
 from dbce_envs.importers.tally import Steps
 from dbce_envs.model.checks import Floats
 from dbce_envs.parallel.sampler import Lotteries
-from dbce_solver.core.clock import time_left
-from dbce_solver.core.deviations import Deviations
-from dbce_solver.core.dynamics import Dynamics, expectation
-from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.model import Units
+from dbce_solver.chains.dynamics import Dynamics, expectation
+from dbce_solver.problem.deviations import Deviations
+from dbce_solver.problem.estimate import Estimate
+from dbce_solver.problem.model import Units
+from dbce_solver.runtime.clock import time_left
 from dbce_solver.sampling.player import Player
 
 FIRST_RATE, LAST_RATE = 0.3, 0.001

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from dbce_envs.model.ending import endless_states
-from dbce_solver.core.clock import last_look
-from dbce_solver.core.dynamics import terminal_mask
+from dbce_solver.chains.dynamics import terminal_mask
+from dbce_solver.runtime.clock import last_look
 from dbce_solver.sampling import bounds
 from dbce_solver.sampling.budget import TRIAL_BY, TRIAL_STEPS, Budget
 from dbce_solver.sampling.choice import Choice, Chooser

@@ -18,10 +18,11 @@ from dbce_envs.model.checks import real_number, whole_number
 from dbce_envs.model.coverage import CAVEAT
 from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate import Certificate
-from dbce_solver.certificate.evidence import Evidence, judged
+from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.figures import Temptation
 from dbce_solver.certificate.remarks import on_limits
 from dbce_solver.certificate.verdict import Status, verdict_on_a_plan
+from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.saving import archive
 from dbce_solver.saving.encoding import decode_game, decode_requirement, encode_game, encode_requirement
 from dbce_solver.saving.suffixes import check_suffix

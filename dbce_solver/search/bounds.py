@@ -6,19 +6,20 @@ from contextlib import suppress
 import numpy as np
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.dynamics import LONGEST_PLAY, Dynamics
-from dbce_solver.core.error import Error
-from dbce_solver.core.goal import Candidate
-from dbce_solver.core.incentives import TOLERANCE, Incentives, is_proved_best
-from dbce_solver.core.lp import Solver, SolverError
-from dbce_solver.core.master import Master
-from dbce_solver.core.model import Model
-from dbce_solver.core.planning import optimum
-from dbce_solver.core.polytopes import Equilibria, Simplices
-from dbce_solver.core.stage import lower_bound, step_losses
-from dbce_solver.core.stage_games import is_wide
+from dbce_solver.chains.dynamics import Dynamics
+from dbce_solver.chains.planning import optimum
+from dbce_solver.fixed_q.master import Master
+from dbce_solver.fixed_q.one_round import is_wide
+from dbce_solver.fixed_q.polytopes import Equilibria, Simplices
+from dbce_solver.fixed_q.solving import lower_bound, step_losses
+from dbce_solver.problem.error import Error
+from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.incentives import Incentives, is_proved_best
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.lp import Solver, SolverError
 from dbce_solver.search.exact import zero_sum
 from dbce_solver.search.narrowing import can_be_narrowed, narrowed
+from dbce_solver.tolerances import LONGEST_PLAY, TOLERANCE
 
 
 def equilibrium_bound(model: Model, error: Error, policy: Floats, solver: Solver) -> float:

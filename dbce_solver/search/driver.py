@@ -9,21 +9,21 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats
-from dbce_solver.core.clock import Clock, OutOfTime, Progress, Stop, last_look, silent, stop_of
-from dbce_solver.core.dynamics import Chain
-from dbce_solver.core.error import Error
-from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.goal import Candidate, Goal
-from dbce_solver.core.history import Entry, Record
-from dbce_solver.core.incentives import Incentives
-from dbce_solver.core.lp import Solver
-from dbce_solver.core.model import Model
-from dbce_solver.core.stage import lower_bound
-from dbce_solver.core.subgame import subgame
+from dbce_solver.chains.dynamics import Chain
+from dbce_solver.fixed_q.solving import lower_bound
+from dbce_solver.problem.error import Error
+from dbce_solver.problem.estimate import Estimate
+from dbce_solver.problem.goal import Candidate, Goal
+from dbce_solver.problem.incentives import Incentives
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import Clock, OutOfTime, Progress, Stop, last_look, silent, stop_of
+from dbce_solver.runtime.lp import Solver
 from dbce_solver.search.exact import one_agent
+from dbce_solver.search.history import Entry, Record
 from dbce_solver.search.narrowing import Narrowed, lone_agent, narrowed
 from dbce_solver.search.rounds import Plan
 from dbce_solver.search.sequence import search
+from dbce_solver.search.subgame import subgame
 
 STRICTER = 100
 """What divides the tolerance of a second search, if the first one's equilibrium is none of the whole game."""

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats
-from dbce_solver.core.dynamics import LONGEST_PLAY, Dynamics
-from dbce_solver.core.incentives import is_proved_best
-from dbce_solver.core.model import Model
-from dbce_solver.core.planning import without_ruinous
-from dbce_solver.core.reduction import Part, distinct, in_play
+from dbce_solver.chains.dynamics import Dynamics
+from dbce_solver.problem.incentives import is_proved_best
+from dbce_solver.problem.model import Model
 from dbce_solver.search.exact import one_agent
+from dbce_solver.search.part import Part, distinct, in_play
+from dbce_solver.search.reductions.ruinous import without_ruinous
+from dbce_solver.tolerances import LONGEST_PLAY
 
 
 class Narrowed(NamedTuple):

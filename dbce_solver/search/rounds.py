@@ -16,17 +16,17 @@ from itertools import count
 from typing import NamedTuple
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.clock import Clock, Progress, last_look
-from dbce_solver.core.goal import Candidate, Goal
-from dbce_solver.core.history import Record
-from dbce_solver.core.lp import Solver, SolverError
-from dbce_solver.core.model import Model
-from dbce_solver.core.terms import RELATIVE
+from dbce_solver.problem.goal import Candidate, Goal
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import Clock, Progress, last_look
+from dbce_solver.runtime.lp import Solver, SolverError
 from dbce_solver.search.bounds import least_loss
+from dbce_solver.search.history import Record
 from dbce_solver.search.stages.allowance import MOST_WORK, allowance
 from dbce_solver.search.stages.attempt import Search
 from dbce_solver.search.stages.table import POLISHES, STAGES, Situation
 from dbce_solver.search.workers import WORK_DONE, Finding, Order, Workers
+from dbce_solver.tolerances import RELATIVE
 
 IDLE_ROUNDS = 4
 """The search ends after so many rounds without gain."""
@@ -59,7 +59,7 @@ class Plan(NamedTuple):
 def refine(model: Model, plan: Plan, start: Floats | None, solver: Solver, progress: Progress, record: Record) -> None:
     """Find an equilibrium if the `record` has none, lower its error, and then serve the preference."""
     if record.leader.is_equilibrium and model.has_fixed_gains:
-        return  # the stage problem was the whole problem
+        return  # the fixed-Q problem was the whole problem
     goal = _magnified(record.leader)
     record.best = Candidate(goal, record.leader.estimate)
     with Workers(plan.jobs, solver.clock) as workers:

@@ -6,18 +6,18 @@ from functools import partial
 from itertools import islice
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.clock import Progress
-from dbce_solver.core.dbcpi import dbcpi
-from dbce_solver.core.dynamics import expectation, without_traces
-from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.goal import Candidate, Goal
-from dbce_solver.core.history import Record
-from dbce_solver.core.lp import Solver, surviving
-from dbce_solver.core.model import Model
-from dbce_solver.core.planning import must_last_too_long
-from dbce_solver.core.polytopes import Equilibria
+from dbce_solver.chains.dynamics import expectation, without_traces
+from dbce_solver.chains.planning import must_last_too_long
+from dbce_solver.fixed_q.dbcpi import dbcpi
+from dbce_solver.fixed_q.polytopes import Equilibria
+from dbce_solver.problem.estimate import Estimate
+from dbce_solver.problem.goal import Candidate, Goal
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import Progress
+from dbce_solver.runtime.lp import Solver, surviving
 from dbce_solver.search.exact import zero_sum
 from dbce_solver.search.exact.backward_induction import backward_induction
+from dbce_solver.search.history import Record
 from dbce_solver.search.rounds import Plan, refine
 
 IDLE_ITERATIONS = 6
@@ -93,7 +93,7 @@ def _run_methods(
 
 
 def _first_policy(model: Model, solver: Solver, progress: Progress) -> Floats:
-    """Random play; or where that is costly to evaluate, the nearest stage equilibria for a rough Q of it."""
+    """Random play; or where that is costly to evaluate, the nearest one-round equilibria for a rough Q of it."""
     dynamics, policy = model.dynamics, model.dynamics.uniform_policy()
     if not dynamics.is_large:
         return policy

@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.blas import one_blas_thread
-from dbce_solver.core.clock import Clock, OutOfTime, Progress, silent, within
-from dbce_solver.core.lp import Solver, SolverError
-from dbce_solver.pools import cause_of, cores, handed_over
+from dbce_solver.runtime.blas import one_blas_thread
+from dbce_solver.runtime.clock import Clock, OutOfTime, Progress, silent, within
+from dbce_solver.runtime.lp import Solver, SolverError
+from dbce_solver.runtime.pools import cause_of, cores, handed_over
 from dbce_solver.search.stages.attempt import Attempt, Search
 from dbce_solver.search.stages.table import Stage
 

@@ -10,20 +10,21 @@ from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Floats
 from dbce_envs.model.coverage import CAVEAT
 from dbce_solver.certificate import Certificate
-from dbce_solver.certificate.evidence import Evidence, judged
+from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.obstacle import in_words, obstacle
 from dbce_solver.certificate.preference import on_preference
 from dbce_solver.certificate.remarks import on_limits, on_shares
 from dbce_solver.certificate.verdict import Status, verdict_on_a_plan
-from dbce_solver.core.clock import Clock, OutOfTime, Stop, within
-from dbce_solver.core.dynamics import Dynamics
-from dbce_solver.core.history import Entry
-from dbce_solver.core.incentives import Incentives
-from dbce_solver.core.lp import surviving
-from dbce_solver.core.model import Model
+from dbce_solver.chains.dynamics import Dynamics
+from dbce_solver.problem.incentives import Incentives
+from dbce_solver.problem.model import Model
 from dbce_solver.requirements import Requirement
 from dbce_solver.requirements.parts import IdleRequirementWarning, slips
+from dbce_solver.runtime.clock import Clock, OutOfTime, Stop, within
+from dbce_solver.runtime.lp import surviving
+from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.sampling.player import with_bonus
+from dbce_solver.search.history import Entry
 from dbce_solver.solution import ConvergenceWarning, Iteration, Settings, Solution
 from dbce_solver.solving.findings import USE_THE_TABLE
 from dbce_solver.solving.problem import Algorithm

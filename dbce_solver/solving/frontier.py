@@ -18,16 +18,17 @@ from dbce_envs import Simulator
 from dbce_envs.model.checks import whole_number
 from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate.by_name import data_frame
-from dbce_solver.core.blas import one_blas_thread
-from dbce_solver.core.clock import Clock, OutOfTime, Progress, silent, stop_of
 from dbce_solver.requirements import Asked, Requirement, as_requirement
 from dbce_solver.requirements.parts import IdleRequirementWarning
+from dbce_solver.runtime.blas import one_blas_thread
+from dbce_solver.runtime.clock import Clock, OutOfTime, Progress, silent, stop_of
 from dbce_solver.solution import ConvergenceWarning, Solution, Stop
 from dbce_solver.solving.problem import Algorithm
 from dbce_solver.solving.progress import reporter
 from dbce_solver.solving.run import run
 from dbce_solver.solving.settings import settings_from
 from dbce_solver.sources import Source, resolved
+from dbce_solver.tolerances import TOLERANCE
 
 WARM_EFFORT = 0.005
 """The effort of a search from a neighbour, as a share of that at the ends."""
@@ -226,4 +227,4 @@ def _welfare_tie(point: Solution) -> float:
     played = (point.policy * np.isfinite(point.density)[:, None]).nonzero()  # a rest for ever pays nothing
     visits, rewards = point.density[played[0]] * point.policy[played], point.game.rewards[played]
     varying = visits @ np.abs(rewards - visits @ rewards / (visits.sum() or 1.0))
-    return float(1e-6 * varying.sum() + point.certificate.value_precision.sum())
+    return float(TOLERANCE * varying.sum() + point.certificate.value_precision.sum())

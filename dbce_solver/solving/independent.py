@@ -8,9 +8,9 @@ from dbce_envs import Simulator
 from dbce_envs.model.checks import real_number
 from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate import certify
-from dbce_solver.core.blas import one_blas_thread
-from dbce_solver.core.clock import Clock, OutOfTime, stop_of, within
 from dbce_solver.requirements import Asked, as_requirement, error_of
+from dbce_solver.runtime.blas import one_blas_thread
+from dbce_solver.runtime.clock import Clock, OutOfTime, stop_of, within
 from dbce_solver.sampling.budget import SURVEY_BY, TRIAL_SHARE
 from dbce_solver.sampling.evidence import UNAUDITED, Evidence
 from dbce_solver.sampling.player import Player

@@ -4,9 +4,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dbce_solver.core.clock import Clock, OutOfTime, Progress, stop_of, within
-from dbce_solver.core.incentives import TOLERANCE
-from dbce_solver.core.model import Model
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import Clock, OutOfTime, Progress, stop_of, within
 from dbce_solver.sampling.budget import BATCHED_STEPS
 from dbce_solver.sampling.player import with_bonus
 from dbce_solver.search.driver import Result, impose, optimise
@@ -14,6 +13,7 @@ from dbce_solver.solving.finish import Draft
 from dbce_solver.solving.problem import Problem
 from dbce_solver.solving.sampled import sampled, td
 from dbce_solver.sources import Source, game_of, warn_of_unseen
+from dbce_solver.tolerances import TOLERANCE
 
 
 def exact(problem: Problem, source: Source, clock: Clock, progress: Progress) -> Draft:

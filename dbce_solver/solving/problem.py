@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.clock import Clock, OutOfTime, within
-from dbce_solver.core.dynamics import Dynamics
-from dbce_solver.core.goal import Goal
-from dbce_solver.core.lp import Solver
-from dbce_solver.core.stage import lower_bound
+from dbce_solver.chains.dynamics import Dynamics
+from dbce_solver.fixed_q.solving import lower_bound
+from dbce_solver.problem.goal import Goal
 from dbce_solver.requirements import Requirement, error_of
+from dbce_solver.runtime.clock import Clock, OutOfTime, within
+from dbce_solver.runtime.lp import Solver
 from dbce_solver.search.rounds import Plan
 from dbce_solver.solution import Settings
 from dbce_solver.solving.memory import check_memory

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from dbce_solver.core.clock import Progress, silent
+from dbce_solver.runtime.clock import Progress, silent
 
 if TYPE_CHECKING:  # Rich is imported only when something is shown
     from rich.console import Console

@@ -3,11 +3,11 @@
 from typing import Any
 
 from dbce_envs import Simulator
-from dbce_solver.core.blas import one_blas_thread
-from dbce_solver.core.clock import Clock, Progress
-from dbce_solver.core.goal import Preference
-from dbce_solver.pools import check_workers
+from dbce_solver.problem.goal import Preference
 from dbce_solver.requirements import Asked, Requirement, as_requirement
+from dbce_solver.runtime.blas import one_blas_thread
+from dbce_solver.runtime.clock import Clock, Progress
+from dbce_solver.runtime.pools import check_workers
 from dbce_solver.sampling.evidence import LEARNED_TOLERANCE
 from dbce_solver.solution import Solution
 from dbce_solver.solving.finish import finish, warn_of_slips

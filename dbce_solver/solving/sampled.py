@@ -11,14 +11,13 @@ import scipy.sparse as sp
 
 from dbce_envs import Simulator
 from dbce_envs.importers.probe import Probe
-from dbce_solver.core.clock import Clock, OutOfTime, Progress, within
-from dbce_solver.core.dbcpi import iterates
-from dbce_solver.core.deviations import Deviations
-from dbce_solver.core.goal import Candidate
-from dbce_solver.core.history import Entry
-from dbce_solver.core.lp import Solver, surviving
-from dbce_solver.core.model import Model
-from dbce_solver.pools import pinned
+from dbce_solver.fixed_q.dbcpi import iterates
+from dbce_solver.problem.deviations import Deviations
+from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import Clock, OutOfTime, Progress, within
+from dbce_solver.runtime.lp import Solver, surviving
+from dbce_solver.runtime.pools import pinned
 from dbce_solver.sampling.budget import BATCHED_STEPS, SINGLE_STEPS, TRIAL_SHARE, Budget
 from dbce_solver.sampling.choice import Choice, Learned, last_of
 from dbce_solver.sampling.crew import Crew
@@ -29,6 +28,7 @@ from dbce_solver.sampling.remarks import alarms, remarks
 from dbce_solver.sampling.samplers import Batches, Sampler, Walks
 from dbce_solver.sampling.td import TemporalDifference
 from dbce_solver.sampling.trial import evidence_of, tested
+from dbce_solver.search.history import Entry
 from dbce_solver.solution import DefaultSteps
 from dbce_solver.solving import findings
 from dbce_solver.solving.finish import Draft

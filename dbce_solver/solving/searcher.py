@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.clock import OutOfTime, Progress, last_look, stop_of, within
-from dbce_solver.core.goal import Goal
-from dbce_solver.core.incentives import Incentives
-from dbce_solver.core.lp import Solver, SolverError
+from dbce_solver.problem.goal import Goal
+from dbce_solver.problem.incentives import Incentives
+from dbce_solver.runtime.clock import OutOfTime, Progress, last_look, stop_of, within
+from dbce_solver.runtime.lp import Solver, SolverError
 from dbce_solver.sampling.bounds import seems_to_hold
 from dbce_solver.sampling.budget import SEARCH_BY, Budget
 from dbce_solver.sampling.choice import Choice

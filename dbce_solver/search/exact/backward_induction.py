@@ -1,7 +1,7 @@
 """Games that never go back to a state that they have left.
 
 Their states fall into *levels*, each of which leads only to lower ones. From the lowest level up, each state plays an
-equilibrium of its stage game, given the values below. A state that can repeat is also part of its own future:
+equilibrium of its one-round game, given the values below. A state that can repeat is also part of its own future:
 
     Q(a) = paid(a) + discount * stay(a) * V,        V = sum of x(a) paid(a) / sum of x(a) (1 - discount * stay(a)),
 
@@ -13,20 +13,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.model.checks import Floats, Ints
-from dbce_solver.core.deviations import Deviations
-from dbce_solver.core.dynamics import Dynamics, distribution, expectation
-from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.lp import Solver
-from dbce_solver.core.model import Model
-from dbce_solver.core.polytopes import Equilibria
-from dbce_solver.core.subgame import subgame
+from dbce_solver.chains.dynamics import Dynamics, distribution, expectation
+from dbce_solver.fixed_q.polytopes import Equilibria
+from dbce_solver.problem.deviations import Deviations
+from dbce_solver.problem.estimate import Estimate
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.lp import Solver
 from dbce_solver.search.numerics.path import equilibrium_by_homotopy
+from dbce_solver.search.subgame import subgame
+from dbce_solver.tolerances import LP_TOLERANCE, TOLERANCE
 
 ITERATIONS = 12
 """Of a level whose states can repeat. Those that settle at all do so in a few."""
-
-TOLERANCE = 1e-8
-"""For the homotopy. It is strict because a state's regret adds to that of every state above it."""
 
 
 def _levels(dynamics: Dynamics) -> list[Ints]:
@@ -44,7 +42,7 @@ def _levels(dynamics: Dynamics) -> list[Ints]:
 
 
 def backward_induction(model: Model, costs: Floats, solver: Solver) -> Floats:
-    """An equilibrium in which each state takes the stage equilibrium with the least `costs` `(S, A)` to come."""
+    """An equilibrium in which each state takes the one-round equilibrium with the least `costs` `(S, A)` to come."""
     dynamics, agents = model.dynamics, model.rewards.shape[2]
     pair, origin, target = dynamics.links
     repeats = np.bincount(pair, dynamics.transitions.data * (origin == target), dynamics.allowed.size).astype(float)
@@ -60,13 +58,14 @@ def backward_induction(model: Model, costs: Floats, solver: Solver) -> Floats:
         policy[states], unsettled = level.iterated(solver)
         for state in states[unsettled]:
             alone = subgame(model, np.array([state]), totals[:, :agents]).rescaled()
-            policy[state] = equilibrium_by_homotopy(alone, TOLERANCE, solver.clock)[0]
+            # The tolerance is strict because a state's regret adds to that of every state above it.
+            policy[state] = equilibrium_by_homotopy(alone, TOLERANCE / 100, solver.clock)[0]
         totals[states] = level.totals(policy[states])
     return policy
 
 
 class _Level:
-    """The stage games of one level. `paid` and the discounted `stay` have a row for each of its states."""
+    """The one-round games of one level. `paid` and the discounted `stay` have a row for each of its states."""
 
     def __init__(self, model: Model, states: Ints, paid: Floats, stay: Floats) -> None:
         whole = model.deviations
@@ -80,7 +79,7 @@ class _Level:
         """The level's policy, and which of its rows are no equilibrium yet."""
         estimate, costs = self._evaluated(distribution(self._deviations.allowed))
         equilibria = Equilibria(estimate, solver)
-        policy = equilibria.cheapest(costs, equilibria.nearest(), np.arange(len(costs)), 1e-9)
+        policy = equilibria.cheapest(costs, equilibria.nearest(), np.arange(len(costs)), LP_TOLERANCE)
         if not self._stay.any():
             return policy, np.zeros(0, np.intp)
         for _ in range(ITERATIONS):

@@ -1,7 +1,7 @@
 """Games in which one agent makes all the choices.
 
 Such a game is an MDP. Its equilibria are the policies that play only the agent's optimal actions, in any mixture.
-So with all other actions left out, nobody is tempted and the stage problem is the whole problem.
+So with all other actions left out, nobody is tempted and the fixed-Q problem is the whole problem.
 
 With no discount there is one more condition. Optimal actions may form a cycle, and play must leave one that has a prize
 ahead of it.
@@ -10,10 +10,11 @@ ahead of it.
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats
-from dbce_solver.core.endings import Rests, progress
-from dbce_solver.core.incentives import Incentives
-from dbce_solver.core.model import ROUNDING, Model
-from dbce_solver.core.planning import optimum
+from dbce_solver.chains.endings import Rests, progress
+from dbce_solver.chains.planning import optimum
+from dbce_solver.problem.incentives import Incentives
+from dbce_solver.problem.model import Model
+from dbce_solver.tolerances import ROUNDING
 
 TIE = 2e-7
 """Actions tie if their worth differs by this share of the agent's rewards, as float32 rounding may make it."""

@@ -4,7 +4,7 @@ Every equilibrium of such a game has the same Q, that of Shapley's equation
 
     V(s) = the value of the matrix game  Q(s) = rewards(s) + discount * transitions(s) V.
 
-So one stage problem at that Q is the whole problem. The equation is solved by Pollatschek and Avi-Itzhak's Newton
+So one fixed-Q problem at that Q is the whole problem. The equation is solved by Pollatschek and Avi-Itzhak's Newton
 steps: solve the matrix games, and evaluate their strategies. Those are quick but can cycle, so when one fails to gain,
 a step of Hoffman and Karp's follows. It starts from the values that the maximiser has secured, and always raises them.
 """
@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.core.clock import time_left
-from dbce_solver.core.dynamics import Chain, Dynamics, expectation, pure_policy
-from dbce_solver.core.error import Error
-from dbce_solver.core.lp import Solver
-from dbce_solver.core.matrix_games import MatrixGames, MinimaxEquilibria, Strategies
-from dbce_solver.core.model import ROUNDING, Model
-from dbce_solver.core.stage import least_error
+from dbce_solver.chains.dynamics import Chain, Dynamics, expectation, pure_policy
+from dbce_solver.fixed_q.solving import least_error
+from dbce_solver.problem.error import Error
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import time_left
+from dbce_solver.runtime.lp import Solver
+from dbce_solver.search.exact.matrix_games import MatrixGames, MinimaxEquilibria, Strategies
+from dbce_solver.tolerances import ROUNDING
 
 MOST_ROUNDS = 60
 """Of Hoffman and Karp's steps. Values that have not converged by then prove nothing, and the search takes over."""

@@ -11,9 +11,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from dbce_envs.model.checks import Floats, Ints
-from dbce_solver.core.clock import time_left
-from dbce_solver.core.native import Interruptible
-from dbce_solver.core.systems import profile
+from dbce_solver.chains.systems import profile
+from dbce_solver.runtime.clock import time_left
+from dbce_solver.runtime.native import Interruptible
 
 MOST_ENTRIES = 20_000_000
 """Of all blocks together, and of the LU factors. It keeps a Newton step within about a gigabyte and some seconds."""

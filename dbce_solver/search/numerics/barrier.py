@@ -18,13 +18,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.clock import Clock
-from dbce_solver.core.dynamics import distribution
-from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.goal import Candidate
-from dbce_solver.core.model import Model
+from dbce_solver.chains.dynamics import distribution
+from dbce_solver.problem.estimate import Estimate
+from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import Clock
 from dbce_solver.search.numerics.newton import Neighbourhoods, Newton
 from dbce_solver.search.numerics.objective import Objective
+from dbce_solver.tolerances import LP_TOLERANCE, TOLERANCE
 
 STEPS_PER_ROUND = 12
 """The most steps before the barrier falls or the penalty rises."""
@@ -32,11 +33,8 @@ STEPS_PER_ROUND = 12
 MOST_STEPS = 200
 """A descent that has not ended by then is creeping along an edge."""
 
-BARRIER_FALL, LAST_BARRIER = 0.1, 1e-9
+BARRIER_FALL = 0.1
 PENALTY_RISE, HIGH_PENALTY, MOST_PENALTY = 2.5, 60.0, 1e4
-
-CREEP = 1e-6
-"""A step that promises less than this, in the objective's unit, ends a round."""
 
 OVERSHOOT = 3.0
 """How many times farther than the nearest zero probability a step may go. Those that it overshoots are clipped."""
@@ -94,7 +92,7 @@ class Descent:
         """Take steps until it has converged, is stuck, or cannot catch up with the `rival`."""
         tolerance, last_regret = self._here.candidate.goal.tolerance, np.inf
         # The objective's rows are in the error's unit, in which far less than the tolerance matters.
-        allowance = np.full(len(self._here.rows), 1e-9)
+        allowance = np.full(len(self._here.rows), LP_TOLERANCE)
         allowance[: self._here.candidate.estimate.row_regrets.size] = tolerance / 4
         steps = 0
         while steps < MOST_STEPS:
@@ -110,7 +108,7 @@ class Descent:
                     return
                 self._set_penalty(self._penalty * PENALTY_RISE)
                 last_regret = regret
-            elif self._barrier < min(LAST_BARRIER, tolerance / 100) or (centred and self._trails(rival)):
+            elif self._barrier < min(LP_TOLERANCE, tolerance / 100) or (centred and self._trails(rival)):
                 return
             else:
                 self._barrier *= BARRIER_FALL
@@ -177,7 +175,7 @@ class Descent:
         self._damping = max(self._damping, barrier) * 2 ** min(halvings, 3) if halvings else self._damping / 3
         self._z = np.maximum(push - z / x * step.policy, z / 100)
         self._y = np.clip(price + weights * step.rows, y / 100, penalties - rest / 100)
-        return self._here is here or -slope < max(barrier * self._states / 2, CREEP)
+        return self._here is here or -slope < max(barrier * self._states / 2, TOLERANCE)
 
     def _moved(self, policy: Floats, variables: Floats) -> Position:
         here = self._here.candidate

@@ -20,8 +20,8 @@ from typing import Any, NamedTuple
 import numba
 from numba.core import event
 
-from dbce_solver.core.clock import OutOfTime, Progress, silent, time_left
-from dbce_solver.core.native import ctrl_c_held
+from dbce_solver.runtime.clock import OutOfTime, Progress, silent, time_left
+from dbce_solver.runtime.native import ctrl_c_held
 from dbce_solver.search.numerics.cache import guarded
 
 Signature = tuple[Any, ...]

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.core.clock import Progress
-from dbce_solver.core.dynamics import Dynamics, distinct_rows, expectation
-from dbce_solver.core.goal import Candidate
-from dbce_solver.core.model import Model
+from dbce_solver.chains.dynamics import Dynamics, distinct_rows, expectation
+from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import Progress
 from dbce_solver.search.numerics import lanes, steps
 from dbce_solver.search.numerics.compiling import Compiler, Recipe, signature_of
 from dbce_solver.search.numerics.lanes import floats

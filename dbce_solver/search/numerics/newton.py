@@ -23,8 +23,8 @@ from functools import cached_property
 import numpy as np
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.model import Model
+from dbce_solver.problem.estimate import Estimate
+from dbce_solver.problem.model import Model
 from dbce_solver.search.numerics.assembly import Assembly, Factors, check_entries, dense_factors
 
 BELLMAN_WEIGHT = 1e9

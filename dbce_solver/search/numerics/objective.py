@@ -8,9 +8,9 @@ losses.
 import numpy as np
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.dynamics import Chain
-from dbce_solver.core.goal import Candidate
-from dbce_solver.core.model import Model
+from dbce_solver.chains.dynamics import Chain
+from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.model import Model
 
 
 class Objective:

@@ -21,10 +21,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.clock import Clock
-from dbce_solver.core.dynamics import Chain
-from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.model import Model
+from dbce_solver.chains.dynamics import Chain
+from dbce_solver.problem.estimate import Estimate
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import Clock
 from dbce_solver.search.numerics.assembly import Assembly, check_entries
 
 ACCURACY = 1e-2

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.clock import Progress
-from dbce_solver.core.dynamics import distinct_rows, distribution
-from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.goal import Candidate, Goal
-from dbce_solver.core.lp import Solver
-from dbce_solver.core.model import Model
+from dbce_solver.chains.dynamics import distinct_rows, distribution
+from dbce_solver.problem.estimate import Estimate
+from dbce_solver.problem.goal import Candidate, Goal
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import Progress
+from dbce_solver.runtime.lp import Solver
 from dbce_solver.search.numerics.assembly import MOST_ENTRIES, TooLarge
 from dbce_solver.search.numerics.newton import Neighbourhoods
 from dbce_solver.search.stages.allowance import allowance

@@ -7,8 +7,8 @@ from itertools import islice
 
 import numpy as np
 
-from dbce_solver.core.clock import Clock
-from dbce_solver.core.goal import Candidate
+from dbce_solver.problem.goal import Candidate
+from dbce_solver.runtime.clock import Clock
 from dbce_solver.search.numerics.assembly import TooLarge
 from dbce_solver.search.numerics.path import Homotopy
 from dbce_solver.search.stages.attempt import Attempt, Search

@@ -9,8 +9,8 @@ from contextlib import suppress
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats
-from dbce_solver.core.dynamics import distribution
-from dbce_solver.core.goal import Candidate
+from dbce_solver.chains.dynamics import distribution
+from dbce_solver.problem.goal import Candidate
 from dbce_solver.search.numerics.barrier import Descent
 from dbce_solver.search.stages.attempt import Attempt, Search
 from dbce_solver.search.stages.jump import jumped

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Floats, Ints
-from dbce_solver.core.clock import Clock
-from dbce_solver.core.deviations import CHUNK
-from dbce_solver.core.dynamics import pure_policy
-from dbce_solver.core.goal import Candidate
-from dbce_solver.core.model import Model
+from dbce_solver.chains.dynamics import pure_policy
+from dbce_solver.problem.deviations import CHUNK
+from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import Clock
 from dbce_solver.search.stages import interior_point
 from dbce_solver.search.stages.attempt import Attempt, Search
 

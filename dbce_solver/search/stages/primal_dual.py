@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.goal import Candidate
-from dbce_solver.core.native import ctrl_c_held
+from dbce_solver.problem.goal import Candidate
+from dbce_solver.runtime.native import ctrl_c_held
 from dbce_solver.search.stages import interior_point
 from dbce_solver.search.stages.attempt import Attempt, Search
 

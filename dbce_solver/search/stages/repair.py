@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.core.dynamics import distribution
-from dbce_solver.core.goal import Candidate
-from dbce_solver.core.polytopes import Equilibria
+from dbce_solver.chains.dynamics import distribution
+from dbce_solver.fixed_q.polytopes import Equilibria
+from dbce_solver.problem.goal import Candidate
 from dbce_solver.search.stages.attempt import Attempt, Search
 
 PATIENCE = 15

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import islice
 
-from dbce_solver.core.dbcpi import dbcpi
-from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.goal import Candidate
+from dbce_solver.fixed_q.dbcpi import dbcpi
+from dbce_solver.problem.estimate import Estimate
+from dbce_solver.problem.goal import Candidate
 from dbce_solver.search.stages.attempt import Attempt, Search
 from dbce_solver.search.stages.repair import repaired
 

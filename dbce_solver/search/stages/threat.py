@@ -11,11 +11,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats
-from dbce_solver.core.dynamics import Chain, distribution, pure_policy, reached
-from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.goal import Candidate
-from dbce_solver.core.polytopes import Simplices
-from dbce_solver.core.stage import best_within
+from dbce_solver.chains.dynamics import Chain, distribution, pure_policy, reached
+from dbce_solver.fixed_q.polytopes import Simplices
+from dbce_solver.fixed_q.solving import best_within
+from dbce_solver.problem.estimate import Estimate
+from dbce_solver.problem.goal import Candidate
 from dbce_solver.search.stages.attempt import Attempt, Search
 from dbce_solver.search.stages.repair import repaired
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dbce_envs.model.checks import Floats, Ints
-from dbce_solver.core.goal import Candidate
+from dbce_solver.problem.goal import Candidate
 from dbce_solver.search.stages.attempt import Attempt, Search
 from dbce_solver.search.stages.jump import jumped
 from dbce_solver.search.stages.primal_dual import STRETCH, started, stretch

@@ -10,7 +10,7 @@ import pytest
 from dbce_envs import MarkovGame, parallel_env
 from dbce_solver import bench, certify, load, save, solve
 from dbce_solver.certificate import Certificate
-from dbce_solver.certificate.evidence import Evidence
+from dbce_solver.sampling.evidence import Evidence
 
 
 def test_a_solutions_certificate_judges_at_the_solutions_tolerance(tmp_path):

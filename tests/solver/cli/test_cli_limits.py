@@ -10,7 +10,7 @@ from dbce_envs import MarkovGame
 from dbce_solver import load, save
 from dbce_solver.certificate import Certificate
 from dbce_solver.cli import app
-from dbce_solver.core.clock import time_left
+from dbce_solver.runtime.clock import time_left
 
 
 @pytest.fixture(autouse=True)

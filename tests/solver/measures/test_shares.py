@@ -21,7 +21,7 @@ from dbce_solver import (
     sample,
     solve,
 )
-from dbce_solver.core.dynamics import Dynamics
+from dbce_solver.chains.dynamics import Dynamics
 from dbce_solver.requirements import error_of
 from dbce_solver.requirements.parts import IdleRequirementWarning
 

@@ -9,7 +9,7 @@ import pytest
 
 from dbce_envs import MarkovGame
 from dbce_solver import AtLeast, AtMost, Safety, certify, frontier, solve
-from dbce_solver.core.clock import within
+from dbce_solver.runtime.clock import within
 
 ODD = "<b>&\x1b"
 GAME = MarkovGame(

@@ -9,10 +9,10 @@ from dbce_envs import MarkovGame
 from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.outcomes import Outcomes
 from dbce_solver import Safety, certify, load, save, solve
-from dbce_solver.core.dynamics import Dynamics
-from dbce_solver.core.goal import Goal
-from dbce_solver.core.incentives import Incentives
-from dbce_solver.core.model import Model
+from dbce_solver.chains.dynamics import Dynamics
+from dbce_solver.problem.goal import Goal
+from dbce_solver.problem.incentives import Incentives
+from dbce_solver.problem.model import Model
 from dbce_solver.requirements import error_of
 from dbce_solver.sampling import audit, bounds, learning
 from dbce_solver.sampling.choice import Choice

@@ -14,11 +14,11 @@ from dbce_envs.importers.probe import Probe
 from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.parallel.sampler import Lotteries
 from dbce_solver import Safety, solve
-from dbce_solver.core.clock import Clock
-from dbce_solver.core.dynamics import Chain, Dynamics
-from dbce_solver.core.goal import Goal
-from dbce_solver.core.lp import Solver
+from dbce_solver.chains.dynamics import Chain, Dynamics
+from dbce_solver.problem.goal import Goal
 from dbce_solver.requirements import error_of
+from dbce_solver.runtime.clock import Clock
+from dbce_solver.runtime.lp import Solver
 from dbce_solver.sampling import audit
 from dbce_solver.sampling.experience import Experience
 from dbce_solver.sampling.margin import Margin

@@ -9,9 +9,9 @@ from searching import seeds
 
 from dbce_envs import MarkovGame, from_rule
 from dbce_solver import solve
-from dbce_solver.core.clock import Clock
-from dbce_solver.core.lp import Solver
-from dbce_solver.core.model import Model
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import Clock
+from dbce_solver.runtime.lp import Solver
 from dbce_solver.search.exact.backward_induction import backward_induction
 
 

@@ -19,7 +19,7 @@ import pytest
 from filelock import FileLock
 from numba.core import event
 
-from dbce_solver.core.clock import OutOfTime, silent, within
+from dbce_solver.runtime.clock import OutOfTime, silent, within
 from dbce_solver.search.numerics import cache, compiling, lagrangian, lanes, steps
 from dbce_solver.search.numerics.compiling import Compiler, Recipe, signature_of
 

@@ -7,7 +7,7 @@ import oracle
 from hypothesis import given
 from searching import model_of, seeds
 
-from dbce_solver.core.clock import Clock
+from dbce_solver.runtime.clock import Clock
 from dbce_solver.search.numerics.path import MOST_GUESSES, Homotopy
 
 

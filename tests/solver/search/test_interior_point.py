@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from searching import model_of, seeds
 
-from dbce_solver.core.clock import Clock
-from dbce_solver.core.error import Error
-from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.goal import Candidate, Goal
-from dbce_solver.core.terms import Distance
+from dbce_solver.problem.error import Error
+from dbce_solver.problem.estimate import Estimate
+from dbce_solver.problem.goal import Candidate, Goal
+from dbce_solver.problem.terms import Distance
+from dbce_solver.runtime.clock import Clock
 from dbce_solver.search.numerics import assembly
 from dbce_solver.search.numerics.barrier import Descent
 from dbce_solver.search.numerics.newton import Neighbourhoods, Newton

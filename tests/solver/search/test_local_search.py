@@ -9,7 +9,7 @@ from searching import packed
 
 from dbce_envs import make_game
 from dbce_solver import Safety, solve, task
-from dbce_solver.core.clock import Clock
+from dbce_solver.runtime.clock import Clock
 from dbce_solver.search.stages import local_search
 
 

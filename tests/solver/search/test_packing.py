@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from searching import packed, seeds
 
-from dbce_solver.core.clock import Clock
-from dbce_solver.core.estimate import Estimate
+from dbce_solver.problem.estimate import Estimate
+from dbce_solver.runtime.clock import Clock
 from dbce_solver.search.numerics.path import MOST_GUESSES, Homotopy
 
 

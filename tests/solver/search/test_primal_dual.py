@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from searching import attempt_at, packed, scored, seeds
 
 from dbce_solver import Safety, solve
-from dbce_solver.core.clock import silent
-from dbce_solver.core.model import Model
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import silent
 from dbce_solver.search.numerics import steps
 from dbce_solver.search.numerics.lagrangian import Lagrangian
 from dbce_solver.search.numerics.lanes import LANES

@@ -11,11 +11,12 @@ from searching import seeds
 
 from dbce_envs import MarkovGame
 from dbce_solver import Safety, solve
-from dbce_solver.core.clock import Clock
-from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.lp import Solver
-from dbce_solver.core.model import ROUNDING, Model
-from dbce_solver.core.stage_games import StageGames
+from dbce_solver.fixed_q.one_round import OneRoundGames
+from dbce_solver.problem.estimate import Estimate
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import Clock
+from dbce_solver.runtime.lp import Solver
+from dbce_solver.tolerances import ROUNDING
 
 
 @pytest.mark.filterwarnings("ignore::dbce_solver.requirements.parts.IdleRequirementWarning")
@@ -68,7 +69,7 @@ def test_gains_within_the_rounding_are_tied_and_others_are_kept():
 def test_stage_games_with_near_ties_get_an_equilibrium_of_their_tied_q(seed):
     game, estimate = near_ties(seed)
     tied = np.stack([np.nan_to_num(estimate.tied_q(np.arange(5), seat)) for seat in (0, 1)], axis=2)
-    games = StageGames(estimate, Solver(Clock()))
+    games = OneRoundGames(estimate, Solver(Clock()))
     costs = np.random.default_rng(seed).random(game.allowed.shape)
     policy = games.cheapest(np.arange(5), game.allowed, costs, estimate.policy, 1e-6)
     assert policy.sum(axis=1) == pytest.approx(1)

@@ -16,8 +16,8 @@ from dbce_envs import MarkovGame, MarkovGameEnv, from_payoffs, make_game
 from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.parallel.sampler import Lotteries
 from dbce_solver import Safety, certify, solve
-from dbce_solver.core.deviations import Deviations, undominated
-from dbce_solver.core.model import Model
+from dbce_solver.problem.deviations import Deviations, undominated
+from dbce_solver.problem.model import Model
 from dbce_solver.search.stages import primal_dual
 from dbce_solver.search.stages.attempt import Search
 from dbce_solver.solving import memory
@@ -104,7 +104,7 @@ def test_play_that_is_spread_thinly_still_has_a_row():
 @pytest.mark.parametrize("kind", ["general", "ties"])
 @pytest.mark.parametrize("seed", range(4))
 def test_replies_among_many_actions_are_the_best_of_all(kind, seed, monkeypatch):
-    monkeypatch.setattr("dbce_solver.core.deviations.CROWDED", 0)
+    monkeypatch.setattr("dbce_solver.problem.deviations.CROWDED", 0)
     game = oracle.random_game(kind, 3, (12, 2, 2), seed, gaps=True)
     policy = oracle.random_policy(game, seed)
     policy[0] = game.allowed[0] / game.allowed[0].sum()

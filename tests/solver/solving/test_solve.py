@@ -11,15 +11,15 @@ from marks import slow_after
 
 from dbce_envs import MarkovGame, Outcomes, make_game
 from dbce_solver import ConvergenceWarning, DensityFunction, DensityTarget, Fairness, Safety, solve, task
-from dbce_solver.core.clock import Clock
-from dbce_solver.core.dynamics import Dynamics
-from dbce_solver.core.error import Error
-from dbce_solver.core.estimate import Estimate
-from dbce_solver.core.goal import Goal
-from dbce_solver.core.lp import Solver
-from dbce_solver.core.model import Model
-from dbce_solver.core.stage import solve_stage
-from dbce_solver.core.terms import Distance
+from dbce_solver.chains.dynamics import Dynamics
+from dbce_solver.fixed_q.solving import solve_fixed_q
+from dbce_solver.problem.error import Error
+from dbce_solver.problem.estimate import Estimate
+from dbce_solver.problem.goal import Goal
+from dbce_solver.problem.model import Model
+from dbce_solver.problem.terms import Distance
+from dbce_solver.runtime.clock import Clock
+from dbce_solver.runtime.lp import Solver
 
 LEAST_SAFETY_ERROR = {"fair_gamble": 0.25, "hunters": 0.5, "collect_explore": 0.25}
 CHICKEN = np.array([[6.0, 2], [7, 0]])
@@ -45,7 +45,7 @@ def test_the_decomposed_stage_equals_the_one_large_program(game, seed):
     dynamics, weights = Dynamics.of(game), np.random.default_rng(seed).normal(size=game.n_states)
     goal = Goal(dynamics, Error.of([Distance(weights, 0.5)], game.n_states, dynamics.mass), 0.0, None, 1e-9)
     policy = oracle.random_policy(game, seed)
-    found = solve_stage(goal, Estimate.of(Model.of(game).rescaled(), policy), Solver(Clock()))
+    found = solve_fixed_q(goal, Estimate.of(Model.of(game).rescaled(), policy), Solver(Clock()))
     q = oracle.evaluate(game, policy)[2]
     least = oracle.least_of_largest(game, [weights, -weights], [-0.5, 0.5], q)
     assert abs(weights @ oracle.evaluate(game, found)[0] - 0.5) == pytest.approx(least, abs=1e-5 * dynamics.mass)

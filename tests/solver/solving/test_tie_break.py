@@ -6,7 +6,7 @@ import pytest
 from marks import slow_after
 
 from dbce_solver import AtMost, Safety, solve
-from dbce_solver.core.model import Units
+from dbce_solver.problem.model import Units
 
 
 @pytest.mark.parametrize("prefer", ["welfare", "egalitarian"])

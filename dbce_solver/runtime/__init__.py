@@ -1,0 +1,1 @@
+"""What every computation runs on: the clock, native calls, the LP solver, and other processes."""

@@ -1,0 +1,43 @@
+"""Leaving out the actions that no equilibrium can afford."""
+
+import numpy as np
+
+from dbce_envs.model.checks import Bools, Floats
+from dbce_solver.chains.planning import optimum
+from dbce_solver.problem.model import Model
+from dbce_solver.tolerances import LONGEST_PLAY
+
+RUINOUS = 3.0
+"""How far, in ranges of the ordinary rewards, an action must fall short whatever anyone does, to be left out."""
+
+
+def without_ruinous(model: Model) -> Bools:
+    """The joint actions `(S, A)` that are left when those are struck out that no equilibrium can afford.
+
+    In an equilibrium each agent gets at most its best case, and at least what it can secure alone. The model's seats
+    must be its agents. Nothing is struck out if play can be so long that rounding may hide the best case.
+    """
+    dynamics, deviations, scaled = model.dynamics, model.deviations, model.rescaled()
+    usable = dynamics.allowed.copy()
+    if np.ptp(scaled.rewards) <= RUINOUS or dynamics.mass >= LONGEST_PLAY:
+        return usable
+    while True:
+        before = np.count_nonzero(usable)
+        for agent in np.flatnonzero(deviations.movers.any(axis=0)).tolist():
+            rewards, own = scaled.rewards[:, :, agent], deviations.grid(usable, agent)
+            hopes = deviations.grid(optimum(dynamics, rewards, usable).q, agent).max(axis=(1, 3))
+            secure = _secure(model, rewards, usable, agent, hopes)
+            own &= (hopes >= secure - RUINOUS - 1e-9 * np.abs(secure))[:, None, :, None]
+        if np.count_nonzero(usable) == before:
+            return usable
+
+
+def _secure(model: Model, rewards: Floats, usable: Bools, agent: int, worth: Floats) -> Floats:
+    """`(S, 1)`: a value that the agent gets whatever the others do, by a few rounds of playing safer."""
+    dynamics, grid = model.dynamics, model.deviations.grid
+    for _ in range(3):
+        playing = grid(usable, agent) & (np.arange(worth.shape[1]) == worth.argmax(axis=1)[:, None])[:, None, :, None]
+        values = -optimum(dynamics, -rewards, playing.reshape(usable.shape)).q.max(axis=1)
+        worth = grid(np.where(usable, rewards + dynamics.ahead(values), np.inf), agent).min(axis=(1, 3))
+        worth[np.isinf(worth)] = -np.inf
+    return np.asarray(worth.max(axis=1, keepdims=True))
