@@ -18,6 +18,8 @@ from scipy.optimize import linprog
 from dbce_envs import MarkovGame
 from dbce_envs.parallel.sampler import Lotteries, Stepper
 from dbce_solver import Requirement
+from dbce_solver.problem.measures import DISCOUNTED
+from dbce_solver.problem.objective import Objective
 from dbce_solver.requirements import error_of
 
 UPDATES, FIRST_RATE, LAST_RATE = 1000, 0.3, 0.001
@@ -30,9 +32,10 @@ class Stage:
         self._game, self._pairs = game, np.flatnonzero(game.allowed)
         state, action = np.divmod(self._pairs, game.n_joint_actions)
         error = error_of(game, requirement)
-        if not error.exact:
+        if error.is_curved:
             raise ValueError("The paper's fixed-Q problem is an LP, so it takes only the built-in requirements.")
-        slopes, offsets, term = error.pieces(error.reference)
+        prices, offsets, term, _, _ = Objective.of(error).epigraph(error.x)
+        slopes = error.quantities.costs(prices)[DISCOUNTED][:, 0].T
         caps = np.eye(len(error.terms))[term]
         self._pieces, self._offsets = sp.csr_array(np.c_[slopes[:, state], -caps] * error.unit), offsets * error.unit
         self._cost = np.r_[np.zeros(len(state)), np.ones(len(error.terms))]

@@ -30,7 +30,7 @@ def regret(seeds: int = 3) -> None:
             with (
                 nullcontext()
                 if has_margin
-                else patch("dbce_solver.solving.searcher.is_worth_trying", return_value=False)
+                else patch("dbce_solver.sampling.searcher.is_worth_trying", return_value=False)
             ):
                 found = [
                     timed(solve, game, task(game, "safety"), seed=seed, **options)[0].certificate

@@ -8,10 +8,10 @@ from typing import Any
 
 from dbce_envs import MarkovGame, Simulator
 from dbce_envs.model.checks import Floats, real_number
+from dbce_solver.posing.request import Algorithm
 from dbce_solver.requirements import Asked, Requirement, avoided_weights
 from dbce_solver.solution import Solution
 from dbce_solver.solving.independent import q_learners
-from dbce_solver.solving.problem import Algorithm
 from dbce_solver.solving.run import run
 from dbce_solver.sources import Source
 

@@ -13,12 +13,12 @@ from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.by_name import Play, Shares
 from dbce_solver.certificate.figures import Temptation
-from dbce_solver.certificate.timely import in_time
 from dbce_solver.certificate.verdict import Status
-from dbce_solver.problem.goal import Preference
+from dbce_solver.problem.problem import Preference
 from dbce_solver.requirements import Requirement
 from dbce_solver.requirements.parts import Score
 from dbce_solver.runtime.clock import Stop as Stop
+from dbce_solver.runtime.clock import in_time
 from dbce_solver.sampling.evidence import Evidence
 
 _FIGURES = (

@@ -22,3 +22,6 @@ DUST = 10 * ROUNDING
 
 FINEST = ROUNDING / 100
 """No chance is told from another that is closer than this, which is rounding beside a chance of 1."""
+
+UNVISITED = FINEST**2
+"""Stands for the density of a state that is never visited, so that its play counts after that of all others."""

@@ -5,14 +5,15 @@ import math
 import numpy as np
 from hypothesis import strategies as st
 
-from dbce_solver.problem.error import Error
-from dbce_solver.problem.estimate import Estimate
-from dbce_solver.problem.goal import Candidate, Goal
+from dbce_solver.problem.candidate import Candidate
+from dbce_solver.problem.measures import DISCOUNTED
 from dbce_solver.problem.model import Model
+from dbce_solver.problem.problem import Problem
+from dbce_solver.problem.sums import Sum
 from dbce_solver.problem.terms import Distance
 from dbce_solver.runtime.clock import Clock, silent
 from dbce_solver.runtime.lp import Solver
-from dbce_solver.search.part import Part, distinct
+from dbce_solver.search.reductions.packing import Packing
 from dbce_solver.search.stages.attempt import Attempt, Search
 
 seeds = st.integers(0, 10**6)
@@ -23,17 +24,22 @@ def model_of(game):
 
 
 def packed(game):
-    whole = Model.of(game)
-    part = Part(whole, distinct(whole, game.allowed), np.arange(game.n_states))
-    return part, part.model().rescaled()
+    """With every state as a start, none is left out."""
+    model = Model.of(game.replace(initial=np.full(game.n_states, 1 / game.n_states)))
+    (part,) = Packing().reduce(Problem.of_any_equilibrium(model, 1e-6)).parts
+    return part, part.model(Model.of(game)).rescaled()
+
+
+def distance(model, weights, target=0.0):
+    """The error `|weights @ density - target|`."""
+    return Sum.of([Distance.of({DISCOUNTED: weights}, target)], model.dynamics.mass)
 
 
 def scored(model, policy, weights, prefer=None):
     """The error is `weights @ density`. With a preference, any error will do."""
-    error = Error.of([Distance(weights, 0.0)], len(weights), model.dynamics.mass)
-    goal = Goal(model.dynamics, error, math.inf if prefer else 0.0, prefer, 5e-7, serves_preference=bool(prefer))
-    return Candidate(goal, Estimate.of(model, policy))
+    problem = Problem(model, model.dynamics, distance(model, weights), math.inf if prefer else 0.0, prefer, 5e-7)
+    return Candidate.of(problem, policy)
 
 
-def attempt_at(model, leader):
-    return Attempt(Search(model, leader.goal), leader, 0, 1.0, np.random.default_rng(0), Solver(Clock()), silent)
+def attempt_at(leader):
+    return Attempt(Search(leader.problem), leader, 0, 1.0, np.random.default_rng(0), Solver(Clock()), silent)

@@ -19,6 +19,8 @@ from dbce_solver.fixed_q.solving import lower_bound
 from dbce_solver.problem.advice import Advised, incentives_of
 from dbce_solver.problem.incentives import Incentives
 from dbce_solver.problem.model import Model
+from dbce_solver.problem.problem import Problem
+from dbce_solver.problem.sums import Sum
 from dbce_solver.requirements import Asked, Requirement, States, as_requirement, error_of, state_weights
 from dbce_solver.requirements.counting import Of, checked_of, measure_of, share_of
 from dbce_solver.requirements.parts import Score, scores
@@ -64,17 +66,18 @@ class Certificate(Shown):
         evidence: Evidence | None = None,
         advised: Advised | None = None,
         tolerance: float | None = None,
+        equilibrium_bound: float | None = None,
     ) -> None:
         self.game, self.policy, self.requirement, self._lower_bound = game, frozen(policy), requirement, bound
-        self.evidence, self.advised = evidence, advised
+        self.evidence, self.advised, self._equilibrium_bound = evidence, advised, equilibrium_bound
         self.tolerance: float = tolerance or (evidence and evidence.tolerance) or TOLERANCE
         self._model = Model.of(game)
         self._chain = Chain(self._model.dynamics, policy)
-        self._error = error_of(game, requirement)
+        self._asked = error_of(game, requirement)
 
     def __reduce__(self) -> tuple[Any, ...]:
         given = self.game, self.policy, self.requirement, self._lower_bound, self.evidence, self.advised, self.tolerance
-        return Certificate, given
+        return Certificate, (*given, self._equilibrium_bound)
 
     def __repr__(self) -> str:
         return (
@@ -114,7 +117,7 @@ class Certificate(Shown):
     @cached_property
     def error(self) -> float:
         """How far the policy is from the requirement; 0 without one."""
-        return float(self._unbounded(self._error(self._densities)))
+        return float(self._unbounded(self._error.value))
 
     @property
     def error_interval(self) -> tuple[float, float] | None:
@@ -130,9 +133,9 @@ class Certificate(Shown):
     def lower_bound(self) -> float:
         """An error that no policy can beat. It is -inf for a function that is not convex and has no stated minimum."""
         if self._lower_bound is None:
-            self._lower_bound = lower_bound(self._chain.dynamics, self._error, Solver(Clock()))
+            self._lower_bound = lower_bound(self._chain.dynamics, self._asked, Solver(Clock()))
         excess = self._lower_bound - self.error
-        if excess > 0 and excess > 10 * self._error.near(self._densities).coarse_precision:
+        if excess > 0 and excess > 10 * self._error.coarse_precision:
             raise ValueError(
                 f"This policy's error, {self.error:.6g}, is below the bound of {self._lower_bound:.6g} that follows "
                 "from the requirement. Its function is not convex, or its gradient or minimum is wrong."
@@ -149,7 +152,10 @@ class Certificate(Shown):
         """
         if self.meets_bound:
             return self.lower_bound
-        return max(equilibrium_bound(self._model, self._error, self.policy, Solver(Clock())), self.lower_bound)
+        if self._equilibrium_bound is None:
+            problem = Problem(self._model, self._model.dynamics, self._asked)
+            self._equilibrium_bound = equilibrium_bound(problem, self.policy, Solver(Clock()))
+        return max(self._equilibrium_bound, self.lower_bound)
 
     @property
     def meets_bound(self) -> bool:
@@ -281,12 +287,11 @@ class Certificate(Shown):
     @cached_property
     def error_precision(self) -> float:
         """Errors that differ by less count as equal."""
-        return self._error.near(self._densities).precision
+        return self._error.precision
 
     @cached_property
-    def _densities(self) -> Floats:
-        """Those that the requirement measures."""
-        return self._error.densities(self._chain.dynamics, self.policy, self._chain).exact
+    def _error(self) -> Sum:
+        return self._asked.of_policy(self._chain.dynamics, self.policy, self._chain)
 
     @cached_property
     def _incentives(self) -> Incentives:

@@ -4,21 +4,25 @@ Many policies reach it, and most tempt somebody for no good reason. So the one o
 the temptation that counts most from the start, among those whose deviation would raise the error again.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from dbce_envs.model.checks import Floats
 from dbce_solver.certificate.figures import Certificate, Temptation
 from dbce_solver.chains.dynamics import Chain
 from dbce_solver.chains.state_reduction import is_infinite
-from dbce_solver.fixed_q.master import BOUND_WORK
 from dbce_solver.fixed_q.polytopes import Simplices
-from dbce_solver.fixed_q.solving import Aims, best_policy
-from dbce_solver.problem.error import Error
+from dbce_solver.fixed_q.solving import best_policy
 from dbce_solver.problem.incentives import Incentives
 from dbce_solver.problem.model import OUTLYING, Model
+from dbce_solver.problem.objective import Objective
+from dbce_solver.problem.problem import Problem
+from dbce_solver.problem.quantities import Occupancies
+from dbce_solver.problem.sums import Sum
 from dbce_solver.requirements import error_of
 from dbce_solver.runtime.clock import Clock
 from dbce_solver.runtime.lp import Solver
+from dbce_solver.tolerances import UNVISITED
 
 MOST_TRIED = 200
 
@@ -29,19 +33,19 @@ MOST_PAIRS = 4_000_000
 def obstacle(proof: Certificate, tolerance: float) -> Temptation | None:
     """None if the error meets the bound or no policy is known to, or if that one tempts nobody or loses for ever."""
     game, error = proof.game, error_of(proof.game, proof.requirement)
-    if proof.meets_bound or np.isinf(proof.error) or not error.convex or game.allowed.size > MOST_PAIRS:
+    if proof.meets_bound or np.isinf(proof.error) or not error.is_convex or game.allowed.size > MOST_PAIRS:
         return None
     model = Model.of(game)
     chain = _richest_at_bound(rescaled := model.rescaled(), error, proof)
-    densities = error.densities(chain.dynamics, chain.policy, None if chain.lasts_too_long else chain)
-    if error(densities.exact) > proof.lower_bound + (proof.error - proof.lower_bound) / 10:
+    play = Occupancies(chain.dynamics, chain.policy, None if chain.lasts_too_long else chain)
+    if (error := error.at(play)).value > proof.lower_bound + (proof.error - proof.lower_bound) / 10:
         return None
     incentives = Incentives(model, chain.policy, chain)
     is_senseless = chain.is_rough or (chain.lasts_too_long and is_infinite(incentives.values).any())
     if is_senseless or incentives.breach(tolerance) is None:
         return None
     # A state that play never visits still counts, after all those that it does.
-    visits = np.clip(chain.density, 1e-30, model.dynamics.mass)
+    visits = np.clip(chain.density, UNVISITED, model.dynamics.mass)
     tempted = []
     for agent, reply in enumerate(incentives.replies):
         states, rows = np.nonzero((reply.regret > incentives.rounding[:, [agent]]) & model.dynamics.reachable[:, None])
@@ -50,18 +54,16 @@ def obstacle(proof: Certificate, tolerance: float) -> Temptation | None:
     if not (tempted := sorted(tempted, reverse=True)[:MOST_TRIED]):
         return None
 
-    local = error.near(densities.exact)
-    slopes, offsets, term = local.pieces(densities.exact)
-    levels, gradient = slopes @ densities.exact + offsets, densities.gradient(slopes)
+    epigraph = Objective.of(error).epigraph(error.x)
+    levels, gradient = epigraph.levels(error.x), error.quantities.gradient(play, epigraph.slopes)
 
     def raises_error(state: int, agent: int, told: int) -> bool:
         """To first order, if the agent always made this swap."""
         actions, obeyed = np.arange(game.action_counts[agent]), chain.policy[[state]]
         actions[told] = incentives.replies[agent].action[state, told]
         change = (model.deviations.disobeyed(obeyed, actions[None], agent) - obeyed)[0]
-        after = levels + change @ gradient[state]
-        rise = sum(after[term == k].max() - levels[term == k].max() for k in range(len(error.terms)))
-        return bool(rise * local.unit > local.precision)
+        rises = epigraph.highest(levels + change @ gradient[state]) - epigraph.highest(levels)
+        return bool(rises.sum() * error.unit > error.precision)
 
     _, state, agent, told = next((entry for entry in tempted if raises_error(*entry[1:])), tempted[0])
     reply, menu = incentives.replies[agent], game.actions_in(state)[agent]
@@ -76,10 +78,8 @@ def in_words(found: Temptation) -> str:
     )
 
 
-def _richest_at_bound(rescaled: Model, error: Error, proof: Certificate) -> Chain:
+def _richest_at_bound(rescaled: Model, error: Sum, proof: Certificate) -> Chain:
     dynamics = rescaled.dynamics
-    weights = rescaled.units.scale / rescaled.units.scale.max()
-    welfare: Floats = np.clip(rescaled.rewards, -OUTLYING, OUTLYING) @ weights  # a huge reward would ruin the LP
-    aims = Aims(error, proof.lower_bound, -welfare[..., None] / dynamics.mass)
-    policy = best_policy(dynamics, aims, Simplices(dynamics.allowed), proof.policy, Solver(Clock()), BOUND_WORK)
-    return Chain(dynamics, policy)
+    tamed = replace(rescaled, rewards=np.clip(rescaled.rewards, -OUTLYING, OUTLYING))  # a huge one would ruin the LP
+    objective = Problem(tamed, dynamics, error, proof.lower_bound, "welfare").objective
+    return Chain(dynamics, best_policy(dynamics, objective, Simplices(dynamics.allowed), proof.policy, Solver(Clock())))

@@ -7,15 +7,17 @@ import numpy as np
 
 from dbce_solver.certificate.figures import Certificate
 from dbce_solver.certificate.obstacle import MOST_PAIRS
-from dbce_solver.problem.estimate import Estimate
-from dbce_solver.problem.goal import Candidate, Goal, Preference
+from dbce_solver.problem.candidate import Candidate
+from dbce_solver.problem.kind import Obedient
 from dbce_solver.problem.model import Model
+from dbce_solver.problem.problem import Preference, Problem, preferred_figure
 from dbce_solver.requirements import error_of
 from dbce_solver.runtime.clock import Clock
 from dbce_solver.runtime.lp import Solver
 from dbce_solver.search.bounds import least_loss
-from dbce_solver.search.narrowing import can_be_narrowed, narrowed
-from dbce_solver.tolerances import RELATIVE, ROUNDING, TOLERANCE
+from dbce_solver.search.narrowing import narrowed
+from dbce_solver.search.reductions.rescaling import Rescaling
+from dbce_solver.tolerances import RELATIVE, ROUNDING
 
 PRECISION = 1e-5
 """A shortfall of this share of a range of rewards in each step is none. Regret within the tolerance can buy as much."""
@@ -51,21 +53,16 @@ def _bound(proof: Certificate, prefer: Preference, cap: float, is_imposed: bool)
     """The most that the preferred figure can be, and the difference in it that counts as none."""
     if proof.game.allowed.size > MOST_PAIRS:
         return math.inf, 0.0
-    model, error, policy = Model.of(proof.game), error_of(proof.game, proof.requirement), proof.policy
-    if is_imposed:
-        model = model.obedient().rescaled()
-    elif can_be_narrowed(model):
-        game = narrowed(model)
-        model, error, policy = game.model, error.within(game.inside), game.part.lower(policy)
-    else:
-        model = model.rescaled()
-    goal = Goal(model.dynamics, error, cap, prefer, TOLERANCE, serves_preference=True)
-    best = Candidate(goal, Estimate.of(model, policy))
-    if best.error > cap + best.scale.tie:  # it plays what no exact equilibrium does
+    model = Model.of(proof.game)
+    model = model.of_kind(Obedient()) if is_imposed else model
+    problem = Problem(model, model.dynamics, error_of(proof.game, proof.requirement), cap, prefer)
+    if not (game := narrowed(problem)).is_faithful:
+        game = Rescaling().reduce(problem)
+    best = Candidate.of(game.problem, game.lower(proof.policy))
+    if best.error.value > cap + best.error.tie:  # it plays what no exact equilibrium does
         return math.inf, 0.0
-    offset, scale = model.units
-    level = offset.sum() if prefer == "welfare" else offset.min()
-    bound = model.dynamics.mass * (level - scale.max() * least_loss(best, model, Solver(Clock())))
+    bound = preferred_figure(game.problem.model, prefer, least_loss(best, Solver(Clock())))
+    scale = game.problem.model.units.scale
     rounding = proof.value_precision.sum() + ROUNDING * scale.max()
     collected = proof.value_precision.sum() / ROUNDING  # the sizes of the rewards, which are small if a prize is rare
     precision = min(PRECISION * scale.max() * min(proof.density.sum(), 100), RELATIVE * collected) + rounding

@@ -72,8 +72,8 @@ def _can_be_met(limits: Certificate) -> bool:
     error = error_of(limits.game, limits.requirement)
     dynamics = Dynamics.of(limits.game)
     found = least_error(dynamics, error, Simplices(dynamics.allowed), dynamics.any_policy(), Solver(Clock()))
-    densities = error.densities(dynamics, found.policy).exact
-    return error(densities) <= error.near(densities).precision
+    error = error.of_policy(dynamics, found.policy)
+    return error.value <= error.precision
 
 
 def _on_another_story(proof: Certificate, part: Safety | Frequency | Limit, discounted: float) -> list[str]:

@@ -1,11 +1,10 @@
 """The status that a certificate bears out."""
 
 import math
-from contextlib import suppress
 from typing import Literal
 
 from dbce_solver.certificate.figures import Certificate
-from dbce_solver.runtime.clock import OutOfTime
+from dbce_solver.runtime.clock import in_time
 
 Status = Literal["optimal", "equilibrium", "unconverged", "infeasible", "imposed"]
 
@@ -32,9 +31,8 @@ def verdict(proof: Certificate, tolerance: float, cap: float | None) -> tuple[St
         return "optimal", "This is an equilibrium."
     if proof.meets_bound:
         return "optimal", "This is an equilibrium, and no policy has a lower error."
-    with suppress(OutOfTime):
-        if proof.error <= proof.equilibrium_bound + proof.error_precision:
-            return "optimal", "This is an equilibrium, and no exact equilibrium has a lower error."
+    if in_time(lambda: proof.error <= proof.equilibrium_bound + proof.error_precision):
+        return "optimal", "This is an equilibrium, and no exact equilibrium has a lower error."
     return "equilibrium", "This is an equilibrium. One with a lower error is not ruled out."
 
 

@@ -7,10 +7,9 @@ from typing import Any, TypeVar
 
 from dbce_envs.model.description import estimate_data
 from dbce_solver import Solution
-from dbce_solver.certificate.timely import in_time
 from dbce_solver.cli.terminal import console
 from dbce_solver.presenting.results import solution_sheet
-from dbce_solver.runtime.clock import within
+from dbce_solver.runtime.clock import in_time, within
 from dbce_solver.solving.finish import GRACE
 
 Form = TypeVar("Form")

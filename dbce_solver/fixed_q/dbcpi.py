@@ -1,11 +1,12 @@
 """Density-based correlated policy iteration: solve the fixed-Q problem, evaluate Q, and repeat."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
+from dbce_envs.model.checks import Floats
 from dbce_solver.fixed_q.solving import solve_fixed_q
-from dbce_solver.problem.estimate import Evaluate
-from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.runtime.lp import Solver
 
 FALL = 0.97
@@ -15,18 +16,18 @@ SLOW = 0.1
 """For each so much work, up to twice, an iteration that gains nothing counts once more."""
 
 
-def iterates(start: Candidate, evaluate: Evaluate, solver: Solver) -> Iterator[Candidate]:
+def iterates(start: Candidate, evaluate: Callable[[Floats], Candidate], solver: Solver) -> Iterator[Candidate]:
     """Yield the policy of each iteration, for ever."""
     here = start
     while True:
-        here = Candidate(here.goal, evaluate(solve_fixed_q(here.goal, here.estimate, solver)))
+        here = evaluate(solve_fixed_q(here, solver))
         yield here
 
 
-def dbcpi(start: Candidate, evaluate: Evaluate, solver: Solver, patience: float = math.inf) -> Iterator[Candidate]:
-    """The `iterates`, until the policy settles or `patience` of them have brought no better one."""
+def dbcpi(start: Candidate, solver: Solver, patience: float = math.inf) -> Iterator[Candidate]:
+    """The `iterates` with the model's Q, until the policy settles or `patience` of them have brought no better one."""
     last, best, waited, work = start, None, 0.0, solver.clock.work
-    for here in iterates(start, evaluate, solver):
+    for here in iterates(start, partial(Candidate.of, start.problem), solver):
         yield here
         if best is None or _gains(here, best):
             best, waited = here, 0.0
@@ -45,6 +46,6 @@ def _gains(here: Candidate, best: Candidate) -> bool:
 
 
 def _has_settled(last: Candidate, here: Candidate) -> bool:
-    if here.is_enough and here.goal.prefer is None:
+    if here.is_enough:
         return True
     return last.is_equilibrium and here.is_equilibrium and not here.beats(last)

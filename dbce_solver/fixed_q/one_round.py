@@ -1,4 +1,4 @@
-"""The linear program of one state: its cheapest correlated equilibrium when Q is held fixed."""
+"""The linear program of one state: its cheapest equilibrium when Q is held fixed."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,9 @@ import numpy as np
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.chains.dynamics import distribution
 from dbce_solver.fixed_q.wide_games import MOST_COEFFICIENTS, WideGame
-from dbce_solver.problem.deviations import Deviations, chunks
+from dbce_solver.problem.deviations import Deviations
 from dbce_solver.problem.estimate import Estimate
+from dbce_solver.runtime.chunks import chunks
 from dbce_solver.runtime.lp import Program, Solver, SolverError
 from dbce_solver.tolerances import DUST
 
@@ -41,7 +42,7 @@ class Rows(NamedTuple):
 
 def is_wide(deviations: Deviations) -> bool:
     """Whether a state's linear program is too large to be written out."""
-    return sum(count * (count - 1) for count in deviations.counts) > MOST_ROWS or deviations.size > MOST_COEFFICIENTS
+    return deviations.n_rows > MOST_ROWS or deviations.size > MOST_COEFFICIENTS
 
 
 class OneRoundGames:
@@ -53,10 +54,10 @@ class OneRoundGames:
 
         The tables have a row for each of `states`.
         """
-        found, counts = np.zeros(policy.shape), self._deviations.counts
+        found = np.zeros(policy.shape)
         if is_wide(self._deviations):
             for k, state in enumerate(states):
-                game = WideGame(self._estimate.seated_q[state], self._deviations.allowed[state], counts, self._solver)
+                game = WideGame(self._estimate.seated_q[state], self._deviations.of_states(states[[k]]), self._solver)
                 found[k] = game.cheapest(live[k], costs[k], policy[k], stickiness)
             return found
         each = int(self._deviations.size * live.mean()) + 1 if len(states) else 1
@@ -73,16 +74,16 @@ class OneRoundGames:
 
     def _rows(self, states: Ints, live: Bools) -> Rows:
         """Every row that some live joint action could break."""
-        estimate, allowed = self._estimate, self._deviations.allowed[states]
-        row_seat, _, row, told, played = self._deviations.entries
-        state, entry = np.nonzero(live[:, told] & allowed[:, played])
-        seat = row_seat[row[entry]]
-        q = np.zeros((len(self._deviations.counts), *live.shape))
-        for chooser in self._deviations.choosing:
+        estimate, deviations = self._estimate, self._deviations
+        row, seat, told, played = deviations.entries
+        state, entry = np.nonzero(live[:, told] & deviations.allowed[states][:, played])
+        seat = seat[entry]
+        q = np.zeros((len(deviations.counts), *live.shape))
+        for chooser in deviations.choosing:
             q[chooser] = estimate.tied_q(states, chooser)
-        gain = q[seat, state, played[entry]] - q[seat, state, told[entry]]
-        row = state * len(row_seat) + row[entry]
-        needed = np.bincount(row, gain > 0, len(states) * len(row_seat)) > 0
+        gain = q[seat, state, played[entry]] - q[seat, state, told[entry]] - deviations.slack[states[state], seat]
+        row = state * deviations.n_rows + row[entry]
+        needed = np.bincount(row, gain > 0, len(states) * deviations.n_rows) > 0
         kept = needed[row] & (gain != 0)
         return Rows((np.cumsum(needed) - 1)[row[kept]], (state * live.shape[1] + told[entry])[kept], gain[kept])
 

@@ -5,15 +5,15 @@ with `regret(s, row) <= 0`. Most states need no linear program: any mixture of p
 often no other joint action can be part of one.
 """
 
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.chains.dynamics import distribution, expectation
 from dbce_solver.fixed_q.one_round import OneRoundGames
-from dbce_solver.problem.deviations import CHUNK, chunks
 from dbce_solver.problem.estimate import Estimate
+from dbce_solver.runtime.chunks import CHUNK, chunks
 from dbce_solver.runtime.lp import Solver
 from dbce_solver.tolerances import ROUNDING, TOLERANCE
 
@@ -33,7 +33,7 @@ class Simplices:
 
 
 class Equilibria(Simplices):
-    """The correlated equilibria of each state's one-round game; or with `mixing` off, only mixtures of its pure ones."""
+    """The equilibria of each state's one-round game; or with `mixing` off, only mixtures of its pure ones."""
 
     def __init__(self, estimate: Estimate, solver: Solver, mixing: bool = True) -> None:
         self._estimate, self._deviations, self._mixing = estimate, estimate.deviations, mixing
@@ -47,10 +47,10 @@ class Equilibria(Simplices):
         deviations, estimate = self._deviations, self._estimate
         pure = deviations.allowed.copy()
         for seat in deviations.choosing:
-            q = deviations.grid(np.where(deviations.allowed, estimate.seated_q[:, :, seat], -np.inf), seat)
-            best = reduce(np.maximum, np.moveaxis(q, 2, 0)) if q.shape[2] < len(q) else q.max(axis=2)  # for speed
-            best = best - estimate.rounding[:, seat, None, None] - ROUNDING / 10 * np.abs(best)
-            pure &= (q >= best[:, :, None]).reshape(pure.shape)
+            q = estimate.seated_q[:, :, seat]
+            best = deviations.best_offers(q, seat)
+            best = best - estimate.rounding[:, seat, None, None, None] - ROUNDING / 10 * np.abs(best)
+            pure &= (deviations.grid(q, seat) >= best).reshape(pure.shape)
         return pure
 
     def nearest(self) -> Floats:
@@ -89,6 +89,8 @@ class Equilibria(Simplices):
         If no entry of a row has a loss to offset them, its entries with a gain must have no probability.
         """
         deviations, estimate = self._deviations, self._estimate
+        if not deviations.kind.tells_only_best_replies:
+            return np.asarray(deviations.allowed[states])
         possible = self.pure[states]
         several = np.flatnonzero(deviations.movers[states].sum(axis=1) > 1)
         if deviations.size > CHUNK:  # with so many actions little is struck out
@@ -100,7 +102,7 @@ class Equilibria(Simplices):
             exists = np.ascontiguousarray(deviations.allowed[some].T)  # with the states last, to make long loops
             live, signs = exists.copy(), []
             for seat in deviations.choosing:
-                having = deviations.matrix(np.arange(len(exists))[None], seat)[0]
+                having = deviations.joint_actions(seat)
                 q = estimate.tied_q(some, seat).T[having]
                 gains = q[None] > q[:, None]  # (told, played, others, state)
                 signs.append((having, gains, gains.swapaxes(0, 1)))

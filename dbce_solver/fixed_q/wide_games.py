@@ -4,52 +4,55 @@ With `n` actions each, two agents have `2 n^2` regret rows of `n` entries. An eq
 joint actions. Each round solves the program of those in hand, in which every row may be missed by one dear slack. It
 then adds the rows that the answer breaks, or else the joint actions that its prices favour.
 
-A dominated action is never told, and is never the best way to disobey, so it has neither rows nor joint actions.
+If only best replies are told, a dominated action never is. Nor is it the best way to disobey, so it is left out.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.chains.dynamics import distribution
-from dbce_solver.problem.deviations import Deviations, chunks, undominated
+from dbce_solver.problem.correlated import undominated
+from dbce_solver.problem.deviations import Deviations, entries_of
 from dbce_solver.problem.model import Units
+from dbce_solver.runtime.chunks import chunks
 from dbce_solver.runtime.lp import Program, Solver
+from dbce_solver.tolerances import DUST, LP_TOLERANCE
 
 MOST_ROUNDS, MOST_COEFFICIENTS = 200, 400_000
 
 MASS = 1e3
 """The program's probabilities sum to this. HiGHS may miss each of hundreds of rows by its tolerance, which adds up."""
 
-EXACT = 2e-9 / MASS
+EXACT = 2 * LP_TOLERANCE / MASS
 
 NARROWEST = 20
 """A round may bring in so many joint actions for a seat that has as many actions, however few the others have."""
 
-ROWS_EACH = 3
-"""The rows that a round brings in for each action that is told."""
-
-TIE = 1e-9
-"""Rescaled Q that differs by less may do so by rounding."""
-
 
 class Seat(NamedTuple):
-    """A seat's undominated actions. Row `told * actions + played` is that of two of them, by their places here."""
+    """A seat, as if it had only its undominated actions."""
 
+    number: int
     having: Ints  # (own action, the others' choice): the joint action's place among the undominated ones
-    q: Floats  # likewise
+    q: Floats  # (undominated joint actions,)
+    slack: float
 
 
 class WideGame:
-    """One state's one-round game: `q` `(A, N)` by seat, of which the joint actions `allowed` exist."""
+    """One state's one-round game: `q` `(A, N)` by seat, and the `deviations` of that state alone."""
 
-    def __init__(self, q: Floats, allowed: Bools, counts: tuple[int, ...], solver: Solver) -> None:
-        self._solver, self._allowed = solver, allowed
-        self._deviations = deviations = Deviations(counts, allowed[None])
+    def __init__(self, q: Floats, deviations: Deviations, solver: Solver) -> None:
+        counts, allowed = deviations.counts, deviations.allowed[0]
+        units = Units.of(q[allowed])
+        kind = replace(deviations.kind, slack=deviations.slack[0]).rescaled(units.scale)
+        self._solver, self._allowed, self._kind = solver, allowed, kind
+        self._deviations = Deviations(kind, counts, deviations.allowed)
         self._movers = [seat for seat in deviations.choosing if deviations.movers[0, seat]]
-        self._q = np.clip(Units.of(q[allowed]).rescaled(q), -1e6, 1e6)
+        self._q = np.clip(units.rescaled(q), -1e6, 1e6)
         self._slack_cost = 1e4
         # A seat seldom needs more actions in an equilibrium than the others have choices.
         self._breadth = sum(min(counts[seat], max(len(q) // counts[seat], NARROWEST)) for seat in deviations.choosing)
@@ -97,12 +100,14 @@ class WideGame:
 
     def _undominated_mask(self) -> Bools:
         """`(A,)`: the joint actions that exist, and in which nobody plays an action that is found to be dominated."""
-        deviations, mask = self._deviations, self._allowed.copy()
+        deviations, mask = self._deviations, np.array(self._allowed, bool)
+        if not self._kind.tells_only_best_replies:
+            return mask
         for seat in self._movers:
             actions = np.flatnonzero(deviations.exists[seat][0])
             choices = np.flatnonzero(deviations.matrix(self._allowed[None], seat)[0, actions[0]])
             q = deviations.matrix(self._q[None, :, seat], seat)[0][np.ix_(actions, choices)]
-            dominated = np.delete(actions, undominated(q, TIE))
+            dominated = np.delete(actions, undominated(q, LP_TOLERANCE))
             deviations.grid(mask[None], seat)[:, :, dominated] = False
         return mask
 
@@ -112,27 +117,19 @@ class WideGame:
         having = self._deviations.matrix(places[None], seat)[0]
         kept = having >= 0
         having = having[np.ix_(kept.any(axis=1), kept.any(axis=0))]
-        return Seat(having, self._q[self._undominated[having], seat])
+        return Seat(seat, having, self._q[self._undominated, seat], float(self._deviations.slack[0, seat]))
 
     def _regret(self, policy: Floats) -> float:
         replies = (self._deviations.reply(policy[None], self._q[None, :, seat], seat) for seat in self._movers)
         return max((float(reply.regret.max()) for reply in replies), default=0.0)
 
     def _add_rows(self, x: Floats, slack: float, rows: list[Ints]) -> float:
-        """Bring in the few worst rows of each action that is told, if they are broken. Returns the largest regret."""
+        """Bring in a few of the worst rows, if they are broken. Returns the largest regret."""
         largest = 0.0
-        for k, (having, q) in enumerate(self._seats):
-            odds = x[having]
-            for told in chunks(np.flatnonzero(odds.any(axis=1)), len(q)):
-                each = np.arange(len(told))
-                regrets = odds[told] @ q.T
-                regrets -= regrets[each, told, None]
-                largest = max(largest, float(regrets.max()))
-                for _ in range(ROWS_EACH):
-                    played = regrets.argmax(axis=1)
-                    broken = regrets[each, played] > slack + EXACT
-                    rows[k] = np.union1d(rows[k], (told * len(q) + played)[broken])
-                    regrets[each, played] = 0.0
+        for k, seat in enumerate(self._seats):
+            worst, regrets = self._kind.worst_rows(x[seat.having], seat.q[seat.having], seat.slack)
+            rows[k] = np.union1d(rows[k], worst[regrets > slack + EXACT])
+            largest = max(largest, float(regrets.max(initial=0.0)))
         return largest
 
     def _restricted(
@@ -147,34 +144,41 @@ class WideGame:
         program.add(keeping := program.rows(len(kept)), kept, 1.0)
         program.add(keeping, x[policy > 0], -1.0)
         slack, regrets = program.variables(1, cost=self._slack_cost), list[Ints]()
-        for (having, q), own in zip(self._seats, rows, strict=True):
-            told, played = np.divmod(own, len(q))
-            row, other = np.nonzero(columns[having][told])
+        for seat, own in zip(self._seats, rows, strict=True):
             regrets.append(added := program.rows(len(own)))
             program.add(added, slack, -1.0)
-            program.add(added[row], x[having[told[row], other]], q[played[row], other] - q[told[row], other])
-            size += len(row)
+            for row, told, gain in self._entries(seat, own):
+                in_hand = columns[told]
+                program.add(added[row[in_hand]], x[told[in_hand]], gain[in_hand])
+                size += int(in_hand.sum())
         answer = self._solver.minimise(program)
 
         found, reduced = np.zeros(len(columns)), costs + stickiness + answer.prices[total]
-        found[columns] = answer.x[x[columns]] * (answer.x[x[columns]] > 1e-12)
-        for (having, q), own, added in zip(self._seats, rows, regrets, strict=True):
-            told, played = np.divmod(own, len(q))
-            priced, place = np.unique(told, return_inverse=True)
-            prices = sp.csr_array((answer.prices[added], (place, played)), shape=(len(priced), len(q)))
-            reduced[having[priced]] += prices @ q - prices.sum(axis=1)[:, None] * q[priced]
+        found[columns] = answer.x[x[columns]] * (answer.x[x[columns]] > DUST)
+        for seat, own, added in zip(self._seats, rows, regrets, strict=True):
+            prices = answer.prices[added]
+            for row, told, gain in self._entries(seat, own[prices != 0]):
+                reduced += np.bincount(told, prices[prices != 0][row] * gain, len(reduced))
         return distribution(found), float(answer.x[slack[0]]) / MASS, reduced, size
+
+    def _entries(self, seat: Seat, rows: Ints) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """A part at a time: each entry's place among the `rows`, the joint action that it tells, and its gain."""
+        for part in chunks(np.arange(len(rows)), seat.having.shape[1]):
+            row, _, told, played = entries_of(self._kind, seat.number, seat.having, rows[part])
+            yield part[row], told, seat.q[played] - seat.q[told] - seat.slack
 
     def _minimax(self) -> Floats | None:
         """If two agents have opposite interests, their minimax play. Its support is too large for the rounds."""
-        if len(self._movers) != 2 or np.ptp(self._q[self._allowed][:, self._movers].sum(axis=1)) > TIE:
+        if not self._kind.tells_only_best_replies or len(self._movers) != 2:
             return None
-        grid, q = self._seats[0]
+        if np.ptp(self._q[self._allowed][:, self._movers].sum(axis=1)) > LP_TOLERANCE:
+            return None
+        _, grid, q, _ = self._seats[0]
         program = Program()
         odds, value = program.variables(len(grid)), program.variables(1, lower=-np.inf, cost=-1.0)
         program.add(program.rows(1, 1.0, 1.0), odds, 1.0)
         program.add(replies := program.rows(grid.shape[1]), value, 1.0)
-        program.add(replies, odds[:, None], -q)
+        program.add(replies, odds[:, None], -q[grid])
         answer, found = self._solver.minimise(program), np.zeros(grid.size)
         found[grid] = np.outer(distribution(answer.x[odds]), distribution(answer.prices[replies]))
         return found

@@ -15,8 +15,6 @@ from dbce_envs.model.checks import Floats, whole_number
 from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.figures import IGNORES_WRAPPERS
-from dbce_solver.chains.dynamics import Dynamics
-from dbce_solver.fixed_q.solving import lower_bound
 from dbce_solver.play.joint import OwnPolicies, are_own_policies, joint_policy
 from dbce_solver.play.mediated import MediatedGame, MediatedSimulator, mediator_in
 from dbce_solver.play.mediator import Policy, generator
@@ -28,11 +26,10 @@ from dbce_solver.play.trained import (
     own_in_estimate,
 )
 from dbce_solver.play.watching import Watcher
+from dbce_solver.posing.request import Posed
 from dbce_solver.problem.advice import Advised
-from dbce_solver.problem.goal import Goal
-from dbce_solver.requirements import Asked, Requirement, as_requirement, error_of
+from dbce_solver.requirements import Asked, Requirement, as_requirement
 from dbce_solver.runtime.clock import Clock
-from dbce_solver.runtime.lp import Solver
 from dbce_solver.sampling.budget import Budget
 from dbce_solver.sampling.choice import Choice
 from dbce_solver.sampling.evidence import LEARNED_TOLERANCE
@@ -95,11 +92,9 @@ class _Trained:
     requirement: Requirement | None
 
     def kept(self, seen: Experience, last: Choice | None) -> Choice:
-        dynamics, error = Dynamics.of(seen.game), error_of(seen.game, self.requirement)
-        floor = lower_bound(dynamics, error, Solver(Clock()))
-        goal, found = Goal(dynamics, error, floor, None, LEARNED_TOLERANCE), self.read(seen)
+        found = self.read(seen)
         policy, advised = (found.played(), found) if isinstance(found, Advised) else (found, None)
-        return Choice(seen, policy, goal, floor, LEARNED_TOLERANCE, advised=advised)
+        return Choice(seen, Posed.of(seen.game, self.requirement), policy, LEARNED_TOLERANCE, advised=advised)
 
     def chosen(self, choice: Choice, is_last: bool) -> Choice:
         """A policy that only just fails in the estimate may be the victim of noise, so sampling goes on."""
@@ -132,4 +127,4 @@ def _by_steps(watcher: Watcher, trained: _Trained, cap: int | None, rng: np.rand
     for message in alarms(last, walks):
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     evidence = last.evidence and last.evidence._replace(remarks=tuple(remarks(last.seen, walks)))
-    return Certificate(last.seen.game, last.policy, trained.requirement, last.floor, evidence, last.advised)
+    return Certificate(last.seen.game, last.policy, trained.requirement, last.posed.floor, evidence, last.advised)

@@ -115,15 +115,14 @@ class Trajectories:
 
     def _is_by_time(self, term: Term) -> bool:
         """Whether the term is measured as the paper does it: in each trajectory by itself, with no discount."""
-        return term.measures == (DISCOUNTED,) and self.game.discount < 1
+        return term.quantities.measures == [DISCOUNTED] and self.game.discount < 1
 
     def _gaps(self, term: Distance) -> Floats:
         """`(E, T)`: `weights . shares - target`."""
         if not self._is_by_time(term):
-            parts = zip(term.measures, np.split(term.weights, len(term.measures)), strict=True)
-            shares = [measure.in_episodes(weights, self._played) for measure, weights in parts]
+            shares = [measure.in_episodes(weights, self._played) for measure, weights in term.weights.items()]
             return np.asarray(np.sum(shares, axis=0) - term.target)
-        gaps = self._running_sum(term.weights)
+        gaps = self._running_sum(term.weights[DISCOUNTED])
         gaps /= np.minimum(np.arange(1, gaps.shape[1] + 1), self._counted()[:, None])
         gaps -= term.target * (1 - self.game.discount)
         return gaps
@@ -135,12 +134,17 @@ class Trajectories:
             visits = np.bincount(self.states[:, 0], minlength=self.game.n_states)
             for t in range(self.rewards.shape[1]):
                 visits += np.bincount(self.states[self.lengths > t, t + 1], minlength=len(visits))
-                errors[:, t] = term(visits / len(errors))
+                errors[:, t] = _value(term, visits / len(errors))
             return errors
         for row, states, steps in zip(errors, self.states, self._counted(), strict=True):
             counts = np.zeros(self.game.n_states)
             for t in range(steps):
                 counts[states[t]] += 1
-                row[t] = step * term(counts / ((t + 1) * step))
+                row[t] = step * _value(term, counts / ((t + 1) * step))
             row[steps:] = row[steps - 1]
         return errors
+
+
+def _value(term: Term, density: Floats) -> float:
+    """Of a term of the states' discounted density alone."""
+    return term.value(np.concatenate([block.under_random_play(density) for block in term.quantities.blocks]))

@@ -14,10 +14,10 @@ from dbce_envs.model.sheet import Sheet, Table, percent, sheet_of
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.remarks import IMPOSSIBLE, NOT_MET, missed_limits
-from dbce_solver.certificate.timely import in_time
 from dbce_solver.presenting import tables
 from dbce_solver.presenting.tables import MISSING
 from dbce_solver.requirements.parts import of_part, parts_of
+from dbce_solver.runtime.clock import in_time
 from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.solution import Solution
 from dbce_solver.solving.methods import METHODS

@@ -9,10 +9,10 @@ from dbce_envs.model.checks import Floats
 from dbce_envs.model.sheet import Table, percent
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.by_name import likeliest
-from dbce_solver.certificate.timely import in_time
 from dbce_solver.requirements.counting import Of, is_a_set
 from dbce_solver.requirements.limits import Limit
 from dbce_solver.requirements.parts import Score, of_part
+from dbce_solver.runtime.clock import in_time
 from dbce_solver.tolerances import FINEST
 
 MOST_LABELS, MOST_STATES, MOST_ACTIONS, MOST_COLUMNS = 12, 16, 6, 4

@@ -12,8 +12,8 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.chains.dynamics import Chain, Dynamics
-from dbce_solver.problem.deviations import Reply
 from dbce_solver.problem.incentives import Breach, Incentives
+from dbce_solver.problem.kind import Reply
 from dbce_solver.problem.model import Model
 
 

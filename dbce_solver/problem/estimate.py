@@ -1,6 +1,5 @@
 """What the search believes a policy is worth."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -51,7 +50,7 @@ class Estimate:
     @cached_property
     def gains(self) -> Floats:
         """`(S, E)`. Only a small game can afford them."""
-        return self.deviations.gains(self.seated_q, self.deviations.possible)
+        return self.deviations.gains(self.seated_q)
 
     @cached_property
     def row_regrets(self) -> Floats:
@@ -110,7 +109,3 @@ class Estimate:
             return self.is_equilibrium(tolerance)
         breach = Incentives(self.model, self.policy, self.chain).breach(tolerance)
         return breach is None or breach.how == "unseen"
-
-
-Evaluate = Callable[[Floats], Estimate]
-"""A way to get the Q of a policy."""

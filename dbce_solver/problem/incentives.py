@@ -23,8 +23,8 @@ from dbce_envs.model.checks import Floats
 from dbce_solver.chains.dynamics import Chain, Dynamics, expectation, with_source
 from dbce_solver.chains.endings import Rests
 from dbce_solver.chains.planning import optimum
-from dbce_solver.problem.deviations import Reply
 from dbce_solver.problem.hidden_gains import Best, hiding_place
+from dbce_solver.problem.kind import Reply
 from dbce_solver.problem.model import Model, centred, nearest
 from dbce_solver.runtime.clock import time_left
 from dbce_solver.tolerances import ROUNDING, TOLERANCE
@@ -238,6 +238,7 @@ class Incentives:
         if dynamics.is_endless:
             return self._lone_disobedience()
         gains, chains = np.zeros(self.values.shape), [self._chain] * len(deviations.counts)
+        forfeits = np.zeros(gains.shape)  # the slack, times the chance that the agent's way disobeys
         q, replies = self._advantages, self.replies
         while True:
             time_left()
@@ -245,15 +246,18 @@ class Incentives:
             margins = self.rounding + ROUNDING * gains
             settled = True
             for agent, chain in enumerate(chains):
-                better = offers[:, agent] - expectation(chain.policy - policy, q[:, :, agent]) > margins[:, agent]
+                gained = expectation(chain.policy - policy, q[:, :, agent]) - forfeits[:, agent]
+                better = offers[:, agent] - gained > margins[:, agent]
                 if not better.any():
                     continue
                 played = chain.policy.copy()
                 for seat, reply in enumerate(replies):
                     if (states := better & (deviations.seats[:, seat] == agent)).any():
                         played[states] = deviations.disobeyed(policy[states], reply.action[states], seat)
+                        forfeits[states, agent] = deviations.forfeits(policy, reply, seat)[states]
                 chains[agent] = Chain(dynamics, played)
-                found = chains[agent].solve(expectation(played - policy, self._advantages[:, :, agent]), False)
+                paid = expectation(played - policy, self._advantages[:, :, agent]) - forfeits[:, agent]
+                found = chains[agent].solve(paid, False)
                 settled &= not (found > gains[:, agent] + margins[:, agent] / 2).any()  # else rounding could cycle
                 gains[:, agent] = np.maximum(gains[:, agent], found)
             if settled:
@@ -262,7 +266,10 @@ class Incentives:
             replies = self._replies(q)
 
     def _lone_disobedience(self) -> tuple[Floats, list[Chain]]:
-        """Advantages add up to a gain only if play ends. Where it need not, one agent makes all the choices."""
+        """Advantages add up to a gain only if play ends. Where it need not, one agent makes all the choices.
+
+        This leaves out the slack, which can only overstate the gains.
+        """
         dynamics = self._model.dynamics
         gains, chains = np.zeros(self.values.shape), [self._chain] * len(self._deviations.counts)
         for agent in self._model.deciders.tolist():

@@ -64,17 +64,16 @@ class Measure:
         """Whether the density that guides the search is the exact one."""
         return True
 
-    def slack(self, game: Dynamics, chain: Chain, price: Floats) -> float:
-        """If `chain` has the least `price . density` of all policies, how much lower an exact one can be.
+    def slack(self, game: Dynamics, chain: Chain, costs: Floats) -> float:
+        """If `chain` has the least total of `costs` `(S, A)` of all policies, how much lower an exact one can be.
 
         A saving too small to see in one step can add up to anything over play that may last too long.
         """
         if not game.may_last_too_long:
             return 0.0
-        rewards = np.broadcast_to(-price[:, None], chain.policy.shape)
-        return 0.0 if chain.dynamics is game and is_proved_best(game, rewards, chain.policy) else math.inf
+        return 0.0 if chain.dynamics is game and is_proved_best(game, -costs, chain.policy) else math.inf
 
-    def within(self, states: Bools) -> Self:
+    def within(self, states: Ints) -> Self:
         """The same measure in a game of these states alone."""
         return self
 
@@ -113,7 +112,7 @@ class _Undiscounted(Measure):
     def is_smooth(self, game: Dynamics) -> bool:
         return self.dynamics(game).discount == 1
 
-    def within(self, states: Bools) -> Self:
+    def within(self, states: Ints) -> Self:
         return replace(self, stops=self.is_stop[states].tobytes())
 
 
@@ -123,9 +122,9 @@ class Episodes(_Undiscounted):
     def chain(self, game: Dynamics, policy: Floats) -> Chain:
         return _Arrivals(self.dynamics(game), policy)
 
-    def slack(self, game: Dynamics, chain: Chain, price: Floats) -> float:
+    def slack(self, game: Dynamics, chain: Chain, costs: Floats) -> float:
         """A discount only lowers a chance."""
-        return 0.0 if chain.dynamics.discount == 1 or price.min() >= 0 else math.inf
+        return 0.0 if chain.dynamics.discount == 1 or costs.min() >= 0 else math.inf
 
     def in_episodes(self, weights: Floats, played: Played) -> Floats:
         is_stop = self.is_stop[played.states]
@@ -145,9 +144,9 @@ class Steps(_Undiscounted):
     def divisor(self, n_states: int) -> Floats:
         return np.where(self.is_stop, 0.0, 1.0)
 
-    def slack(self, game: Dynamics, chain: Chain, price: Floats) -> float:
+    def slack(self, game: Dynamics, chain: Chain, costs: Floats) -> float:
         """Odoni's bound: for any values `h`, no policy's mean cost is below the least `cost + P h - h` of a pair."""
-        q = chain.q(np.broadcast_to(price[:, None], chain.policy.shape))
+        q = chain.q(costs)
         lowest = expectation(chain.policy, q)[chain.dynamics.reachable].min()
         return (1 - chain.dynamics.discount) * max(-float(lowest), 0.0)
 
@@ -198,30 +197,3 @@ class _Shares(Chain):
         centred = rewards - self.density @ expectation(self.policy, rewards)
         centred[~self._is_played] = 0.0
         return super().q(centred)
-
-
-class Densities:
-    """One policy's chains under several measures. Tables over `M * S` have the states of each measure in turn."""
-
-    def __init__(self, chains: list[Chain]) -> None:
-        self.chains = chains
-
-    @cached_property
-    def smooth(self) -> Floats:
-        """`(M * S,)`."""
-        return np.concatenate([chain.density for chain in self.chains])
-
-    @cached_property
-    def exact(self) -> Floats:
-        """`(M * S,)`."""
-        return np.concatenate([chain.exact_density for chain in self.chains])
-
-    def gradient(self, prices: Floats, floor: float = 0.0) -> Floats:
-        """`(S, A, P)`: the slopes of `prices @ smooth` by the policy, by the policy gradient theorem.
-
-        `prices` are `(P, M * S)`. With a `floor` under the densities, a state that is never visited has a slope too.
-        """
-        gradient = np.zeros((*self.chains[0].policy.shape, len(prices)))
-        for chain, own in zip(self.chains, np.split(prices.T, len(self.chains)), strict=True):
-            gradient += (chain.density + floor)[:, None, None] * chain.q(np.broadcast_to(own[:, None], gradient.shape))
-        return gradient

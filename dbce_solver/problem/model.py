@@ -1,6 +1,6 @@
 """The tables from which Q follows by a linear solve: a game's own, or those that rollouts showed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +9,9 @@ import numpy as np
 from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.chains.dynamics import Dynamics
+from dbce_solver.problem.correlated import Correlated
 from dbce_solver.problem.deviations import Deviations
+from dbce_solver.problem.kind import Kind
 from dbce_solver.tolerances import ROUNDING
 
 OUTLYING = 100.0
@@ -52,11 +54,15 @@ class Model:
     def from_tables(cls, dynamics: Dynamics, rewards: Floats, action_counts: tuple[int, ...]) -> "Model":
         """A model in the game's own units."""
         same = Units(np.zeros(len(action_counts)), np.ones(len(action_counts)))
-        return cls(dynamics, rewards, Deviations(action_counts, dynamics.allowed), same)
+        return cls(dynamics, rewards, Deviations(Correlated(), action_counts, dynamics.allowed), same)
 
     @classmethod
     def of(cls, game: MarkovGame) -> "Model":
         return cls.from_tables(Dynamics.of(game), game.rewards, game.action_counts)
+
+    @property
+    def kind(self) -> Kind:
+        return self.deviations.kind
 
     @cached_property
     def has_fixed_gains(self) -> bool:
@@ -66,7 +72,7 @@ class Model:
 
     @property
     def deciders(self) -> Ints:
-        """The agents that have a choice somewhere. With no discount, one in a terminal state is none."""
+        """The agents that can disobey somewhere. With no discount, one in a terminal state is none."""
         is_live = (self.dynamics.ending < 1) | (self.dynamics.discount < 1)
         return np.unique(self.deviations.seats[self.deviations.movers & is_live[:, None]])
 
@@ -75,12 +81,11 @@ class Model:
         old = self.units
         new = Units.of(self.rewards[self.dynamics.allowed], outliers, shift=not self.dynamics.has_ends)
         units = Units(old.offset + old.scale * new.offset, old.scale * new.scale)
-        return Model(self.dynamics, new.rescaled(self.rewards), self.deviations, units)
+        deviations = self.deviations.of_kind(self.kind.rescaled(new.scale))
+        return Model(self.dynamics, new.rescaled(self.rewards), deviations, units)
 
-    def obedient(self) -> "Model":
-        """The same game, if nobody had a way to disobey. Every policy is then an equilibrium."""
-        nobody = Deviations((1,) * self.rewards.shape[2], self.dynamics.allowed)
-        return Model(self.dynamics, self.rewards, nobody, self.units)
+    def of_kind(self, kind: Kind) -> "Model":
+        return replace(self, deviations=self.deviations.of_kind(kind))
 
 
 def nearest(rewards: Floats, level: Floats | float = 0.0) -> Floats:

@@ -1,116 +1,218 @@
-"""The terms that an error is a sum of. Each is a function of the densities of its `measures`, one after another.
+"""The terms that an objective is made of. Each is a function of a few `quantities`, whose values are called `x`.
 
-A linear program sees each term as the largest of some affine *pieces*: two exact ones for a distance from a target, and
-tangents for a user's function.
+A solver sees each term as the largest of some affine *pieces*. They are exact, except for a user's function, which
+has tangents.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import ClassVar
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from dbce_envs.model.checks import Floats, numbers, real_number
 from dbce_solver.chains.state_reduction import is_infinite
 from dbce_solver.problem.measures import DISCOUNTED, Measure
+from dbce_solver.problem.quantities import Features, Quantities
 from dbce_solver.tolerances import FINEST, RELATIVE, TOLERANCE
 
 
+class Scale(NamedTuple):
+    """How large a term is at some `x`, and how exact.
+
+    Attributes:
+        span: how much it would vary if all play moved along its steepest slope.
+        size: what a gain of "1%" is a share of.
+        rounding: the error that computing and minimising it may make.
+        grain: a change that is too small to matter in any case; infinite if the term has no say in that.
+        fineness: the least change that matters here, if that is less, as it is for a small chance.
+    """
+
+    span: float
+    size: float
+    rounding: float
+    grain: float = math.inf
+    fineness: float = math.inf
+
+
 @dataclass(frozen=True)
-class Distance:
-    """`|weights . rho - target|`; if `one_sided`, only the excess over the target."""
+class Term(ABC):
+    quantities: Quantities
 
-    weights: Floats
+    is_curved: ClassVar[bool] = False
+
+    @property
+    def is_convex(self) -> bool:
+        return True
+
+    @property
+    def least(self) -> float:
+        """A value that it never goes below."""
+        return -math.inf
+
+    @abstractmethod
+    def pieces(self, x: Floats) -> tuple[Floats, Floats]:
+        """The slopes `(P, n)` and offsets `(P,)` of pieces that are right around `x`."""
+
+    @abstractmethod
+    def scale(self, x: Floats, mass: float) -> Scale:
+        """`mass` is what discounted densities sum to."""
+
+    def levels(self, x: Floats) -> Floats:
+        """The value of each of the `pieces` there."""
+        slopes, offsets = self.pieces(x)
+        return np.asarray(slopes @ x + offsets)
+
+    def value(self, x: Floats) -> float:
+        return float(self.levels(x).max()) + 0.0
+
+
+@dataclass(frozen=True)
+class Distance(Term):
+    """`|weights . density - target|`; if `one_sided`, only the excess over the target.
+
+    Each measure has two quantities, from its positive weights and its negative ones. Their sizes decide the rounding.
+    """
+
     target: float
-    one_sided: bool = False
-    measures: tuple[Measure, ...] = (DISCOUNTED,)
-    convex: ClassVar[bool] = True
-    least: ClassVar[float] = 0.0
+    one_sided: bool
 
-    def centred(self, total: float) -> "Distance":
-        """For densities that sum to `total`. What all weights share is a constant, and must not set the scale."""
-        shared = float(np.clip(0, self.weights.min(), self.weights.max()))
-        return replace(self, weights=self.weights - shared, target=self.target - shared * total)
+    @classmethod
+    def of(cls, weights: Mapping[Measure, Floats], target: float, one_sided: bool = False) -> "Distance":
+        """`weights` are `(S,)`, for the density of each measure."""
+        sides = (Features(measure, np.maximum([own, -own], 0.0)) for measure, own in weights.items())
+        return cls(Quantities(tuple(sides)), target, one_sided)
 
-    def by_the_rest(self, total: float) -> "Distance":
-        """The same. If the target is nearly all play, it is put in terms of the rest, which keeps its digits."""
-        extreme = float(self.weights[np.abs(self.weights).argmax()])
-        rest = self.target - extreme * total
-        if abs(rest) >= TOLERANCE / RELATIVE * abs(self.target):
-            return self
-        return replace(self, weights=self.weights - extreme, target=rest)
+    @property
+    def weights(self) -> dict[Measure, Floats]:
+        return {block.measure: block.table.T @ np.array([1.0, -1.0]) for block in self.quantities.blocks}
 
-    def __call__(self, density: Floats) -> float:
-        return max(self.levels(density)) + 0.0
-
-    def fineness(self, density: Floats, total: float) -> float:
-        """The least change in its value that matters at this density, if a share of 100% is the `total`.
-
-        That goes by the largest of the things that are compared: the value itself, the smaller of two sides that are
-        to balance, and the target. A target of nearly all play is as small as the share that it leaves.
-        """
-        sizes, target = np.abs(self.weights), abs(self.target)
-        sides = np.maximum(self.weights, 0) @ density, np.maximum(-self.weights, 0) @ density
-        compared = max(self(density), min(sides), min(target, abs(total * sizes.max() - target)))
-        rounding = 10 * FINEST * max(total, 100) * sum(sides)  # a linear solve loses digits with the length of play
-        return float(max(RELATIVE * compared, rounding, FINEST * (sizes[sizes > 0].min() if sizes.any() else 1.0)))
+    @property
+    def least(self) -> float:
+        return 0.0
 
     def miss(self, gaps: Floats) -> Floats:
-        """The term's value at each of these `weights . rho - target`."""
+        """The term's value at each of these `weights . density - target`."""
         return np.maximum(gaps, 0.0 if self.one_sided else -gaps)
 
-    def levels(self, density: Floats) -> list[float]:
-        gap = float(self.weights @ density) - self.target
-        return [gap, 0.0 if self.one_sided else -gap]
+    def pieces(self, x: Floats) -> tuple[Floats, Floats]:
+        return self._pieces
 
-    def pieces(self, density: Floats) -> tuple[Floats, Floats]:
+    def scale(self, x: Floats, mass: float) -> Scale:
+        """The fineness goes by the largest of the things that are compared.
+
+        They are the value itself, the smaller of two sides that are to balance, and the target. A target of nearly all
+        play is as small as the share that it leaves.
+        """
+        total, target, value = self.quantities.measures[0].total(mass), abs(self.target), self.value(x)
+        lightest, heaviest = self._extreme_weights
+        above, below = float(x[0::2].sum()), float(x[1::2].sum())
+        sides = above + below
+        # A limit that is met with room to spare adds nothing to the error, and so no rounding either.
+        has_room = self.one_sided and above - below - self.target < -TOLERANCE * sides
+        compared = max(value, min(above, below), min(target, abs(total * heaviest - target)))
+        lost_digits = 10 * FINEST * max(total, 100) * sides  # a linear solve loses them with the length of play
+        return Scale(
+            span=max(total * heaviest, TOLERANCE * target),
+            size=value,
+            rounding=0.0 if has_room else TOLERANCE / 100 * sides + 10 * FINEST * target,
+            grain=TOLERANCE * lightest if heaviest else math.inf,
+            fineness=max(RELATIVE * compared, lost_digits, FINEST * lightest),
+        )
+
+    @cached_property
+    def _pieces(self) -> tuple[Floats, Floats]:
         signs = np.array([1.0, 0.0 if self.one_sided else -1.0])
-        return signs[:, None] * self.weights, -signs * self.target
+        return np.outer(signs, np.tile([1.0, -1.0], len(self.quantities.blocks))), -signs * self.target
+
+    @cached_property
+    def _extreme_weights(self) -> tuple[float, float]:
+        """The least size of a weight that is not 0, and the largest."""
+        sizes = np.abs(np.concatenate(list(self.weights.values())))
+        return (float(sizes[sizes > 0].min()), float(sizes.max())) if sizes.any() else (1.0, 0.0)
 
 
 @dataclass(frozen=True)
-class Function:
-    """`weight * function(groups @ rho)`; without `groups`, of `rho` itself."""
+class Largest(Term):
+    """The largest of `slopes @ x + offsets`, for discounted quantities whose features have a range of about 1."""
+
+    slopes: Floats
+    offsets: Floats
+
+    def pieces(self, x: Floats) -> tuple[Floats, Floats]:
+        return self.slopes, self.offsets
+
+    def scale(self, x: Floats, mass: float) -> Scale:
+        """It has no natural zero, so its size is a tenth of its span. A patient game may end long before its `mass`."""
+        rounding = max(TOLERANCE / 1000 * min(mass, 100), FINEST * max(mass, 100 * abs(self.value(x))))
+        return Scale(span=mass, size=mass / 10, rounding=rounding)
+
+
+@dataclass(frozen=True)
+class Function(Term):
+    """`weight * function(x[:-1])`. The last quantity is the sum of the density, which sets the scale."""
 
     function: Callable[[Floats], float]
     gradient: Callable[[Floats], ArrayLike] | None
-    groups: Floats | None
     weight: float
-    convex: bool
+    is_said_convex: bool
     minimum: float
-    measures: ClassVar[tuple[Measure, ...]] = (DISCOUNTED,)
+
+    is_curved: ClassVar[bool] = True
+
+    @staticmethod
+    def arguments(groups: Floats | sp.csr_array) -> Quantities:
+        """The quantities of a function of `groups @ density`."""
+        return Quantities((Features(DISCOUNTED, groups), Features(DISCOUNTED, np.ones((1, groups.shape[1])))))
+
+    @property
+    def is_convex(self) -> bool:
+        return self.is_said_convex
 
     @property
     def least(self) -> float:
         return self.weight * self.minimum
 
-    def __call__(self, density: Floats) -> float:
-        point = self._argument(density)
+    def levels(self, x: Floats) -> Floats:
+        point = x[:-1]
         if not is_infinite(point).any():
-            return self.weight * self._at(point)
+            return np.array([self.weight * self._at(point)])
         with np.errstate(all="ignore"):  # play never ends, so the function may well have no finite value
             value = float(self.function(np.where(is_infinite(point), np.copysign(np.inf, point), point)))
-        return self.weight * value if math.isfinite(value) else math.inf
+        return np.array([self.weight * value if math.isfinite(value) else math.inf])
 
-    def levels(self, density: Floats) -> list[float]:
-        return [self(density)]
-
-    def pieces(self, density: Floats) -> tuple[Floats, Floats]:
-        point = self._argument(density)
+    def pieces(self, x: Floats) -> tuple[Floats, Floats]:
+        point, visits = x[:-1], float(x[-1])
         if self.gradient is None:
-            point, slope = self._differences(point, float(density.sum()))
+            point, slope = self._differences(point, visits)
         else:
             slope = numbers("The gradient", self.gradient(point.copy()))
             if slope.shape != point.shape or not np.isfinite(slope).all():
                 raise ValueError(f"The gradient must be {len(point)} finite numbers, but at {point} it is {slope}.")
         offset = self._at(point) - slope @ point
-        slope = slope if self.groups is None else slope @ self.groups
-        return self.weight * slope[None], self.weight * np.array([offset])
+        return self.weight * np.append(slope, 0.0)[None], self.weight * np.array([offset])
 
-    def _argument(self, density: Floats) -> Floats:
-        return density if self.groups is None else self.groups @ density
+    def scale(self, x: Floats, mass: float) -> Scale:
+        """From a tangent a little aside, since a minimum has no slope. Tangents give a small chance one digit less.
+
+        With no discount, the `mass` is that of the longest play. The scale must be that of the play in hand.
+        """
+        size, visits = abs(self.value(x)), float(x[-1])
+        if visits > 2 * mass:  # endless visits give no scale
+            return Scale(span=1.0, size=size, rounding=TOLERANCE, fineness=FINEST)
+        groups, visits = self.quantities.blocks[0], min(visits, mass)
+        shares = np.random.default_rng(0).dirichlet(np.ones(groups.n_states))
+        aside = visits * np.append(groups.under_random_play(shares), 1.0)
+        slopes, offsets = self.pieces(0.999 * x + 0.001 * aside)
+        span = float(max(visits * np.abs(groups.costs(slopes[:, :-1])).max(), TOLERANCE * abs(offsets[0]))) or 1.0
+        at_stake = float(np.abs(slopes[0]) @ np.abs(x))
+        fineness = 10 * RELATIVE * at_stake if at_stake > FINEST * span else math.inf
+        return Scale(span=span, size=size, rounding=TOLERANCE * span, fineness=fineness)
 
     def _at(self, point: Floats) -> float:
         value = self.function(point.copy())
@@ -119,13 +221,13 @@ class Function:
         except ValueError as error:
             raise ValueError(f"{error} Its argument was {point}.") from None
 
-    def _differences(self, point: Floats, mass: float) -> tuple[Floats, Floats]:
+    def _differences(self, point: Floats, visits: float) -> tuple[Floats, Floats]:
         """A point close by, and the central differences there.
 
         Differences across a kink are no subgradient, and optima lie on kinks. So they are taken a little aside,
         upwards to stay among non-negative densities, at the smoothest of a few places.
         """
-        rng, step = np.random.default_rng(0), 1e-8 * mass
+        rng, step = np.random.default_rng(0), 1e-8 * visits
         tries = []
         for _ in range(4):
             near = point + step * rng.uniform(2, 100, len(point))
@@ -136,6 +238,3 @@ class Function:
             if bend <= 1e-5 * np.abs(up - down).max():
                 break
         return min(tries, key=lambda attempt: attempt[0])[1:]
-
-
-Term = Distance | Function

@@ -1,6 +1,6 @@
 """What a requirement's share is `of`: discounted steps, steps played or episodes. Each stands for a `Measure`."""
 
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,6 +10,7 @@ from dbce_envs.model.checks import Floats
 from dbce_solver.chains.dynamics import Dynamics, terminal_mask
 from dbce_solver.problem.measures import DISCOUNTED, Episodes, Measure, Steps
 from dbce_solver.problem.terms import Distance
+from dbce_solver.tolerances import RELATIVE, TOLERANCE
 
 Of = Literal["discounted", "steps", "episodes"]
 
@@ -65,6 +66,25 @@ def share_of(game: MarkovGame, of: Of, weights: Floats, dynamics: Dynamics, poli
     return float(weights @ measure.chain(dynamics, policy).exact_density) / measure.total(mass_of(game))
 
 
+class LinearForm(NamedTuple):
+    """`weights . density - target`. Its methods give the same form, for densities that sum to `total`."""
+
+    weights: Floats
+    target: float
+
+    def centred(self, total: float) -> "LinearForm":
+        """What all weights share is a constant, and must not set the scale."""
+        return self._less(float(np.clip(0, self.weights.min(), self.weights.max())), total)
+
+    def by_the_rest(self, total: float) -> "LinearForm":
+        """If the target is nearly all play, it is put in terms of the rest, which keeps its digits."""
+        rest = self._less(float(self.weights[np.abs(self.weights).argmax()]), total)
+        return self if abs(rest.target) >= TOLERANCE / RELATIVE * abs(self.target) else rest
+
+    def _less(self, weight: float, total: float) -> "LinearForm":
+        return LinearForm(self.weights - weight, self.target - weight * total)
+
+
 def share_distance(
     game: MarkovGame, of: Of, sets: list[tuple[float, Floats]], share: float, one_sided: bool = False
 ) -> Distance:
@@ -74,7 +94,9 @@ def share_distance(
         measure = measure_of(game, of, own)
         weights[measure] = weights.get(measure, 0.0) + factor * own
     total = measure.total(mass_of(game))
-    distance = Distance(np.concatenate(list(weights.values())), share * total, one_sided, tuple(weights))
-    if resolved(game, of) == "discounted":
-        return distance.centred(total).by_the_rest(total)
-    return distance.centred(total) if resolved(game, of) == "steps" else distance
+    if resolved(game, of) == "episodes":  # each set has a measure of its own
+        return Distance.of(weights, share * total, one_sided)
+    form = LinearForm(weights[measure], share * total).centred(total)
+    if measure == DISCOUNTED:
+        form = form.by_the_rest(total)
+    return Distance.of({measure: form.weights}, form.target, one_sided)

@@ -6,13 +6,15 @@ from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Floats, numbers, real_number
-from dbce_solver.problem.error import Error
+from dbce_solver.problem.measures import DISCOUNTED
+from dbce_solver.problem.sums import Sum
 from dbce_solver.problem.terms import Distance, Function, Term
-from dbce_solver.requirements.counting import WHOLES, Of, checked_of, mass_of, measure_of, share_distance
+from dbce_solver.requirements.counting import WHOLES, LinearForm, Of, checked_of, mass_of, measure_of, share_distance
 from dbce_solver.requirements.states import States, in_words, is_list, selection, state_weights
 
 
@@ -54,8 +56,9 @@ class LinearRequirement(Requirement):
 
     def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
         weights, target = self.linear_form(game)
-        distance = Distance(weight * weights, weight * target)
-        return [distance.centred(mass_of(game)) if game.discount < 1 else distance]
+        form = LinearForm(weight * weights, weight * target)
+        weights, target = form.centred(mass_of(game)) if game.discount < 1 else form
+        return [Distance.of({DISCOUNTED: weights}, target)]
 
 
 @dataclass(frozen=True)
@@ -207,9 +210,11 @@ class DensityFunction(Requirement):
             self._keep(states=items)
 
     def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
-        groups = None if self.states is None else np.array([state_weights(game, item) for item in self.states])
+        groups: Floats | sp.csr_array = sp.eye_array(game.n_states, format="csr")
+        if self.states is not None:
+            groups = np.array([state_weights(game, item) for item in self.states])
         least = -math.inf if self.minimum is None else self.minimum
-        return [Function(self.function, self.gradient, groups, weight, self.convex, least)]
+        return [Function(Function.arguments(groups), self.function, self.gradient, weight, self.convex, least)]
 
     def __str__(self) -> str:
         return f"minimise {getattr(self.function, '__name__', 'a function')} of the densities"
@@ -272,5 +277,6 @@ def avoided_weights(game: MarkovGame, requirement: Asked) -> Floats | None:
     return weights if target == 0 and weights.min() >= 0 else None
 
 
-def error_of(game: MarkovGame, requirement: Requirement | None) -> Error:
-    return Error.of([] if requirement is None else requirement.terms(game), game.n_states, mass_of(game))
+def error_of(game: MarkovGame, requirement: Requirement | None) -> Sum:
+    terms = [] if requirement is None else requirement.terms(game)
+    return Sum.of(terms, mass_of(game)) if terms else Sum.zero(game.n_states, mass_of(game))

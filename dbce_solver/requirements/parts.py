@@ -8,6 +8,7 @@ import numpy as np
 
 from dbce_envs import MarkovGame
 from dbce_solver.chains.dynamics import Chain, terminal_mask
+from dbce_solver.problem.quantities import Occupancies
 from dbce_solver.problem.terms import Distance
 from dbce_solver.requirements.counting import Of, mass_of, measure_of, resolved
 from dbce_solver.requirements.kinds import Fairness, Frequency, Requirement, Safety, WeightedSum, error_of
@@ -65,14 +66,15 @@ def error_per_share(game: MarkovGame, requirement: Requirement | None) -> float 
 
 def scores(game: MarkovGame, requirement: Requirement | None, chain: Chain) -> Iterator[Score]:
     """`chain` is the policy's own in this game."""
+    play = Occupancies(chain.dynamics, chain.policy, chain)
     for weight, part in parts_of(requirement):
-        error = error_of(game, part)
-        density = error.densities(chain.dynamics, chain.policy, chain).exact
-        value, share, whole = error(density), None, error_per_share(game, part)
-        met = bool(value <= error.least + error.near(density).precision) if math.isfinite(error.least) else None
+        error = error_of(game, part).at(play)
+        value, share, whole = error.value, None, error_per_share(game, part)
+        met = bool(value <= error.least + error.precision) if math.isfinite(error.least) else None
         if isinstance(part, Safety | Frequency | Limit):
             weights = state_weights(game, part.states)
-            share = float(weights @ density) / measure_of(game, part.of, weights).total(mass_of(game))
+            measure = measure_of(game, part.of, weights)
+            share = float(weights @ play.chain(measure).exact_density) / measure.total(mass_of(game))
         yield Score(part, weight, value, met, share, None if whole is None else value * (not met) / whole)
 
 
@@ -93,15 +95,16 @@ def _slips(game: MarkovGame, part: Requirement) -> Iterator[str]:
     terms, of = part.terms(game), of_part(game, part)
     if len(terms) != 1 or not isinstance(term := terms[0], Distance):
         return
-    if of == "steps" and term.weights.any() and not term.weights[~terminal_mask(game)].any():
+    weights = np.concatenate(list(term.weights.values()))
+    if of == "steps" and weights.any() and not weights[~terminal_mask(game)].any():
         yield (
             f"No step is played in a terminal state, so '{part}' asks nothing of the policy. "
             'For the chance of ending there, give of="episodes", or on the command line --of episodes.'
         )
-    elif np.ptp(term.weights) == 0 and (game.discount < 1 or of != "discounted"):
+    elif np.ptp(weights) == 0 and (game.discount < 1 or of != "discounted"):
         why = "its two sets are the same" if hasattr(part, "second") and not term.target else "all states count alike"
         yield f"The requirement '{part}' asks nothing of the policy: {why}."
-    elif term.one_sided and term.measures[0].total(mass_of(game)) * term.weights.max() <= term.target:
+    elif term.one_sided and term.quantities.measures[0].total(mass_of(game)) * weights.max() <= term.target:
         yield f"The requirement '{part}' asks nothing of the policy: any share meets it."
 
 

@@ -1,14 +1,16 @@
-"""The time limit of one run, and a count of its work."""
+"""The time limit of one run, what becomes of a computation that it cuts short, and a count of the work."""
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from typing import Literal
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 _DEADLINE = ContextVar("deadline", default=math.inf)
 
+
+Value = TypeVar("Value")
 
 Stop = Literal["finished", "time_limit", "interrupted"]
 
@@ -20,8 +22,46 @@ class OutOfTime(BaseException):
     """Unwinds a computation whose deadline has passed. Like Ctrl-C, it is no error for a library to catch."""
 
 
-def stop_of(cause: OutOfTime | KeyboardInterrupt) -> Stop:
-    return "time_limit" if isinstance(cause, OutOfTime) else "interrupted"
+class Outcome(NamedTuple, Generic[Value]):
+    """The `value` that a computation had got to when it `stopped`, or None if it had none yet."""
+
+    value: Value | None
+    stopped: Stop
+
+
+def last_of(values: Iterable[Value]) -> Outcome[Value]:
+    """The last value before they end, the deadline passes, or Ctrl-C is pressed.
+
+    A long computation yields each answer as it gets it, so that it needs to know nothing of being cut short.
+    """
+    last = None
+    try:
+        for value in values:
+            last = value
+    except OutOfTime:
+        return Outcome(last, "time_limit")
+    except KeyboardInterrupt:
+        return Outcome(last, "interrupted")
+    return Outcome(last, "finished")
+
+
+def outcome_of(compute: Callable[[], Value]) -> Outcome[Value]:
+    """The same, for a computation that has no answer until it ends."""
+    return last_of(each() for each in [compute])
+
+
+def pass_on(stopped: Stop) -> None:
+    """Raise again whatever stopped a computation, once what it had got to is safe."""
+    if stopped != "finished":
+        raise OutOfTime if stopped == "time_limit" else KeyboardInterrupt
+
+
+def in_time(compute: Callable[[], Value]) -> Value | None:
+    """The value, or None if the deadline passes first."""
+    try:
+        return compute()
+    except OutOfTime:
+        return None
 
 
 def silent(activity: str, done: float) -> None:
@@ -79,6 +119,10 @@ class Clock:
 
     def elapsed(self) -> float:
         return time.monotonic() - self._began
+
+    def deadline(self) -> AbstractContextManager[None]:
+        """Every long loop inside raises `OutOfTime` at the time limit."""
+        return within(self.limit - self.elapsed())
 
     def is_pressing(self) -> bool:
         """Whether a third of the time limit has passed."""

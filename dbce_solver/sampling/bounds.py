@@ -11,8 +11,10 @@ import scipy.sparse as sp
 
 from dbce_envs.model.checks import Bools, Floats
 from dbce_solver.chains.dynamics import Chain, Dynamics, distribution
-from dbce_solver.problem.error import Error
+from dbce_solver.problem.measures import DISCOUNTED
 from dbce_solver.problem.model import Model
+from dbce_solver.problem.objective import Objective
+from dbce_solver.problem.sums import Sum
 from dbce_solver.runtime.clock import time_left
 from dbce_solver.sampling.choice import Choice
 from dbce_solver.sampling.experience import Experience
@@ -88,14 +90,14 @@ def error_interval(choice: Choice, played: Experience, steps: int, rng: np.rando
     to the worst state that any step has reached for the upper end, and to the best for the lower end. For a single
     chance, that gives Clopper and Pearson's interval.
     """
-    policy, error, starts = choice.policy, choice.goal.error, played.starts
+    policy, error, starts = choice.policy, choice.posed.error, played.starts
     assert starts is not None
-    if error.exact and not error.pieces(error.reference).slopes.any():  # nothing is asked of any state
+    if error.is_constant:  # nothing is asked of any state
         return choice.error, choice.error
     chain = Chain(played.model.dynamics, policy)
-    density = error.densities(chain.dynamics, policy, chain).exact
+    centre = error.of_policy(chain.dynamics, policy, chain)
     draws = played.draws(chain, rng, is_plain=True)
-    extremes = _extremes(error, chain, density, choice.seen.model.dynamics.reachable)
+    extremes = _extremes(centre, chain, choice.seen.model.dynamics.reachable)
     has_random_moves = choice.seen.tally.has_random_moves
     is_playable = playable(played.game)
     lows, highs = [], []
@@ -111,24 +113,26 @@ def error_interval(choice: Choice, played: Experience, steps: int, rng: np.rando
             first = initial + start_chance * (np.arange(len(initial)) == state)
             if has_random_moves:
                 dynamics = Dynamics.like(played.game, _strayed(moves, is_playable, state, step_chance), first)
-                errors.append(error.of_policy(dynamics, policy))
+                errors.append(error.of_policy(dynamics, policy).value)
             else:
                 errors.append(_error_from(first, chain, error))
         lows.append(min(errors))
         highs.append(max(errors))
-    centre, rounding = error(density), error.near(density).precision
-    low, high = min(sorted(lows)[2 * BEYOND - 1], centre), max(sorted(highs)[-2 * BEYOND], centre)
-    return max(low - rounding, error.least), high + rounding
+    low, high = min(sorted(lows)[2 * BEYOND - 1], centre.value), max(sorted(highs)[-2 * BEYOND], centre.value)
+    return max(low - centre.precision, error.least), high + centre.precision
 
 
 def _draws(choice: Choice, count: int, rng: np.random.Generator) -> Iterator[Model]:
     return islice(choice.seen.draws(Chain(choice.seen.model.dynamics, choice.policy), rng), count)
 
 
-def _extremes(error: Error, chain: Chain, density: Floats, reached: Bools) -> list[int]:
+def _extremes(error: Sum, chain: Chain, reached: Bools) -> list[int]:
     """Of the states `reached`, those from which play adds most or least to a piece of the error."""
-    costs = np.stack([error.by_state(slope) for slope in error.pieces(density).slopes], axis=1)
-    ahead, candidates = chain.solve(costs, False), np.flatnonzero(reached)
+    costs = error.quantities.rough_costs(Objective.of(error).epigraph(error.x).slopes, error.mass)
+    ahead, candidates = (
+        chain.values(np.broadcast_to(costs, (*chain.policy.shape, costs.shape[2]))),
+        np.flatnonzero(reached),
+    )
     return sorted({int(candidates[k]) for k in (*ahead[candidates].argmax(axis=0), *ahead[candidates].argmin(axis=0))})
 
 
@@ -139,9 +143,13 @@ def _strayed(moves: sp.csr_array, is_playable: Bools, state: int, chance: float)
     return sp.csr_array(sp.diags_array(1 - chance * is_playable.ravel()) @ moves + strays)
 
 
-def _error_from(initial: Floats, chain: Chain, error: Error) -> float:
+def _error_from(initial: Floats, chain: Chain, error: Sum) -> float:
     """With another start. Discounted visits need no new chain for that."""
     if error.is_discounted:
-        return error(np.maximum(chain.solve(initial, True), 0))
+        return error.near(
+            error.quantities.totals({DISCOUNTED: np.maximum(chain.solve(initial, True), 0)}, chain.policy)
+        ).value
     dynamics = chain.dynamics
-    return error.of_policy(Dynamics(dynamics.transitions, dynamics.discount, initial, dynamics.allowed), chain.policy)
+    return error.of_policy(
+        Dynamics(dynamics.transitions, dynamics.discount, initial, dynamics.allowed), chain.policy
+    ).value

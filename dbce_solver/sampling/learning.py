@@ -7,27 +7,33 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dbce_solver.runtime.clock import OutOfTime
+from dbce_solver.runtime.clock import Outcome, OutOfTime, last_of
 from dbce_solver.sampling.bounds import seems_to_hold
 from dbce_solver.sampling.budget import STEPS_BY, SURVEY_BY, Budget
-from dbce_solver.sampling.choice import Choice, Chooser, Learned, last_of
+from dbce_solver.sampling.choice import Choice, Chooser
 from dbce_solver.sampling.experience import Experience
 from dbce_solver.sampling.trial import tested
 
 
-def learn(chooser: Chooser, budget: Budget, rng: np.random.Generator) -> Learned:
+def learn(chooser: Chooser, budget: Budget, rng: np.random.Generator) -> Outcome[Choice]:
     """A policy, with the estimate that it is for and the evidence about it."""
-    return last_of(_rounds(chooser, budget, rng), budget.clock)
+    with budget.clock.deadline():
+        choice, stopped = last_of(_rounds(chooser, budget, rng))
+    # A search may have run out of its share of the time, although the run as a whole has not.
+    return Outcome(choice, choice.trace.stopped if choice is not None and stopped == "finished" else stopped)
 
 
 def _rounds(chooser: Chooser, budget: Budget, rng: np.random.Generator) -> Iterator[Choice]:
     """Yields each policy as it comes, so that a run which is cut short still has one."""
     choice, steps = None, 0
     while True:
+        budget.clock.remaining()
         seen = _estimate_after(steps, budget)
         is_last = budget.is_spent(seen) or budget.until(STEPS_BY) <= 0
         choice = chooser.chosen(chooser.kept(seen, choice), is_last)
         yield choice
+        if choice.trace.stopped == "interrupted":
+            return
 
         is_settled = choice.is_thorough and _is_settled(choice, budget, rng)
         if is_settled or is_last:

@@ -1,16 +1,20 @@
 """Moving a policy away from indifference, where that costs little error.
 
 The best equilibrium of an estimate has regrets of exactly zero, so in the true game about half of them are positive.
-This makes least
+A *margin* is a negative slack, of a few standard errors of each row. An agent who must be indifferent can have none,
+so the margin is not demanded but paid for. This makes least
 
-    error  +  PRICE * sum over the regrets of  E[(regret + noise - tolerated / 4)+] / tolerated,
+    objective  +  PRICE * sum over the rows of  E[(regret + noise - tolerated / 4)+] / tolerated,
 
 among the equilibria of the estimate. That sum is the *merit*, and `tolerated` is the regret that the tolerance allows.
-Each step is a linear program in a trust region, which sees how Q and the density move with the policy. So it also
+Each step is a linear program in a trust region, which sees how Q and the quantities move with the policy. So it also
 follows an equilibrium as more steps change the estimate.
 """
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -18,13 +22,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.model.checks import Floats, Ints
-from dbce_solver.chains.dynamics import Chain, Dynamics, distribution, expectation
-from dbce_solver.problem.goal import Goal
+from dbce_solver.chains.dynamics import Chain, distribution, expectation
+from dbce_solver.fixed_q.penalty import Penalty
+from dbce_solver.fixed_q.trust_region import Step, descent
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.incentives import Incentives
-from dbce_solver.problem.measures import Densities
 from dbce_solver.problem.model import Model
+from dbce_solver.problem.problem import Problem
 from dbce_solver.runtime.lp import Answer, Program, Solver
 from dbce_solver.sampling.experience import Experience
+from dbce_solver.tolerances import LP_TOLERANCE, TOLERANCE
 
 DRAWS = 48
 """They measure a standard error to about 10%."""
@@ -32,143 +39,119 @@ DRAWS = 48
 PRICE = 0.01
 """The share of the error's whole range that is paid to be rid of as much expected regret as is tolerated."""
 
-FIRM = 100.0
-"""The weight of regret in the estimate itself, which must stay at zero."""
-
-KEPT_ERROR = 10.0
-"""The weight of an error that is to be kept."""
-
-TIE_BREAK = 1e-3
-"""The weight of a preference while the error may still move, so that it only breaks ties."""
+FIRM, KEPT, TIE_BREAK = 100.0, 10.0, 1e-3
+"""The weights of regret in the estimate itself, of an error that is to be kept, and of an aim that only breaks ties."""
 
 TANGENTS = np.array([[0.0139, 0.0355], [0.1357, 0.2179], [0.5, 0.3989]])
 """`E[(x + se * Z)+] >= a x + b se` for a standard normal `Z`, with equality at 2.2, 1.1 and 0 errors below zero."""
 
 MOST_ROWS, MOST_ENTRIES = 3000, 60_000
 
+MOST_STEPS = 25
+
 
 def is_worth_trying(model: Model) -> bool:
     """Whether any agent has a choice to be tempted by, and the linear programs are small enough to be quick."""
-    counts, (states, width) = np.array(model.deviations.counts), model.dynamics.allowed.shape
-    rows, entries = states * (counts * (counts - 1)).sum(), states * width * (counts - 1).sum()
-    has_choices = model.deviations.movers[model.dynamics.reachable].any()
-    return bool(has_choices and rows <= MOST_ROWS and entries <= MOST_ENTRIES)
+    deviations, states = model.deviations, model.dynamics.n_states
+    has_choices = deviations.movers[model.dynamics.reachable].any()
+    return bool(has_choices and states * deviations.n_rows <= MOST_ROWS and states * deviations.size <= MOST_ENTRIES)
 
 
 class Point(NamedTuple):
-    """A policy with what follows from it. `gains` and `noise_slopes` are by entry, and `regrets` by row."""
+    """A policy with what follows from it. `noise_slopes` are by entry, and `regrets` by row."""
 
-    policy: Floats
-    chain: Chain
-    densities: Densities
-    values: Floats
-    q: Floats
-    gains: Floats
+    candidate: Candidate
     noise_slopes: Floats
     regrets: Floats
+    cost_of_regrets: float
     merit: float
 
 
 class Margin:
-    """A *row* is a state, an agent, the action told and the action played. It has an *entry* for each of the others'.
+    """Its rows and entries are those of the `Deviations` that exist, in the states that play can reach.
 
     Args:
-        policy: the one at which the noise in Q is measured.
-        keeps_error: whether an error of `goal.enough` must be kept.
+        policy: the one to start from, at which the noise in Q is measured.
+        keeps_error: whether an error that is `enough` must stay so.
     """
 
     def __init__(
         self,
+        problem: Problem,
         seen: Experience,
         policy: Floats,
-        goal: Goal,
         tolerance: float,
         keeps_error: bool,
         rng: np.random.Generator,
     ) -> None:
-        model = seen.pooled
-        self._model = model.rescaled()
-        self._goal = goal
-        self._weight = KEPT_ERROR if keeps_error else 1.0
-        self._error = goal.error.near(goal.error.densities(goal.dynamics, policy).exact)
-        self._row, self._agent, self._told, self._played = _entries(model)
-        scale, first = self._model.units.scale, np.unique(self._row, return_index=True)[1]
-        self._noise = np.array([self._gains(error / scale) for error in _errors_in_q(seen, policy, rng)])
+        model, dynamics = problem.model.rescaled(), problem.model.dynamics
+        self._problem = replace(problem, model=model, error=problem.error.of_policy(problem.dynamics, policy))
+        kept = [KEPT] if keeps_error and problem.enough < math.inf else []
+        self._weights = np.array([*kept, 1.0, TIE_BREAK][: len(self._problem.objective.aims)])
+
+        entries = model.deviations.entries
+        self._is_used = model.deviations.possible & dynamics.reachable[:, None]
+        state, entry = np.nonzero(self._is_used)
+        self._agent = model.deviations.seats[state, entries.seat[entry]]
+        self._told, self._played = (state * dynamics.n_actions + own[entry] for own in (entries.told, entries.played))
+        rows = state * model.deviations.n_rows + entries.row[entry]
+        _, first, self._row = np.unique(rows, return_index=True, return_inverse=True)
         self._rows = sp.csr_array((np.ones(len(self._row)), (self._row, np.arange(len(self._row)))))
-        states, agents = self._told[first] // model.dynamics.n_actions, self._agent[first]
-        tolerated = (_tolerated(model, policy, tolerance) / scale)[states, agents]
+
+        errors = (error.reshape(-1, error.shape[2]) / model.units.scale for error in _errors_in_q(seen, policy, rng))
+        self._noise = np.array([own[self._played, self._agent] - own[self._told, self._agent] for own in errors])
+        tolerated = (_tolerated(problem.model, policy, tolerance) / model.units.scale)[state, self._agent][first]
         self._free = tolerated / 4
-        self._price = PRICE / np.maximum(tolerated, max(tolerated.max() / 10, 1e-9))
+        self._price = PRICE / np.maximum(tolerated, max(tolerated.max() / 10, LP_TOLERANCE))
         self._last_answer: Answer | None = None
-        self._preference = 0.0
-        if goal.prefer is not None:
-            self._preference = 1.0 if keeps_error else TIE_BREAK
+        self._start = self._at(policy)
 
-    def merit(self, policy: Floats) -> float:
-        """The sum that is to be made least, with the error as a share of its whole range."""
-        return self._at(policy).merit
+    @property
+    def merit(self) -> float:
+        """That of the start, with the error as a share of its whole range."""
+        return self._start.merit
 
-    def improved(self, policy: Floats, solver: Solver, steps: int = 25) -> Floats:
-        here, radius = self._at(policy), 0.1
-        for _ in range(steps):
-            found, forecast = self._step(here, radius, solver)
-            if (promise := here.merit - forecast) < 1e-5 and here.regrets.max() < 1e-6:
-                break
-            there = self._at(found)
-            if there.merit > here.merit - promise / 4:  # the curvature of Q may be all that is wrong
-                there = min(there, self._at(self._step(there, radius / 4, solver)[0]), key=lambda point: point.merit)
-            gain = here.merit - there.merit
-            if gain > promise * 3 / 4:
-                radius *= 2
-            elif gain <= promise / 4:
-                radius /= 4
-            if gain > 0:
-                here = there
-            if radius < 1e-7:
-                break
-        return here.policy
+    def steps(self, solver: Solver) -> Iterator[Floats]:
+        """Yield the start, and the policy after each step. Those on the way need not be equilibria."""
+        yield self._start.candidate.policy
+        for point in islice(descent(self._start, partial(self._step, solver), 0.1), MOST_STEPS):
+            yield point.candidate.policy
 
-    def _gains(self, q: Floats) -> Floats:
-        flat = q.reshape(-1, q.shape[2])
-        return np.asarray(flat[self._played, self._agent] - flat[self._told, self._agent])
+    def _step(self, solver: Solver, here: Point, radius: float) -> Step[Point] | None:
+        there, promise = self._proposal(here, radius, solver)
+        if promise < 10 * TOLERANCE and here.regrets.max() < TOLERANCE:
+            return None
+        if there.merit > here.merit - promise / 4:  # the curvature of Q may be all that is wrong
+            there = min(there, self._proposal(there, radius / 4, solver)[0], key=lambda point: point.merit)
+        return Step(there, promise, here.merit - there.merit)
 
     def _at(self, policy: Floats) -> Point:
-        model, goal, odds = self._model, self._goal, policy.ravel()[self._told]
-        chain, densities = Chain(model.dynamics, policy), goal.error.densities(goal.dynamics, policy)
-        values = chain.values(model.rewards)
-        q = model.rewards + model.dynamics.ahead(values)
-        gains, noise = self._gains(q), self._rows @ (self._noise * odds).T
-        regrets = np.bincount(self._row, odds * gains).astype(float)
+        candidate, odds = Candidate.of(self._problem, policy), policy.ravel()[self._told]
+        regrets = self._rows @ (odds * candidate.estimate.gains[self._is_used])
+        noise = self._rows @ (self._noise * odds).T
         standard_errors = np.sqrt((noise**2).mean(axis=1))
         # A row's standard error is a norm of its odds. These are its slopes, or where it has no odds their bounds.
         slopes = (self._noise * noise[self._row].T).mean(axis=0) / np.maximum(standard_errors[self._row], 1e-300)
         noise_slopes = np.where(standard_errors[self._row] > 0, slopes, np.sqrt((self._noise**2).mean(axis=0)))
         excess = (TANGENTS @ [regrets - self._free, standard_errors]).max(axis=0).clip(0)
-        loss_slopes, offsets = goal.losses(model.units)
-        merit = (
-            self._weight * max(self._error(densities.exact) - goal.enough, 0) / self._error.unit
-            + self._preference * (loss_slopes @ (goal.dynamics.initial @ values) + offsets).max()
-            + self._price @ excess
-            + FIRM * regrets.clip(0).sum()
-        )
-        return Point(policy, chain, densities, values, q, gains, noise_slopes, regrets, float(merit))
+        cost = float(self._price @ excess + FIRM * regrets.clip(0).sum())
+        merit = self._problem.objective.penalised(candidate.objective.x, self._weights) + cost
+        return Point(candidate, noise_slopes, regrets, cost, merit)
 
-    def _step(self, here: Point, radius: float, solver: Solver) -> tuple[Floats, float]:
-        """The best policy within the radius by the linear model, and the merit forecast for it."""
-        change = _Change(self._model.dynamics, here, radius)
+    def _proposal(self, here: Point, radius: float, solver: Solver) -> tuple[Point, float]:
+        """The best policy within the radius by the linear model, and the gain that it promises."""
+        change = _Change(here.candidate, radius)
         self._add_regrets(change, here)
-        if self._preference:
-            self._add_preference(change, here)
-        if self._goal.enough < np.inf:
-            self._add_error(change, here)
+        penalty = self._add_objective(change, here.candidate)
         answer = self._last_answer = solver.minimise(change.lp, near=self._last_answer)
-        policy = here.policy + change.of_the_policy(answer)
-        return distribution(policy * (policy > 1e-10)), answer.cost
+        policy = here.candidate.policy + change.of_the_policy(answer)
+        there = self._at(distribution(policy * (policy > LP_TOLERANCE / 10)))
+        return there, here.cost_of_regrets + penalty.at_the_point - answer.cost
 
     def _add_regrets(self, change: "_Change", here: Point) -> None:
         """Each row's regret and standard error after the change, and what they cost."""
-        dynamics, lp = self._model.dynamics, change.lp
-        odds, count = here.policy.ravel()[self._told], len(here.regrets)
+        dynamics, lp = self._problem.model.dynamics, change.lp
+        odds, count = here.candidate.policy.ravel()[self._told], len(here.regrets)
         regrets, standard_errors = lp.variables(count, -np.inf), lp.variables(count, -np.inf)
 
         def define(variables: Ints, slopes: Floats) -> Ints:
@@ -179,7 +162,7 @@ class Margin:
             return rows
 
         define(standard_errors, here.noise_slopes)
-        regret_rows = define(regrets, here.gains.clip(-1e3 * dynamics.mass))
+        regret_rows = define(regrets, here.candidate.estimate.gains[self._is_used].clip(-1e3 * dynamics.mass))
         # A regret also moves with the values of the states that obeying and disobeying lead to.
         ahead = sp.coo_array(dynamics.transitions[self._played] - dynamics.transitions[self._told])
         entry = ahead.row
@@ -194,34 +177,22 @@ class Margin:
         lp.add(tangents, standard_errors, TANGENTS[:, 1:])
         lp.add(tangents, lp.variables(count, cost=self._price), -1.0)
 
-    def _add_preference(self, change: "_Change", here: Point) -> None:
-        lp, initial = change.lp, self._goal.dynamics.initial
-        slopes, offsets = self._goal.losses(self._model.units)
-        losses = lp.rows(len(slopes), upper=-offsets - slopes @ (initial @ here.values))
-        lp.add(losses[:, None, None], change.values, slopes[:, None] * initial[:, None])
-        lp.add(losses, lp.variables(1, -np.inf, cost=self._preference), -1.0)
-
-    def _add_error(self, change: "_Change", here: Point) -> None:
-        """Each term of the error is the largest of its pieces, and their sum costs something above `goal.enough`."""
-        lp = change.lp
-        slopes, offsets, term = self._error.pieces(here.densities.exact)
-        terms = lp.variables(term.max() + 1, -np.inf)
-        pieces = lp.rows(len(term), upper=-offsets - slopes @ here.densities.exact)
-        gradient = here.densities.gradient(slopes)
-        gradient = gradient - expectation(here.policy, gradient)[:, None]
-        change.add(pieces, change.pairs[..., None], gradient.clip(-1e6, 1e6))
-        lp.add(pieces, terms[term], -1.0)
-        total = lp.rows(1, upper=max(self._goal.enough / self._error.unit, -1e3))
-        lp.add(total, terms, 1.0)
-        lp.add(total, lp.variables(1, cost=self._weight), -1.0)
+    def _add_objective(self, change: "_Change", here: Candidate) -> Penalty:
+        objective, x = self._problem.objective, here.objective.x
+        epigraph = objective.epigraph(x)
+        penalty = Penalty(change.lp, epigraph, epigraph.levels(x), self._weights, np.ones(len(epigraph.aim)))
+        gradient = objective.quantities.gradient(here.occupancies, epigraph.slopes)
+        gradient -= expectation(here.policy, gradient)[:, None]
+        change.add(penalty.rows, change.pairs[..., None], gradient.clip(-1e6, 1e6))
+        return penalty
 
 
 class _Change:
     """A linear program over a change in the policy within a radius, and the change in `values` that follows from it."""
 
-    def __init__(self, dynamics: Dynamics, here: Point, radius: float) -> None:
-        states, actions, agents = here.q.shape
-        advantages = here.q - here.values[:, None]
+    def __init__(self, here: Candidate, radius: float) -> None:
+        dynamics, advantages = here.problem.model.dynamics, here.estimate.advantages
+        states, actions, agents = advantages.shape
         usable = dynamics.allowed & (np.abs(advantages).max(axis=2) < 100 * dynamics.mass)  # not ruinous
         self._reach = radius * (usable & dynamics.reachable[:, None])
         self.pairs = np.arange(states * actions).reshape(states, actions)
@@ -232,7 +203,7 @@ class _Change:
         self.values = lp.variables((states, agents), -np.inf)
 
         self.add(lp.rows((states, 1), 0, 0), self.pairs, np.ones(1))  # each state's chances still sum to 1
-        bellman, chain = lp.rows((states, agents), 0, 0), sp.coo_array(here.chain.matrix)
+        bellman, chain = lp.rows((states, agents), 0, 0), sp.coo_array(dynamics.moves(here.policy))
         lp.add(bellman, self.values, 1.0)
         lp.add(bellman[chain.row], self.values[chain.col], -dynamics.discount * chain.data[:, None])
         self.add(bellman[:, None], self.pairs[..., None], -advantages)
@@ -259,17 +230,3 @@ def _tolerated(model: Model, policy: Floats, tolerance: float) -> Floats:
     incentives = Incentives(model, policy)
     spreads = [incentives.spread(agent) for agent in range(model.rewards.shape[2])]
     return tolerance * np.stack(spreads, axis=1) + incentives.rounding
-
-
-def _entries(model: Model) -> tuple[Ints, Ints, Ints, Ints]:
-    """Each entry's row, agent, pair told and pair played, in the states that play can reach."""
-    deviations, dynamics = model.deviations, model.dynamics
-    pairs, parts = np.arange(dynamics.allowed.size).reshape(dynamics.allowed.shape), []
-    for agent, count in enumerate(deviations.counts):
-        having, allowed = deviations.matrix(pairs, agent), deviations.matrix(dynamics.allowed, agent)
-        possible = allowed[:, :, None] & allowed[:, None] & ~np.eye(count, dtype=bool)[..., None]
-        state, told, played, others = np.nonzero(possible & dynamics.reachable[:, None, None, None])
-        key = ((state * count + told) * count + played) * len(deviations.counts) + agent
-        parts.append((key, 0 * key + agent, having[state, told, others], having[state, played, others]))
-    key, *rest = map(np.concatenate, zip(*parts, strict=True))
-    return np.unique(key, return_inverse=True)[1], *rest  # type: ignore[return-value]

@@ -20,7 +20,8 @@ from dbce_envs import MarkovGameEnv
 from dbce_envs.model.checks import Floats, real_number
 from dbce_envs.parallel.env import state_after_step
 from dbce_solver.chains.dynamics import Chain, Dynamics, distribution
-from dbce_solver.problem.error import Error
+from dbce_solver.problem.objective import Objective
+from dbce_solver.problem.sums import Sum
 from dbce_solver.runtime.clock import time_left
 
 ROUNDS = 200
@@ -40,7 +41,7 @@ AVERAGED = 0.5
 class Learners:
     """The agents' tables and the multipliers. `steps` counts the env's steps so far."""
 
-    def __init__(self, env: ParallelEnv[str, Any, Any], error: Error, bound: float, rate: float, seed: int) -> None:
+    def __init__(self, env: ParallelEnv[str, Any, Any], error: Sum, bound: float, rate: float, seed: int) -> None:
         base = env.unwrapped
         assert isinstance(base, MarkovGameEnv)
         self._env, self._base, self._game, self._error, self._bound = env, base, base.model, error, bound
@@ -57,6 +58,7 @@ class Learners:
     def policies(self, steps: int) -> Iterator[Floats]:
         """Learn for so many steps, and yield the joint policy `(S, A)` that would be the answer after each round."""
         game, error, rounds = self._game, self._error, min(ROUNDS, steps)
+        objective = Objective.of(error)
         cost, multipliers = np.zeros(game.n_states), np.zeros(1)
         totals = [np.zeros((game.n_states, count)) for count in game.action_counts]
         self._env.reset(seed=int(self._rng.integers(2**31)))
@@ -65,10 +67,10 @@ class Learners:
             self._learn((done + 1) * steps // rounds - self.steps, max(1 - 2 * done / rounds, LEAST_EXPLORATION), cost)
             greedy = self._greedy()
             chain = Chain(self._dynamics, self._joint(greedy))
-            density, measured = chain.density, error.densities(self._dynamics, chain.policy, chain).exact
-            excess = error.levels(measured) - self._bound / error.unit / len(error.terms)
+            density, x = chain.density, error.of_policy(self._dynamics, chain.policy, chain).x
+            excess = objective.levels(x) - self._bound / error.unit / len(error.terms)
             multipliers = np.maximum(multipliers + self._rate * excess, 0)
-            price = error.by_state(multipliers @ error.pieces(measured).slopes)
+            price = error.quantities.rough_costs(multipliers[None] @ objective.epigraph(x).slopes, error.mass)[:, 0, 0]
             cost = ((self._high - self._low) or 1) * self._dynamics.mass * price
             # Weighted by density, one agent's average has the average density, which is what the multipliers steer.
             kept = done > (1 - AVERAGED) * rounds

@@ -14,7 +14,7 @@ from dbce_envs.parallel.sampler import Lotteries
 from dbce_solver.chains.dynamics import Dynamics, expectation
 from dbce_solver.problem.deviations import Deviations
 from dbce_solver.problem.estimate import Estimate
-from dbce_solver.problem.model import Units
+from dbce_solver.problem.model import Model, Units
 from dbce_solver.runtime.clock import time_left
 from dbce_solver.sampling.player import Player
 
@@ -59,6 +59,12 @@ class TemporalDifference:
         seen = np.isfinite(self._low)
         units = Units.of(np.where(seen, [self._low, self._high], 0), outliers=True, shift=not self._dynamics.has_ends)
         return Estimate(policy, units.rescaled(self._q, self._dynamics.mass), units, self._deviations)
+
+    def implied_model(self, estimate: Estimate) -> Model:
+        """The rewards that would give this Q with the true transitions. From them, the returns are those of Q."""
+        return Model(
+            self._dynamics, estimate.q - self._dynamics.ahead(estimate.values), self._deviations, estimate.units
+        )
 
     def evaluate(self, policy: Floats) -> Estimate:
         player, discount, rate = self._player, self._dynamics.discount, next(self._rates)

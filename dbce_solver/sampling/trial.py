@@ -50,7 +50,7 @@ def evidence_of(choice: Choice, interval: Interval | None, rng: np.random.Genera
     """`interval` is that of the policy's trial, if it had one."""
     if choice.seen.is_cut_off:  # the trial stopped there too
         interval = None
-    unbounded = Evidence(interval or (choice.goal.error.least, math.inf), tolerance=choice.tolerance)
+    unbounded = Evidence(interval or (choice.posed.error.least, math.inf), tolerance=choice.tolerance)
     if obstacle := _why_no_bounds(choice):
         return unbounded._replace(doubt=obstacle)
     found = bounds.temptations(replace(choice, seen=replace(choice.seen, bonus=None)), rng)  # in the env's own rewards
@@ -66,14 +66,14 @@ def evidence_of(choice: Choice, interval: Interval | None, rng: np.random.Genera
             f"{found.regret:.2g}, and an agent may gain {found.gain:.2g} from the start."
         )
     highest_error = max(evidence.error_interval[1], choice.error)
-    return evidence._replace(doubt=None, least=bool(highest_error <= choice.floor + choice.goal.error.tie))
+    return evidence._replace(doubt=None, least=bool(highest_error <= choice.posed.floor + choice.posed.error.tie))
 
 
 def _trial(
     choice: Choice, chooser: Chooser, sampler: Walks, budget: Budget, rng: np.random.Generator
 ) -> tuple[Choice, Interval | None]:
     """Play until the interval is half a tolerance wide, as a share of the error's whole range."""
-    discount = choice.seen.game.discount if choice.goal.error.is_discounted else 1.0  # else late steps count too
+    discount = choice.seen.game.discount if choice.posed.error.is_discounted else 1.0  # else late steps count too
     most, steps, interval = budget.trial_steps, TRIAL_STEPS, None
     sampler.begin_trial()
     while True:
@@ -84,7 +84,7 @@ def _trial(
             return choice, interval
         played = replace(sampler.experience(as_played=True), least_novelty=choice.seen.novelty)
         interval = low, high = bounds.error_interval(choice, played, sampler.trial_steps, rng)
-        excess = (high - low) / (choice.tolerance / 2 * choice.goal.error.unit)
+        excess = (high - low) / (choice.tolerance / 2 * choice.posed.error.unit)
         if excess <= 1 or sampler.trial_steps >= most or budget.until(TRIAL_BY) <= 0:
             return choice, interval
         steps = round(sampler.trial_steps * np.clip(1.2 * excess**2 - 1, 0.5, 8))

@@ -1,7 +1,8 @@
-"""What no equilibrium can beat: bounds on the error and on the preference, from what is known of the equilibria."""
+"""What no equilibrium can beat. The search stops at these bounds, and the certificate's claims rest on them."""
 
 import math
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,58 +12,76 @@ from dbce_solver.chains.planning import optimum
 from dbce_solver.fixed_q.master import Master
 from dbce_solver.fixed_q.one_round import is_wide
 from dbce_solver.fixed_q.polytopes import Equilibria, Simplices
-from dbce_solver.fixed_q.solving import lower_bound, step_losses
-from dbce_solver.problem.error import Error
-from dbce_solver.problem.goal import Candidate
+from dbce_solver.fixed_q.solving import STEP_WORK, lower_bound
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.incentives import Incentives, is_proved_best
-from dbce_solver.problem.model import Model
-from dbce_solver.runtime.lp import Solver, SolverError
+from dbce_solver.problem.measures import DISCOUNTED
+from dbce_solver.problem.objective import Objective
+from dbce_solver.problem.problem import Problem
+from dbce_solver.runtime.lp import Solver, SolverError, surviving
 from dbce_solver.search.exact import zero_sum
-from dbce_solver.search.narrowing import can_be_narrowed, narrowed
+from dbce_solver.search.narrowing import narrowed
+from dbce_solver.search.reductions.chain import Reduced
 from dbce_solver.tolerances import LONGEST_PLAY, TOLERANCE
 
 
-def equilibrium_bound(model: Model, error: Error, policy: Floats, solver: Solver) -> float:
-    """An error that no exact equilibrium can beat, or -inf if none is known beyond that of any policy.
+class Proof(NamedTuple):
+    """A `bound` on the error of a narrowed game's equilibria, and the `minimax` method's answer if that fits."""
 
-    If the `policy` is near an equilibrium, that only saves time.
-    """
-    if not can_be_narrowed(model):
-        return -math.inf
-    game = narrowed(model)
-    error = error.within(game.inside)
-    solved = zero_sum.solve(game.model, game.model.dynamics, error, game.part.lower(policy), solver)
-    if solved is not None:
-        # Shapley's equation holds only to rounding, which very long play can turn into any gain.
-        is_short = game.model.dynamics.mass < LONGEST_PLAY
-        if is_short or Incentives(game.model, solved.minimax).breach(TOLERANCE) is None:
-            return solved.bound
-    return lower_bound(game.model.dynamics, error, solver) if game.rules_out else -math.inf
+    bound: float
+    minimax: zero_sum.Solved | None = None
 
 
-def least_loss(best: Candidate, model: Model, solver: Solver) -> float:
-    """A loss that no equilibrium with an error up to the goal's `enough` can beat, from the equilibrium `best`.
+def equilibrium_bound(problem: Problem, start: Floats, solver: Solver) -> float:
+    """The bound that a search of the whole `problem` would work out, for a policy that came from elsewhere."""
+    game = narrowed(problem)
+    return proof_of_error(game, game.lower(start), solver).bound if game.is_faithful else -math.inf
+
+
+def proof_of_error(game: Reduced, start: Floats, solver: Solver) -> Proof:
+    """The bound is -inf if none is known beyond that of any policy. A `start` near an equilibrium only saves time."""
+    model, solved = game.problem.model, None
+    with surviving("The minimax method"):
+        solved = zero_sum.solve(game.problem, start, solver)
+    # Shapley's equation holds only to rounding, which very long play can turn into any gain.
+    if solved and (model.dynamics.mass < LONGEST_PLAY or not Incentives(model, solved.minimax).breach(TOLERANCE)):
+        return Proof(solved.bound, solved)
+    return Proof(least_of_what_is_left(game, solver), solved)
+
+
+def least_of_what_is_left(game: Reduced, solver: Solver) -> float:
+    """The least error of any policy of a narrowed game; or -inf if it has ruled nothing out."""
+    return lower_bound(game.problem.dynamics, game.problem.error, solver) if game.rules_out else -math.inf
+
+
+def least_loss(best: Candidate, solver: Solver) -> float:
+    """A loss of the preference that no equilibrium within the limits can beat, from the equilibrium `best`.
 
     In general it is that of any policy of the model. It is exact where all equilibria have the same gains or values.
     """
-    goal = best.goal
+    model, dynamics, objective = best.problem.model, best.problem.dynamics, best.objective
     if model.rewards.shape[2] == 2 and zero_sum.maximiser(model) is not None:
-        return best.loss
-    if goal.dynamics.may_last_too_long:
-        losses = np.moveaxis(step_losses(goal, best.estimate), 2, 0)
-        return max(_least_total(goal.dynamics, own) for own in losses)
+        return best.cost.value
+    if dynamics.may_last_too_long:
+        return _least_of_any_piece(dynamics, Objective((objective.last,)))
     is_exact = model.has_fixed_gains and not is_wide(model.deviations)
-    polytopes = Equilibria(best.estimate, solver) if is_exact else Simplices(goal.dynamics.allowed)
-    error, cap = goal.error, max(goal.enough, best.error)
-    if not (error.convex and error.is_discounted):  # a linear program cannot hold the cap, so the bound ignores it
-        error, cap = Error.of([], goal.dynamics.n_states, goal.dynamics.mass), math.inf
+    polytopes = Equilibria(best.estimate, solver) if is_exact else Simplices(dynamics.allowed)
+    # The bound ignores a limit that a linear program cannot hold.
+    aims = tuple(aim for aim in objective.aims if aim.sum.is_convex and aim.sum.is_discounted)
     with suppress(SolverError):  # -inf is a bound too, and the reason says that there is no other
-        master = Master(goal.dynamics, error, polytopes, best.policy, solver)
-        return master.reduce_loss(step_losses(goal, best.estimate), cap)
+        master = Master(dynamics, Objective(aims), polytopes, best.policy, solver)
+        master.minimise(len(aims) - 1, STEP_WORK)
+        return master.lower_bound
     return -math.inf
 
 
-def _least_total(dynamics: Dynamics, costs: Floats) -> float:
-    """Of `costs` `(S, A)` under any policy, or -inf if play can last so long that rounding may hide a lower one."""
-    chain, q, _ = optimum(dynamics, -costs, dynamics.allowed, unit=0.0)
-    return -float(dynamics.initial @ q.max(axis=1)) if is_proved_best(dynamics, -costs, chain.policy) else -math.inf
+def _least_of_any_piece(dynamics: Dynamics, objective: Objective) -> float:
+    """For one term. A piece counts only if play cannot last so long that rounding may hide a lower total."""
+    epigraph, unit, bound = objective.epigraph(objective.x), objective.last.sum.unit, -math.inf
+    costs = objective.quantities.costs(unit * epigraph.slopes)[DISCOUNTED]
+    for own, offset in zip(np.moveaxis(costs, 2, 0), unit * epigraph.offsets, strict=True):
+        rewards = -np.broadcast_to(own, dynamics.allowed.shape)
+        chain, q, _ = optimum(dynamics, rewards, dynamics.allowed, unit=0.0)
+        if is_proved_best(dynamics, rewards, chain.policy):
+            bound = max(bound, float(offset - dynamics.initial @ q.max(axis=1)))
+    return bound

@@ -10,21 +10,22 @@ Otherwise one attempt that got close to the bound could use it all, and its answ
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import count
-from typing import NamedTuple
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.problem.goal import Candidate, Goal
-from dbce_solver.problem.model import Model
-from dbce_solver.runtime.clock import Clock, Progress, last_look
-from dbce_solver.runtime.lp import Solver, SolverError
+from dbce_solver.problem.candidate import Candidate
+from dbce_solver.problem.objective import Aim
+from dbce_solver.problem.problem import Problem
+from dbce_solver.problem.quantities import Occupancies
+from dbce_solver.runtime.clock import last_look, pass_on
 from dbce_solver.search.bounds import least_loss
-from dbce_solver.search.history import Record
 from dbce_solver.search.stages.allowance import MOST_WORK, allowance
 from dbce_solver.search.stages.attempt import Search
 from dbce_solver.search.stages.table import POLISHES, STAGES, Situation
+from dbce_solver.search.standing import Context, Searching, Standing
 from dbce_solver.search.workers import WORK_DONE, Finding, Order, Workers
 from dbce_solver.tolerances import RELATIVE
 
@@ -35,141 +36,136 @@ IDLE_WORK, IDLE_SHARE = 0.5, 0.07
 """It ends after fewer, but at least one, if they took this much work and this share of the allowance."""
 
 GAIN = 3e-3
-"""The share of the error that counts as a gain. See `Candidate.is_ahead_of`."""
+"""The share of the cost that counts as a gain. See `Candidate.is_ahead_of`."""
 
 ORDINARY = 0.1
 """The size, in its unit, of the errors that the stages' steps suit."""
 
 
-class Plan(NamedTuple):
-    """How hard to search. The first fields are those of `solve`.
-
-    Attributes:
-        knows_game: whether the model is the game that the answer will be judged in, so that its regrets are true.
-    """
-
-    max_iterations: int = 40
-    refine: bool = True
-    effort: float = 1.0
-    seed: int = 0
-    jobs: int = 1
-    knows_game: bool = True
-
-
-def refine(model: Model, plan: Plan, start: Floats | None, solver: Solver, progress: Progress, record: Record) -> None:
-    """Find an equilibrium if the `record` has none, lower its error, and then serve the preference."""
-    if record.leader.is_equilibrium and model.has_fixed_gains:
-        return  # the fixed-Q problem was the whole problem
-    goal = _magnified(record.leader)
-    record.best = Candidate(goal, record.leader.estimate)
-    with Workers(plan.jobs, solver.clock) as workers:
-        rounds = _Rounds(plan, workers, solver.clock, progress, record)
-        if start is not None and (goal.prefer is not None or not record.leader.is_enough):
-            rounds.polish(Search(model, replace(goal, serves_preference=goal.prefer is not None)), start)
-        rounds.run(Search(model, goal), goal.enough)
-        best = record.leader
-        if goal.prefer is None or not best.is_equilibrium:
-            return
-        cap = goal.enough if best.is_enough else best.error
-        goal = replace(goal, enough=cap, serves_preference=True)
-        record.best = Candidate(goal, best.estimate)
-        rounds.run(Search(model, goal), least_loss(record.best, model, solver))
+def refine(standing: Standing, context: Context, start: Floats | None) -> Searching:
+    """Find an equilibrium if there is none, and then serve each aim of the objective in turn."""
+    problem = _magnified(standing.best)
+    standing = standing.judged_by(problem)
+    with Workers(context.plan.jobs, context.solver.clock) as workers:
+        if start is not None and not standing.best.is_enough:
+            standing = yield from _Rounds(standing, workers, context).polish(start)
+        *earlier, last = problem.turns
+        for turn in earlier:
+            standing = yield from _Rounds(standing.judged_by(turn), workers, context).run()
+            if not standing.best.is_equilibrium:
+                return standing
+            last = standing.best.holding_its_error(last)
+        return (yield from _Rounds(standing.judged_by(last), workers, context).run())
 
 
-def _magnified(leader: Candidate) -> Goal:
+def _magnified(leader: Candidate) -> Problem:
     """The stages weigh the error against regret, in its unit. A chance that is always small would be lost."""
-    goal, dynamics = leader.goal, leader.goal.dynamics
-    if dynamics.is_large or leader.scale.zoom == 1:
-        return goal
-    at_random = goal.error.near(goal.error.densities(dynamics, dynamics.uniform_policy()).smooth)
-    if at_random.zoom == 1:
-        return goal
-    size = max(at_random.precision, leader.scale.precision) / RELATIVE
-    return replace(goal, error=replace(goal.error, magnification=max(ORDINARY * goal.error.unit / size, 1.0)))
+    problem, dynamics, error = leader.problem, leader.problem.dynamics, leader.problem.error
+    if dynamics.is_large or leader.error.precision >= leader.error.coarse_precision:
+        return problem
+    at_random = error.near(error.quantities.smooth(Occupancies(dynamics, dynamics.uniform_policy())))
+    if at_random.precision >= at_random.coarse_precision:
+        return problem
+    size = max(at_random.precision, leader.error.precision) / RELATIVE
+    return replace(problem, error=replace(error, magnification=max(ORDINARY * error.unit / size, 1.0)))
 
 
 class _Rounds:
-    """A *turn* counts the places in the table of stages, round after round."""
+    """The attempts on one problem. Their *places* count along the table of stages, round after round."""
 
-    def __init__(self, plan: Plan, workers: Workers, clock: Clock, progress: Progress, record: Record) -> None:
-        self._plan = plan
-        self._workers = workers
-        self._clock = clock
-        self._progress = progress
-        self._record = record
-        self._bar_began = clock.work
-        self._allowance_began = clock.work
+    def __init__(self, standing: Standing, workers: Workers, context: Context) -> None:
+        self._standing, self._workers, self._context = standing, workers, context
+        self._plan, self._clock = context.plan, context.solver.clock
+        self._search = Search(standing.best.problem)
+        self._began = self._allowance_began = self._clock.work
 
-    def polish(self, search: Search, start: Floats) -> None:
+    def polish(self, start: Floats) -> Searching:
         """One attempt near a policy that the caller thinks is close to the answer."""
-        now = Situation.of(search, self._record.leader)
+        now = Situation.of(self._search, self._standing.best)
         stage = next(stage for stage in POLISHES if stage.applies(now))
-        if stage.forecast(search) <= MOST_WORK / 3:
-            order = Order(stage, start, self._plan.seed, self._plan.effort, turn=0, round=0)
-            for _, finding in self._workers.findings(search, iter([order]), self._report):
-                self._take(search, order, finding)
+        if stage.forecast(self._search) <= MOST_WORK / 3:
+            order = Order(stage, start, self._plan.seed, self._plan.effort, place=0, round=0)
+            for _, finding in self._workers.findings(self._search, iter([order]), self._report):
+                yield from self._take(order, finding)
+        return self._standing
 
-    def run(self, search: Search, bound: float) -> None:
-        """Make attempts until the rule says to stop. `bound` is on the error, or on the loss of a preference."""
-        self._bar_began = self._clock.work
-        self._allowance_began = self._clock.work
-        turn: int | None = 0
+    def run(self) -> Searching:
+        """Make attempts until the rule says to stop."""
+        place: int | None = 0
         last_gap = math.inf
-        while turn is not None and (gap := _gap(self._record.leader, bound)) > 0:
+        while place is not None and (gap := self._gap()) > 0:
             if gap < last_gap / 2:
                 self._allowance_began = self._clock.work
             last_gap = gap
-            turn = self._until_a_gain(search, bound, turn)
+            place = yield from self._until_a_gain(place)
+        return self._standing
 
-    def _until_a_gain(self, search: Search, bound: float, first_turn: int) -> int | None:
-        """Returns the turn after the attempt that gained, or None if the search is over."""
-        leader, effort, last_gain = self._record.leader, self._plan.effort, self._clock.work
+    def _until_a_gain(self, first: int) -> Generator[Standing, None, int | None]:
+        """Returns the place after the attempt that gained, or None if the search is over."""
+        leader, effort, last_gain = self._standing.best, self._plan.effort, self._clock.work
         is_in_doubt = leader.seems_an_equilibrium and not leader.is_equilibrium  # as any other may well be
-        allowed = effort * allowance(0.0 if is_in_doubt else _gap(leader, bound))
-        now = Situation.of(search, leader)
-        places = [k for k, stage in enumerate(STAGES) if stage.applies(now) and stage.forecast(search) <= allowed]
-        if not places:
+        allowed = effort * allowance(0.0 if is_in_doubt else self._gap())
+        now = Situation.of(self._search, leader)
+        takes_part = [stage.applies(now) and stage.forecast(self._search) <= allowed for stage in STAGES]
+        if not any(takes_part):
             return None
 
         idle_work = max(effort * IDLE_WORK, IDLE_SHARE * allowed)
 
-        def turns_from(first: int) -> Iterator[int]:
-            return (turn for turn in count(first) if turn % len(STAGES) in places)
+        def places_from(place: int) -> Iterator[int]:
+            return (each for each in count(place) if takes_part[each % len(STAGES)])
 
-        def is_over(turn: int) -> bool:
-            if turn >= len(STAGES) and self._clock.work - self._allowance_began >= allowed:
+        def is_over(place: int) -> bool:
+            if place >= len(STAGES) and self._clock.work - self._allowance_began >= allowed:
                 return True
-            idle_rounds = (turn - first_turn) // len(STAGES)
+            idle_rounds = (place - first) // len(STAGES)
             if not leader.seems_an_equilibrium or idle_rounds == 0:
                 return False
             return idle_rounds >= effort * IDLE_ROUNDS or self._clock.work - last_gain >= idle_work
 
-        if is_over(next(turns_from(first_turn))):
+        if is_over(next(places_from(first))):
             return None
         orders = (
-            Order(STAGES[turn % len(STAGES)], leader.policy, self._plan.seed, effort, turn, turn // len(STAGES))
-            for turn in turns_from(first_turn)
+            Order(STAGES[place % len(STAGES)], leader.policy, self._plan.seed, effort, place, place // len(STAGES))
+            for place in places_from(first)
         )
-        for order, finding in self._workers.findings(search, orders, self._report):
-            self._take(search, order, finding)
-            if _has_gained(self._record.leader, leader) or _gap(self._record.leader, bound) <= 0:
-                return order.turn + 1
-            if is_over(next(turns_from(order.turn + 1))):
+        for order, finding in self._workers.findings(self._search, orders, self._report):
+            yield from self._take(order, finding)
+            if _has_gained(self._standing.best, leader) or self._gap() <= 0:
+                return order.place + 1
+            if is_over(next(places_from(order.place + 1))):
                 break
         return None
 
-    def _take(self, search: Search, order: Order, finding: Finding) -> None:
-        """Offer what an attempt found, and pass on whatever cut it short."""
+    def _take(self, order: Order, finding: Finding) -> Iterator[Standing]:
+        """Weigh what an attempt found, and pass on whatever cut it short."""
         if finding.policy is not None:
             with last_look():
-                found = Candidate(self._record.leader.goal, search.scored(finding.policy).estimate)
-                self._record.add(found, order.stage.name)
-        if isinstance(finding.trouble, SolverError):
-            message = f"An attempt was cut short, and the run went on. {finding.trouble}"
+                found = self._search.scored(finding.policy)
+                self._standing = self._standing.after(found, order.stage.name, self._context)
+            yield self._standing
+        if finding.failure is not None:
+            message = f"An attempt was cut short, and the run went on. {finding.failure}"
             warnings.warn(message, RuntimeWarning, stacklevel=1)
-        elif finding.trouble is not None:
-            raise finding.trouble
+        pass_on(finding.stopped)
         self._clock.charge(finding.work)
+
+    def _gap(self) -> float:
+        """How far the best policy's cost is above its bound, in its unit: a share of the steps, or of a range."""
+        best = self._standing.best
+        if not best.is_equilibrium:
+            return math.inf
+        if Aim(best.cost, self._bound).is_met:
+            return 0.0
+        return min((best.cost.value - self._bound) / best.cost.unit, 1.0)
+
+    @cached_property
+    def _bound(self) -> float:
+        """It is first needed once there is an equilibrium."""
+        best = self._standing.best
+        if best.problem.prefer is None:
+            return best.problem.enough
+        return least_loss(best, self._context.solver) + best.cost.tie
 
     def _report(self, activity: str, amount: float) -> None:
         """Pass on a stage's own activity. With `WORK_DONE`, `amount` is the work of the attempt in hand.
@@ -177,27 +173,16 @@ class _Rounds:
         Nobody knows when the gains will end, so the bar only ever closes in on its end.
         """
         if activity != WORK_DONE:
-            self._progress(activity, amount)
+            self._context.progress(activity, amount)
             return
-        leader, work = self._record.leader, self._clock.work - self._bar_began + amount
+        leader, work = self._standing.best, self._clock.work - self._began + amount
         if not leader.is_equilibrium:
             activity = "Finding an equilibrium"
-        elif leader.goal.serves_preference:
-            activity = "Serving the preference"
-        else:
+        elif leader.problem.prefer is None:
             activity = "Lowering the error"
-        self._progress(activity, work / (work + self._plan.effort))
-
-
-def _gap(best: Candidate, bound: float) -> float:
-    """How far the error is above its bound, as a share of the steps; or the loss, as a share of a range of rewards."""
-    if not best.is_equilibrium:
-        return math.inf
-    if best.goal.serves_preference:
-        return min(best.loss - bound - best.goal.loss_tie, 1.0)
-    if best.is_enough:
-        return 0.0
-    return min((best.error - bound) / best.scale.unit, 1.0)
+        else:
+            activity = "Serving the preference"
+        self._context.progress(activity, work / (work + self._plan.effort))
 
 
 def _has_gained(new: Candidate, old: Candidate) -> bool:

@@ -1,8 +1,8 @@
-"""The methods in turn, on one model: an exact one if it fits, and else DBCPI and the stages."""
+"""The methods in turn, on a narrowed game: an exact one if it fits, and else DBCPI and the stages."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 
 from dbce_envs.model.checks import Floats
@@ -10,15 +10,16 @@ from dbce_solver.chains.dynamics import expectation, without_traces
 from dbce_solver.chains.planning import must_last_too_long
 from dbce_solver.fixed_q.dbcpi import dbcpi
 from dbce_solver.fixed_q.polytopes import Equilibria
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.estimate import Estimate
-from dbce_solver.problem.goal import Candidate, Goal
 from dbce_solver.problem.model import Model
-from dbce_solver.runtime.clock import Progress
-from dbce_solver.runtime.lp import Solver, surviving
-from dbce_solver.search.exact import zero_sum
+from dbce_solver.problem.problem import Problem
+from dbce_solver.runtime.lp import surviving
+from dbce_solver.search.bounds import Proof, least_of_what_is_left, proof_of_error
 from dbce_solver.search.exact.backward_induction import backward_induction
-from dbce_solver.search.history import Record
-from dbce_solver.search.rounds import Plan, refine
+from dbce_solver.search.reductions.chain import Reduced
+from dbce_solver.search.rounds import refine
+from dbce_solver.search.standing import Context, Searching, Standing
 
 IDLE_ITERATIONS = 6
 """The iterations without gain after which DBCPI hands over to the stages."""
@@ -30,69 +31,97 @@ SWEEPS_PER_HORIZON, MOST_SWEEPS = 3, 100
 """Of value iteration, for a rough Q. Three horizons of `1 / (1 - discount)` steps hold 95% of a value."""
 
 
-def search(
-    model: Model, goal: Goal, plan: Plan, start: Floats | None, solver: Solver, progress: Progress, record: Record
-) -> None:
-    """Offer the `record` what is found. Ties are broken only after the search that would be made with no preference."""
-    if not goal.breaks_ties:
-        _run_methods(model, goal, plan, start, solver, progress, record)
-    else:
-        _run_methods(model, replace(goal, prefer=None), plan, start, solver, progress, record)
-        if (least := record.leader).is_equilibrium:
-            capped = replace(goal, enough=goal.enough if least.is_enough else least.error)
-            record.best = Candidate(capped, least.estimate)
-            _run_methods(model, capped, plan, start, solver, progress, record)
-    record.best = _dusted(record.leader, model)
+def search(game: Reduced, context: Context, start: Floats | None) -> Iterator[Standing]:
+    """Yield the standing after each policy that is found."""
+    problem = game.problem
+    first = Candidate.of(problem, _first_policy(problem.model, context) if start is None else start)
+    yield (standing := Standing(first, "dbcpi"))
+
+    proof = _proof(game, first.policy, context)
+    problem = replace(problem, enough=max(problem.enough, proof.bound))
+    standing = standing.judged_by(problem)._replace(bound=proof.bound if context.plan.refine else None)
+    if proof.minimax is not None:
+        for policy in (proof.minimax.minimax, proof.minimax.best):
+            first = Candidate.of(problem, policy)
+            yield (standing := standing.after(first, "minimax", context))
+        if _is_the_last_word(first, proof.minimax.bound):
+            yield _dusted(standing)
+            return
+
+    # Ties are broken only after the search that would be made with no preference.
+    *earlier, last = [problem] if problem.is_capped else problem.turns
+    for turn in earlier:
+        standing = yield from _by_all_methods(standing.judged_by(turn), first, context, start)
+        last = standing.best.holding_its_error(last)
+    if not earlier or standing.best.is_equilibrium:
+        standing = yield from _by_all_methods(standing.judged_by(last), first, context, start)
+    yield _dusted(standing)
 
 
-def _dusted(best: Candidate, model: Model) -> Candidate:
-    """Dust would decide where play ends up. But beside a ruinous reward, an equilibrium may need so small a chance."""
-    policy = without_traces(best.policy)
-    if policy is best.policy:
-        return best
-    dusted = Candidate(best.goal, Estimate.of(model, policy))
-    return best if best.is_equilibrium and best.beats(dusted) else dusted
+def _proof(game: Reduced, start: Floats, context: Context) -> Proof:
+    if context.plan.refine:
+        return proof_of_error(game, start, context.solver)
+    return Proof(least_of_what_is_left(game, context.solver))
 
 
-def _run_methods(
-    model: Model, goal: Goal, plan: Plan, start: Floats | None, solver: Solver, progress: Progress, record: Record
-) -> None:
-    evaluate = partial(Estimate.of, model)
-    here = Candidate(goal, evaluate(_first_policy(model, solver, progress) if start is None else start))
-    record.offer(here, "dbcpi")
+def _is_the_last_word(best: Candidate, bound: float) -> bool:
+    """Of the minimax method. Its two agents get the same values in every equilibrium, but a bystander need not."""
+    is_least = best.error.value <= bound + best.error.tie or best.error.is_discounted
+    has_bystanders = best.problem.model.rewards.shape[2] > 2
+    return best.is_equilibrium and is_least and (best.problem.prefer is None or not has_bystanders)
 
-    if plan.refine:
-        with surviving("The minimax method"):
-            if solved := zero_sum.solve(model, goal.dynamics, goal.error, here.policy, solver):
-                record.add(Candidate(goal, evaluate(solved.minimax)), "minimax")
-                here = record.add(Candidate(goal, evaluate(solved.best)), "minimax")
-                is_least = here.error <= solved.bound + here.scale.tie or goal.error.is_discounted
-                # Two such agents get the same values in every equilibrium, but a bystander need not.
-                has_bystanders = model.rewards.shape[2] > 2
-                if here.is_equilibrium and is_least and (goal.prefer is None or not has_bystanders):
-                    return
-        if len(model.deciders) > 1 and not model.has_fixed_gains and model.dynamics.is_acyclic:
-            with surviving("Backward induction"):
-                policy = backward_induction(model, here.step_costs(model), solver)
-                here = record.add(Candidate(goal, evaluate(policy)), "backward_induction")
-                if here.is_enough and goal.prefer is None:
-                    return
+
+def _by_all_methods(standing: Standing, first: Candidate, context: Context, start: Floats | None) -> Searching:
+    """Backward induction if it fits, then DBCPI from its answer or else from the `first` policy, then the stages."""
+    problem = standing.best.problem
+    model, here = problem.model, Candidate(problem, first.estimate)
+    if _is_one_program(problem):
+        context = context._replace(plan=context.plan._replace(refine=False))
+    plan, solver, progress = context
+
+    if plan.refine and len(model.deciders) > 1 and not model.has_fixed_gains and model.dynamics.is_acyclic:
+        with surviving("Backward induction"):
+            costs = Candidate(problem.turns[0], first.estimate).step_costs()
+            here = Candidate.of(problem, backward_induction(model, costs, solver))
+            yield (standing := standing.after(here, "backward_induction", context))
+            if here.is_enough:
+                return standing
 
     iterations = WARM_ITERATIONS if plan.refine and start is not None else plan.max_iterations
     with surviving("DBCPI"):
         progress("DBCPI", 0.0)
-        iterates = dbcpi(here, evaluate, solver, IDLE_ITERATIONS if plan.refine else math.inf)
-        for done, candidate in enumerate(islice(iterates, iterations), 1):
-            record.add(candidate, "dbcpi")
-            if plan.refine and solver.clock.is_pressing() and not record.leader.is_equilibrium:
+        iterates = dbcpi(here, solver, IDLE_ITERATIONS if plan.refine else math.inf)
+        for done, found in enumerate(islice(iterates, iterations), 1):
+            yield (standing := standing.after(found, "dbcpi", context))
+            if plan.refine and solver.clock.is_pressing() and not standing.best.is_equilibrium:
                 break
             progress("DBCPI", done / iterations)
 
-    if plan.refine and (record.leader.is_equilibrium or not must_last_too_long(model.dynamics)):
-        refine(model, plan, start, solver, progress, record)
+    has_work_left = (
+        not model.has_fixed_gains if standing.best.is_equilibrium else not must_last_too_long(model.dynamics)
+    )
+    if plan.refine and has_work_left:
+        standing = yield from refine(standing, context, start)
+    return standing
 
 
-def _first_policy(model: Model, solver: Solver, progress: Progress) -> Floats:
+def _is_one_program(problem: Problem) -> bool:
+    """If nobody can disobey, the stages have nothing to add to a convex fixed-Q problem in one chain."""
+    is_convex = problem.error.is_convex and len(problem.objective.quantities.measures) == 1
+    return is_convex and not problem.model.deviations.n_rows
+
+
+def _dusted(standing: Standing) -> Standing:
+    """Dust would decide where play ends up. But beside a ruinous reward, an equilibrium may need so small a chance."""
+    best = standing.best
+    policy = without_traces(best.policy)
+    if policy is best.policy:
+        return standing
+    dusted = Candidate.of(best.problem, policy)
+    return standing if best.is_equilibrium and best.beats(dusted) else standing._replace(best=dusted)
+
+
+def _first_policy(model: Model, context: Context) -> Floats:
     """Random play; or where that is costly to evaluate, the nearest one-round equilibria for a rough Q of it."""
     dynamics, policy = model.dynamics, model.dynamics.uniform_policy()
     if not dynamics.is_large:
@@ -100,10 +129,10 @@ def _first_policy(model: Model, solver: Solver, progress: Progress) -> Floats:
     moves, paid = dynamics.discount * dynamics.moves(policy), expectation(policy, model.rewards)
     values = paid
     for _ in range(int(min(SWEEPS_PER_HORIZON * dynamics.mass, MOST_SWEEPS))):
-        progress("DBCPI", 0.0)
-        solver.clock.remaining()
+        context.progress("DBCPI", 0.0)
+        context.solver.clock.remaining()
         values = paid + moves @ values
     rough = Estimate(policy, model.rewards + dynamics.ahead(values), model.units, model.deviations)
     with surviving("The first policy"):
-        return Equilibria(rough, solver, mixing=False).nearest()
+        return Equilibria(rough, context.solver, mixing=False).nearest()
     return dynamics.any_policy()

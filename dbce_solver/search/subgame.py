@@ -32,4 +32,9 @@ def subgame(model: Model, states: Ints, values: Floats) -> Model:
     allowed = np.vstack([whole.allowed[states], np.arange(actions) == 0])
     seats = np.vstack([deviations.seats[states], np.arange(agents)])
     dynamics = Dynamics(transitions, whole.discount, np.full(end + 1, 1 / (end + 1)), allowed)
-    return Model(dynamics, rewards, Deviations(deviations.counts, allowed, seats), model.units)
+    return Model(
+        dynamics,
+        rewards,
+        Deviations(model.kind, deviations.counts, allowed, seats if deviations.is_reseated else None),
+        model.units,
+    )

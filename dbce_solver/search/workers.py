@@ -17,8 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Floats
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.runtime.blas import one_blas_thread
-from dbce_solver.runtime.clock import Clock, OutOfTime, Progress, silent, within
+from dbce_solver.runtime.clock import Clock, OutOfTime, Progress, Stop, last_of, silent, within
 from dbce_solver.runtime.lp import Solver, SolverError
 from dbce_solver.runtime.pools import cause_of, cores, handed_over
 from dbce_solver.search.stages.attempt import Attempt, Search
@@ -42,14 +43,15 @@ class Order(NamedTuple):
     leader: Floats
     seed: int
     effort: float
-    turn: int
+    place: int
     round: int
 
 
 class Finding(NamedTuple):
     policy: Floats | None
     work: float
-    trouble: BaseException | None  # what cut the attempt short
+    stopped: Stop
+    failure: SolverError | None  # which ended the attempt, but not the search
 
 
 class Workers(ExitStack):
@@ -108,16 +110,21 @@ class Workers(ExitStack):
 
 
 def _attempted(search: Search, order: Order, watch: Progress) -> Finding:
-    clock, best, trouble = Clock(watch=lambda work: watch(WORK_DONE, work)), None, None
-    try:
-        rng = np.random.default_rng([order.seed, order.turn])
-        attempt = Attempt(search, search.scored(order.leader), order.round, order.effort, rng, Solver(clock), watch)
-        for candidate in order.stage.run(attempt):
-            if best is None or candidate.beats(best):
-                best = candidate
-    except (OutOfTime, KeyboardInterrupt, SolverError) as error:
-        trouble = error
-    return Finding(None if best is None else best.policy, clock.work + OVERHEAD, trouble)
+    clock, failure = Clock(watch=lambda work: watch(WORK_DONE, work)), None
+
+    def best_so_far() -> Iterator[Candidate]:
+        nonlocal failure
+        rng, best = np.random.default_rng([order.seed, order.place]), None
+        try:
+            attempt = Attempt(search, search.scored(order.leader), order.round, order.effort, rng, Solver(clock), watch)
+            for candidate in order.stage.run(attempt):
+                if best is None or candidate.beats(best):
+                    yield (best := candidate)
+        except SolverError as error:
+            failure = error
+
+    best, stopped = last_of(best_so_far())
+    return Finding(None if best is None else best.policy, clock.work + OVERHEAD, stopped, failure)
 
 
 def _attempted_elsewhere(search: Search, order: Order, deadline: float) -> Finding:

@@ -1,9 +1,7 @@
 """The end of every run: certify the policy, give it its status and reason, and make the `Solution`."""
 
-import math
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 from dbce_envs import MarkovGame
@@ -11,23 +9,24 @@ from dbce_envs.model.checks import Floats
 from dbce_envs.model.coverage import CAVEAT
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.evidence import judged
+from dbce_solver.certificate.figures import Temptation
 from dbce_solver.certificate.obstacle import in_words, obstacle
 from dbce_solver.certificate.preference import on_preference
 from dbce_solver.certificate.remarks import on_limits, on_shares
 from dbce_solver.certificate.verdict import Status, verdict_on_a_plan
 from dbce_solver.chains.dynamics import Dynamics
+from dbce_solver.posing.request import Algorithm
 from dbce_solver.problem.incentives import Incentives
 from dbce_solver.problem.model import Model
 from dbce_solver.requirements import Requirement
 from dbce_solver.requirements.parts import IdleRequirementWarning, slips
-from dbce_solver.runtime.clock import Clock, OutOfTime, Stop, within
+from dbce_solver.runtime.clock import Clock, Stop, last_of, within
 from dbce_solver.runtime.lp import surviving
 from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.sampling.player import with_bonus
-from dbce_solver.search.history import Entry
+from dbce_solver.search.standing import Entry
 from dbce_solver.solution import ConvergenceWarning, Iteration, Settings, Solution
 from dbce_solver.solving.findings import USE_THE_TABLE
-from dbce_solver.solving.problem import Algorithm
 
 GRACE = 2.0
 """The seconds for certifying a run that was cut short; or a quarter of the time limit, if that is more."""
@@ -41,7 +40,7 @@ class Draft(NamedTuple):
     Attributes:
         game: the game that the policy is to be judged in, which is an estimate if there is `evidence`.
         policy: None if the run was stopped before it had any.
-        lower_bound: of that game, if it is known already.
+        lower_bound, equilibrium_bound: of that game, if they are known already. See `Certificate`.
         remarks: sentences for the reason. Those of `advice` are for a run that ends `unconverged`.
     """
 
@@ -56,41 +55,39 @@ class Draft(NamedTuple):
     evidence: Evidence | None = None
     remarks: tuple[str, ...] = ()
     advice: tuple[str, ...] = ()
+    equilibrium_bound: float | None = None
+
+
+class Findings(NamedTuple):
+    """What has been worked out of the policy so far."""
+
+    status: Status = "unconverged"
+    sentences: tuple[str, ...] = ("There was no time to check whether the best policy found is an equilibrium.",)
+    modified_regret: float | None = None
+    history: tuple[Iteration, ...] = ()
+    obstacle: Temptation | None = None
 
 
 def finish(
     draft: Draft, requirement: Requirement | None, algorithm: Algorithm, clock: Clock, stacklevel: int
 ) -> Solution:
     """If time runs out here too, the policy is kept with what is known of it. `stacklevel` is that of the caller."""
-    game, tolerance, prefer = draft.game, draft.settings.tolerance, draft.settings.prefer
+    game = draft.game
     policy = Dynamics.of(game).any_policy() if draft.policy is None else draft.policy
-    certificate = Certificate(game, policy, requirement, draft.lower_bound, draft.evidence, tolerance=tolerance)
-    status: Status = "unconverged"
-    sentences = ["There was no time to check whether the best policy found is an equilibrium."]
-    history: list[Iteration] = []
-    modified_regret = in_the_way = None
-    with within(_seconds_to_certify(draft.stopped, clock)), suppress(OutOfTime, KeyboardInterrupt):
-        if algorithm.is_imposed:
-            status, verdict = verdict_on_a_plan(certificate, tolerance)
-        else:
-            status, verdict = judged(certificate, tolerance, algorithm.cap, draft.evidence)
-        sentences = [verdict]
-        opening = "" if draft.evidence is None else "In the estimated game: "
-        sentences[:0] = [opening + sentence for sentence in on_limits(certificate, algorithm.is_imposed)]
-        sentences += [opening + sentence for sentence in on_shares(certificate)]
-        if algorithm.bonus is not None:
-            modified_regret = _regret(game, with_bonus(game.rewards, algorithm.bonus(game)), policy)
-        history.extend(_iterations(draft))
-        if status != "unconverged" and draft.stopped != "interrupted":
-            if prefer is not None and status != "infeasible":
-                cap = certificate.error if algorithm.enough == -math.inf else max(algorithm.enough, certificate.error)
-                sentences.append(opening + on_preference(certificate, prefer, cap, algorithm.is_imposed))
-            with surviving("The search for what stands in the way"):
-                seeks_the_least = algorithm.enough == -math.inf and not algorithm.is_imposed
-                if seeks_the_least and (in_the_way := obstacle(certificate, tolerance)):
-                    sentences.append(in_words(in_the_way))
+    certificate = Certificate(
+        game,
+        policy,
+        requirement,
+        draft.lower_bound,
+        draft.evidence,
+        tolerance=draft.settings.tolerance,
+        equilibrium_bound=draft.equilibrium_bound,
+    )
+    with within(_seconds_to_certify(draft.stopped, clock)):
+        found = last_of(_findings(certificate, draft, algorithm)).value or Findings()
 
-    reason = " ".join([*sentences, *slips(game, requirement), *_remarks(draft, status, algorithm)])
+    status = found.status
+    reason = " ".join([*found.sentences, *slips(game, requirement), *_remarks(draft, status, algorithm)])
     if status == "unconverged":
         warnings.warn(reason, ConvergenceWarning, stacklevel=stacklevel + 1)
     return Solution(
@@ -103,12 +100,44 @@ def finish(
         settings=draft.settings,
         env_steps=draft.env_steps,
         seconds=clock.elapsed(),
-        history=tuple(history),
+        history=found.history,
         bound=algorithm.cap,
-        modified_regret=modified_regret,
-        obstacle=in_the_way,
+        modified_regret=found.modified_regret,
+        obstacle=found.obstacle,
         evidence=draft.evidence,
     )
+
+
+def _findings(certificate: Certificate, draft: Draft, algorithm: Algorithm) -> Iterator[Findings]:
+    """Yield them as they grow, with the most important first."""
+    game, tolerance, prefer = draft.game, draft.settings.tolerance, draft.settings.prefer
+    if algorithm.is_imposed:
+        status, verdict = verdict_on_a_plan(certificate, tolerance)
+    else:
+        status, verdict = judged(certificate, tolerance, algorithm.cap, draft.evidence)
+    yield (found := Findings(status, (verdict,)))
+
+    opening = "" if draft.evidence is None else "In the estimated game: "
+    limits = [opening + sentence for sentence in on_limits(certificate, algorithm.is_imposed)]
+    yield (found := found._replace(sentences=(*limits, verdict)))
+    shares = [opening + sentence for sentence in on_shares(certificate)]
+    yield (found := found._replace(sentences=(*found.sentences, *shares)))
+    if algorithm.bonus is not None:
+        regret = _regret(game, with_bonus(game.rewards, algorithm.bonus(game)), certificate.policy)
+        yield (found := found._replace(modified_regret=regret))
+    for iteration in _iterations(draft):
+        yield (found := found._replace(history=(*found.history, iteration)))
+
+    if status == "unconverged" or draft.stopped == "interrupted":
+        return
+    if prefer is not None and status != "infeasible":
+        cap = max(algorithm.enough, certificate.error)
+        sentence = opening + on_preference(certificate, prefer, cap, algorithm.is_imposed)
+        yield (found := found._replace(sentences=(*found.sentences, sentence)))
+    if algorithm.seeks_the_least and not algorithm.is_imposed:
+        with surviving("The search for what stands in the way"):
+            if in_the_way := obstacle(certificate, tolerance):
+                yield found._replace(sentences=(*found.sentences, in_words(in_the_way)), obstacle=in_the_way)
 
 
 def warn_of_slips(game: MarkovGame, requirement: Requirement | None, stacklevel: int) -> None:

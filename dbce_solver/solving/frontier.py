@@ -9,6 +9,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any, overload
 
@@ -18,12 +19,12 @@ from dbce_envs import Simulator
 from dbce_envs.model.checks import whole_number
 from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate.by_name import data_frame
+from dbce_solver.posing.request import Algorithm
 from dbce_solver.requirements import Asked, Requirement, as_requirement
 from dbce_solver.requirements.parts import IdleRequirementWarning
 from dbce_solver.runtime.blas import one_blas_thread
-from dbce_solver.runtime.clock import Clock, OutOfTime, Progress, silent, stop_of
+from dbce_solver.runtime.clock import Clock, Progress, outcome_of, silent
 from dbce_solver.solution import ConvergenceWarning, Solution, Stop
-from dbce_solver.solving.problem import Algorithm
 from dbce_solver.solving.progress import reporter
 from dbce_solver.solving.run import run
 from dbce_solver.solving.settings import settings_from
@@ -136,14 +137,14 @@ class _Search:
 
     def run(self, points: int, effort: float) -> Stop:
         """Find the two ends, and then the points between them."""
-        try:
-            self.attempt(Algorithm("dbce"), effort, 1 / 3)
-            with warnings.catch_warnings(action="ignore", category=IdleRequirementWarning):  # the first run has said it
-                self.attempt(Algorithm("utilitarian", math.inf), effort, 1 / 2)
-                self.fill(points, WARM_EFFORT * effort)
-        except (OutOfTime, KeyboardInterrupt) as error:
-            return stop_of(error)
-        return "time_limit" if self._is_hurried else "finished"
+        stopped = outcome_of(partial(self._find, points, effort)).stopped
+        return "time_limit" if stopped == "finished" and self._is_hurried else stopped
+
+    def _find(self, points: int, effort: float) -> None:
+        self.attempt(Algorithm("dbce"), effort, 1 / 3)
+        with warnings.catch_warnings(action="ignore", category=IdleRequirementWarning):  # the first run has said it
+            self.attempt(Algorithm("utilitarian", math.inf), effort, 1 / 2)
+            self.fill(points, WARM_EFFORT * effort)
 
     def attempt(self, algorithm: Algorithm, effort: float, share: float) -> None:
         """One run, which may take a `share` of the time that is left."""

@@ -1,24 +1,25 @@
 """The baseline of independent learners, which has no DBCPI loop to share with the others."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from dbce_envs import Simulator
-from dbce_envs.model.checks import real_number
+from dbce_envs.model.checks import Floats, real_number
 from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate import certify
+from dbce_solver.posing.request import Algorithm
 from dbce_solver.requirements import Asked, as_requirement, error_of
 from dbce_solver.runtime.blas import one_blas_thread
-from dbce_solver.runtime.clock import Clock, OutOfTime, stop_of, within
+from dbce_solver.runtime.clock import Clock, Progress, last_of
 from dbce_solver.sampling.budget import SURVEY_BY, TRIAL_SHARE
 from dbce_solver.sampling.evidence import UNAUDITED, Evidence
 from dbce_solver.sampling.player import Player
 from dbce_solver.sampling.q_learning import Learners
 from dbce_solver.sampling.samplers import Walks
-from dbce_solver.solution import DefaultSteps, Solution, Stop
+from dbce_solver.solution import DefaultSteps, Solution
 from dbce_solver.solving.finish import Draft, finish, warn_of_slips
-from dbce_solver.solving.problem import Algorithm
 from dbce_solver.solving.progress import reporter
 from dbce_solver.solving.settings import settings_from
 from dbce_solver.sources import Source, env_of, game_of, may_differ, resolved
@@ -61,21 +62,13 @@ def q_learners(
         learners = Learners(
             env_of(source, observation="discrete"), error_of(game, asked), aim, dual_rate, settings.seed
         )
-        stopped: Stop = "finished"
         walks = Walks(Player(env_of(source)), True, settings.seed, lambda _: None) if may_differ(source) else None
-        try:
-            with within(clock.remaining()), progress as report:
-                if walks:
-                    walks.take(int(TRIAL_SHARE * steps), SURVEY_BY * clock.limit)
-                for latest in learners.policies(steps - (walks.steps if walks else 0)):
-                    policy = latest
-                    report("Q-learning", learners.steps / steps)
-        except (OutOfTime, KeyboardInterrupt) as error:
-            stopped = stop_of(error)
+        with clock.deadline(), progress as report:
+            learned, stopped = last_of(_policies(learners, walks, steps, clock, report))
         draft = Draft(
             game=game,
             settings=replace(settings, refine=False, max_steps=steps),
-            policy=policy,
+            policy=policy if learned is None else learned,
             stage="q_learning",
             stopped=stopped,
             env_steps=learners.steps + (walks.steps if walks else 0),
@@ -83,6 +76,15 @@ def q_learners(
         )
         algorithm = Algorithm("q_learners" if cap is None else f"q_learners({cap:g})", aim, cap)
         return finish(draft, asked, algorithm, clock, stacklevel=2)
+
+
+def _policies(learners: Learners, walks: Walks | None, steps: int, clock: Clock, report: Progress) -> Iterator[Floats]:
+    """The `walks`, if there are any, take their share of the steps first."""
+    if walks:
+        walks.take(int(TRIAL_SHARE * steps), SURVEY_BY * clock.limit)
+    for policy in learners.policies(steps - (walks.steps if walks else 0)):
+        yield policy
+        report("Q-learning", learners.steps / steps)
 
 
 def _audited(walks: Walks) -> Evidence | None:

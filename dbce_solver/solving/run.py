@@ -3,16 +3,17 @@
 from typing import Any
 
 from dbce_envs import Simulator
-from dbce_solver.problem.goal import Preference
+from dbce_solver.posing.request import Algorithm, Request
+from dbce_solver.problem.problem import Preference
 from dbce_solver.requirements import Asked, Requirement, as_requirement
 from dbce_solver.runtime.blas import one_blas_thread
 from dbce_solver.runtime.clock import Clock, Progress
 from dbce_solver.runtime.pools import check_workers
 from dbce_solver.sampling.evidence import LEARNED_TOLERANCE
-from dbce_solver.solution import Solution
+from dbce_solver.search.standing import Plan
+from dbce_solver.solution import Settings, Solution
 from dbce_solver.solving.finish import finish, warn_of_slips
 from dbce_solver.solving.methods import METHODS
-from dbce_solver.solving.problem import Algorithm, Problem
 from dbce_solver.solving.progress import reporter
 from dbce_solver.solving.settings import settings_from
 from dbce_solver.sources import Source, game_of, may_differ, resolved
@@ -76,28 +77,50 @@ def solve(
 def run(
     source: Source, asked: Asked, algorithm: Algorithm, progress: Progress | bool | None = None, **options: Any
 ) -> Solution:
-    problem = _problem(source := resolved(source), as_requirement(asked), algorithm, options)
-    clock = Clock(problem.settings.time_limit)
+    source, requirement, scheduler = resolved(source), as_requirement(asked), options.pop("scheduler", None)
+    settings = _checked_settings(source, options, scheduler)
+    request = _request(source, requirement, algorithm, settings, options.get("tolerance") is not None, scheduler)
+    clock = Clock(settings.time_limit)
     if not isinstance(source, Simulator):
-        warn_of_slips(game_of(source), problem.requirement, stacklevel=3)
+        warn_of_slips(game_of(source), requirement, stacklevel=3)
     with one_blas_thread(), reporter(progress) as report:
-        draft = METHODS[problem.settings.method].run(problem, source, clock, report)
+        draft = METHODS[settings.method].run(request, settings, source, clock, report)
         if isinstance(source, Simulator):
-            warn_of_slips(draft.game, problem.requirement, stacklevel=3)
-        return finish(draft, problem.requirement, algorithm, clock, stacklevel=3)
+            warn_of_slips(draft.game, requirement, stacklevel=3)
+        return finish(draft, requirement, algorithm, clock, stacklevel=3)
 
 
-def _problem(source: Source, requirement: Requirement | None, algorithm: Algorithm, options: dict[str, Any]) -> Problem:
-    scheduler, game = options.pop("scheduler", None), None if isinstance(source, Simulator) else game_of(source)
+def _checked_settings(source: Source, options: dict[str, Any], scheduler: str | None) -> Settings:
+    game = None if isinstance(source, Simulator) else game_of(source)
     settings = settings_from("exact" if source is game else "sampled", options)
     check_workers(None if settings.jobs == 1 else settings.jobs, scheduler)
     if game is None and settings.method != "sampled":
         raise ValueError(f"The method {settings.method!r} needs a table. A Simulator is solved by 'sampled'.")
     if scheduler is not None and not (isinstance(source, Simulator) and source.makes_envs):
         raise ValueError("scheduler works only with a Simulator that was given a function to make its env.")
-    learned = LEARNED_TOLERANCE if options.get("tolerance") is None else settings.tolerance
-    tolerance = settings.tolerance * METHODS[settings.method].tolerance_share
-    doubtful = game is not None and METHODS[settings.method].samples and may_differ(source)
-    if game is None or doubtful:  # the settings may come to hold the learned tolerance, and must repeat the search
-        tolerance = min(tolerance, METHODS[settings.method].tolerance * METHODS[settings.method].tolerance_share)
-    return Problem(requirement, algorithm, settings, tolerance, learned, scheduler)
+    return settings
+
+
+def _request(
+    source: Source,
+    requirement: Requirement | None,
+    algorithm: Algorithm,
+    settings: Settings,
+    has_own_tolerance: bool,
+    scheduler: str | None,
+) -> Request:
+    method, tolerance = METHODS[settings.method], settings.tolerance
+    if isinstance(source, Simulator) or (method.samples and may_differ(source)):
+        tolerance = min(tolerance, method.tolerance)  # settings that hold the learned one must repeat the search
+    knows_game = not method.samples and algorithm.bonus is None and not algorithm.is_imposed
+    return Request(
+        requirement=requirement,
+        algorithm=algorithm,
+        prefer=settings.prefer,
+        plan=Plan(settings.max_iterations, settings.refine, settings.effort, settings.seed, settings.jobs, knows_game),
+        tolerance=settings.tolerance,
+        learned_tolerance=settings.tolerance if has_own_tolerance else LEARNED_TOLERANCE,
+        search_tolerance=tolerance * method.tolerance_share,
+        time_limit=settings.time_limit,
+        scheduler=scheduler,
+    )

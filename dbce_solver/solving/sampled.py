@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -12,37 +12,39 @@ import scipy.sparse as sp
 from dbce_envs import Simulator
 from dbce_envs.importers.probe import Probe
 from dbce_solver.fixed_q.dbcpi import iterates
+from dbce_solver.posing.memory import check_memory, fitting_steps
+from dbce_solver.posing.request import Request
+from dbce_solver.problem.candidate import Candidate
+from dbce_solver.problem.correlated import Correlated
 from dbce_solver.problem.deviations import Deviations
-from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.estimate import Estimate
 from dbce_solver.problem.model import Model
-from dbce_solver.runtime.clock import Clock, OutOfTime, Progress, within
+from dbce_solver.runtime.clock import Clock, Outcome, Progress, in_time, last_of, within
 from dbce_solver.runtime.lp import Solver, surviving
 from dbce_solver.runtime.pools import pinned
 from dbce_solver.sampling.budget import BATCHED_STEPS, SINGLE_STEPS, TRIAL_SHARE, Budget
-from dbce_solver.sampling.choice import Choice, Learned, last_of
+from dbce_solver.sampling.choice import Choice, Trace
 from dbce_solver.sampling.crew import Crew
 from dbce_solver.sampling.evidence import UNAUDITED, Evidence
 from dbce_solver.sampling.learning import learn
 from dbce_solver.sampling.player import Player
 from dbce_solver.sampling.remarks import alarms, remarks
 from dbce_solver.sampling.samplers import Batches, Sampler, Walks
+from dbce_solver.sampling.searcher import Searcher
 from dbce_solver.sampling.td import TemporalDifference
 from dbce_solver.sampling.trial import evidence_of, tested
-from dbce_solver.search.history import Entry
-from dbce_solver.solution import DefaultSteps
+from dbce_solver.search.standing import Entry
+from dbce_solver.solution import DefaultSteps, Settings
 from dbce_solver.solving import findings
 from dbce_solver.solving.finish import Draft
-from dbce_solver.solving.memory import check_memory, fitting_steps
-from dbce_solver.solving.problem import Problem
-from dbce_solver.solving.searcher import Searcher
 from dbce_solver.sources import Source, env_of, game_of, is_bare, may_differ
 
 LAST_LOOK = 1.0
 """The seconds that a run which is cut short has to weigh its steps."""
 
 
-def sampled(problem: Problem, source: Source, clock: Clock, progress: Progress) -> Draft:
-    with _budget(problem, source, clock, progress) as budget:
+def sampled(request: Request, settings: Settings, source: Source, clock: Clock, progress: Progress) -> Draft:
+    with _budget(request, settings, source, clock, progress) as budget:
         if not isinstance(source, Simulator):
             check_memory(game_of(source), budget.total)
             if budget.sampler.pairs > budget.total:
@@ -50,79 +52,87 @@ def sampled(problem: Problem, source: Source, clock: Clock, progress: Progress) 
                     f"{budget.total:,} steps cannot try each of this game's {budget.sampler.pairs:,} state-action "
                     f"pairs. Raise max_steps. {findings.USE_THE_TABLE}"
                 )
-        steps = budget.total if budget.is_given else DefaultSteps(budget.total)
-        searcher = _searcher(replace(problem, settings=replace(problem.settings, max_steps=steps)), budget, progress)
-        return _draft(searcher, learn(searcher, budget, searcher.rng), findings.advice)
+        settings = replace(settings, max_steps=budget.total if budget.is_given else DefaultSteps(budget.total))
+        searcher = _searcher(request, budget, progress)
+        return _draft(searcher, settings, learn(searcher, budget, searcher.rng), findings.advice)
 
 
-def td(problem: Problem, source: Source, clock: Clock, progress: Progress) -> Draft:
+def td(request: Request, settings: Settings, source: Source, clock: Clock, progress: Progress) -> Draft:
     """Through wrappers, some of the steps are kept to try the policy out."""
-    steps, player = problem.settings.max_steps, Player(env_of(source, observation="discrete"))
-    walks = Walks(player, may_differ(source), problem.settings.seed, partial(_tell, clock, progress, steps))
-    searcher = _searcher(problem, Budget(walks, steps, True, clock), progress)
+    steps, player = settings.max_steps, Player(env_of(source, observation="discrete"))
+    walks = Walks(player, may_differ(source), settings.seed, partial(_tell, clock, progress, steps))
+    searcher = _searcher(request, Budget(walks, steps, True, clock), progress)
+    with clock.deadline():
+        learned = last_of(_online(searcher, player, walks))
     advice = "TD updates leave noise in Q: more steps, or the method 'sampled', may help."
-    return _draft(searcher, last_of(_online(searcher, player, walks), clock), lambda *_: advice)
+    return _draft(searcher, settings, learned, lambda *_: advice)
 
 
 def _online(searcher: Searcher, player: Player, walks: Walks) -> Iterator[Choice]:
     """Q improves with every iteration, so the loop runs to the end and trusts only its latest policy."""
-    problem, clock, game = searcher.problem, searcher.budget.clock, player.game
+    request, clock, game = searcher.request, searcher.budget.clock, player.game
     steps = searcher.budget.total - (int(TRIAL_SHARE * searcher.budget.total) if walks.in_doubt else 0)
-    iterations = min(problem.settings.max_iterations, steps)
-    choice = replace(searcher.kept(walks.experience(), None), stage="dbcpi")
-    if problem.algorithm.start is not None:
-        choice = replace(choice, policy=problem.algorithm.start)
+    iterations = min(request.plan.max_iterations, steps)
+    clock.remaining()
+    choice = replace(searcher.kept(walks.experience(), None), trace=Trace("dbcpi"))
+    if request.algorithm.start is not None:
+        choice = replace(choice, policy=request.algorithm.start)
     yield choice
-    deviations, rng = Deviations(game.action_counts, game.allowed), np.random.default_rng(problem.settings.seed)
-    schedule = iterations, steps // iterations
-    online = TemporalDifference(
-        player, choice.goal.dynamics, deviations, problem.bonus(game), schedule, rng, walks.count
-    )
+    posed, deviations = choice.posed, Deviations(Correlated(), game.action_counts, game.allowed)
+    schedule, rng = (iterations, steps // iterations), np.random.default_rng(request.plan.seed)
+    online = TemporalDifference(player, posed.dynamics, deviations, request.bonus(game), schedule, rng, walks.count)
+
+    def scored(estimate: Estimate) -> Candidate:
+        return Candidate(request.problem(posed, online.implied_model(estimate)), estimate)
+
     with surviving("DBCPI"):
-        loop = iterates(Candidate(choice.goal, online.estimate(choice.policy)), online.evaluate, Solver(clock))
+        start = scored(online.estimate(choice.policy))
+        loop = iterates(start, lambda policy: scored(online.evaluate(policy)), Solver(clock))
         for done in range(iterations):
             searcher.progress("DBCPI", done / iterations)
             clock.remaining()
             here = next(loop)
-            entry = Entry("dbcpi", here.error, sp.csr_array(here.policy), clock.elapsed(), walks.steps)
-            choice = replace(choice, policy=here.policy, history=(*choice.history, entry))
+            entry = Entry("dbcpi", here.error.value, sp.csr_array(here.policy), clock.elapsed(), walks.steps)
+            choice = replace(choice, policy=here.policy, trace=Trace("dbcpi", (*choice.trace.history, entry)))
             yield choice
     yield tested(searcher.kept(walks.experience(), choice), searcher, searcher.budget, searcher.rng)
 
 
-def _draft(searcher: Searcher, learned: Learned, advise: Callable[[Choice, np.random.Generator], str | None]) -> Draft:
+def _draft(
+    searcher: Searcher,
+    settings: Settings,
+    learned: Outcome[Choice],
+    advise: Callable[[Choice, np.random.Generator], str | None],
+) -> Draft:
     """Counts every step, whatever ended the run."""
     choice, stopped = learned
     sampler = searcher.budget.sampler
     clock = searcher.budget.clock
     if choice is None or (stopped != "finished" and choice.evidence is None):
         choice = searcher.kept(sampler.experience(), choice)
-    seen, has_policy = choice.seen, choice.stage != "start"
-    evidence = choice.evidence
-    if evidence is None and seen.is_learned:
-        evidence = Evidence((choice.goal.error.least, np.inf))
-    elif evidence is None and sampler.in_doubt and not seen.is_ample:
-        evidence = UNAUDITED
-    seconds = max(clock.limit - clock.elapsed(), LAST_LOOK) if stopped == "finished" else LAST_LOOK
-    advice = None
-    with within(seconds), suppress(OutOfTime):
-        if has_policy and seen.is_learned and choice.evidence is None:
-            evidence = evidence_of(choice, None, searcher.rng)
-        if has_policy and _is_in_doubt(choice, evidence):
-            advice = advise(choice, searcher.rng)
-    relies_on_counts = searcher.problem.settings.method == "sampled" or sampler.in_doubt
+    seen, has_policy = choice.seen, choice.trace.has_policy
+    evidence, advice = choice.evidence, None
+    with within(max(clock.limit - clock.elapsed(), LAST_LOOK) if stopped == "finished" else LAST_LOOK):
+        if evidence is None and seen.is_learned:
+            evidence = in_time(partial(evidence_of, choice, None, searcher.rng)) if has_policy else None
+            evidence = evidence or Evidence((choice.posed.error.least, np.inf))
+        elif evidence is None and sampler.in_doubt and not seen.is_ample:
+            evidence = UNAUDITED
+        if has_policy and in_time(partial(_is_in_doubt, choice, evidence)):
+            advice = in_time(partial(advise, choice, searcher.rng))
+    relies_on_counts = settings.method == "sampled" or sampler.in_doubt
     if has_policy and relies_on_counts:
         for message in alarms(choice, sampler):
             warnings.warn(message, RuntimeWarning, stacklevel=5)
     sentences = tuple(remarks(seen, sampler))
     return Draft(
         game=seen.game,
-        settings=replace(searcher.problem.settings, tolerance=choice.tolerance),
+        settings=replace(settings, tolerance=choice.tolerance),
         policy=choice.policy if has_policy else None,
-        stage=choice.stage,
+        stage=choice.trace.stage,
         stopped="time_limit" if stopped == "finished" and sampler.is_hurried else stopped,
-        history=choice.history,
-        lower_bound=choice.floor,
+        history=choice.trace.history,
+        lower_bound=choice.posed.floor,
         env_steps=sampler.steps,
         evidence=evidence and evidence._replace(remarks=sentences),
         remarks=sentences,
@@ -137,14 +147,14 @@ def _is_in_doubt(choice: Choice, evidence: Evidence | None) -> bool:
     return not choice.is_equilibrium(Model.of(choice.seen.game))
 
 
-def _searcher(problem: Problem, budget: Budget, progress: Progress) -> Searcher:
-    return Searcher(problem, budget, progress, np.random.default_rng(problem.settings.seed).spawn(1)[0])
+def _searcher(request: Request, budget: Budget, progress: Progress) -> Searcher:
+    return Searcher(request, budget, progress, np.random.default_rng(request.plan.seed).spawn(1)[0])
 
 
 @contextmanager
-def _budget(problem: Problem, source: Source, clock: Clock, progress: Progress) -> Iterator[Budget]:
+def _budget(request: Request, settings: Settings, source: Source, clock: Clock, progress: Progress) -> Iterator[Budget]:
     """With the sampler that suits the source."""
-    seed, cap = problem.settings.seed, problem.settings.max_steps
+    seed, cap = settings.seed, settings.max_steps
     given = None if isinstance(cap, DefaultSteps) else cap
     default = fitting_steps(game_of(source), BATCHED_STEPS) if is_bare(source) else SINGLE_STEPS
     tell = partial(_tell, clock, progress, given or default)
@@ -153,14 +163,14 @@ def _budget(problem: Problem, source: Source, clock: Clock, progress: Progress) 
             sampler: Sampler = Batches(game_of(source), seed, tell)
         elif isinstance(source, Simulator):
             probe = stack.enter_context(closing(Probe(source)))
-            sampler = Walks(probe, True, seed, tell, _crew(problem, source, stack), problem.requirement)
+            sampler = Walks(probe, True, seed, tell, _crew(request, source, stack), request.requirement)
         else:
             sampler = Walks(Player(env_of(source)), may_differ(source), seed, tell)
         yield Budget.of(sampler, given, clock, default)
 
 
-def _crew(problem: Problem, source: Simulator, stack: ExitStack) -> Crew | None:
-    jobs, scheduler = problem.settings.jobs, problem.scheduler
+def _crew(request: Request, source: Simulator, stack: ExitStack) -> Crew | None:
+    jobs, scheduler = request.plan.jobs, request.scheduler
     if jobs == 1 and scheduler is None:
         return None
     if not source.makes_envs:

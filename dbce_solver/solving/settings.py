@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 from dbce_envs.model import names
 from dbce_envs.model.checks import real_number, whole_number
-from dbce_solver.problem.goal import Preference
+from dbce_solver.problem.problem import Preference
 from dbce_solver.solution import DefaultSteps, Settings
 from dbce_solver.solving.methods import METHODS
 

@@ -15,7 +15,6 @@ import scipy.sparse as sp
 from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.chains.dynamics import Dynamics, distribution, expectation
 from dbce_solver.fixed_q.polytopes import Equilibria
-from dbce_solver.problem.deviations import Deviations
 from dbce_solver.problem.estimate import Estimate
 from dbce_solver.problem.model import Model
 from dbce_solver.runtime.lp import Solver
@@ -68,9 +67,8 @@ class _Level:
     """The one-round games of one level. `paid` and the discounted `stay` have a row for each of its states."""
 
     def __init__(self, model: Model, states: Ints, paid: Floats, stay: Floats) -> None:
-        whole = model.deviations
-        self._deviations = Deviations(whole.counts, whole.allowed[states], whole.seats[states])
-        self._units, self._agents, self._paid, self._stay = model.units, len(whole.counts), paid, stay
+        self._deviations = model.deviations.of_states(states)
+        self._units, self._agents, self._paid, self._stay = model.units, model.rewards.shape[2], paid, stay
 
     def totals(self, policy: Floats) -> Floats:
         return expectation(policy, self._paid) / expectation(policy, 1 - self._stay)[:, None]

@@ -14,7 +14,7 @@ from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.chains.dynamics import distribution, expectation, pure_policy
 from dbce_solver.fixed_q.one_round import ENTRIES_PER_PROGRAM
 from dbce_solver.fixed_q.polytopes import Simplices, in_savings
-from dbce_solver.problem.deviations import CHUNK, chunks
+from dbce_solver.runtime.chunks import CHUNK, chunks
 from dbce_solver.runtime.lp import Program, Solver, SolverError
 from dbce_solver.tolerances import FINEST, LP_TOLERANCE
 

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.chains.dynamics import Chain, Dynamics, expectation, pure_policy
+from dbce_solver.chains.dynamics import Chain, expectation, pure_policy
 from dbce_solver.fixed_q.solving import least_error
-from dbce_solver.problem.error import Error
 from dbce_solver.problem.model import Model
+from dbce_solver.problem.problem import Problem
 from dbce_solver.runtime.clock import time_left
 from dbce_solver.runtime.lp import Solver
 from dbce_solver.search.exact.matrix_games import MatrixGames, MinimaxEquilibria, Strategies
@@ -33,8 +33,9 @@ class Solved(NamedTuple):
     bound: float  # on the error of any equilibrium
 
 
-def solve(model: Model, dynamics: Dynamics, error: Error, start: Floats, solver: Solver) -> Solved | None:
-    """From the policy `start`, with the density of these `dynamics`. None if the method does not fit, or fails."""
+def solve(problem: Problem, start: Floats, solver: Solver) -> Solved | None:
+    """From the policy `start`. None if the method does not fit, or fails."""
+    model, dynamics, error = problem.model, problem.dynamics, problem.error
     agent = maximiser(model)
     games = None if agent is None else minimax(model, agent, start, solver)
     if games is None:
@@ -47,7 +48,7 @@ def maximiser(model: Model) -> int | None:
     """The first of the two agents that have choices, if their interests are opposite."""
     deviations = model.deviations
     deciders = model.deciders
-    if len(deciders) != 2:
+    if len(deciders) != 2 or not model.kind.tells_only_best_replies:
         return None
     # The end of a game pays nothing, even if every step before it pays a sum other than 0.
     is_live = deviations.allowed & ~_is_over(model)[:, None]

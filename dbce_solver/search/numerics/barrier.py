@@ -19,12 +19,10 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.chains.dynamics import distribution
-from dbce_solver.problem.estimate import Estimate
-from dbce_solver.problem.goal import Candidate
-from dbce_solver.problem.model import Model
+from dbce_solver.problem.candidate import Candidate
+from dbce_solver.problem.objective import Epigraph
 from dbce_solver.runtime.clock import Clock
 from dbce_solver.search.numerics.newton import Neighbourhoods, Newton
-from dbce_solver.search.numerics.objective import Objective
 from dbce_solver.tolerances import LP_TOLERANCE, TOLERANCE
 
 STEPS_PER_ROUND = 12
@@ -42,14 +40,34 @@ OVERSHOOT = 3.0
 
 @dataclass(frozen=True)
 class Position:
+    """A policy, and the `variables` that stand for the terms of the objective's `Epigraph`."""
+
     candidate: Candidate
     variables: Floats
-    objective: Objective
+    epigraph: Epigraph  # any of the objective's, for its shape
+
+    @classmethod
+    def of(cls, candidate: Candidate) -> "Position":
+        objective = candidate.problem.objective
+        x = objective.quantities.smooth(candidate.occupancies)
+        epigraph = objective.epigraph(x)
+        return cls(candidate, epigraph.highest(objective.levels(x)), epigraph)
+
+    @cached_property
+    def x(self) -> Floats:
+        return self.candidate.problem.objective.quantities.smooth(self.candidate.occupancies)
 
     @cached_property
     def rows(self) -> Floats:
-        own = self.objective.levels(self.candidate) + self.objective.extra @ self.variables
-        return np.append(self.candidate.estimate.row_regrets, own)
+        """The regrets, the pieces and the limits. None should be positive."""
+        own = np.append(self.candidate.problem.objective.levels(self.x), -self.epigraph.caps[:-1])
+        return np.append(self.candidate.estimate.row_regrets, own + self.epigraph.by_variables @ self.variables)
+
+    def slopes(self) -> Floats:
+        """`(S, A, pieces and limits)`: those of the objective's rows by the policy."""
+        objective = self.candidate.problem.objective
+        slopes = objective.quantities.gradient(self.candidate.occupancies, objective.epigraph(self.x).slopes)
+        return np.pad(slopes, ((0, 0), (0, 0), (0, len(objective.limits))))
 
 
 class Direction(NamedTuple):
@@ -67,16 +85,14 @@ class Descent:
     def __init__(
         self,
         start: Candidate,
-        model: Model,
         around: Neighbourhoods,
         clock: Clock,
         penalty: float,
         barrier: float,
     ) -> None:
         self._around, self._allowed, self._states = around, start.policy > 0, len(start.policy)
-        self._model, self._clock = model, clock
-        self._objective = Objective(start, model)
-        self._here = Position(start, self._objective.start, self._objective)
+        self._clock, self._here = clock, Position.of(start)
+        self._cost = self._here.epigraph.cost
         self._barrier = barrier
         self._set_penalty(penalty)
         self._damping = self._log_weight
@@ -90,8 +106,8 @@ class Descent:
 
     def run(self, rival: Candidate) -> None:
         """Take steps until it has converged, is stuck, or cannot catch up with the `rival`."""
-        tolerance, last_regret = self._here.candidate.goal.tolerance, np.inf
-        # The objective's rows are in the error's unit, in which far less than the tolerance matters.
+        tolerance, last_regret = self._here.candidate.problem.tolerance, np.inf
+        # The objective's rows are in its aims' units, in which far less than the tolerance matters.
         allowance = np.full(len(self._here.rows), LP_TOLERANCE)
         allowance[: self._here.candidate.estimate.row_regrets.size] = tolerance / 4
         steps = 0
@@ -116,9 +132,7 @@ class Descent:
     def _trails(self, rival: Candidate) -> bool:
         """Whether the rival is ahead by more than the barrier can be costing: about its weight for each log term."""
         here, slack = self._here.candidate, self._log_weight * (self._allowed.size + len(self._here.rows))
-        behind = (
-            here.loss - rival.loss if here.goal.serves_preference else (here.error - rival.error) / here.goal.error.unit
-        )
+        behind = (here.cost.value - rival.cost.value) / here.problem.objective.last.sum.unit
         return rival.is_equilibrium and behind > slack
 
     @property
@@ -129,7 +143,10 @@ class Descent:
         """Set the penalty, and from it what a unit of each row's violation costs."""
         regrets = np.full(self._here.candidate.estimate.row_regrets.size, penalty / self._states)
         self._penalty = penalty
-        self._penalties = np.append(regrets, self._objective.penalties(penalty))
+        epigraph = self._here.epigraph
+        aims = np.append(np.full(len(epigraph.caps) - 1, penalty), 1.0)
+        # A row that defines a variable must cost more than the variable does.
+        self._penalties = np.concatenate([regrets, 2 * aims[epigraph.aim[epigraph.term]], aims[:-1]])
 
     def _positive(self, policy: Floats) -> Floats:
         return np.where(self._allowed, policy, 1.0)
@@ -143,7 +160,7 @@ class Descent:
     def _merit(self, point: Position) -> float:
         over, under = self._split(point.rows)
         logs = np.log(over * under).sum() + np.log(self._positive(point.candidate.policy)).sum()
-        return float(self._objective.cost @ point.variables + self._penalties @ over - self._log_weight * logs)
+        return float(self._cost @ point.variables + self._penalties @ over - self._log_weight * logs)
 
     def _advance(self) -> bool:
         """Take one step. Returns whether little more can be gained at this barrier and penalty."""
@@ -156,8 +173,8 @@ class Descent:
         rest = np.clip(penalties - y, barrier / over / 1e3, barrier / over * 1e3)
         weights = 1 / (under / y + over / rest)
         system = System(self._around, here, np.where(self._allowed, z / x + self._damping, np.inf), weights)
-        step = system.solve(-push, self._objective.cost, price)
-        slope = float(self._objective.cost @ step.variables + price @ step.rows - (push * step.policy).sum())
+        step = system.solve(-push, self._cost, price)
+        slope = float(self._cost @ step.variables + price @ step.rows - (push * step.policy).sum())
 
         now, length = self._merit(here), min(1.0, OVERSHOOT / max(float((-step.policy / x).max()), 1e-9))
         for halvings in range(12):  # noqa: B007
@@ -180,7 +197,7 @@ class Descent:
     def _moved(self, policy: Floats, variables: Floats) -> Position:
         here = self._here.candidate
         moved = distribution(np.maximum(here.policy + policy, here.policy / 300))
-        candidate = Candidate(here.goal, Estimate.of(self._model, moved))
+        candidate = Candidate.of(here.problem, moved)
         return replace(self._here, candidate=candidate, variables=self._here.variables + variables)
 
 
@@ -188,12 +205,12 @@ class System:
     """The Newton system of the regret rows, bordered by the objective's few rows and variables."""
 
     def __init__(self, around: Neighbourhoods, point: Position, curvature: Floats, weights: Floats) -> None:
-        estimate, extra = point.candidate.estimate, point.objective.extra
+        estimate, extra = point.candidate.estimate, point.epigraph.by_variables
         self._shape, self._split = estimate.row_regrets.shape, estimate.row_regrets.size
         self._newton = Newton(around, estimate, curvature, weights[: self._split].reshape(self._shape))
         self._weights = weights[self._split :]
         n_rows, n_variables = extra.shape
-        slopes = point.objective.slopes(point.candidate)
+        slopes = point.slopes()
         self._dx, self._dr = self._newton.solve(slopes, np.zeros((*self._shape, n_rows)))
         self._slopes = slopes.reshape(-1, n_rows).T
         self._border = np.zeros((n_rows + n_variables, n_rows + n_variables))

@@ -12,8 +12,11 @@ import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.chains.dynamics import Dynamics, distinct_rows, expectation
-from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.candidate import Candidate
+from dbce_solver.problem.deviations import Deviations
 from dbce_solver.problem.model import Model
+from dbce_solver.problem.objective import Epigraph
+from dbce_solver.problem.quantities import Quantities
 from dbce_solver.runtime.clock import Progress
 from dbce_solver.search.numerics import lanes, steps
 from dbce_solver.search.numerics.compiling import Compiler, Recipe, signature_of
@@ -36,39 +39,42 @@ class Lagrangian:
             high one keeps the last digits from ringing.
     """
 
-    def __init__(self, model: Model, starts: Sequence[Candidate], progress: Progress) -> None:
-        self._model, self._goal = model, starts[0].goal
-        states, actions, agents = model.rewards.shape
-        measures = self._goal.error.measures
-        self._game = _game(model, [measure.dynamics(self._goal.dynamics) for measure in measures])
-        self._swaps = _swaps(model, agents + len(measures))
-        self._scales = np.array([states / chain.visits.sum() for chain in starts[0].densities.chains])
-        self._objective = self._tangents([start.densities.smooth for start in starts])
+    def __init__(self, starts: Sequence[Candidate], progress: Progress) -> None:
+        problem = starts[0].problem
+        model, self._objective = problem.model, problem.objective
+        states, actions, self._agents = model.rewards.shape
+        self._measures = self._objective.quantities.measures
+        self._game = _game(model, [measure.dynamics(problem.dynamics) for measure in self._measures])
+        columns = self._agents + len(self._measures)
+        self._swaps = _swaps(model.deviations, columns)
+        self._scales = np.array([states / starts[0].occupancies.chain(each).visits.sum() for each in self._measures])
+        points = [self._objective.quantities.smooth(start.occupancies) for start in starts]
+        self._take_pieces(points)
 
         zeros = partial(lanes.zeros, len(starts))
-        columns = agents + len(measures)
-        pieces = len(self._objective.offsets)
-        rows = len(self._game.starts) - 1
+        pieces, rows = len(self._pieces.offsets), len(self._game.starts) - 1
         self._it = steps.Iterate(
             x=zeros(states, actions),
             velocity=zeros(states, actions),
             barred=zeros(states, actions),
-            y=zeros(states, len(self._swaps.share), 2),
+            y=zeros(states, model.deviations.n_rows),
             values=zeros(columns, states),
             mu=zeros(columns, states),
             shares=zeros(pieces),
+            limit_weights=zeros(len(self._objective.limits)),
             gain_sizes=zeros(states),
-            settings=zeros(5),
+            settings=zeros(4),
         )
         self._scratch = steps.Scratch(
             ahead=zeros(columns, rows),
             flow=zeros(columns, rows),
             shares=zeros(pieces),
-            totals=zeros(len(measures)),
-            levels=zeros(len(measures), pieces),
-            weights=zeros(columns),
-            sources=zeros(columns),
+            weights=zeros(pieces),
+            totals=zeros(len(self._measures)),
+            levels=zeros(len(self._measures), pieces),
             prices=zeros(columns, states),
+            regrets=zeros(model.deviations.n_rows),
+            odds=zeros(model.deviations.n_rows),
             q=zeros(columns, actions),
             by_q=zeros(columns, actions),
             point=zeros(actions),
@@ -77,9 +83,9 @@ class Lagrangian:
         self.pace = floats(self._it.settings)[steps.PACE]
         self.adjoint_rate = floats(self._it.settings)[steps.ADJOINT_RATE]
         floats(self._it.barred)[~model.dynamics.allowed] = BARRED
+        self._share_out(points)
         for lane, start in enumerate(starts):
             self.place(lane, start)
-        self._share_out()
         self.penalty[:] = 1.0
         self._advance = _COMPILER.code_for(signature_of(1, *self._tables()), progress)
         self.advance(1, 1.0)  # at a pace of 0 it only measures the gains
@@ -97,24 +103,26 @@ class Lagrangian:
         self._advance(count, *self._tables())
 
     def refresh(self) -> None:
-        """Take new tangents to a curved error, where the lanes are now."""
-        if not self._goal.error.exact and self.is_finite().all():
-            self._objective = self._tangents(list(self._densities().T))
-            self._share_out()
+        """Take new tangents to a curve, where the lanes are now."""
+        if self._objective.is_curved and self.is_finite().all():
+            points = [self._quantities(lane) for lane in range(len(self.pace))]
+            self._take_pieces(points)
+            self._share_out(points)
 
     def place(self, lane: int, here: Candidate) -> None:
         """Put a lane at rest at a policy, with its exact values and density."""
-        it, chains = self._it, here.densities.chains
+        it, epigraph = self._it, self._epigraph
         floats(it.x)[..., lane] = here.policy
         floats(it.velocity)[..., lane] = 0.0
-        agents = here.estimate.values.shape[1]
-        floats(it.values)[:agents, :, lane] = here.estimate.values.T
-        for m, (chain, price) in enumerate(zip(chains, np.split(here.price, len(chains)), strict=True)):
+        floats(it.values)[: self._agents, :, lane] = here.estimate.values.T
+        aim_weights = np.append(floats(it.limit_weights)[:, lane], 1.0)
+        weights = aim_weights[epigraph.aim[epigraph.term]] * floats(it.shares)[:, lane]
+        for m, (measure, costs) in enumerate(self._objective.quantities.costs(weights[None] @ epigraph.slopes).items()):
+            chain = here.occupancies.chain(measure)
             mu = self._scales[m] * chain.visits
-            total = self._objective.base[m] + self._objective.divisor[m] @ mu
-            q = chain.q(np.broadcast_to(len(mu) / total * price[:, None], here.policy.shape))
-            floats(it.values)[agents + m, :, lane] = expectation(here.policy, q)
-            floats(it.mu)[agents + m, :, lane] = mu
+            q = chain.q(np.broadcast_to(len(mu) / self._total(m, mu) * costs[..., 0], here.policy.shape))
+            floats(it.values)[self._agents + m, :, lane] = expectation(here.policy, q)
+            floats(it.mu)[self._agents + m, :, lane] = mu
 
     def pin(self, states: Ints, support: Bools) -> None:
         """Keep these states to the joint actions in their rows of `support`."""
@@ -126,46 +134,60 @@ class Lagrangian:
         np.minimum(self.penalty, penalty, out=self.penalty)
         multipliers = floats(self._it.y)
         np.minimum(multipliers, MOST_MULTIPLIER * self.penalty, out=multipliers)
-        floats(self._it.mu)[: -len(self._scales)] = 0.0
+        floats(self._it.mu)[: self._agents] = 0.0
 
     def _tables(self) -> tuple[Any, ...]:
-        return self._game, self._swaps, self._objective, self._it, self._scratch
+        return self._game, self._swaps, self._pieces, self._it, self._scratch
 
-    def _densities(self) -> Floats:
-        """`(M * S, lanes)`, as the steps have them."""
-        objective, mu = self._objective, floats(self._it.mu)[-len(self._scales) :]
-        totals = objective.base[:, None] + np.einsum("ms,msl->ml", objective.divisor, mu)
-        return np.asarray(mu / totals[:, None]).reshape(-1, mu.shape[2])
+    def _total(self, measure: int, mu: Floats) -> float:
+        return float(self._pieces.base[measure] + self._pieces.divisor[measure] @ mu)
 
-    def _tangents(self, densities: list[Floats]) -> steps.Objective:
-        goal, states = self._goal, self._model.dynamics.n_states
-        found = [goal.error.pieces(density) for density in (densities[:1] if goal.error.exact else densities)]
-        slopes, offsets, group = map(np.concatenate, zip(*found, strict=True))
-        order = np.argsort(group, kind="stable")
-        loss_slopes, loss_offsets = goal.losses(self._model.units)
-        losses = len(loss_offsets) if goal.serves_preference else 0
-        group = np.append(group[order], np.full(losses, group.max() + 1))
-        divisor = np.array([measure.divisor(states) for measure in goal.error.measures])
-        return steps.Objective(
-            slopes=np.array(np.split(slopes[order], len(divisor), axis=1), order="C"),
-            sources=self._scales,
-            base=np.where(divisor.any(axis=1), 0.0, self._scales),
-            divisor=divisor,
-            loss_slopes=np.array(loss_slopes[:losses], order="C"),
-            offsets=np.append(offsets[order], loss_offsets[:losses]),
-            groups=np.searchsorted(group, np.arange(group.max() + 2)),
-            cap=float(min(goal.enough / goal.error.unit, BARRED)),
-        )
+    def _quantities(self, lane: int) -> Floats:
+        """As the steps have them."""
+        visits = floats(self._it.mu)[self._agents :, :, lane]
+        densities = {each: visits[m] / self._total(m, visits[m]) for m, each in enumerate(self._measures)}
+        return self._objective.quantities.totals(densities, self.policy(lane))
 
-    def _share_out(self) -> None:
-        """Give each term's whole share to its largest piece, and share the preference's evenly."""
-        objective, shares = self._objective, floats(self._it.shares)
-        pieces = objective.slopes.shape[1]
-        levels = np.zeros(shares.shape)
-        levels[:pieces] = np.hstack(list(objective.slopes)) @ self._densities() + objective.offsets[:pieces, None]
-        for group in map(slice, objective.groups[:-1], objective.groups[1:]):
-            is_largest = levels[group] == levels[group].max(axis=0)
-            shares[group] = is_largest / is_largest.sum(axis=0)
+    def _take_pieces(self, points: list[Floats]) -> None:
+        """Those of the epigraph, with tangents to any curve at each of the `points`."""
+        objective = self._objective
+        epigraph = objective.epigraph(points[0])
+        for x in points[1:] if objective.is_curved else ():
+            epigraph = epigraph.joined(objective.epigraph(x).of_terms(objective.curved_terms))
+        self._epigraph = epigraph.sorted()
+        self._pieces = _pieces(objective.quantities, self._epigraph, self._scales, self._game.row_of.shape)
+
+    def _share_out(self, points: list[Floats]) -> None:
+        """Give each term's whole share to its highest pieces."""
+        epigraph = self._epigraph
+        for lane, x in enumerate(points):
+            levels = epigraph.levels(x)
+            is_highest = levels == epigraph.highest(levels)[epigraph.term]
+            floats(self._it.shares)[:, lane] = is_highest / np.bincount(epigraph.term, is_highest)[epigraph.term]
+
+
+def _pieces(quantities: Quantities, epigraph: Epigraph, sources: Floats, shape: tuple[int, int]) -> steps.Pieces:
+    by_state, by_step, owners = np.zeros((len(sources), len(epigraph.term), shape[0])), [], []
+    for p, slope in enumerate(epigraph.slopes):
+        for m, costs in enumerate(quantities.costs(slope[None]).values()):
+            if costs.shape[1] == 1:
+                by_state[m, p] = costs[:, 0, 0]
+            else:
+                by_step.append(costs[..., 0])
+                owners.append((m, p))
+    divisor = np.array([measure.divisor(shape[0]) for measure in quantities.measures])
+    return steps.Pieces(
+        by_state=by_state,
+        by_step=np.array(by_step).reshape(-1, *shape),
+        step_owners=np.array(owners, np.intp).reshape(-1, 2),
+        offsets=epigraph.offsets,
+        terms=np.searchsorted(epigraph.term, np.arange(len(epigraph.aim) + 1)),
+        aims=np.searchsorted(epigraph.aim[epigraph.term], np.arange(len(epigraph.caps) + 1)),
+        caps=epigraph.caps[:-1].copy(),
+        sources=sources,
+        base=np.where(divisor.any(axis=1), 0.0, sources),
+        divisor=divisor,
+    )
 
 
 def _game(model: Model, measured: list[Dynamics]) -> steps.Game:
@@ -188,17 +210,27 @@ def _game(model: Model, measured: list[Dynamics]) -> steps.Game:
     )
 
 
-def _swaps(model: Model, nobody: int) -> steps.Swaps:
-    deviations = model.deviations
-    row_seat, starts, row, told, played = deviations.entries
-    kept = told[starts] < played[starts]  # a swap stands for the rows in both directions
-    exists = np.logical_or.reduceat(deviations.possible, starts, axis=1)[:, kept]
+def _swaps(deviations: Deviations, nobody: int) -> steps.Swaps:
+    """The entries of the deviations, with each swap beside its opposite. The two share their gains."""
+    row, seat, told, played = deviations.entries
+    actions = deviations.allowed.shape[1]
+    keys = told * actions + played
+    order = np.argsort(keys)
+    opposite = order[np.searchsorted(keys, played * actions + told, sorter=order)]
+
+    kept = np.flatnonzero(told < played)
+    rows = np.column_stack([row[kept], row[opposite[kept]]])
+    starts = np.flatnonzero(np.diff(rows, axis=0, prepend=-1).any(axis=1))
+    exists = np.logical_or.reduceat(deviations.possible[:, kept], starts, axis=1)
+    seats = seat[kept[starts]]
     return steps.Swaps(
-        agent=_indices(np.where(exists, deviations.seats[:, row_seat[kept]], nobody)),
-        share=1 / np.array(deviations.counts)[row_seat[kept]],
-        starts=_indices(np.append(0, np.bincount(row)[kept].cumsum())),
-        first=_indices(told[kept[row]]),
-        second=_indices(played[kept[row]]),
+        agent=_indices(np.where(exists, deviations.seats[:, seats], nobody)),
+        slack=np.full(len(deviations.counts), deviations.kind.slack, float),
+        share=1 / np.array(deviations.counts)[seats],
+        rows=_indices(rows[starts]),
+        starts=_indices(np.append(starts, len(kept))),
+        first=_indices(told[kept]),
+        second=_indices(played[kept]),
     )
 
 

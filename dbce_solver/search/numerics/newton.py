@@ -45,7 +45,7 @@ class Neighbourhoods:
     def __init__(self, model: Model, wide: bool | None = None) -> None:
         dynamics = model.dynamics
         n, actions, agents = model.rewards.shape
-        rows = agents + sum(count * (count - 1) for count in model.deviations.counts)
+        rows = agents + model.deviations.n_rows
         check_entries(n * (actions + rows) * agents * actions)
         widest = int(np.diff(dynamics.transitions.indptr).max())  # at most `L`, and known without sorting the links
         check_entries(n * widest * agents * (actions + rows))
@@ -105,9 +105,9 @@ class Newton:
 
     def __init__(self, around: Neighbourhoods, estimate: Estimate, curvature: Floats, weights: Floats) -> None:
         deviations, policy = estimate.deviations, estimate.policy
-        row_seat, _, row, told, played = deviations.entries
+        row, _, told, played = deviations.entries
         states, actions, agents = estimate.q.shape
-        regrets = len(row_seat)
+        regrets = deviations.n_rows
         rows = regrets + agents
         self._around = around
         self._roots = np.sqrt(np.hstack([weights, np.full((states, agents), BELLMAN_WEIGHT)]))[:, :, None]
@@ -117,14 +117,14 @@ class Newton:
         by_policy[:, regrets:] = -_t(estimate.advantages)
         self._by_policy = self._roots * by_policy  # W^1/2 E
 
-        by_q = np.zeros((states, rows, actions))
         moved = policy[:, told] * deviations.possible
-        by_q[:, row, played] = moved
-        by_q[:, row, told] = -moved
+        places = (rows * np.arange(states)[:, None] + row) * actions + played  # several swaps may lead to one
+        by_q = np.bincount(places.ravel(), moved.ravel(), by_policy.size).astype(float).reshape(by_policy.shape)
+        by_q[:, row, told] -= moved
         by_q[:, regrets:] = -policy[:, None]
         by_own_values = by_q @ around.ahead
         by_own_values[:, regrets:] += around.itself[:, None]
-        owner = np.hstack([deviations.seats[:, row_seat], np.broadcast_to(np.arange(agents), (states, agents))])
+        owner = np.hstack([deviations.row_agents, np.broadcast_to(np.arange(agents), (states, agents))])
         by_values = np.zeros((states, rows, agents, by_own_values.shape[2]))
         by_values[np.arange(states)[:, None], np.arange(rows), owner] = self._roots * by_own_values
         self._by_values = by_values.reshape(states, rows, -1)  # W^1/2 F

@@ -9,7 +9,7 @@ moves: with `w` the derivative of `m . R` by Q, the adjoint `mu` solves
 
     mu = discount * P' (w + mu x) + sources,      and that part is the sum over agents of  mu(s) Q(s, a).
 
-Each measure of the error is one more "agent", who is paid the price of its density and whose `mu` is its visits.
+Each measure of the objective is one more "agent", who pays the price of its quantities and whose `mu` is its visits.
 Neither the values nor the adjoint are solved for: each step moves them part of the way to their next sweep. The
 adjoint moves before the policy does, and the values after it. With either a step late, the last digits would ring.
 
@@ -58,29 +58,33 @@ class Game(NamedTuple):
 
 
 class Swaps(NamedTuple):
-    """The `K` pairs of actions that a seat can swap, with an entry for each choice of the others."""
+    """The `K` pairs of actions that a seat can swap either way, with an entry for each choice of the others."""
 
     agent: Table  # (S, K); C where one of the two actions does not exist
+    slack: Table  # (N,)
     share: Table  # (K,): 1 over the seat's number of actions
+    rows: Table  # (K, 2): the rows of the swap from the first action, and from the second
     starts: Table  # (K + 1,)
     first: Table  # (entries,): the joint action with the one action
     second: Table  # (entries,): and with the other
 
 
-class Objective(NamedTuple):
-    """Each term of the error, and the preference, is the largest of a group of affine pieces.
+class Pieces(NamedTuple):
+    """The objective's `Epigraph`, with each piece as a cost of the steps in each measure.
 
-    A measure's density is `mu / (base + divisor . mu)`.
+    A measure's density is `mu / (base + divisor . mu)`. The `J` costs that depend on the joint action are listed apart.
     """
 
-    slopes: Table  # (M, P, S), by the densities
+    by_state: Table  # (M, P, S)
+    by_step: Table  # (J, S, A)
+    step_owners: Table  # (J, 2): the measure and the piece of each
+    offsets: Table  # (P,)
+    terms: Table  # where each term's pieces start, and the last's end
+    aims: Table  # likewise for the aims
+    caps: Table  # of the limits
     sources: Table  # (M,): they give each `mu` a mean of about 1
     base: Table  # (M,)
     divisor: Table  # (M, S)
-    loss_slopes: Table  # (L, N), by the values from the start; with none, the objective is the error
-    offsets: Table  # (P + L,)
-    groups: Table  # where each group starts, and the last ends
-    cap: float  # on the error, if the objective is the preference
 
 
 class Iterate(NamedTuple):
@@ -89,15 +93,16 @@ class Iterate(NamedTuple):
     x: Table  # (S, A)
     velocity: Table  # (S, A)
     barred: Table  # (S, A): huge where a joint action may not be played
-    y: Table  # (S, K, 2)
+    y: Table  # (S, rows)
     values: Table  # (C, S)
     mu: Table  # (C, S)
-    shares: Table  # (P + L,): the multipliers of the pieces
+    shares: Table  # (P,): the multipliers of the pieces, within each term
+    limit_weights: Table  # the multipliers of the limits
     gain_sizes: Table  # (S,)
     settings: Table  # by the indices below
 
 
-PENALTY, RISE, PACE, ADJOINT_RATE, CAP_MULTIPLIER = range(5)
+PENALTY, RISE, PACE, ADJOINT_RATE = range(4)
 
 
 class Scratch(NamedTuple):
@@ -105,92 +110,98 @@ class Scratch(NamedTuple):
 
     ahead: Table  # (C, D): the values after each row of the transitions
     flow: Table  # (C, D): the adjoint that leaves by each
-    shares: Table  # (P + L,): of the pieces in this step
+    shares: Table  # (P,): of the pieces in this step
+    weights: Table  # (P,): the same, times the weight of the piece's aim
     totals: Table  # (M,): what divides each measure's `mu`
     levels: Table  # (M, P): what each measure adds to each piece
-    weights: Table  # (C,): of each agent's `mu` in the gradient
-    sources: Table  # (C,): of each agent's `mu`, to be spread like the start
-    prices: Table  # (C, S): what each agent is paid beside its rewards
+    prices: Table  # (C, S): what each measure pays in each state
+    regrets: Table  # (rows,), of one state; and then their multipliers
+    odds: Table  # (rows,), likewise: the chance that a row is told
     q: Table  # (C, A), of one state
     by_q: Table  # (C, A), likewise
     point: Table  # (A,), likewise
 
 
-def advance(steps: int, game: Game, swaps: Swaps, objective: Objective, it: Iterate, work: Scratch) -> None:
+def advance(steps: int, game: Game, swaps: Swaps, pieces: Pieces, it: Iterate, work: Scratch) -> None:
     """Take so many steps, and raise the penalty after each."""
     for _ in range(steps):
-        _weigh_objective(game, objective, it, work)
+        _weigh_objective(pieces, it, work)
         _look_ahead(game, it, work)
         _price_regrets(game, swaps, it, work)
-        _sweep_adjoint(game, it, work)
-        _move_policy(game, it, work)
+        _sweep_adjoint(game, pieces, it, work)
+        _move_policy(game, pieces, it, work)
         it.settings[PENALTY] *= it.settings[RISE]
 
 
 @_inner
-def _weigh_objective(game: Game, objective: Objective, it: Iterate, work: Scratch) -> None:
-    """Find the pieces' shares in this step, and from them the `weights`, `sources` and `prices`.
+def _weigh_objective(pieces: Pieces, it: Iterate, work: Scratch) -> None:
+    """Find the pieces' `weights` in this step, and from them the `prices`.
 
     The shares climb by the same rule as the regrets' multipliers, so a kink is held and not crossed back and forth.
     """
-    measures, pieces, states = objective.slopes.shape
-    losses, agents = objective.loss_slopes.shape
-    zero, shares = filled(it.x, 0.0), work.shares
-    squares = zero
-    for m in range(measures):
-        total = zero + objective.base[m]
-        for s in range(states):
-            total += objective.divisor[m, s] * it.mu[agents + m, s]
-            squares += it.mu[agents + m, s] * it.mu[agents + m, s]
-        work.totals[m] = total
-    stiffness = OBJECTIVE_STIFFNESS * float(states) * it.settings[PENALTY] / squares
+    measures, count, states = pieces.by_state.shape
+    agents, zero, shares = len(it.mu) - measures, filled(it.x, 0.0), work.shares
+    stiffness = OBJECTIVE_STIFFNESS * float(states) * it.settings[PENALTY] / _measure(pieces, it, work)
 
-    error = zero
-    for p in range(pieces):
-        shares[p] = zero + objective.offsets[p]
-        for m in range(measures):
-            level = zero
-            for s in range(states):
-                level += objective.slopes[m, p, s] * it.mu[agents + m, s]
-            work.levels[m, p] = level / work.totals[m]
-            shares[p] += work.levels[m, p]
-        error += shares[p] * it.shares[p]
-    weight = zero + 1.0
-    if losses:
-        weight = max(it.settings[CAP_MULTIPLIER] + stiffness * (error - objective.cap), TINY)
-        it.settings[CAP_MULTIPLIER] += OBJECTIVE_RATE * (weight - it.settings[CAP_MULTIPLIER])
-    for p in range(pieces):
-        shares[p] = it.shares[p] + stiffness / max(weight, 1.0) * shares[p]
+    for aim in range(len(pieces.aims) - 1):
+        first, last = pieces.aims[aim], pieces.aims[aim + 1]
+        total, weight = zero, zero + 1.0
+        for p in range(first, last):
+            shares[p] = zero + pieces.offsets[p]
+            for m in range(measures):
+                shares[p] += work.levels[m, p]
+            total += shares[p] * it.shares[p]
+        if aim < len(pieces.caps):
+            weight = max(it.limit_weights[aim] + stiffness * (total - pieces.caps[aim]), TINY)
+            it.limit_weights[aim] += OBJECTIVE_RATE * (weight - it.limit_weights[aim])
+        for p in range(first, last):
+            shares[p] = it.shares[p] + stiffness / max(weight, 1.0) * shares[p]
+            work.weights[p] = weight
 
-    for k in range(losses):
-        level = zero + objective.offsets[pieces + k]
-        for i in range(agents):
-            for s in range(states):
-                level += objective.loss_slopes[k, i] * game.initial[s] * it.values[i, s]
-        shares[pieces + k] = it.shares[pieces + k] + stiffness * level
-
-    for group in range(len(objective.groups) - 1):
-        _project(shares, objective.groups[group], objective.groups[group + 1])
-    for p in range(pieces + losses):
+    for term in range(len(pieces.terms) - 1):
+        _project(shares, pieces.terms[term], pieces.terms[term + 1])
+    for p in range(count):
         it.shares[p] += OBJECTIVE_RATE * (shares[p] + TINY - it.shares[p])
+        work.weights[p] *= shares[p]
 
-    for i in range(agents):
-        work.weights[i] = zero + 1.0
-        work.sources[i] = zero
-        for k in range(losses):
-            work.sources[i] += float(states) * objective.loss_slopes[k, i] * shares[pieces + k]
     for m in range(measures):
-        work.weights[agents + m] = weight
-        work.sources[agents + m] = zero + objective.sources[m]
         mean = zero
-        for p in range(pieces):
-            mean += work.levels[m, p] * shares[p]
+        for p in range(count):
+            mean += work.levels[m, p] * work.weights[p]
         scale = float(states) / work.totals[m]
         for s in range(states):
-            price = zero - mean * objective.divisor[m, s]
-            for p in range(pieces):
-                price += objective.slopes[m, p, s] * shares[p]
+            price = zero - mean * pieces.divisor[m, s]
+            for p in range(count):
+                price += pieces.by_state[m, p, s] * work.weights[p]
             work.prices[agents + m, s] = scale * price
+
+
+@_inner
+def _measure(pieces: Pieces, it: Iterate, work: Scratch) -> Any:
+    """Find the `totals` and the `levels`. Returns the sum of the squares of the measures' `mu`."""
+    measures, count, states = pieces.by_state.shape
+    agents, zero = len(it.mu) - measures, filled(it.x, 0.0)
+    squares = zero
+    for m in range(measures):
+        c, total = agents + m, zero + pieces.base[m]
+        for s in range(states):
+            total += pieces.divisor[m, s] * it.mu[c, s]
+            squares += it.mu[c, s] * it.mu[c, s]
+        work.totals[m] = total
+        for p in range(count):
+            level = zero
+            for s in range(states):
+                level += pieces.by_state[m, p, s] * it.mu[c, s]
+            work.levels[m, p] = level / total
+    for j in range(len(pieces.by_step)):
+        m, p, level = pieces.step_owners[j, 0], pieces.step_owners[j, 1], zero
+        for s in range(states):
+            cost = zero
+            for a in range(it.x.shape[1]):
+                cost += pieces.by_step[j, s, a] * it.x[s, a]
+            level += cost * it.mu[agents + m, s]
+        work.levels[m, p] += level / work.totals[m]
+    return squares
 
 
 @_inner
@@ -209,6 +220,7 @@ def _price_regrets(game: Game, swaps: Swaps, it: Iterate, work: Scratch) -> None
     """Move the multipliers. Their slopes by the policy go to its velocity, and those by Q to the adjoint's flow."""
     states, columns, actions = game.rewards.shape
     q, by_q, gradient = work.q, work.by_q, work.point
+    regrets, odds, multipliers = work.regrets, work.odds, work.regrets
     zero, penalty = filled(it.x, 0.0), it.settings[PENALTY]
     rate = RATE * it.settings[PACE]
     stride = STRIDE * it.settings[PACE] / penalty
@@ -220,7 +232,8 @@ def _price_regrets(game: Game, swaps: Swaps, it: Iterate, work: Scratch) -> None
                 q[c, a] = work.ahead[c, game.row_of[s, a]] + game.rewards[s, c, a]
                 by_q[c, a] = it.mu[c, s] * it.x[s, a]
 
-        size = LEAST_SIZE + SIZE_OF_GAINS * it.gain_sizes[s]
+        for r in range(len(regrets)):
+            regrets[r] = odds[r] = zero
         gain_size = zero
         for k in range(len(swaps.share)):
             i = swaps.agent[s, k]
@@ -237,20 +250,31 @@ def _price_regrets(game: Game, swaps: Swaps, it: Iterate, work: Scratch) -> None
                 odds_back += it.x[s, b]
                 squares += gain * gain
             gain_size += swaps.share[k] * squares
-            m_forth = max(it.y[s, k, 0] + penalty * forth / (size + SIZE_OF_ODDS * odds_forth * odds_forth), TINY)
-            m_back = max(it.y[s, k, 1] + penalty * back / (size + SIZE_OF_ODDS * odds_back * odds_back), TINY)
-            it.y[s, k, 0] += rate * (m_forth - it.y[s, k, 0])
-            it.y[s, k, 1] += rate * (m_back - it.y[s, k, 1])
+            regrets[swaps.rows[k, 0]] += forth - swaps.slack[i] * odds_forth
+            regrets[swaps.rows[k, 1]] += back - swaps.slack[i] * odds_back
+            odds[swaps.rows[k, 0]] += odds_forth
+            odds[swaps.rows[k, 1]] += odds_back
+
+        size = LEAST_SIZE + SIZE_OF_GAINS * it.gain_sizes[s]
+        it.gain_sizes[s] = gain_size
+        for r in range(len(regrets)):
+            multipliers[r] = max(it.y[s, r] + penalty * regrets[r] / (size + SIZE_OF_ODDS * odds[r] * odds[r]), TINY)
+            it.y[s, r] += rate * (multipliers[r] - it.y[s, r])
+
+        for k in range(len(swaps.share)):
+            i = swaps.agent[s, k]
+            if i == columns:
+                continue
+            m_forth, m_back, slack = multipliers[swaps.rows[k, 0]], multipliers[swaps.rows[k, 1]], swaps.slack[i]
             for e in range(swaps.starts[k], swaps.starts[k + 1]):
                 a = swaps.first[e]
                 b = swaps.second[e]
                 gain = q[i, b] - q[i, a]
                 shift = m_forth * it.x[s, a] - m_back * it.x[s, b]
-                gradient[a] += m_forth * gain
-                gradient[b] -= m_back * gain
+                gradient[a] += m_forth * (gain - slack)
+                gradient[b] -= m_back * (gain + slack)
                 by_q[i, b] += shift
                 by_q[i, a] -= shift
-        it.gain_sizes[s] = gain_size
 
         for c in range(columns):
             for a in range(actions):
@@ -260,11 +284,12 @@ def _price_regrets(game: Game, swaps: Swaps, it: Iterate, work: Scratch) -> None
 
 
 @_inner
-def _sweep_adjoint(game: Game, it: Iterate, work: Scratch) -> None:
-    rate = it.settings[ADJOINT_RATE]
+def _sweep_adjoint(game: Game, pieces: Pieces, it: Iterate, work: Scratch) -> None:
+    rate, agents = it.settings[ADJOINT_RATE], len(it.mu) - len(pieces.sources)
     for c in range(len(it.mu)):
+        source = pieces.sources[c - agents] if c >= agents else 0.0
         for s in range(len(game.initial)):
-            it.mu[c, s] += rate * (work.sources[c] * game.initial[s] + TINY - it.mu[c, s])
+            it.mu[c, s] += rate * (source * game.initial[s] + TINY - it.mu[c, s])
         for d in range(len(game.starts) - 1):
             flow = rate * work.flow[c, d]
             for k in range(game.starts[d], game.starts[d + 1]):
@@ -272,18 +297,25 @@ def _sweep_adjoint(game: Game, it: Iterate, work: Scratch) -> None:
 
 
 @_inner
-def _move_policy(game: Game, it: Iterate, work: Scratch) -> None:
+def _move_policy(game: Game, pieces: Pieces, it: Iterate, work: Scratch) -> None:
     """Add the adjoint's part of the gradient, step, and sweep the values under the new policy."""
     states, columns, actions = game.rewards.shape
-    q, point = work.q, work.point
+    q, point, agents = work.q, work.point, columns - len(pieces.sources)
     stride = STRIDE * it.settings[PACE] / it.settings[PENALTY]
     for s in range(states):
         for a in range(actions):
             point[a] = it.x[s, a] + it.velocity[s, a] - it.barred[s, a]
         for c in range(columns):
-            weight = stride * work.weights[c] * it.mu[c, s]
             for a in range(actions):
                 q[c, a] = work.ahead[c, game.row_of[s, a]] + game.rewards[s, c, a]
+        for j in range(len(pieces.by_step)):
+            m, p = pieces.step_owners[j, 0], pieces.step_owners[j, 1]
+            price = float(states) * work.weights[p] / work.totals[m]
+            for a in range(actions):
+                q[agents + m, a] += price * pieces.by_step[j, s, a]
+        for c in range(columns):
+            weight = stride * it.mu[c, s]
+            for a in range(actions):
                 point[a] -= weight * q[c, a]
         _project(point, 0, actions)
         for a in range(actions):

@@ -1,1 +1,1 @@
-"""The steps that make a problem smaller before it is searched. `chain.py` puts them together."""
+"""Ways to make a problem smaller or better scaled, a file for each. `search.narrowing` puts them in a chain."""

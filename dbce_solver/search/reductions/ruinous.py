@@ -5,21 +5,32 @@ import numpy as np
 from dbce_envs.model.checks import Bools, Floats
 from dbce_solver.chains.planning import optimum
 from dbce_solver.problem.model import Model
+from dbce_solver.problem.problem import Problem
+from dbce_solver.search.reductions.chain import Reduced, Reduction, ruling_out
 from dbce_solver.tolerances import LONGEST_PLAY
 
 RUINOUS = 3.0
 """How far, in ranges of the ordinary rewards, an action must fall short whatever anyone does, to be left out."""
 
 
-def without_ruinous(model: Model) -> Bools:
-    """The joint actions `(S, A)` that are left when those are struck out that no equilibrium can afford.
+class Ruinous(Reduction):
+    """In an equilibrium each agent gets at most its best case, and at least what it can secure alone."""
 
-    In an equilibrium each agent gets at most its best case, and at least what it can secure alone. The model's seats
-    must be its agents. Nothing is struck out if play can be so long that rounding may hide the best case.
-    """
+    def applies(self, problem: Problem) -> bool:
+        """Not if play can be so long that rounding may hide the best case."""
+        model = problem.model
+        is_plain = model.kind.tells_only_best_replies and not model.deviations.is_reseated
+        return is_plain and model.dynamics.mass < LONGEST_PLAY
+
+    def reduce(self, problem: Problem) -> Reduced:
+        return ruling_out(problem, without_ruinous(problem.model))
+
+
+def without_ruinous(model: Model) -> Bools:
+    """The joint actions `(S, A)` that are left when those are struck out that no equilibrium can afford."""
     dynamics, deviations, scaled = model.dynamics, model.deviations, model.rescaled()
     usable = dynamics.allowed.copy()
-    if np.ptp(scaled.rewards) <= RUINOUS or dynamics.mass >= LONGEST_PLAY:
+    if np.ptp(scaled.rewards) <= RUINOUS:
         return usable
     while True:
         before = np.count_nonzero(usable)

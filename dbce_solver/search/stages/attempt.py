@@ -9,9 +9,9 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.chains.dynamics import distinct_rows, distribution
-from dbce_solver.problem.estimate import Estimate
-from dbce_solver.problem.goal import Candidate, Goal
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.model import Model
+from dbce_solver.problem.problem import Problem
 from dbce_solver.runtime.clock import Progress
 from dbce_solver.runtime.lp import Solver
 from dbce_solver.search.numerics.assembly import MOST_ENTRIES, TooLarge
@@ -24,16 +24,19 @@ LARGEST_SMOOTH_REWARD = 30.0
 
 @dataclass(frozen=True)
 class Search:
-    """A model and a goal, with what all attempts on them share."""
+    """A problem, with what all attempts on it share."""
 
-    model: Model
-    goal: Goal
+    problem: Problem
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model, "goal": self.goal}
+        return {"problem": replace(self.problem)}  # without what either has cached
+
+    @property
+    def model(self) -> Model:
+        return self.problem.model
 
     def scored(self, policy: Floats) -> Candidate:
-        return Candidate(self.goal, Estimate.of(self.model, policy))
+        return Candidate.of(self.problem, policy)
 
     @cached_property
     def smooth_models(self) -> list[Model]:
@@ -60,7 +63,7 @@ class Search:
     def step_work(self) -> float:
         """Of one first-order step from one policy; infinite if its tables would not fit in memory."""
         model, dynamics = self.model, self.model.dynamics
-        columns = model.rewards.shape[2] + len(self.goal.error.measures)
+        columns = model.rewards.shape[2] + len(self.problem.objective.quantities.measures)
         pairs = columns * dynamics.allowed.size
         entries = dynamics.n_states * model.deviations.size
         if max(2 * pairs, entries / 2, dynamics.transitions.nnz) > MOST_ENTRIES:
@@ -71,7 +74,7 @@ class Search:
 
 @dataclass(frozen=True)
 class Attempt:
-    """One turn of one stage. It depends on these alone, so any process can make it.
+    """One try of one stage. It depends on these alone, so any process can make it.
 
     Attributes:
         leader: the best policy so far.
@@ -87,22 +90,23 @@ class Attempt:
     solver: Solver
     progress: Progress
 
-    @property
-    def smooth_model(self) -> Model:
-        """The rounds take each in turn."""
-        return self.search.smooth_models[self.round % len(self.search.smooth_models)]
+    @cached_property
+    def smooth(self) -> Problem:
+        """The problem that gradients follow. The rounds take each smooth model in turn.
+
+        The error has the unit that it has at the leader.
+        """
+        models = self.search.smooth_models
+        return replace(self.search.problem, model=models[self.round % len(models)], error=self.leader.error)
 
     def worth_of(self, promise: Candidate) -> float:
         """The work that it is worth to make an equilibrium of a policy, by how far that is ahead of the leader."""
         if not self.leader.is_equilibrium:
             return self.effort * allowance(math.inf)
-        if self.search.goal.serves_preference:
-            return self.effort * allowance(self.leader.loss - promise.loss)
-        return self.effort * allowance((self.leader.error - promise.error) / self.leader.scale.unit)
+        return self.effort * allowance((self.leader.cost.value - promise.cost.value) / self.leader.cost.unit)
 
     def smoothly_scored(self, policy: Floats) -> Candidate:
-        """In the smooth model, and with the error in the unit that it has at the leader."""
-        return Candidate(replace(self.search.goal, error=self.leader.scale), Estimate.of(self.smooth_model, policy))
+        return Candidate.of(self.smooth, policy)
 
     def random_policy(self) -> Floats:
         """Squaring the weights makes a few joint actions stand out in each state."""

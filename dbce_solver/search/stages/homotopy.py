@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 
-from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.runtime.clock import Clock
 from dbce_solver.search.numerics.assembly import TooLarge
 from dbce_solver.search.numerics.path import Homotopy

@@ -10,7 +10,7 @@ import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats
 from dbce_solver.chains.dynamics import distribution
-from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.search.numerics.barrier import Descent
 from dbce_solver.search.stages.attempt import Attempt, Search
 from dbce_solver.search.stages.jump import jumped
@@ -70,7 +70,7 @@ def descents(attempt: Attempt, policy: Floats, penalty: float, width: float) -> 
 def _descent(attempt: Attempt, policy: Floats, free: Bools, penalty: float, width: float) -> Candidate:
     start = attempt.smoothly_scored((1 - INSIDE) * policy + INSIDE * distribution(free))
     around, clock = attempt.search.neighbourhoods, attempt.solver.clock
-    descent = Descent(start, attempt.smooth_model, around, clock, penalty, penalty * width)
+    descent = Descent(start, around, clock, penalty, penalty * width)
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         descent.run(rival=attempt.leader)
     return cleaned(attempt, descent.policy)

@@ -8,22 +8,20 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.fixed_q.one_round import OneRoundGames
-from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.runtime.lp import Solver
+from dbce_solver.tolerances import LP_TOLERANCE, UNVISITED
 
 
 def jumped(here: Candidate, states: Ints, solver: Solver, dearest: float) -> Floats:
-    """The policy with these states at a one-round equilibrium that is near, and that does little harm to the goal.
+    """The policy with these states at a one-round equilibrium that is near, and that does little harm to the cost.
 
     The joint action that harms it most costs as much as moving `dearest` of probability.
     """
-    goal, policy, live = here.goal, here.policy.copy(), here.goal.dynamics.allowed[states]
-    if goal.serves_preference:
-        slopes, _ = goal.losses(here.estimate.units)
-        costs = here.estimate.q[states] @ slopes[here.losses.argmax()]
-    else:
-        costs = here.densities.gradient(here.price[None], floor=1e-9)[states, :, 0]
+    policy, live = here.policy.copy(), here.problem.dynamics.allowed[states]
+    price = here.price(limit_weight=0.0)[None]
+    costs = here.objective.quantities.gradient(here.occupancies, price, floor=LP_TOLERANCE)[states, :, 0]
     costs = costs - costs.min(axis=1, keepdims=True)
-    costs *= dearest / np.maximum(costs.max(axis=1, keepdims=True), 1e-21)
+    costs *= dearest / np.maximum(costs.max(axis=1, keepdims=True), UNVISITED)
     policy[states] = OneRoundGames(here.estimate, solver).cheapest(states, live, costs, policy[states], 1.0)
     return policy

@@ -1,6 +1,6 @@
 """Local search among pure policies, by many random walks side by side. It suits games of turns.
 
-In each step, a random share of a walk's states move to the joint action that is cheapest for the goal among those from
+In each step, a random share of a walk's states move to the joint action that is cheapest among those from
 which no agent gains more than a margin by deviating. The margin shrinks, to at most a `leeway`. States that all move
 at once would go round in circles, as DBCPI does. A cheap walk that ends near an equilibrium may need only a little
 mixing to become one, which the interior-point method then looks for.
@@ -15,9 +15,9 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.chains.dynamics import pure_policy
-from dbce_solver.problem.deviations import CHUNK
-from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.model import Model
+from dbce_solver.runtime.chunks import CHUNK
 from dbce_solver.runtime.clock import Clock
 from dbce_solver.search.stages import interior_point
 from dbce_solver.search.stages.attempt import Attempt, Search
@@ -48,7 +48,7 @@ def forecast(search: Search) -> float:
 
 def run(attempt: Attempt) -> Iterator[Candidate]:
     search, actions = attempt.search, attempt.search.model.dynamics.n_actions
-    costs = attempt.leader.step_costs(search.model, weight=attempt.log_uniform(0.1, 10))
+    costs = attempt.leader.step_costs(limit_weight=attempt.log_uniform(0.1, 10))
     batches = [walks(search.model, costs, leeway, attempt.rng, attempt.solver.clock) for leeway in LEEWAYS]
     ends = Ends._make(map(np.concatenate, zip(*batches, strict=True)))
 
@@ -116,8 +116,8 @@ def _largest_gains(model: Model, q: Floats, absent: Floats) -> Floats:
     deviations, largest = model.deviations, absent + np.zeros(q.shape[-1])
     for seat in deviations.choosing:
         own = q[np.arange(len(q)), :, deviations.seats[:, seat]] - absent
-        own = deviations.grid(own, seat)  # the walks vary fastest, as a last seat would
-        largest = np.maximum(largest, (own.max(axis=2, keepdims=True) - own).reshape(largest.shape))
+        gains = deviations.best_offers(own, seat) - deviations.grid(own, seat)  # the walks count as a last seat
+        largest = np.maximum(largest, gains.reshape(largest.shape))
     return largest
 
 

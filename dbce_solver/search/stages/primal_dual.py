@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.runtime.native import ctrl_c_held
 from dbce_solver.search.stages import interior_point
 from dbce_solver.search.stages.attempt import Attempt, Search
@@ -35,8 +35,8 @@ RISE = 1400.0
 LANES_WORK, MOST_STEP_WORK = 1.5, 0.02
 """A step of all the lanes takes so many times the work of one policy's. With more work, they outgrow the memory."""
 
-REGRET_PRICE = 3.0
-"""What shedding a mean regret is taken to cost, in the objective's unit."""
+REGRET_PRICE, LIMIT_PRICE = 3.0, 10.0
+"""What it is taken to cost to shed a mean regret, and to get back within a limit, each in its own unit."""
 
 NEAR = 0.01
 """A policy is worth finishing if it is behind the leader by less than this share of the error."""
@@ -66,7 +66,7 @@ def started(attempt: Attempt, policies: list[Floats]) -> "Lagrangian":
     with ctrl_c_held():  # Numba cannot be imported again if its import is broken off
         from dbce_solver.search.numerics.lagrangian import Lagrangian
 
-    return Lagrangian(attempt.smooth_model, [attempt.smoothly_scored(each) for each in policies], attempt.progress)
+    return Lagrangian([attempt.smoothly_scored(each) for each in policies], attempt.progress)
 
 
 def stretch(attempt: Attempt, lanes: "Lagrangian", rise: float) -> None:
@@ -95,7 +95,9 @@ def _explored(attempt: Attempt, policies: list[Floats], share: float) -> Candida
 
 
 def _merit(end: Candidate) -> float:
-    return end.objective + REGRET_PRICE * float(end.estimate.regrets.max(axis=1).mean())
+    objective = end.problem.objective
+    weights = np.append(np.full(len(objective.limits), LIMIT_PRICE), 1.0)
+    return objective.penalised(end.objective.x, weights) + REGRET_PRICE * float(end.estimate.regrets.max(axis=1).mean())
 
 
 def _stretches(search: Search) -> int:

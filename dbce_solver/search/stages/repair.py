@@ -10,7 +10,7 @@ from dataclasses import replace
 from dbce_envs.model.checks import Floats
 from dbce_solver.chains.dynamics import distribution
 from dbce_solver.fixed_q.polytopes import Equilibria
-from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.search.stages.attempt import Attempt, Search
 
 PATIENCE = 15

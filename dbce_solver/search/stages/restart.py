@@ -1,12 +1,10 @@
 """DBCPI from a random policy. It suits grid games, whose many pure equilibria DBCPI reaches in a few iterations."""
 
 from collections.abc import Iterator
-from functools import partial
 from itertools import islice
 
 from dbce_solver.fixed_q.dbcpi import dbcpi
-from dbce_solver.problem.estimate import Estimate
-from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.search.stages.attempt import Attempt, Search
 from dbce_solver.search.stages.repair import repaired
 
@@ -24,7 +22,7 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
     """One start; or without an equilibrium several, since they nearly always find one sooner than the later stages."""
     for _ in range(MOST_STARTS):
         here = attempt.search.scored(attempt.random_policy())
-        iterates = dbcpi(here, partial(Estimate.of, attempt.search.model), attempt.solver, IDLE_ITERATIONS)
+        iterates = dbcpi(here, attempt.solver, IDLE_ITERATIONS)
         for here in islice(iterates, MOST_ITERATIONS):
             yield here
         *_, here = repaired(attempt, here, IDLE_ITERATIONS)

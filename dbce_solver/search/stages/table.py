@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.search.stages import (
     homotopy,
     interior_point,

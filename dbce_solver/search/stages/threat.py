@@ -1,6 +1,6 @@
 """Cooperation under threat of punishment: follow a plan, and fall back on a known equilibrium if anyone leaves it.
 
-The plan is the policy that best serves the goal, equilibrium or not. Each of its joint actions that pays some agent
+The plan is the best policy, whether it is an equilibrium or not. Each of its joint actions that pays some agent
 less than deviating into the threat's values is struck out, and the plan is made again until none does. The answer
 plays the plan in the states that it visits, and the threat in all others. That is an equilibrium if a deviation leads
 off the plan's path for good, as it does where the state remembers the last joint action. Otherwise it needs repair.
@@ -13,9 +13,9 @@ import numpy as np
 from dbce_envs.model.checks import Bools, Floats
 from dbce_solver.chains.dynamics import Chain, distribution, pure_policy, reached
 from dbce_solver.fixed_q.polytopes import Simplices
-from dbce_solver.fixed_q.solving import best_within
+from dbce_solver.fixed_q.solving import best_policy
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.estimate import Estimate
-from dbce_solver.problem.goal import Candidate
 from dbce_solver.search.stages.attempt import Attempt, Search
 from dbce_solver.search.stages.repair import repaired
 
@@ -57,12 +57,12 @@ def _temptations(threat: Estimate) -> Floats:
         ranked = np.sort(q, axis=2)
         best, second = ranked[:, :, -1:], ranked[:, :, -2:-1]
         temptations[:, :, seat] = np.where(q == best, second, best).reshape(deviations.allowed.shape)
-    return temptations
+    return np.asarray(temptations - deviations.slack[:, None])
 
 
 def _plan(attempt: Attempt, threat: Candidate, usable: Bools) -> Floats:
     """The best policy of usable joint actions. A state that has none left plays the threat."""
-    kept = threat.policy * usable
+    problem, kept = attempt.search.problem, threat.policy * usable
     kept = np.where(kept.any(axis=1, keepdims=True), kept, pure_policy(usable.argmax(axis=1), usable.shape[1]))
     start = distribution(np.where(usable.any(axis=1, keepdims=True), kept, threat.policy))
-    return best_within(attempt.search.goal, threat.estimate, Simplices(usable), start, attempt.solver)
+    return best_policy(problem.dynamics, problem.objective, Simplices(usable), start, attempt.solver)

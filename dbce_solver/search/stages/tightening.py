@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dbce_envs.model.checks import Floats, Ints
-from dbce_solver.problem.goal import Candidate
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.search.stages.attempt import Attempt, Search
 from dbce_solver.search.stages.jump import jumped
 from dbce_solver.search.stages.primal_dual import STRETCH, started, stretch
@@ -70,7 +70,7 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
         if here.estimate.regret < SMALL_REGRET and not here.is_ahead_of(attempt.leader):
             return
 
-        if here.estimate.regret < NEARLY * here.goal.tolerance and penalty > HIGH_PENALTY and rests_left:
+        if here.estimate.regret < NEARLY * here.problem.tolerance and penalty > HIGH_PENALTY and rests_left:
             rise, rests_left = 1.0, rests_left - 1
             lane.place(0, here)
             continue
@@ -83,7 +83,7 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
             past = []
             if lane.pace[0] < SLOWEST:
                 break
-        elif can_tell and penalty > HIGH_PENALTY and len(states := _stubborn(recent, here.goal.tolerance)):
+        elif can_tell and penalty > HIGH_PENALTY and len(states := _stubborn(recent, here.problem.tolerance)):
             policy = jumped(here, states, attempt.solver, dearest=4.0)
             if (moved := np.abs(policy - here.policy).max()) > SHORT_JUMP:
                 lane.relax(recovery / moved)

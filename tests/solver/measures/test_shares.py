@@ -22,6 +22,8 @@ from dbce_solver import (
     solve,
 )
 from dbce_solver.chains.dynamics import Dynamics
+from dbce_solver.problem.objective import Objective
+from dbce_solver.problem.quantities import Occupancies
 from dbce_solver.requirements import error_of
 from dbce_solver.requirements.parts import IdleRequirementWarning
 
@@ -79,9 +81,9 @@ def test_the_gradient_is_that_of_the_share(seed, ends, of):
     game = measured.random_game(seed, ends=ends)
     dynamics, error = Dynamics.of(game), error_of(game, Safety("bad", of=of) + Safety(3, of="steps"))
     policy, other = oracle.random_policy(game, seed), oracle.random_policy(game, seed + 1)
-    price = error.pieces(error.reference).slopes[::2].sum(axis=0)
-    up, down = (price @ error.densities(dynamics, policy + h * (other - policy)).smooth for h in (1e-4, -1e-4))
-    gradient = error.densities(dynamics, policy).gradient(price[None])[:, :, 0]
+    price, quantities = Objective.of(error).epigraph(error.x).slopes[::2].sum(axis=0), error.quantities
+    up, down = (price @ quantities.smooth(Occupancies(dynamics, policy + h * (other - policy))) for h in (1e-4, -1e-4))
+    gradient = quantities.gradient(Occupancies(dynamics, policy), price[None])[:, :, 0]
     assert (gradient * (other - policy)).sum() == pytest.approx((up - down) / 2e-4, abs=1e-5)
 
 

@@ -9,11 +9,9 @@ from dbce_envs import MarkovGame
 from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.outcomes import Outcomes
 from dbce_solver import Safety, certify, load, save, solve
-from dbce_solver.chains.dynamics import Dynamics
-from dbce_solver.problem.goal import Goal
+from dbce_solver.posing.request import Posed
 from dbce_solver.problem.incentives import Incentives
 from dbce_solver.problem.model import Model
-from dbce_solver.requirements import error_of
 from dbce_solver.sampling import audit, bounds, learning
 from dbce_solver.sampling.choice import Choice
 from dbce_solver.sampling.evidence import Evidence
@@ -43,8 +41,8 @@ def experience_of(breaks, steps):
 def test_the_interval_of_one_chance_is_clopper_and_pearson_s(breaks):
     """Learning has seen the plant break, whatever the trial shows."""
     seen, steps = experience_of(5, 20_000), 8000
-    goal = Goal(Dynamics.of(seen.game), error_of(seen.game, Safety(1)), 0, None, 0.02)
-    choice, played = Choice(seen, np.ones((2, 1)), goal, 0, 0.02), experience_of(breaks, steps)
+    posed = Posed.of(seen.game, Safety(1))
+    choice, played = Choice(seen, posed, np.ones((2, 1)), 0.02), experience_of(breaks, steps)
     intervals = [bounds.error_interval(choice, played, steps, np.random.default_rng(seed)) for seed in range(3)]
     risks = np.array(
         [beta.ppf(0.025, max(breaks, 1e-9), steps - breaks + 1), beta.ppf(0.975, breaks + 1, steps - breaks)]
@@ -97,8 +95,7 @@ def test_sampling_goes_on_if_the_trial_finds_a_state_that_is_hardly_tried(tries_
         pair, after, times, paid = np.array(steps).T
         tally = Tally.exact(pair, after, times, paid[:, None].astype(float))
         seen = Experience(game, tally, np.array([100.0, 0, 0]))
-        goal = Goal(Dynamics.of(game), error_of(game, None), 0, None, 0.02)
-        return Choice(seen, np.tile([1.0, 0], (3, 1)), goal, 0, 0.02, evidence=evidence)
+        return Choice(seen, Posed.of(game, None), np.tile([1.0, 0], (3, 1)), 0.02, evidence=evidence)
 
     before = [(0, 2, 200, 0), (1, 2, 200, 1), (4, 0, 200, 0), (5, 0, 200, 0)]  # pair, next state, times, reward
     after = sorted([*before, (0, 1, 100, 0), (2, 0, 100, 0), (3, 0, tries_in_the_room, 0)])

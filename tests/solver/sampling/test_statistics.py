@@ -15,16 +15,15 @@ from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.parallel.sampler import Lotteries
 from dbce_solver import Safety, solve
 from dbce_solver.chains.dynamics import Chain, Dynamics
-from dbce_solver.problem.goal import Goal
+from dbce_solver.problem.problem import Problem
 from dbce_solver.requirements import error_of
 from dbce_solver.runtime.clock import Clock
 from dbce_solver.runtime.lp import Solver
-from dbce_solver.sampling import audit
+from dbce_solver.sampling import audit, searcher
 from dbce_solver.sampling.experience import Experience
 from dbce_solver.sampling.margin import Margin
 from dbce_solver.sampling.player import Player
 from dbce_solver.sampling.samplers import Batches
-from dbce_solver.solving import searcher
 
 
 def experience_of(game, steps, seed):
@@ -92,14 +91,14 @@ def test_a_game_whose_only_choice_is_out_of_reach_needs_no_margin():
 def test_a_margin_lowers_the_true_regret():
     game = oracle.random_game("general", 5, (3, 3), 3)
     best, dynamics = solve(game, Safety(0), effort=0.1), Dynamics.of(game)
-    goal = Goal(dynamics, error_of(game, Safety(0)), best.lower_bound, None, 1e-5)
 
     def regret(tolerance, seed):
-        margin = Margin(
-            experience_of(game, 100_000, seed), best.policy, goal, tolerance, False, np.random.default_rng(0)
+        seen = experience_of(game, 100_000, seed)
+        problem = Problem(seen.pooled, dynamics, error_of(game, Safety(0)), best.lower_bound, tolerance=1e-5)
+        *_, policy = Margin(problem, seen, best.policy, tolerance, False, np.random.default_rng(0)).steps(
+            Solver(Clock())
         )
-        policy = margin.improved(best.policy, Solver(Clock()))
-        assert goal.error(Chain(dynamics, policy).density) < best.error + 0.2
+        assert Chain(dynamics, policy).density[0] < best.error + 0.2
         return oracle.relative_regret(game, policy)
 
     # At a tolerance of 1 no noise matters, and the policy only follows the estimate.

@@ -5,12 +5,11 @@ import oracle
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from searching import model_of, seeds
+from searching import distance, model_of, seeds
 
-from dbce_solver.problem.error import Error
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.estimate import Estimate
-from dbce_solver.problem.goal import Candidate, Goal
-from dbce_solver.problem.terms import Distance
+from dbce_solver.problem.problem import Problem
 from dbce_solver.runtime.clock import Clock
 from dbce_solver.search.numerics import assembly
 from dbce_solver.search.numerics.barrier import Descent
@@ -42,11 +41,10 @@ def test_the_newton_step_is_that_of_the_dense_problem(game, seed, wide):
 def test_the_descent_serves_a_preference(prefer, cap, values):
     game = oracle.one_shot(np.diag([9.0, 2]), np.diag([1.0, 3]))
     model = model_of(game)
-    goal = Goal(
-        model.dynamics, Error.of([Distance(np.ones(1), 0.5)], 1, 1.0), cap, prefer, 1e-7, serves_preference=True
+    start = Candidate.of(
+        Problem(model, model.dynamics, distance(model, np.ones(1), 0.5), cap, prefer, 1e-7), np.full((1, 4), 0.25)
     )
-    start = Candidate(goal, Estimate.of(model, np.full((1, 4), 0.25)))
-    descent = Descent(start, model, Neighbourhoods(model), Clock(), 3, 1e-2)
+    descent = Descent(start, Neighbourhoods(model), Clock(), 3, 1e-2)
     descent.run(rival=start)
     assert descent.policy[0] @ game.rewards[0] == pytest.approx(values, abs=1e-5)
 

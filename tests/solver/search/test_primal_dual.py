@@ -22,7 +22,7 @@ from dbce_solver.search.stages import primal_dual, tightening
 def regret_weights(estimate):
     """`(S, K)`: 1 over the size by which a step divides each regret."""
     deviations = estimate.deviations
-    row_seat, _, _, told, _ = deviations.entries
+    row_seat, told = deviations.entries.seat[deviations.row_starts], deviations.entries.told
     gain_sizes = deviations.by_row(estimate.gains**2) @ (0.5 / np.array(deviations.counts)[row_seat])
     odds = deviations.by_row(estimate.policy[:, told])
     return 1 / (steps.LEAST_SIZE + steps.SIZE_OF_GAINS * gain_sizes[:, None] + steps.SIZE_OF_ODDS * odds**2)
@@ -36,7 +36,7 @@ def test_a_step_follows_the_true_gradient_in_every_lane(kind, counts, seed, coun
     odds, weights = (1 + rng.random((count, *allowed.shape))) * allowed, rng.random(4)
     starts = [scored(model, policy, weights) for policy in odds / odds.sum(axis=2, keepdims=True)]
     penalties = rng.uniform(1, 10, count)
-    lanes = Lagrangian(model, starts, silent)
+    lanes = Lagrangian(starts, silent)
     lanes.penalty[:] = penalties
     lanes.adjoint_rate[:] = 0.5
     lanes.advance(400, 1.0)  # at a pace of 0 the adjoint settles while the policy stands still
@@ -46,7 +46,7 @@ def test_a_step_follows_the_true_gradient_in_every_lane(kind, counts, seed, coun
     def merit(lane, policy):
         there = scored(model, policy, weights)
         squares = regret_weights(starts[lane].estimate) * np.maximum(there.estimate.row_regrets, 0) ** 2
-        return len(policy) * there.objective + penalties[lane] / 2 * squares.sum()
+        return len(policy) * there.cost.value / there.cost.unit + penalties[lane] / 2 * squares.sum()
 
     for lane, start in enumerate(starts):
         gradient = (start.policy - lanes.policy(lane)) * penalties[lane] / (pace * steps.STRIDE)
@@ -60,9 +60,9 @@ def test_a_step_follows_the_true_gradient_in_every_lane(kind, counts, seed, coun
 def test_the_stage_comes_close_to_the_equilibrium_that_the_whole_search_finds(stage):
     game, weights = oracle.random_game("general", 5, (2, 2), 3), np.eye(5)[0]
     part, model = packed(game)
-    *_, end = stage.run(attempt_at(model, scored(model, model.dynamics.uniform_policy(), weights)))
+    *_, end = stage.run(attempt_at(scored(model, model.dynamics.uniform_policy(), weights)))
     assert oracle.is_equilibrium(game, part.lift(end.policy))
-    assert end.error == pytest.approx(solve(game, Safety(0), effort=0.3).error, rel=0.01)
+    assert end.error.value == pytest.approx(solve(game, Safety(0), effort=0.3).error, rel=0.01)
 
 
 @pytest.mark.parametrize("stage", [primal_dual, tightening])
@@ -70,7 +70,7 @@ def test_the_stage_comes_close_to_the_equilibrium_that_the_whole_search_finds(st
 def test_the_stage_serves_a_preference(stage, prefer, values):
     game = oracle.one_shot(np.diag([9.0, 2]), np.diag([1.0, 3]))
     model = Model.of(game).rescaled()
-    *_, end = stage.run(attempt_at(model, scored(model, np.full((1, 4), 0.25), np.zeros(1), prefer)))
+    *_, end = stage.run(attempt_at(scored(model, np.full((1, 4), 0.25), np.zeros(1), prefer)))
     assert end.policy[0] @ game.rewards[0] == pytest.approx(values, abs=1e-3)
 
 

@@ -16,11 +16,12 @@ from dbce_envs import MarkovGame, MarkovGameEnv, from_payoffs, make_game
 from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.parallel.sampler import Lotteries
 from dbce_solver import Safety, certify, solve
-from dbce_solver.problem.deviations import Deviations, undominated
+from dbce_solver.posing import memory
+from dbce_solver.problem.correlated import Correlated, undominated
+from dbce_solver.problem.deviations import Deviations
 from dbce_solver.problem.model import Model
 from dbce_solver.search.stages import primal_dual
 from dbce_solver.search.stages.attempt import Search
-from dbce_solver.solving import memory
 
 MB = 2**20
 
@@ -104,13 +105,13 @@ def test_play_that_is_spread_thinly_still_has_a_row():
 @pytest.mark.parametrize("kind", ["general", "ties"])
 @pytest.mark.parametrize("seed", range(4))
 def test_replies_among_many_actions_are_the_best_of_all(kind, seed, monkeypatch):
-    monkeypatch.setattr("dbce_solver.problem.deviations.CROWDED", 0)
+    monkeypatch.setattr("dbce_solver.problem.correlated.CROWDED", 0)
     game = oracle.random_game(kind, 3, (12, 2, 2), seed, gaps=True)
     policy = oracle.random_policy(game, seed)
     policy[0] = game.allowed[0] / game.allowed[0].sum()
     q, regrets = oracle.evaluate(game, policy)[2], oracle.regrets(game, policy)
     for agent, count in enumerate(game.action_counts):
-        reply = Deviations(game.action_counts, game.allowed).reply(policy, q[..., agent], agent)
+        reply = Deviations(Correlated(), game.action_counts, game.allowed).reply(policy, q[..., agent], agent)
         for state, told in product(range(3), range(count)):
             own = [regrets.get((state, agent, told, played), 0.0) for played in range(count)]
             assert reply.regret[state, told] == pytest.approx(max(own), abs=1e-12)
@@ -143,8 +144,8 @@ def test_dense_transitions_are_evaluated_without_a_copy(states, counts):
 
 def test_first_order_steps_are_left_out_where_their_multipliers_would_not_fit():
     model = Model.of(from_payoffs(*payoffs_of(5000, 2)))
-    goal = scored(model, model.dynamics.any_policy(), np.ones(1)).goal
-    assert primal_dual.forecast(Search(model, goal)) == math.inf
+    problem = scored(model, model.dynamics.any_policy(), np.ones(1)).problem
+    assert primal_dual.forecast(Search(problem)) == math.inf
 
 
 def test_tallies_add_up_the_same_a_range_of_pairs_at_a_time(monkeypatch):

@@ -8,16 +8,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from marks import slow_after
+from searching import distance
 
 from dbce_envs import MarkovGame, Outcomes, make_game
 from dbce_solver import ConvergenceWarning, DensityFunction, DensityTarget, Fairness, Safety, solve, task
 from dbce_solver.chains.dynamics import Dynamics
 from dbce_solver.fixed_q.solving import solve_fixed_q
-from dbce_solver.problem.error import Error
-from dbce_solver.problem.estimate import Estimate
-from dbce_solver.problem.goal import Goal
+from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.model import Model
-from dbce_solver.problem.terms import Distance
+from dbce_solver.problem.problem import Problem
 from dbce_solver.runtime.clock import Clock
 from dbce_solver.runtime.lp import Solver
 
@@ -43,9 +42,9 @@ def test_plain_dbcpi_solves_the_papers_tasks(name, kind, method):
 @given(oracle.games(kinds=("general", "zero_sum", "team", "turns")), seeds)
 def test_the_decomposed_stage_equals_the_one_large_program(game, seed):
     dynamics, weights = Dynamics.of(game), np.random.default_rng(seed).normal(size=game.n_states)
-    goal = Goal(dynamics, Error.of([Distance(weights, 0.5)], game.n_states, dynamics.mass), 0.0, None, 1e-9)
-    policy = oracle.random_policy(game, seed)
-    found = solve_fixed_q(goal, Estimate.of(Model.of(game).rescaled(), policy), Solver(Clock()))
+    model, policy = Model.of(game).rescaled(), oracle.random_policy(game, seed)
+    problem = Problem(model, dynamics, distance(model, weights, 0.5), 0.0, tolerance=1e-9)
+    found = solve_fixed_q(Candidate.of(problem, policy), Solver(Clock()))
     q = oracle.evaluate(game, policy)[2]
     least = oracle.least_of_largest(game, [weights, -weights], [-0.5, 0.5], q)
     assert abs(weights @ oracle.evaluate(game, found)[0] - 0.5) == pytest.approx(least, abs=1e-5 * dynamics.mass)
@@ -287,6 +286,6 @@ def test_bad_options_are_named(options, message):
 
 @pytest.mark.parametrize("method", ["exact", "sampled", "td"])
 def test_a_game_that_needs_too_much_memory_is_refused_with_its_size(method, monkeypatch):
-    monkeypatch.setattr("dbce_solver.solving.memory.MOST_BYTES", 1000)
+    monkeypatch.setattr("dbce_solver.posing.memory.MOST_BYTES", 1000)
     with pytest.raises(ValueError, match="too large to solve: its 8 states, 64 state-action pairs"):
         solve(make_game("hunters"), method=method)

@@ -7,27 +7,59 @@ With no discount there is one more condition. Optimal actions may form a cycle, 
 ahead of it.
 """
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats
 from dbce_solver.chains.endings import Rests, progress
 from dbce_solver.chains.planning import optimum
-from dbce_solver.problem.incentives import Incentives
+from dbce_solver.problem.incentives import Incentives, is_proved_best
+from dbce_solver.problem.kind import Obedient
 from dbce_solver.problem.model import Model
-from dbce_solver.tolerances import ROUNDING
+from dbce_solver.problem.objective import Objective
+from dbce_solver.problem.problem import Problem
+from dbce_solver.search.reductions.chain import Reduced, Reduction, ruling_out
+from dbce_solver.tolerances import LONGEST_PLAY, ROUNDING
 
 TIE = 2e-7
 """Actions tie if their worth differs by this share of the agent's rewards, as float32 rounding may make it."""
 
 
-def best_policy(model: Model, agent: int) -> Floats:
+@dataclass(frozen=True)
+class LoneAgent(Reduction):
+    """Only the agent's optimal actions are left, and it is taken to obey.
+
+    Attributes:
+        near_ties: whether actions that are all but optimal count as optimal.
+        may_dawdle: whether those are kept that could put a prize off for ever. Without them, some equilibria are lost.
+    """
+
+    near_ties: bool = True
+    may_dawdle: bool = True
+
+    def applies(self, problem: Problem) -> bool:
+        return problem.model.kind.tells_only_best_replies and len(problem.model.deciders) == 1
+
+    def reduce(self, problem: Problem) -> Reduced:
+        model = problem.model
+        usable = optimal_actions(model, self.near_ties)
+        if not self.may_dawdle:
+            usable = _without_dawdling(model, usable, _costs_of_states(problem))
+        game = ruling_out(problem, usable)
+        obeyed = replace(game.problem, model=game.problem.model.of_kind(Obedient()))
+        return game._replace(problem=obeyed, is_faithful=self.near_ties and self.may_dawdle and _is_proved(model))
+
+
+def best_policy(model: Model) -> Floats:
     """Policy iteration's answer."""
+    (agent,) = model.deciders
     return optimum(model.dynamics, model.rescaled().rewards[:, :, agent], model.dynamics.allowed).chain.policy
 
 
-def optimal_actions(model: Model, agent: int, near_ties: bool) -> Bools:
+def optimal_actions(model: Model, near_ties: bool) -> Bools:
     """`(S, A)`: the joint actions that are optimal for the agent, with or without those in `near_ties` with them."""
-    dynamics, scaled = model.dynamics, model.rescaled()
+    dynamics, scaled, (agent,) = model.dynamics, model.rescaled(), model.deciders
     _, q, sizes = optimum(dynamics, scaled.rewards[:, :, agent], dynamics.allowed)
     gaps = q.max(axis=1, keepdims=True) - q
     is_optimal: Bools = gaps <= ROUNDING / 4 * (sizes + 1)
@@ -38,13 +70,13 @@ def optimal_actions(model: Model, agent: int, near_ties: bool) -> Bools:
     return np.asarray(is_optimal | (gaps <= lost_digits + TIE * np.minimum(sizes / dynamics.mass, 1)))
 
 
-def without_dawdling(model: Model, agent: int, optimal: Bools, costs: Floats) -> Bools:
+def _without_dawdling(model: Model, optimal: Bools, costs: Floats) -> Bools:
     """Some of the `optimal` actions, among which no policy puts a prize off for ever.
 
     On a cycle that has a prize ahead, an action must have a chance of getting nearer to the end. Distances are measured
     so that the way goes round the states of high `costs` `(S,)`, if it can.
     """
-    dynamics, rewards = model.dynamics, model.rescaled().rewards[:, :, agent]
+    dynamics, rewards = model.dynamics, model.rescaled().rewards[:, :, model.deciders[0]]
     cycles = Rests.of(dynamics, rewards, optimal)
     if not cycles.pairs.any():
         return optimal
@@ -53,6 +85,20 @@ def without_dawdling(model: Model, agent: int, optimal: Bools, costs: Floats) ->
     lengths = 1 + dynamics.n_states * (costs - costs.min()) / (np.ptp(costs) or 1.0)
     is_headway = progress(dynamics, optimal, may_rest, lengths) > 0
     return np.asarray(optimal & (~cycles.pairs | may_rest[:, None] | is_headway))
+
+
+def _costs_of_states(problem: Problem) -> Floats:
+    """`(S,)`: the slope of the error where all play is alike."""
+    objective = Objective.of(problem.error)
+    slope = objective.epigraph(objective.x).slopes_of_aims(objective.x)
+    return np.asarray(objective.quantities.rough_costs(slope, problem.error.mass).mean(axis=(1, 2)))
+
+
+def _is_proved(model: Model) -> bool:
+    """Over very long play, policy iteration can miss the best actions."""
+    if model.dynamics.mass < LONGEST_PLAY:
+        return True
+    return is_proved_best(model.dynamics, model.rewards[:, :, model.deciders[0]], best_policy(model))
 
 
 def contented(model: Model, policy: Floats, tolerance: float) -> Floats:

@@ -1,0 +1,72 @@
+"""How a search is to run, and where it stands."""
+
+from collections.abc import Generator
+from typing import NamedTuple
+
+import scipy.sparse as sp
+
+from dbce_solver.problem.candidate import Candidate
+from dbce_solver.problem.problem import Problem
+from dbce_solver.runtime.clock import Progress
+from dbce_solver.runtime.lp import Solver
+
+
+class Plan(NamedTuple):
+    """How hard to search. The first fields are those of `solve`.
+
+    Attributes:
+        knows_game: whether the model is the game that the answer will be judged in, so that its regrets are true.
+    """
+
+    max_iterations: int = 40
+    refine: bool = True
+    effort: float = 1.0
+    seed: int = 0
+    jobs: int = 1
+    knows_game: bool = True
+
+
+class Context(NamedTuple):
+    """What every part of a search is handed. The `solver` has the clock."""
+
+    plan: Plan
+    solver: Solver
+    progress: Progress
+
+
+class Entry(NamedTuple):
+    """A line of the history. The true regret is either known already, or found from the policy after the run."""
+
+    stage: str
+    error: float
+    regret_or_policy: float | sp.csr_array
+    seconds: float
+    env_steps: int = 0
+
+
+class Standing(NamedTuple):
+    """The `best` policy so far, the `stage` that found it, and the `history` of all that were found.
+
+    Attributes:
+        bound: an error that no equilibrium of the searched game can beat, once all that can be proved has been.
+    """
+
+    best: Candidate
+    stage: str
+    history: tuple[Entry, ...] = ()
+    bound: float | None = None
+
+    def after(self, found: Candidate, stage: str, context: Context) -> "Standing":
+        """With one more policy, which may be the best."""
+        known = found.estimate.regret_in_rewards if context.plan.knows_game else sp.csr_array(found.policy)
+        entry = Entry(stage, found.error.value, known, context.solver.clock.elapsed())
+        longer = self._replace(history=(*self.history, entry))
+        return longer._replace(best=found, stage=stage) if found.beats(self.best) else longer
+
+    def judged_by(self, problem: Problem) -> "Standing":
+        """In another problem of the same model."""
+        return self._replace(best=Candidate(problem, self.best.estimate))
+
+
+Searching = Generator[Standing, None, Standing]
+"""A part of the search. It yields each new standing, in case it is cut short, and returns the last."""
