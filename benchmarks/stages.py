@@ -50,6 +50,8 @@ def cases() -> list[tuple]:
         *((game, None, "welfare") for game in repeated),
         *((game, None, None) for game in drawn((generators.corridor, generators.minefield), 20).values()),
         *(generators.drawn(seed)[:3] for seed in range(5 * len(generators.FAMILIES))),
+        *((game, Safety("bad"), None) for game in drawn(generators.SLOW, 6).values()),
+        *((game, None, "welfare") for game in drawn((generators.crossing,), 6).values()),
     ]
 
 

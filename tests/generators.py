@@ -292,6 +292,40 @@ def corridor(rng):
     return from_rule(rule, homes, agents(2, COMPASS), labels=labels, discount=discount(rng))
 
 
+def crossing(rng):
+    """Two robots race along the diagonals of a wide floor, again and again, from anywhere on it."""
+    side, bump = pick(rng, 4, 5, 6, 7), pick(rng, 0.5, 1.0, 2.0)
+    homes, goals = ((0, 0), (side - 1, 0)), ((side - 1, side - 1), (0, side - 1))
+
+    def rule(cells, moves):
+        after = tuple(stepped(cell, move, side, side) for cell, move in zip(cells, moves, strict=True))
+        if after[0] == after[1] or after[::-1] == cells:
+            return [(1, cells, [-bump, -bump])]
+        arrived = np.array([cell == goal for cell, goal in zip(after, goals, strict=True)])
+        return [(1, homes if arrived.any() else after, 10.0 * arrived)]
+
+    labels = {"bad": lambda cells: (side // 2, side // 2) in cells}
+    game = from_rule(rule, homes, agents(2, list(COMPASS)[1:]), labels=labels, discount=pick(rng, 0.9, 0.95))
+    return game.replace(initial=np.full(game.n_states, 1 / game.n_states))
+
+
+def race(rng):
+    """Two firms pay for chances of progress, and can also slip back. The first to finish takes the prize."""
+    length, setback, prize = pick(rng, 12, 18), rng.uniform(0.03, 0.15), rng.uniform(2, 6)
+    chances = np.array([0.05, 0.3, 0.5])
+
+    def rule(places, efforts):
+        odds = [{1: chances[effort], -1: setback, 0: 1 - chances[effort] - setback} for effort in efforts]
+        for moves in itertools.product((1, -1, 0), repeat=2):
+            after = np.maximum(np.add(places, moves), 0)
+            won = after == length
+            paid = prize * length * won / max(won.sum(), 1) - 0.4 * np.square(efforts)
+            yield odds[0][moves[0]] * odds[1][moves[1]], None if won.any() else tuple(after.tolist()), paid
+
+    labels = {"bad": lambda places: abs(places[0] - places[1]) > 1}
+    return from_rule(rule, (0, 0), agents(2, range(3)), labels=labels, discount=pick(rng, 0.9, 0.95, 0.99))
+
+
 def inventory(rng):
     """One shopkeeper orders stock against random demand."""
     shelf, demand = int(rng.integers(2, 25)), rng.uniform(0.3, 0.8)
@@ -348,6 +382,8 @@ ZERO_SUM = (tag, rugby, duel)
 REPEATED = (cournot, bertrand, donation)
 ACYCLIC = (contest, bargaining, ladder)
 SHARING = (undercutting, server, bridge, pasture, corridor)
+SLOW = (crossing, race)
+"""Too large for the soak. The stages' benchmark has them."""
 FAMILIES = (*ZERO_SUM, *REPEATED, *ACYCLIC, *SHARING, inventory, minefield, unstructured, one_shot)
 
 

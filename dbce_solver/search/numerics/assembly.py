@@ -39,7 +39,7 @@ class Assembly:
     def __init__(self, rows: Ints, columns: Ints, size: int) -> None:
         self._size = size
         self._places = (columns * size + rows).ravel()
-        self._dense, self.work = True, 1e-8 * len(self._places) + 3e-11 * size**3
+        self.is_dense, self.work = True, 1e-8 * len(self._places) + 3e-11 * size**3
         if size > 500:
             stored, places = np.unique(self._places, return_inverse=True)
             time_left()
@@ -49,11 +49,11 @@ class Assembly:
             sparse_work = 1e-8 * len(self._places) + 2e-7 * len(stored) + 3e-10 * float(widths @ widths)
             if sparse_work < self.work or size**2 > MOST_ENTRIES:
                 check_entries(widths.sum())
-                self._dense, self.work, self._places = False, sparse_work, places
+                self.is_dense, self.work, self._places = False, sparse_work, places
 
     def factor(self, entries: Floats) -> Factors:
         """Raises `LinAlgError` if the system is singular."""
-        if self._dense:
+        if self.is_dense:
             return dense_factors(np.bincount(self._places, entries.ravel(), self._size**2).reshape(self._size, -1).T)
         self._pattern.data = np.bincount(self._places, entries.ravel()).astype(float)
         matrix = self._pattern.copy()

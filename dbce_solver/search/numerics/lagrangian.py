@@ -37,12 +37,14 @@ class Lagrangian:
         penalty, pace, adjoint_rate: for each lane, to be set by the caller. The pace scales the steps. The rate is the
             share of the way that the adjoint moves to its next sweep. A low one damps the first, long steps, and a
             high one keeps the last digits from ringing.
+        ceiling: for each lane, the largest multiplier of a regret. At first there is none.
     """
 
     def __init__(self, starts: Sequence[Candidate], progress: Progress) -> None:
         problem = starts[0].problem
         model, self._objective = problem.model, problem.objective
         states, actions, self._agents = model.rewards.shape
+        self._allowed = model.dynamics.allowed
         self._measures = self._objective.quantities.measures
         self._game = _game(model, [measure.dynamics(problem.dynamics) for measure in self._measures])
         columns = self._agents + len(self._measures)
@@ -63,7 +65,7 @@ class Lagrangian:
             shares=zeros(pieces),
             limit_weights=zeros(len(self._objective.limits)),
             gain_sizes=zeros(states),
-            settings=zeros(4),
+            settings=zeros(5),
         )
         self._scratch = steps.Scratch(
             ahead=zeros(columns, rows),
@@ -82,7 +84,9 @@ class Lagrangian:
         self.penalty = floats(self._it.settings)[steps.PENALTY]
         self.pace = floats(self._it.settings)[steps.PACE]
         self.adjoint_rate = floats(self._it.settings)[steps.ADJOINT_RATE]
-        floats(self._it.barred)[~model.dynamics.allowed] = BARRED
+        self.ceiling = floats(self._it.settings)[steps.CEILING]
+        self.ceiling[:] = np.inf
+        floats(self._it.barred)[~self._allowed] = BARRED
         self._share_out(points)
         for lane, start in enumerate(starts):
             self.place(lane, start)
@@ -96,6 +100,18 @@ class Lagrangian:
     def is_finite(self) -> Bools:
         """For each lane."""
         return np.asarray(np.isfinite(floats(self._it.x)).all(axis=(0, 1)))
+
+    def is_at_the_ceiling(self, lane: int) -> Bools:
+        """`(S,)`: the states that have a multiplier there, or all but."""
+        return np.asarray((floats(self._it.y)[..., lane] > 0.9 * self.ceiling[lane]).any(axis=1))
+
+    def alone(self, lane: int, here: Candidate, progress: Progress) -> "Lagrangian":
+        """One lane, which is `here`, as a search by itself. Its steps are then quicker."""
+        single = Lagrangian([here], progress)
+        for name in ("y", "mu", "limit_weights", "settings"):
+            floats(getattr(single._it, name))[..., 0] = floats(getattr(self._it, name))[..., lane]
+        single.place(0, here)
+        return single
 
     def advance(self, count: int, rise: float) -> None:
         """Take `count` steps, over which the penalty grows by the factor `rise`."""
@@ -126,11 +142,13 @@ class Lagrangian:
 
     def pin(self, states: Ints, support: Bools) -> None:
         """Keep these states to the joint actions in their rows of `support`."""
-        floats(self._it.barred)[states] = np.where(support, 0.0, BARRED)[..., None]
+        floats(self._it.barred)[states] = np.where(support & self._allowed[states], 0.0, BARRED)[..., None]
         floats(self._it.y)[states] = 0.0
 
     def relax(self, penalty: float) -> None:
         """Lower the penalty to at most this."""
+        if (self.penalty <= penalty).all():
+            return
         np.minimum(self.penalty, penalty, out=self.penalty)
         multipliers = floats(self._it.y)
         np.minimum(multipliers, MOST_MULTIPLIER * self.penalty, out=multipliers)

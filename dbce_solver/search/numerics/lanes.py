@@ -106,3 +106,4 @@ _define([operator.mul, operator.imul], lambda builder, a, b: builder.fmul(a, b, 
 _define([operator.truediv, operator.itruediv], lambda builder, a, b: builder.fdiv(a, b))
 _define([operator.gt], lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(">", a, b), _VECTOR))
 _define([max], lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+_define([min], lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))

@@ -86,6 +86,11 @@ class Neighbourhoods:
             return float(self._own_work + self._wide_work + 3e-11 * self.size**3)
         return float(self._own_work + self._narrow_work + self._assembly.work)
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the system has sparse factors, as it does if a large game's moves only lead to states nearby."""
+        return not self.wide and not self._assembly.is_dense
+
     def factors(self, left: Floats, right: Floats) -> Factors:
         """Of the sum over the states of `left' right`, which is symmetric. Both are `(S, rows, N * L)`."""
         if self.wide:

@@ -102,7 +102,7 @@ class Iterate(NamedTuple):
     settings: Table  # by the indices below
 
 
-PENALTY, RISE, PACE, ADJOINT_RATE = range(4)
+PENALTY, RISE, PACE, ADJOINT_RATE, CEILING = range(5)
 
 
 class Scratch(NamedTuple):
@@ -221,7 +221,7 @@ def _price_regrets(game: Game, swaps: Swaps, it: Iterate, work: Scratch) -> None
     states, columns, actions = game.rewards.shape
     q, by_q, gradient = work.q, work.by_q, work.point
     regrets, odds, multipliers = work.regrets, work.odds, work.regrets
-    zero, penalty = filled(it.x, 0.0), it.settings[PENALTY]
+    zero, penalty, ceiling = filled(it.x, 0.0), it.settings[PENALTY], it.settings[CEILING]
     rate = RATE * it.settings[PACE]
     stride = STRIDE * it.settings[PACE] / penalty
     for s in range(states):
@@ -258,7 +258,8 @@ def _price_regrets(game: Game, swaps: Swaps, it: Iterate, work: Scratch) -> None
         size = LEAST_SIZE + SIZE_OF_GAINS * it.gain_sizes[s]
         it.gain_sizes[s] = gain_size
         for r in range(len(regrets)):
-            multipliers[r] = max(it.y[s, r] + penalty * regrets[r] / (size + SIZE_OF_ODDS * odds[r] * odds[r]), TINY)
+            pushed = it.y[s, r] + penalty * regrets[r] / (size + SIZE_OF_ODDS * odds[r] * odds[r])
+            multipliers[r] = min(max(pushed, TINY), ceiling)
             it.y[s, r] += rate * (multipliers[r] - it.y[s, r])
 
         for k in range(len(swaps.share)):

@@ -21,6 +21,9 @@ from dbce_solver.search.stages.allowance import allowance
 LARGEST_SMOOTH_REWARD = 30.0
 """In ranges of the ordinary rewards. Steps that follow a gradient cannot serve both these and much larger ones."""
 
+LARGE_NEWTON_WORK = 0.12
+"""A game is *large* if a Newton step takes more work, as it does from about 500 states that have no structure."""
+
 
 @dataclass(frozen=True)
 class Search:
@@ -59,14 +62,18 @@ class Search:
         except TooLarge:
             return math.inf
 
+    @property
+    def is_large(self) -> bool:
+        return self.newton_work > LARGE_NEWTON_WORK
+
     @cached_property
     def step_work(self) -> float:
-        """Of one first-order step from one policy; infinite if its tables would not fit in memory."""
+        """Of one first-order step from one policy; infinite if the tables of all the lanes would not fit in memory."""
         model, dynamics = self.model, self.model.dynamics
         columns = model.rewards.shape[2] + len(self.problem.objective.quantities.measures)
         pairs = columns * dynamics.allowed.size
         entries = dynamics.n_states * model.deviations.size
-        if max(2 * pairs, entries / 2, dynamics.transitions.nnz) > MOST_ENTRIES:
+        if max(8 * pairs, 2 * entries, dynamics.transitions.nnz) > MOST_ENTRIES:
             return math.inf
         links = columns * np.diff(dynamics.transitions.indptr)[distinct_rows(dynamics)[0]].sum()
         return float(2e-9 * links + 9e-9 * pairs + 4.5e-9 * entries)
@@ -107,6 +114,12 @@ class Attempt:
 
     def smoothly_scored(self, policy: Floats) -> Candidate:
         return Candidate.of(self.smooth, policy)
+
+    def truly_scored(self, smooth: Candidate) -> Candidate:
+        """The same policy in the search's own problem."""
+        if self.smooth.model is self.search.model:
+            return Candidate(self.search.problem, smooth.estimate)
+        return self.search.scored(smooth.policy)
 
     def random_policy(self) -> Floats:
         """Squaring the weights makes a few joint actions stand out in each state."""

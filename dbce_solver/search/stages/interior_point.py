@@ -13,8 +13,8 @@ from dbce_solver.chains.dynamics import distribution
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.search.numerics.barrier import Descent
 from dbce_solver.search.stages.attempt import Attempt, Search
+from dbce_solver.search.stages.cleaning import cleaned
 from dbce_solver.search.stages.jump import jumped
-from dbce_solver.search.stages.repair import cleaned
 
 TYPICAL_STEPS = 60
 

@@ -1,26 +1,22 @@
 """First-order steps from several random policies side by side, under a rising penalty on regret.
 
 A low penalty lets each policy find where the error is low, and a high one squeezes out the regret. The most promising
-policy is then finished by the interior-point method.
+policy is then finished by the interior-point method, or in a large game by `tightening`.
 """
 
-import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.problem.candidate import Candidate
-from dbce_solver.runtime.native import ctrl_c_held
-from dbce_solver.search.stages import interior_point
+from dbce_solver.search.stages import interior_point, tightening
 from dbce_solver.search.stages.attempt import Attempt, Search
+from dbce_solver.search.stages.stretches import started, stretch, stretch_work
 
 if TYPE_CHECKING:
     from dbce_solver.search.numerics.lagrangian import Lagrangian
-
-STRETCH = 250
-"""The steps between two sets of tangents to a curved error."""
 
 LEAST_STRETCHES, MOST_STRETCHES = 8, 20
 
@@ -32,8 +28,8 @@ FIRST_PENALTIES = (3.0, 3.0, 1.5, 10.0, 3.0, 30.0, 1.0, 10.0)
 RISE = 1400.0
 """What the penalty is multiplied by, over all the stretches."""
 
-LANES_WORK, MOST_STEP_WORK = 1.5, 0.02
-"""A step of all the lanes takes so many times the work of one policy's. With more work, they outgrow the memory."""
+HALFWAY = 0.55
+"""The share of that rise after which the lanes have found their places."""
 
 REGRET_PRICE, LIMIT_PRICE = 3.0, 10.0
 """What it is taken to cost to shed a mean regret, and to get back within a limit, each in its own unit."""
@@ -43,55 +39,57 @@ NEAR = 0.01
 
 
 def forecast(search: Search) -> float:
-    if search.step_work > MOST_STEP_WORK:
-        return math.inf
-    return _stretches(search) * STRETCH * LANES_WORK * search.step_work + interior_point.forecast(search)
+    exploring = _stretches(search) * stretch_work(search, len(PACES))
+    if search.is_large:
+        return HALFWAY * exploring + tightening.forecast(search)
+    return exploring + interior_point.forecast(search)
 
 
 def run(attempt: Attempt) -> Iterator[Candidate]:
-    best = _explored(attempt, [attempt.random_policy() for _ in PACES], 1.0)
+    starts, is_large = [attempt.random_policy() for _ in PACES], attempt.search.is_large
+    if (explored := _explored(attempt, starts, 0.0, HALFWAY if is_large else 1.0)) is None:
+        return
+    lanes, lane, best = explored
     yield best
-    if best.is_ahead_of(attempt.leader, -NEAR) and interior_point.forecast(attempt.search) <= attempt.worth_of(best):
+    if not best.is_ahead_of(attempt.leader, -NEAR):
+        return
+    if is_large:
+        yield from tightening.finished(
+            attempt, lanes.alone(lane, attempt.smoothly_scored(best.policy), attempt.progress)
+        )
+    elif interior_point.forecast(attempt.search) <= attempt.worth_of(best):
         yield from interior_point.finished(attempt, best.policy)
 
 
 def polish(attempt: Attempt) -> Iterator[Candidate]:
     """Stay close to the leader, by starting from it halfway up the rise of the penalty."""
-    best = _explored(attempt, [attempt.leader.policy] * len(PACES), 0.5)
-    yield best
+    explored = _explored(attempt, [attempt.leader.policy] * len(PACES), HALFWAY, 1.0)
+    yield (best := attempt.leader if explored is None else explored.best)
     yield from interior_point.finished(attempt, best.policy)
 
 
-def started(attempt: Attempt, policies: list[Floats]) -> "Lagrangian":
-    with ctrl_c_held():  # Numba cannot be imported again if its import is broken off
-        from dbce_solver.search.numerics.lagrangian import Lagrangian
-
-    return Lagrangian([attempt.smoothly_scored(each) for each in policies], attempt.progress)
-
-
-def stretch(attempt: Attempt, lanes: "Lagrangian", rise: float) -> None:
-    """In calls of at most about a tenth of a second, between which Ctrl-C and the deadline are heard."""
-    work = STRETCH * attempt.search.step_work * (1.0 if len(lanes.pace) == 1 else LANES_WORK)
-    calls = min(math.ceil(work / 0.1), STRETCH)
-    for _ in range(calls):
-        attempt.solver.clock.charge(work / calls)
-        lanes.advance(STRETCH // calls, rise ** (1 / calls))
-    lanes.refresh()
+class Explored(NamedTuple):
+    lanes: "Lagrangian"
+    lane: int  # the most promising
+    best: Candidate  # its policy
 
 
-def _explored(attempt: Attempt, policies: list[Floats], share: float) -> Candidate:
-    """The most promising policy after this last `share` of the stretches; the leader if all lanes diverge."""
+def _explored(attempt: Attempt, policies: list[Floats], first: float, last: float) -> Explored | None:
+    """From the `first` share of the penalty's rise to the `last`. None if all lanes diverge."""
     lanes = started(attempt, policies)
     lanes.pace[:] = PACES
     lanes.adjoint_rate[:] = ADJOINT_RATES
-    lanes.penalty[:] = np.multiply(FIRST_PENALTIES, RISE ** (1 - share))
+    lanes.penalty[:] = np.multiply(FIRST_PENALTIES, RISE**first)
     stretches = _stretches(attempt.search)
-    for _ in range(round(share * stretches)):
+    for _ in range(round((last - first) * stretches)):
         stretch(attempt, lanes, RISE ** (1 / stretches))
 
     attempt.solver.clock.charge(6 * len(PACES) * attempt.search.model.dynamics.work)
-    ends = [attempt.smoothly_scored(lanes.policy(lane)) for lane in np.flatnonzero(lanes.is_finite()).tolist()]
-    return attempt.search.scored(min(ends, key=_merit).policy) if ends else attempt.leader
+    ends = {lane: attempt.smoothly_scored(lanes.policy(lane)) for lane in np.flatnonzero(lanes.is_finite()).tolist()}
+    if not ends:
+        return None
+    lane = min(ends, key=lambda lane: _merit(ends[lane]))
+    return Explored(lanes, lane, attempt.truly_scored(ends[lane]))
 
 
 def _merit(end: Candidate) -> float:

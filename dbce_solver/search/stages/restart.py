@@ -6,7 +6,7 @@ from itertools import islice
 from dbce_solver.fixed_q.dbcpi import dbcpi
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.search.stages.attempt import Attempt, Search
-from dbce_solver.search.stages.repair import repaired
+from dbce_solver.search.stages.cleaning import repaired
 
 MOST_ITERATIONS, IDLE_ITERATIONS = 10, 3
 """DBCPI ends after so many iterations, or after so many that gain nothing."""
@@ -25,7 +25,7 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
         iterates = dbcpi(here, attempt.solver, IDLE_ITERATIONS)
         for here in islice(iterates, MOST_ITERATIONS):
             yield here
-        *_, here = repaired(attempt, here, IDLE_ITERATIONS)
+        *_, here = repaired(attempt, here)
         yield here
         if here.is_equilibrium or attempt.leader.is_equilibrium:
             return

@@ -1,5 +1,6 @@
 """When each stage applies. A round takes them in this order."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -11,18 +12,13 @@ from dbce_solver.search.stages import (
     interior_point,
     local_search,
     primal_dual,
-    repair,
     restart,
     threat,
-    tightening,
 )
 from dbce_solver.search.stages.attempt import Attempt, Search
 
 SMALL_NEWTON_WORK = 4e-3
 """A game is *small* if a step of the interior-point method takes less work, as it does up to about 25 states."""
-
-LARGE_NEWTON_WORK = 0.12
-"""It is *large* if a step takes more, as it does from about 500 states that have no structure."""
 
 
 class Situation(NamedTuple):
@@ -31,6 +27,7 @@ class Situation(NamedTuple):
     has_equilibrium: bool
     is_small: bool
     is_large: bool
+    is_local: bool  # moves lead only to states nearby, so first-order steps spread news slowly
     takes_turns: bool  # at most one agent has a choice in each state
     has_certain_moves: bool
     starts_everywhere: bool
@@ -44,7 +41,8 @@ class Situation(NamedTuple):
         return cls(
             has_equilibrium=leader.is_equilibrium,
             is_small=is_small,
-            is_large=search.newton_work > LARGE_NEWTON_WORK,
+            is_large=search.is_large,
+            is_local=search.newton_work < math.inf and search.neighbourhoods.is_sparse,
             takes_turns=bool(search.model.deviations.movers.sum(axis=1).max() <= 1),
             has_certain_moves=bool(np.diff(dynamics.transitions.indptr).max() <= 1),
             starts_everywhere=bool(dynamics.initial.all()),
@@ -65,14 +63,14 @@ class Stage(NamedTuple):
 
 
 STAGES = (
-    Stage("repair", repair.run, repair.forecast, lambda now: not now.has_equilibrium),
     Stage("threat", threat.run, threat.forecast, lambda now: now.has_equilibrium and not now.starts_everywhere),
-    Stage("restart", restart.run, restart.forecast, lambda now: now.is_like_a_grid and not now.has_equilibrium),
+    Stage("restart", restart.run, restart.forecast, lambda now: now.is_like_a_grid),
+    Stage("homotopy", homotopy.run, homotopy.forecast, lambda now: now.is_local and not now.has_equilibrium),
     Stage(
         "primal_dual",
         primal_dual.run,
         primal_dual.forecast,
-        lambda now: not (now.is_large or now.is_solved_backwards) and (now.has_equilibrium or not now.takes_turns),
+        lambda now: not now.is_solved_backwards and (now.has_equilibrium or not now.takes_turns),
     ),
     Stage(
         "local_search",
@@ -80,18 +78,11 @@ STAGES = (
         local_search.forecast,
         lambda now: now.takes_turns or (now.has_certain_moves and now.is_small),
     ),
-    Stage(
-        "tightening",
-        tightening.run,
-        tightening.forecast,
-        lambda now: now.is_large and not (now.takes_turns or now.is_solved_backwards),
-    ),
-    Stage("restart", restart.run, restart.forecast, lambda now: now.is_like_a_grid and now.has_equilibrium),
-    Stage("homotopy", homotopy.run, homotopy.forecast, lambda now: not now.has_equilibrium),
+    Stage("homotopy", homotopy.run, homotopy.forecast, lambda now: not (now.is_local or now.has_equilibrium)),
     Stage("interior_point", interior_point.run, interior_point.forecast, lambda now: not now.is_solved_backwards),
 )
 """A gradient is the surest way to a low error. A first equilibrium comes sooner from restarts in a game like a grid,
-and from the walks or the homotopy in a game of turns."""
+from the homotopy in a local game, and from the walks or the homotopy in a game of turns."""
 
 POLISHES = (
     Stage(

@@ -17,9 +17,9 @@ from dbce_solver.fixed_q.solving import best_policy
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.estimate import Estimate
 from dbce_solver.search.stages.attempt import Attempt, Search
-from dbce_solver.search.stages.repair import repaired
+from dbce_solver.search.stages.cleaning import repaired
 
-MOST_PLANS, REPAIR_PATIENCE = 20, 3
+MOST_PLANS = 20
 
 
 def forecast(search: Search) -> float:
@@ -30,7 +30,7 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
     """The threat is the leader in the first round, and after that the repair of a random policy."""
     search, threat = attempt.search, attempt.leader
     if attempt.round:
-        *_, threat = repaired(attempt, search.scored(attempt.random_policy()), REPAIR_PATIENCE)
+        *_, threat = repaired(attempt, search.scored(attempt.random_policy()))
         if not threat.is_equilibrium:
             return
     dynamics, temptations = search.model.dynamics, _temptations(threat.estimate)
@@ -44,7 +44,7 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
         visited = reached(Chain(dynamics, plan.policy).matrix, dynamics.initial > 0)
         if not is_tempting[visited].any():
             policy = np.where(visited[:, None], plan.policy, threat.policy)
-            yield from repaired(attempt, search.scored(policy), REPAIR_PATIENCE)
+            yield from repaired(attempt, search.scored(policy))
             return
         usable &= ~is_tempting
 
