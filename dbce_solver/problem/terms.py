@@ -84,12 +84,16 @@ class Distance(Term):
 
     @classmethod
     def of(cls, weights: Mapping[Measure, Floats], target: float, one_sided: bool = False) -> "Distance":
-        """`weights` are `(S,)`, for the density of each measure."""
-        sides = (Features(measure, np.maximum([own, -own], 0.0)) for measure, own in weights.items())
-        return cls(Quantities(tuple(sides)), target, one_sided)
+        """Each measure's `weights` are `(S,)`, for its density, or `(S, A)`, for its occupancy."""
+        blocks = []
+        for measure, own in weights.items():
+            sides = np.maximum([own, -own], 0.0).reshape(2, -1)
+            blocks.append(Features(measure, sides, own.size // len(own)))
+        return cls(Quantities(tuple(blocks)), target, one_sided)
 
     @property
     def weights(self) -> dict[Measure, Floats]:
+        """Flattened."""
         return {block.measure: block.table.T @ np.array([1.0, -1.0]) for block in self.quantities.blocks}
 
     @property

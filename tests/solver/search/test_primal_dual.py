@@ -16,7 +16,13 @@ from dbce_solver.runtime.clock import silent
 from dbce_solver.search.numerics import steps
 from dbce_solver.search.numerics.lagrangian import Lagrangian
 from dbce_solver.search.numerics.lanes import LANES
-from dbce_solver.search.stages import primal_dual, tightening
+from dbce_solver.search.stages import attempt, primal_dual
+
+
+@pytest.fixture(params=["interior_point", "tightening"])
+def either_finish(request, monkeypatch):
+    if request.param == "tightening":
+        monkeypatch.setattr(attempt, "LARGE_NEWTON_WORK", 0.0)
 
 
 def regret_weights(estimate):
@@ -56,21 +62,21 @@ def test_a_step_follows_the_true_gradient_in_every_lane(kind, counts, seed, coun
         assert (gradient * move).sum() == pytest.approx(slope, rel=1e-4)
 
 
-@pytest.mark.parametrize("stage", [primal_dual, tightening])
-def test_the_stage_comes_close_to_the_equilibrium_that_the_whole_search_finds(stage):
+@pytest.mark.usefixtures("either_finish")
+def test_the_stage_comes_close_to_the_equilibrium_that_the_whole_search_finds():
     game, weights = oracle.random_game("general", 5, (2, 2), 3), np.eye(5)[0]
     part, model = packed(game)
-    *_, end = stage.run(attempt_at(scored(model, model.dynamics.uniform_policy(), weights)))
+    *_, end = primal_dual.run(attempt_at(scored(model, model.dynamics.uniform_policy(), weights)))
     assert oracle.is_equilibrium(game, part.lift(end.policy))
     assert end.error.value == pytest.approx(solve(game, Safety(0), effort=0.3).error, rel=0.01)
 
 
-@pytest.mark.parametrize("stage", [primal_dual, tightening])
+@pytest.mark.usefixtures("either_finish")
 @pytest.mark.parametrize(("prefer", "values"), [("welfare", [9, 1]), ("egalitarian", [25 / 9] * 2)])
-def test_the_stage_serves_a_preference(stage, prefer, values):
+def test_the_stage_serves_a_preference(prefer, values):
     game = oracle.one_shot(np.diag([9.0, 2]), np.diag([1.0, 3]))
     model = Model.of(game).rescaled()
-    *_, end = stage.run(attempt_at(scored(model, np.full((1, 4), 0.25), np.zeros(1), prefer)))
+    *_, end = primal_dual.run(attempt_at(scored(model, np.full((1, 4), 0.25), np.zeros(1), prefer)))
     assert end.policy[0] @ game.rewards[0] == pytest.approx(values, abs=1e-3)
 
 
