@@ -25,11 +25,8 @@ from dbce_solver.sampling.margin import PRICE, Margin, is_worth_trying
 from dbce_solver.search.driver import optimise
 from dbce_solver.search.standing import Context, Plan
 
-FOLLOWING_EFFORT, NOISY_EFFORT = 0.1, 0.6
-"""The efforts of a search after the full one, and of a full one whose last digits would be lost in noise."""
-
-EARLY_ITERATIONS = 12
-"""Of DBCPI, before the full search is due. A bound that is easy to meet is met in fewer."""
+FOLLOWING_EFFORT = 0.1
+"""Of a search after the full one."""
 
 SWAMPED = 1.0
 """Noise swamps an equilibrium whose merit is worse than that of a safe one with the highest possible error."""
@@ -86,17 +83,13 @@ class Searcher:
 
     def _searched_early(self, choice: Choice, problem: Problem) -> Choice:
         """Plain DBCPI, in case the bound is so easy to meet that no full search is needed."""
-        plan = self.request.plan
-        plan = plan._replace(refine=False, max_iterations=min(plan.max_iterations, EARLY_ITERATIONS))
-        choice = self._searched(choice, problem, plan, self._seconds_until(0.0))
+        choice = self._searched(choice, problem, self.request.plan._replace(refine=False), self._seconds_until(0.0))
         is_least = problem.prefer is None and choice.error <= problem.enough + problem.error.precision
         is_over = choice.trace.stopped == "finished" and is_least and choice.is_equilibrium(problem.model)
         return replace(choice, is_thorough=is_over)
 
     def _searched_in_full(self, choice: Choice, problem: Problem, is_final_estimate: bool) -> Choice:
         plan = self.request.plan
-        if choice.seen.tally.is_random:
-            plan = plan._replace(effort=plan.effort * NOISY_EFFORT)
         needs_time_after = self.budget.sampler.in_doubt or not is_final_estimate or self._can_have_a_margin(choice)
         found = self._searched(choice, problem, plan, self._seconds_until(SEARCH_BY if needs_time_after else 1.0))
         found = replace(found, is_thorough=True)

@@ -22,10 +22,7 @@ from dbce_solver.search.rounds import refine
 from dbce_solver.search.standing import Context, Searching, Standing
 
 IDLE_ITERATIONS = 6
-"""The iterations without gain after which DBCPI hands over to the stages."""
-
-WARM_ITERATIONS = 5
-"""The most iterations of DBCPI from a policy that the caller thinks is close to the answer."""
+"""The iterations without gain after which DBCPI hands over to the stages. From a given start, it takes no more."""
 
 SWEEPS_PER_HORIZON, MOST_SWEEPS = 3, 100
 """Of value iteration, for a rough Q. Three horizons of `1 / (1 - discount)` steps hold 95% of a value."""
@@ -87,7 +84,7 @@ def _by_all_methods(standing: Standing, first: Candidate, context: Context, star
             if here.is_enough:
                 return standing
 
-    iterations = WARM_ITERATIONS if plan.refine and start is not None else plan.max_iterations
+    iterations = IDLE_ITERATIONS if plan.refine and start is not None else plan.max_iterations
     with surviving("DBCPI"):
         progress("DBCPI", 0.0)
         iterates = dbcpi(here, solver, IDLE_ITERATIONS if plan.refine else math.inf)

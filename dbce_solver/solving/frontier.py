@@ -29,19 +29,13 @@ from dbce_solver.solving.progress import reporter
 from dbce_solver.solving.run import run
 from dbce_solver.solving.settings import settings_from
 from dbce_solver.sources import Source, resolved
-from dbce_solver.tolerances import TOLERANCE
+from dbce_solver.tolerances import RELATIVE, TOLERANCE
 
 WARM_EFFORT = 0.005
 """The effort of a search from a neighbour, as a share of that at the ends."""
 
-LEAST_AREA = 1e-4
-"""A gap is left alone if a point in it could add no more than this share of the frontier's rectangle."""
-
 TRIES_PER_POINT = 1.5
 """Not every try adds a point."""
-
-WIDE_GAP = 1.5
-"""A gap is wide if its area is so many times that between evenly spaced points on a straight frontier."""
 
 NEAR_THE_CHORD = 0.95
 """A new point is good enough if it gains this share of the welfare on the line between its neighbours."""
@@ -131,6 +125,7 @@ class _Search:
         self._options = options
         self._progress = progress
         self._caps: list[float] = []
+        self._yields: dict[Solution, float] = {}  # the share of the chord that the last try to its left gained
         self._is_hurried = False
         self.clock = clock
         self.front: list[Solution] = []
@@ -162,33 +157,40 @@ class _Search:
             raise KeyboardInterrupt
 
     def fill(self, points: int, effort: float) -> None:
-        """Halve gaps until there are enough points and none leaves a wide one. Then try to better the two ends."""
+        """Halve gaps until there are enough points. Then try to better the two ends."""
         tries = int(TRIES_PER_POINT * (points - 2))
-        wide_area = WIDE_GAP / (points - 1) ** 2
         for done in range(tries):
             area, cap, left = max(self._gaps(), default=(0.0, 0.0, 0))
-            if area < (LEAST_AREA if len(self.front) < points else wide_area):
+            if area < RELATIVE or len(self.front) >= points:
                 break
             self._progress("Filling in the frontier", done / tries)
             self._caps.append(cap)
             safer, richer = self.front[left : left + 2]
             self._continue(richer, cap, effort)
-            reached = max(point.welfare for point in self.front if point.error <= cap + 2 * _error_tie(point))
-            way = (cap - safer.error) / (richer.error - safer.error)
-            if reached < safer.welfare + NEAR_THE_CHORD * way * (richer.welfare - safer.welfare):
+            if self._share_of_the_chord(safer, richer, cap) < NEAR_THE_CHORD:
                 self._continue(safer, cap, effort)
+            self._yields[richer] = min(self._share_of_the_chord(safer, richer, cap), 1.0)
         if len(self.front) > 2:
             self._continue(self.front[1], self.front[0].error, effort)
             self._continue(self.front[-1], math.inf, effort)
+
+    def _share_of_the_chord(self, safer: Solution, richer: Solution, cap: float) -> float:
+        """The welfare gained over the `safer` point within the cap, beside that on the line to the `richer` one."""
+        reached = max(point.welfare for point in self.front if point.error <= cap + 2 * _error_tie(point))
+        way = (cap - safer.error) / (richer.error - safer.error)
+        return (reached - safer.welfare) / (way * (richer.welfare - safer.welfare))
 
     def _continue(self, neighbour: Solution, cap: float, effort: float) -> None:
         self.attempt(Algorithm(f"frontier({cap:g})", cap, start=neighbour.policy), effort, 1 / 4)
 
     def _gaps(self) -> Iterator[tuple[float, float, int]]:
-        """For each stretch of errors not yet tried: the area that a point there could add, its middle, and its left."""
+        """For each stretch of errors not yet tried: the area that a point there could add, its middle, and its left.
+
+        Where the last try gained little, welfare may jump at the right end, and then no point can add much.
+        """
         for k, (left, right) in enumerate(pairwise(self.front)):
             first, last = self.front[0], self.front[-1]
-            height = (right.welfare - left.welfare) / (last.welfare - first.welfare)
+            height = (right.welfare - left.welfare) / (last.welfare - first.welfare) * self._yields.get(right, 1.0)
             low = max([left.error, *(cap for cap in self._caps if cap < right.error - _error_tie(right))])
             yield height * (right.error - low) / (last.error - first.error), (low + right.error) / 2, k
 

@@ -44,14 +44,14 @@ class Position:
 
     candidate: Candidate
     variables: Floats
-    epigraph: Epigraph  # any of the objective's, for its shape
+    by_variables: Floats  # the slopes of the objective's rows
+    caps: Floats  # of the limits
 
     @classmethod
-    def of(cls, candidate: Candidate) -> "Position":
+    def of(cls, candidate: Candidate, epigraph: Epigraph) -> "Position":
         objective = candidate.problem.objective
         x = objective.quantities.smooth(candidate.occupancies)
-        epigraph = objective.epigraph(x)
-        return cls(candidate, epigraph.highest(objective.levels(x)), epigraph)
+        return cls(candidate, epigraph.highest(objective.levels(x)), epigraph.by_variables, epigraph.caps[:-1])
 
     @cached_property
     def x(self) -> Floats:
@@ -60,14 +60,14 @@ class Position:
     @cached_property
     def rows(self) -> Floats:
         """The regrets, the pieces and the limits. None should be positive."""
-        own = np.append(self.candidate.problem.objective.levels(self.x), -self.epigraph.caps[:-1])
-        return np.append(self.candidate.estimate.row_regrets, own + self.epigraph.by_variables @ self.variables)
+        own = np.append(self.candidate.problem.objective.levels(self.x), -self.caps)
+        return np.append(self.candidate.estimate.row_regrets, own + self.by_variables @ self.variables)
 
     def slopes(self) -> Floats:
         """`(S, A, pieces and limits)`: those of the objective's rows by the policy."""
         objective = self.candidate.problem.objective
         slopes = objective.quantities.gradient(self.candidate.occupancies, objective.epigraph(self.x).slopes)
-        return np.pad(slopes, ((0, 0), (0, 0), (0, len(objective.limits))))
+        return np.concatenate([slopes, np.zeros((*slopes.shape[:2], len(self.caps)))], axis=2)
 
 
 class Direction(NamedTuple):
@@ -91,8 +91,9 @@ class Descent:
         barrier: float,
     ) -> None:
         self._around, self._allowed, self._states = around, start.policy > 0, len(start.policy)
-        self._clock, self._here = clock, Position.of(start)
-        self._cost = self._here.epigraph.cost
+        objective = start.problem.objective
+        self._epigraph = objective.epigraph(objective.quantities.smooth(start.occupancies))
+        self._clock, self._cost, self._here = clock, self._epigraph.cost, Position.of(start, self._epigraph)
         self._barrier = barrier
         self._set_penalty(penalty)
         self._damping = self._log_weight
@@ -117,7 +118,7 @@ class Descent:
                 steps += 1
                 if centred:
                     break
-            rows, regret = self._here.rows, self._here.candidate.estimate.regret
+            rows, regret = self._here.rows, self._here.candidate.estimate.row_regrets.max(initial=0.0)
             if ((rows > allowance) & (rows * self._penalties > 30 * self._log_weight)).any():
                 stuck = self._penalty > HIGH_PENALTY and regret > max(0.8 * last_regret, 1e-4)
                 if stuck or self._penalty > MOST_PENALTY:
@@ -143,7 +144,7 @@ class Descent:
         """Set the penalty, and from it what a unit of each row's violation costs."""
         regrets = np.full(self._here.candidate.estimate.row_regrets.size, penalty / self._states)
         self._penalty = penalty
-        epigraph = self._here.epigraph
+        epigraph = self._epigraph
         aims = np.append(np.full(len(epigraph.caps) - 1, penalty), 1.0)
         # A row that defines a variable must cost more than the variable does.
         self._penalties = np.concatenate([regrets, 2 * aims[epigraph.aim[epigraph.term]], aims[:-1]])
@@ -205,7 +206,7 @@ class System:
     """The Newton system of the regret rows, bordered by the objective's few rows and variables."""
 
     def __init__(self, around: Neighbourhoods, point: Position, curvature: Floats, weights: Floats) -> None:
-        estimate, extra = point.candidate.estimate, point.epigraph.by_variables
+        estimate, extra = point.candidate.estimate, point.by_variables
         self._shape, self._split = estimate.row_regrets.shape, estimate.row_regrets.size
         self._newton = Newton(around, estimate, curvature, weights[: self._split].reshape(self._shape))
         self._weights = weights[self._split :]

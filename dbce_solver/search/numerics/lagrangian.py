@@ -65,7 +65,10 @@ class Lagrangian:
             shares=zeros(pieces),
             limit_weights=zeros(len(self._objective.limits)),
             gain_sizes=zeros(states),
-            settings=zeros(5),
+            penalty=zeros(1),
+            pace=zeros(1),
+            adjoint_rate=zeros(1),
+            ceiling=zeros(1),
         )
         self._scratch = steps.Scratch(
             ahead=zeros(columns, rows),
@@ -81,17 +84,17 @@ class Lagrangian:
             by_q=zeros(columns, actions),
             point=zeros(actions),
         )
-        self.penalty = floats(self._it.settings)[steps.PENALTY]
-        self.pace = floats(self._it.settings)[steps.PACE]
-        self.adjoint_rate = floats(self._it.settings)[steps.ADJOINT_RATE]
-        self.ceiling = floats(self._it.settings)[steps.CEILING]
+        self.penalty = floats(self._it.penalty)[0]
+        self.pace = floats(self._it.pace)[0]
+        self.adjoint_rate = floats(self._it.adjoint_rate)[0]
+        self.ceiling = floats(self._it.ceiling)[0]
         self.ceiling[:] = np.inf
         floats(self._it.barred)[~self._allowed] = BARRED
         self._share_out(points)
         for lane, start in enumerate(starts):
             self.place(lane, start)
         self.penalty[:] = 1.0
-        self._advance = _COMPILER.code_for(signature_of(1, *self._tables()), progress)
+        self._advance = _COMPILER.code_for(signature_of(1, 1.0, *self._tables()), progress)
         self.advance(1, 1.0)  # at a pace of 0 it only measures the gains
 
     def policy(self, lane: int) -> Floats:
@@ -108,15 +111,14 @@ class Lagrangian:
     def alone(self, lane: int, here: Candidate, progress: Progress) -> "Lagrangian":
         """One lane, which is `here`, as a search by itself. Its steps are then quicker."""
         single = Lagrangian([here], progress)
-        for name in ("y", "mu", "limit_weights", "settings"):
+        for name in ("y", "mu", "limit_weights", "penalty"):
             floats(getattr(single._it, name))[..., 0] = floats(getattr(self._it, name))[..., lane]
         single.place(0, here)
         return single
 
     def advance(self, count: int, rise: float) -> None:
         """Take `count` steps, over which the penalty grows by the factor `rise`."""
-        floats(self._it.settings)[steps.RISE] = rise ** (1 / count)
-        self._advance(count, *self._tables())
+        self._advance(count, rise ** (1 / count), *self._tables())
 
     def refresh(self) -> None:
         """Take new tangents to a curve, where the lanes are now."""

@@ -99,10 +99,10 @@ class Iterate(NamedTuple):
     shares: Table  # (P,): the multipliers of the pieces, within each term
     limit_weights: Table  # the multipliers of the limits
     gain_sizes: Table  # (S,)
-    settings: Table  # by the indices below
-
-
-PENALTY, RISE, PACE, ADJOINT_RATE, CEILING = range(5)
+    penalty: Table  # this and the next three have one entry each; see `Lagrangian`
+    pace: Table
+    adjoint_rate: Table
+    ceiling: Table
 
 
 class Scratch(NamedTuple):
@@ -122,15 +122,15 @@ class Scratch(NamedTuple):
     point: Table  # (A,), likewise
 
 
-def advance(steps: int, game: Game, swaps: Swaps, pieces: Pieces, it: Iterate, work: Scratch) -> None:
-    """Take so many steps, and raise the penalty after each."""
+def advance(steps: int, rise: float, game: Game, swaps: Swaps, pieces: Pieces, it: Iterate, work: Scratch) -> None:
+    """Take so many steps, and multiply the penalty by the `rise` after each."""
     for _ in range(steps):
         _weigh_objective(pieces, it, work)
         _look_ahead(game, it, work)
         _price_regrets(game, swaps, it, work)
         _sweep_adjoint(game, pieces, it, work)
         _move_policy(game, pieces, it, work)
-        it.settings[PENALTY] *= it.settings[RISE]
+        it.penalty[0] *= rise
 
 
 @_inner
@@ -141,7 +141,7 @@ def _weigh_objective(pieces: Pieces, it: Iterate, work: Scratch) -> None:
     """
     measures, count, states = pieces.by_state.shape
     agents, zero, shares = len(it.mu) - measures, filled(it.x, 0.0), work.shares
-    stiffness = OBJECTIVE_STIFFNESS * float(states) * it.settings[PENALTY] / _measure(pieces, it, work)
+    stiffness = OBJECTIVE_STIFFNESS * float(states) * it.penalty[0] / _measure(pieces, it, work)
 
     for aim in range(len(pieces.aims) - 1):
         first, last = pieces.aims[aim], pieces.aims[aim + 1]
@@ -221,9 +221,9 @@ def _price_regrets(game: Game, swaps: Swaps, it: Iterate, work: Scratch) -> None
     states, columns, actions = game.rewards.shape
     q, by_q, gradient = work.q, work.by_q, work.point
     regrets, odds, multipliers = work.regrets, work.odds, work.regrets
-    zero, penalty, ceiling = filled(it.x, 0.0), it.settings[PENALTY], it.settings[CEILING]
-    rate = RATE * it.settings[PACE]
-    stride = STRIDE * it.settings[PACE] / penalty
+    zero, penalty, ceiling = filled(it.x, 0.0), it.penalty[0], it.ceiling[0]
+    rate = RATE * it.pace[0]
+    stride = STRIDE * it.pace[0] / penalty
     for s in range(states):
         for a in range(actions):
             gradient[a] = zero
@@ -286,7 +286,7 @@ def _price_regrets(game: Game, swaps: Swaps, it: Iterate, work: Scratch) -> None
 
 @_inner
 def _sweep_adjoint(game: Game, pieces: Pieces, it: Iterate, work: Scratch) -> None:
-    rate, agents = it.settings[ADJOINT_RATE], len(it.mu) - len(pieces.sources)
+    rate, agents = it.adjoint_rate[0], len(it.mu) - len(pieces.sources)
     for c in range(len(it.mu)):
         source = pieces.sources[c - agents] if c >= agents else 0.0
         for s in range(len(game.initial)):
@@ -302,7 +302,7 @@ def _move_policy(game: Game, pieces: Pieces, it: Iterate, work: Scratch) -> None
     """Add the adjoint's part of the gradient, step, and sweep the values under the new policy."""
     states, columns, actions = game.rewards.shape
     q, point, agents = work.q, work.point, columns - len(pieces.sources)
-    stride = STRIDE * it.settings[PACE] / it.settings[PENALTY]
+    stride = STRIDE * it.pace[0] / it.penalty[0]
     for s in range(states):
         for a in range(actions):
             point[a] = it.x[s, a] + it.velocity[s, a] - it.barred[s, a]

@@ -6,13 +6,14 @@ from dataclasses import replace
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.chains.dynamics import distribution
+from dbce_solver.fixed_q.dbcpi import FALL
 from dbce_solver.fixed_q.polytopes import Equilibria
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.search.stages.attempt import Attempt
 from dbce_solver.tolerances import RELATIVE
 
-PATIENCE, FALL = 3, 0.7
-"""A repair ends if the total regret does not fall to this share of itself within so many iterations."""
+PATIENCE = 3
+"""A repair ends after so many iterations in which the total regret does not fall."""
 
 TRACES = (1e-4, 1e-6, 1e-8)
 """Probabilities below these shares of a state's largest may be what a smooth method left behind."""

@@ -18,7 +18,7 @@ from dbce_solver.search.stages.stretches import started, stretch, stretch_work
 if TYPE_CHECKING:
     from dbce_solver.search.numerics.lagrangian import Lagrangian
 
-LEAST_STRETCHES, MOST_STRETCHES = 8, 20
+STRETCHES = 20
 
 PACES = (1.3, 1.0, 1.0, 1.0, 1.0, 0.8, 0.6, 0.4)
 ADJOINT_RATES = (0.25, 0.25, 0.3, 0.25, 0.6, 0.3, 0.25, 0.6)
@@ -39,7 +39,7 @@ NEAR = 0.01
 
 
 def forecast(search: Search) -> float:
-    exploring = _stretches(search) * stretch_work(search, len(PACES))
+    exploring = STRETCHES * stretch_work(search, len(PACES))
     if search.is_large:
         return HALFWAY * exploring + tightening.forecast(search)
     return exploring + interior_point.forecast(search)
@@ -80,9 +80,8 @@ def _explored(attempt: Attempt, policies: list[Floats], first: float, last: floa
     lanes.pace[:] = PACES
     lanes.adjoint_rate[:] = ADJOINT_RATES
     lanes.penalty[:] = np.multiply(FIRST_PENALTIES, RISE**first)
-    stretches = _stretches(attempt.search)
-    for _ in range(round((last - first) * stretches)):
-        stretch(attempt, lanes, RISE ** (1 / stretches))
+    for _ in range(round((last - first) * STRETCHES)):
+        stretch(attempt, lanes, RISE ** (1 / STRETCHES))
 
     attempt.solver.clock.charge(6 * len(PACES) * attempt.search.model.dynamics.work)
     ends = {lane: attempt.smoothly_scored(lanes.policy(lane)) for lane in np.flatnonzero(lanes.is_finite()).tolist()}
@@ -96,8 +95,3 @@ def _merit(end: Candidate) -> float:
     objective = end.problem.objective
     weights = np.append(np.full(len(objective.limits), LIMIT_PRICE), 1.0)
     return objective.penalised(end.objective.x, weights) + REGRET_PRICE * float(end.estimate.regrets.max(axis=1).mean())
-
-
-def _stretches(search: Search) -> int:
-    """A larger game gains more from a slow rise of the penalty."""
-    return int(np.clip(search.model.dynamics.n_states, LEAST_STRETCHES, MOST_STRETCHES))

@@ -1,15 +1,11 @@
 """DBCPI from a random policy. It suits grid games, whose many pure equilibria DBCPI reaches in a few iterations."""
 
 from collections.abc import Iterator
-from itertools import islice
 
 from dbce_solver.fixed_q.dbcpi import dbcpi
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.search.stages.attempt import Attempt, Search
-from dbce_solver.search.stages.cleaning import repaired
-
-MOST_ITERATIONS, IDLE_ITERATIONS = 10, 3
-"""DBCPI ends after so many iterations, or after so many that gain nothing."""
+from dbce_solver.search.stages.cleaning import PATIENCE, repaired
 
 MOST_STARTS = 8
 
@@ -21,9 +17,8 @@ def forecast(search: Search) -> float:
 def run(attempt: Attempt) -> Iterator[Candidate]:
     """One start; or without an equilibrium several, since they nearly always find one sooner than the later stages."""
     for _ in range(MOST_STARTS):
-        here = attempt.search.scored(attempt.random_policy())
-        iterates = dbcpi(here, attempt.solver, IDLE_ITERATIONS)
-        for here in islice(iterates, MOST_ITERATIONS):
+        start = attempt.search.scored(attempt.random_policy())
+        for here in dbcpi(start, attempt.solver, PATIENCE):
             yield here
         *_, here = repaired(attempt, here)
         yield here

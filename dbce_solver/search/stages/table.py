@@ -31,6 +31,7 @@ class Situation(NamedTuple):
     takes_turns: bool  # at most one agent has a choice in each state
     has_certain_moves: bool
     starts_everywhere: bool
+    has_more_states_than_moves: bool  # unlike a repeated game, whose state is the last joint action
     # Play never goes back, so gradients seldom beat backward induction, and the game is too large to try them anyway.
     is_solved_backwards: bool
 
@@ -46,13 +47,14 @@ class Situation(NamedTuple):
             takes_turns=bool(search.model.deviations.movers.sum(axis=1).max() <= 1),
             has_certain_moves=bool(np.diff(dynamics.transitions.indptr).max() <= 1),
             starts_everywhere=bool(dynamics.initial.all()),
+            has_more_states_than_moves=dynamics.n_states > dynamics.n_actions,
             is_solved_backwards=leader.is_equilibrium and not is_small and dynamics.is_acyclic,
         )
 
     @property
     def is_like_a_grid(self) -> bool:
         """Such a game has many pure equilibria."""
-        return self.has_certain_moves and not self.is_small
+        return self.has_certain_moves and self.has_more_states_than_moves and not self.is_small
 
 
 class Stage(NamedTuple):
@@ -63,7 +65,7 @@ class Stage(NamedTuple):
 
 
 STAGES = (
-    Stage("threat", threat.run, threat.forecast, lambda now: now.has_equilibrium and not now.starts_everywhere),
+    Stage("threat", threat.run, threat.forecast, lambda now: not now.starts_everywhere),
     Stage("restart", restart.run, restart.forecast, lambda now: now.is_like_a_grid),
     Stage("homotopy", homotopy.run, homotopy.forecast, lambda now: now.is_local and not now.has_equilibrium),
     Stage(
@@ -79,7 +81,7 @@ STAGES = (
         lambda now: now.takes_turns or (now.has_certain_moves and now.is_small),
     ),
     Stage("homotopy", homotopy.run, homotopy.forecast, lambda now: not (now.is_local or now.has_equilibrium)),
-    Stage("interior_point", interior_point.run, interior_point.forecast, lambda now: not now.is_solved_backwards),
+    Stage("interior_point", interior_point.run, interior_point.forecast, lambda now: now.is_small or not now.has_equilibrium),
 )
 """A gradient is the surest way to a low error. A first equilibrium comes sooner from restarts in a game like a grid,
 from the homotopy in a local game, and from the walks or the homotopy in a game of turns."""

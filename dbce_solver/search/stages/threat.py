@@ -7,6 +7,7 @@ off the plan's path for good, as it does where the state remembers the last join
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,12 +28,14 @@ def forecast(search: Search) -> float:
 
 
 def run(attempt: Attempt) -> Iterator[Candidate]:
-    """The threat is the leader in the first round, and after that the repair of a random policy."""
-    search, threat = attempt.search, attempt.leader
-    if attempt.round:
-        *_, threat = repaired(attempt, search.scored(attempt.random_policy()))
-        if not threat.is_equilibrium:
-            return
+    """The threat is the leader in the first round, and after that a random policy. It may need repair."""
+    search = attempt.search
+    *_, threat = repaired(attempt, search.scored(attempt.random_policy()) if attempt.round else attempt.leader)
+    if not threat.is_equilibrium:
+        return
+    if threat.beats(attempt.leader):
+        yield threat
+        attempt = replace(attempt, leader=threat)
     dynamics, temptations = search.model.dynamics, _temptations(threat.estimate)
     usable = dynamics.allowed.copy()
     for _ in range(MOST_PLANS):
