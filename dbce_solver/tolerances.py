@@ -1,4 +1,4 @@
-"""What counts as equal. Every other tolerance in the solver is derived from these."""
+"""What counts as equal. Other tolerances are multiples of these, unless they have a reason of their own."""
 
 ROUNDING = 1e-13
 """A gain below this share of the sums that it is the difference of is rounding error."""

@@ -17,10 +17,7 @@ from dbce_solver.runtime.lp import Solver
 from dbce_solver.search.bounds import least_loss
 from dbce_solver.search.narrowing import narrowed
 from dbce_solver.search.reductions.rescaling import Rescaling
-from dbce_solver.tolerances import RELATIVE, ROUNDING
-
-PRECISION = 1e-5
-"""A shortfall of this share of a range of rewards in each step is none. Regret within the tolerance can buy as much."""
+from dbce_solver.tolerances import RELATIVE, ROUNDING, TOLERANCE
 
 SUBJECTS = {"welfare": "welfare", "egalitarian": "value for the agent who is worst off"}
 
@@ -65,5 +62,6 @@ def _bound(proof: Certificate, prefer: Preference, cap: float, is_imposed: bool)
     scale = game.problem.model.units.scale
     rounding = proof.value_precision.sum() + ROUNDING * scale.max()
     collected = proof.value_precision.sum() / ROUNDING  # the sizes of the rewards, which are small if a prize is rare
-    precision = min(PRECISION * scale.max() * min(proof.density.sum(), 100), RELATIVE * collected) + rounding
+    # Regret within the tolerance can buy ten times as much of a range of rewards, in each step.
+    precision = min(10 * TOLERANCE * scale.max() * min(proof.density.sum(), 100), RELATIVE * collected) + rounding
     return float(bound), float(precision)

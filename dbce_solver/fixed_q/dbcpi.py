@@ -12,6 +12,9 @@ from dbce_solver.runtime.lp import Solver
 FALL = 0.97
 """Without an equilibrium, an iteration gains if it leaves this share of the total regret or less."""
 
+SLOW = 0.1
+"""For each so much work, up to twice, an iteration that gains nothing counts once more."""
+
 
 def iterates(start: Candidate, evaluate: Callable[[Floats], Candidate], solver: Solver) -> Iterator[Candidate]:
     """Yield the policy of each iteration, for ever."""
@@ -23,16 +26,16 @@ def iterates(start: Candidate, evaluate: Callable[[Floats], Candidate], solver: 
 
 def dbcpi(start: Candidate, solver: Solver, patience: float = math.inf) -> Iterator[Candidate]:
     """The `iterates` with the model's Q, until the policy settles or `patience` of them have brought no better one."""
-    last, best, waited = start, None, 0
+    last, best, waited, work = start, None, 0.0, solver.clock.work
     for here in iterates(start, partial(Candidate.of, start.problem), solver):
         yield here
         if best is None or _gains(here, best):
-            best, waited = here, 0
+            best, waited = here, 0.0
         else:
-            waited += 1
+            waited += 1 + min(2.0, (solver.clock.work - work) / SLOW)
         if _has_settled(last, here) or waited >= patience:
             return
-        last = here
+        last, work = here, solver.clock.work
 
 
 def _gains(here: Candidate, best: Candidate) -> bool:

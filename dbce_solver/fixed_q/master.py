@@ -69,26 +69,26 @@ class Master:
         self._dynamics, self._objective, self._polytopes, self._solver = dynamics, objective, polytopes, solver
         (self._measure,) = objective.quantities.measures
         self._mass = self._measure.most(dynamics)
-        self._aim = 0
+        self._place = 0
         self.best = self._at(self._measure.chain(dynamics, start))
         self._begin()
 
-    def minimise(self, aim: int, work: float) -> None:
-        """Make this aim least, or enough. Those before it stay where they are, or enough.
+    def minimise(self, place: int, work: float) -> None:
+        """Make the aim in this place least, or enough. Those before it stay where they are, or enough.
 
         Tangents close in on a curve slowly, so their rounds end after so much `work`.
         """
-        self._aim, self.lower_bound = aim, -np.inf
+        self._place, self.lower_bound = place, -np.inf
         here = self._objective.near(self.best.x).aims
-        limits = list(zip(self._objective.aims[:aim], here, strict=False))
+        limits = list(zip(self._objective.aims[:place], here, strict=False))
         held = [old._replace(enough=now.held().enough) for old, now in limits]
-        self._objective = Objective((*held, *self._objective.aims[aim:]))
+        self._objective = Objective((*held, *self._objective.aims[place:]))
         if any((now.sum.precisions < old.sum.precisions / 3).any() for old, now in limits):
             self._begin()
         self._descend(work)
         # An answer and its bound are only as precise as the scale that they were found at.
         while (finer := self._cost_at(self.best)).precision < self._cost.precision / 3:
-            if finer.value <= self._objective.aims[aim].enough + finer.precision / 4:
+            if finer.value <= self._objective.aims[place].enough + finer.precision / 4:
                 return
             self._begin()
             self._descend(work)
@@ -96,7 +96,7 @@ class Master:
     @property
     def _cost(self) -> Sum:
         """The sum that is being made least, at the scale that the master works at."""
-        return self._objective.aims[self._aim].sum
+        return self._objective.aims[self._place].sum
 
     @property
     def _least_saving(self) -> float:
@@ -104,7 +104,7 @@ class Master:
         return self._cost.precision / self._cost.unit / 10
 
     def _cost_at(self, point: Point) -> Sum:
-        return self._objective.near(point.x).aims[self._aim].sum
+        return self._objective.near(point.x).aims[self._place].sum
 
     def _at(self, chain: Chain) -> Point:
         return Point(chain, self._objective.quantities.totals({self._measure: chain.density}, chain.policy))
@@ -146,11 +146,11 @@ class Master:
             yield
 
     def _is_done(self) -> bool:
-        enough = max(self._objective.aims[self._aim].enough, self.lower_bound)
+        enough = max(self._objective.aims[self._place].enough, self.lower_bound)
         return self._cost_at(self.best).value <= enough + self._cost.precision / 10
 
     def _is_better(self, point: Point) -> bool:
-        limits = zip(self._objective.aims[: self._aim], self._objective.near(point.x).aims, strict=False)
+        limits = zip(self._objective.aims[: self._place], self._objective.near(point.x).aims, strict=False)
         for (old, cap), (now, _) in limits:
             if now.value > cap + (old if old.is_curved else now).precision / 3:
                 return False
@@ -174,17 +174,17 @@ class Master:
 
     def _mix(self) -> Mix:
         """The master LP. It is written in changes from the best mixture."""
-        objective, epigraph, aim = self._objective, self._epigraph, self._aim
+        objective, epigraph, place = self._objective, self._epigraph, self._place
         caps = np.array([enough / own.unit for own, enough in objective.aims])
-        caps[aim] = -np.inf
+        caps[place] = -np.inf
         levels = epigraph.levels(self.best.x)
         changes = epigraph.slopes @ np.array([column.x - self.best.x for column in self._columns]).T
         # HiGHS refuses coefficients that are far above 1 / DUST.
         largest = np.abs(changes).max(axis=1)
-        units = np.maximum(fine_units(objective, aim + 1), DUST * epigraph.highest(largest))
+        units = np.maximum(fine_units(objective, place + 1), DUST * epigraph.highest(largest))
 
         program = Program()
-        penalty = Penalty(program, epigraph._replace(caps=caps), levels, weights_for(objective, aim + 1), units)
+        penalty = Penalty(program, epigraph._replace(caps=caps), levels, weights_for(objective, place + 1), units)
         shares = program.variables(len(self._columns))
         program.add(program.rows(1, 1.0, 1.0), shares, 1.0)
         program.add(penalty.rows[:, None], shares, changes[penalty.is_used] / penalty.row_units[:, None])
@@ -194,8 +194,8 @@ class Master:
         point = (
             self._latest if weights[-1] == 1 else self._at(self._measure.chain(self._dynamics, self._mixed(weights)))
         )
-        prices = penalty.prices(answer, penalty.aim_units[aim])
-        constant = prices.pieces @ epigraph.offsets - prices.aims[:aim] @ caps[:aim]
+        prices = penalty.prices(answer, penalty.aim_units[place])
+        constant = prices.pieces @ epigraph.offsets - prices.aims[:place] @ caps[:place]
         return Mix(point, prices.pieces @ epigraph.slopes, float(constant))
 
     def _mixed(self, weights: Floats) -> Floats:

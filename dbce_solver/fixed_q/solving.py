@@ -42,8 +42,8 @@ def best_policy(
     """From `start`, each aim in turn is made least, or enough, and is then held."""
     if _is_linear(dynamics, objective):
         master = Master(dynamics, objective, polytopes, start, solver)
-        for aim in range(len(objective.aims)):
-            master.minimise(aim, STEP_WORK)
+        for place in range(len(objective.aims)):
+            master.minimise(place, STEP_WORK)
         return master.best.chain.policy
     if not objective.limits:
         return _locally_least(dynamics, objective.last, polytopes, start, solver)

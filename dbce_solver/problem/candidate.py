@@ -48,9 +48,7 @@ class Candidate:
 
     def price(self, limit_weight: float = 1.0) -> Floats:
         """`(n,)`: the objective's slope by its quantities, if each limit is a cost with this weight."""
-        objective = self.objective
-        weights = np.append(np.full(len(objective.limits), limit_weight), 1.0)
-        return np.asarray(weights @ objective.epigraph(objective.x).slopes_of_aims(objective.x))
+        return np.concatenate([*(limit_weight * aim.sum.slope for aim in self.objective.limits), self.cost.slope])
 
     def step_costs(self, limit_weight: float = 1.0) -> Floats:
         """`(S, A)`: the same, roughly as a cost of each discounted step."""

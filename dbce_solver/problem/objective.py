@@ -71,13 +71,6 @@ class Epigraph(NamedTuple):
         np.maximum.at(highest, self.term, levels)
         return highest
 
-    def slopes_of_aims(self, x: Floats) -> Floats:
-        """`(K, n)`: each aim's slope by the quantities, from the highest piece of each of its terms."""
-        levels, slopes = self.levels(x), np.zeros((len(self.caps), len(x)))
-        for term, aim in enumerate(self.aim):
-            slopes[aim] += self.slopes[np.where(self.term == term, levels, -np.inf).argmax()]
-        return slopes
-
     def of_terms(self, is_kept: Bools) -> "Epigraph":
         """With the pieces of these terms `(T,)` alone."""
         kept = is_kept[self.term]
@@ -137,10 +130,6 @@ class Objective:
 
     def at(self, play: Occupancies) -> "Objective":
         return self.near(self.quantities.exact(play))
-
-    def up_to(self, count: int) -> "Objective":
-        """Its first aims."""
-        return Objective(self.aims[:count])
 
     def held(self) -> "Objective":
         """With limits that hold where it is taken."""

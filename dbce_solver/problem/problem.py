@@ -55,16 +55,16 @@ class Problem:
         error = Aim(self.error, self.enough)
         if self.prefer is None:
             return Objective((error,))
-        preference = Aim(Sum.of([loss(self.model, self.prefer, self.error.mass)], self.error.mass))
+        preference = Aim(Sum.of([loss(self.model, self.prefer)], self.model.dynamics.mass))
         return Objective((preference,) if self.enough == math.inf else (error, preference))
 
     @property
-    def turns(self) -> list["Problem"]:
+    def aim_by_aim(self) -> list["Problem"]:
         """For each aim of the objective, the problem in which that is the last."""
         return [self] if len(self.objective.aims) == 1 else [replace(self, prefer=None), self]
 
 
-def loss(model: Model, prefer: Preference, mass: float) -> Largest:
+def loss(model: Model, prefer: Preference) -> Largest:
     """Minus the preferred figure, less a constant and in the largest of the model's units. See `preferred_figure`."""
     offset, scale = model.units
     returns = Quantities((Features.of_steps(DISCOUNTED, model.rewards),))
@@ -72,7 +72,7 @@ def loss(model: Model, prefer: Preference, mass: float) -> Largest:
         return Largest(returns, -scale[None] / scale.max(), np.zeros(1))
     # An agent whose every reward is far above another's is never the worst off; clip to keep the LP sane.
     head_starts = np.minimum((offset - offset.min()) / scale.max(), 4.0)
-    return Largest(returns, -np.diag(scale / scale.max()), -mass * head_starts)
+    return Largest(returns, -np.diag(scale / scale.max()), -model.dynamics.mass * head_starts)
 
 
 def preferred_figure(model: Model, prefer: Preference, lost: float) -> float:

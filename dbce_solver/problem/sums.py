@@ -99,6 +99,11 @@ class Sum:
         return sum(self._values)
 
     @property
+    def slope(self) -> Floats:
+        """`(n,)`, in its unit. See `Term.slope`."""
+        return np.concatenate([term.slope(own) for term, own in self.by_term(self.x)]) / self.unit
+
+    @property
     def size(self) -> float:
         """What a gain of "1%" is a share of."""
         return sum(scale.size for scale in self._scales)

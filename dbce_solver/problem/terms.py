@@ -71,6 +71,11 @@ class Term(ABC):
     def value(self, x: Floats) -> float:
         return float(self.levels(x).max()) + 0.0
 
+    def slope(self, x: Floats) -> Floats:
+        """`(n,)`: one direction to lower it in, for a method that cannot follow several pieces."""
+        slopes, offsets = self.pieces(x)
+        return np.asarray(slopes[(slopes @ x + offsets).argmax()])
+
 
 @dataclass(frozen=True)
 class Distance(Term):
@@ -150,6 +155,10 @@ class Largest(Term):
 
     def pieces(self, x: Floats) -> tuple[Floats, Floats]:
         return self.slopes, self.offsets
+
+    def slope(self, x: Floats) -> Floats:
+        """Lowering only the highest piece would soon make another the highest."""
+        return np.asarray(self.slopes.mean(axis=0))
 
     def scale(self, x: Floats, mass: float) -> Scale:
         """It has no natural zero, so its size is a tenth of its span. A patient game may end long before its `mass`."""

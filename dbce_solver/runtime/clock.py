@@ -10,6 +10,9 @@ from typing import Generic, Literal, NamedTuple, TypeVar
 _DEADLINE = ContextVar("deadline", default=math.inf)
 
 
+LAST_LOOK = 1.0
+"""The seconds that a run which is cut short has, to weigh what it has got."""
+
 Value = TypeVar("Value")
 
 Stop = Literal["finished", "time_limit", "interrupted"]
@@ -83,8 +86,8 @@ def within(seconds: float) -> AbstractContextManager[None]:
 
 
 def last_look() -> AbstractContextManager[None]:
-    """Puts the deadline off by a second, to score a policy that would else be lost."""
-    return _until(_DEADLINE.get() + 1)
+    """Puts the deadline off a little, to score a policy that would else be lost."""
+    return _until(_DEADLINE.get() + LAST_LOOK)
 
 
 def time_left() -> float:

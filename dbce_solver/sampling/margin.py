@@ -86,8 +86,7 @@ class Margin:
     ) -> None:
         model, dynamics = problem.model.rescaled(), problem.model.dynamics
         self._problem = replace(problem, model=model, error=problem.error.of_policy(problem.dynamics, policy))
-        kept = [KEPT] if keeps_error and problem.enough < math.inf else []
-        self._weights = np.array([*kept, 1.0, TIE_BREAK][: len(self._problem.objective.aims)])
+        self._weights = _weights(self._problem, keeps_error)
 
         entries = model.deviations.entries
         self._is_used = model.deviations.possible & dynamics.reachable[:, None]
@@ -215,6 +214,14 @@ class _Change:
 
     def of_the_policy(self, answer: Answer) -> Floats:
         return np.asarray((answer.x[self._up] - answer.x[self._down]).reshape(self.pairs.shape))
+
+
+def _weights(problem: Problem, keeps_error: bool) -> Floats:
+    """Of the aims. The first that is not merely to be kept has a weight of 1."""
+    is_kept = keeps_error and problem.enough < math.inf
+    if len(problem.objective.aims) == 1:
+        return np.array([KEPT if is_kept else 1.0])
+    return np.array([KEPT, 1.0] if is_kept else [1.0, TIE_BREAK])
 
 
 def _errors_in_q(seen: Experience, policy: Floats, rng: np.random.Generator) -> Iterator[Floats]:

@@ -83,7 +83,7 @@ class Searcher:
 
     def _searched_early(self, choice: Choice, problem: Problem) -> Choice:
         """Plain DBCPI, in case the bound is so easy to meet that no full search is needed."""
-        choice = self._searched(choice, problem, self.request.plan._replace(refine=False), self._seconds_until(0.0))
+        choice = self._searched(choice, problem, self.request.plan._replace(refine=False), self._least_seconds)
         is_least = problem.prefer is None and choice.error <= problem.enough + problem.error.precision
         is_over = choice.trace.stopped == "finished" and is_least and choice.is_equilibrium(problem.model)
         return replace(choice, is_thorough=is_over)
@@ -132,10 +132,14 @@ class Searcher:
         plan = plan._replace(effort=plan.effort * FOLLOWING_EFFORT)
         return self._made_safe(self._searched(choice, problem, plan, self._seconds_until(SEARCH_BY)), problem)
 
+    @property
+    def _least_seconds(self) -> float:
+        """Any search may take a tenth of the time limit."""
+        return self.budget.clock.limit / 10
+
     def _seconds_until(self, share: float) -> float:
-        """For a search that should be over when this share of the time limit has passed. Any may take a tenth."""
-        limit = self.budget.clock.limit
-        return limit if limit == math.inf else max(self.budget.until(share), limit / 10)
+        """For a search that should be over when this share of the time limit has passed."""
+        return max(self.budget.until(share), self._least_seconds)
 
     def _searched(self, choice: Choice, problem: Problem, plan: Plan, seconds: float) -> Choice:
         context = Context(plan._replace(knows_game=choice.seen.is_learned), Solver(self.budget.clock), self.progress)

@@ -25,33 +25,33 @@ from dbce_solver.search.reductions.chain import Reduced
 from dbce_solver.tolerances import LONGEST_PLAY, TOLERANCE
 
 
-class Proof(NamedTuple):
-    """A `bound` on the error of a narrowed game's equilibria, and the `minimax` method's answer if that fits."""
+class Theory(NamedTuple):
+    """A `bound` on the error of a narrowed game's equilibria, and what the minimax method has `solved`, if it fits."""
 
     bound: float
-    minimax: zero_sum.Solved | None = None
+    solved: zero_sum.Solved | None = None
 
 
 def equilibrium_bound(problem: Problem, start: Floats, solver: Solver) -> float:
     """The bound that a search of the whole `problem` would work out, for a policy that came from elsewhere."""
-    game = narrowed(problem)
-    return proof_of_error(game, game.lower(start), solver).bound if game.is_faithful else -math.inf
+    reduced = narrowed(problem)
+    return theory_of(reduced, reduced.lower(start), solver).bound if reduced.is_faithful else -math.inf
 
 
-def proof_of_error(game: Reduced, start: Floats, solver: Solver) -> Proof:
+def theory_of(reduced: Reduced, start: Floats, solver: Solver) -> Theory:
     """The bound is -inf if none is known beyond that of any policy. A `start` near an equilibrium only saves time."""
-    model, solved = game.problem.model, None
+    model, solved = reduced.problem.model, None
     with surviving("The minimax method"):
-        solved = zero_sum.solve(game.problem, start, solver)
+        solved = zero_sum.solve(reduced.problem, start, solver)
     # Shapley's equation holds only to rounding, which very long play can turn into any gain.
     if solved and (model.dynamics.mass < LONGEST_PLAY or not Incentives(model, solved.minimax).breach(TOLERANCE)):
-        return Proof(solved.bound, solved)
-    return Proof(least_of_what_is_left(game, solver), solved)
+        return Theory(solved.bound, solved)
+    return Theory(least_of_what_is_left(reduced, solver), solved)
 
 
-def least_of_what_is_left(game: Reduced, solver: Solver) -> float:
+def least_of_what_is_left(reduced: Reduced, solver: Solver) -> float:
     """The least error of any policy of a narrowed game; or -inf if it has ruled nothing out."""
-    return lower_bound(game.problem.dynamics, game.problem.error, solver) if game.rules_out else -math.inf
+    return lower_bound(reduced.problem.dynamics, reduced.problem.error, solver) if reduced.rules_out else -math.inf
 
 
 def least_loss(best: Candidate, solver: Solver) -> float:

@@ -18,7 +18,7 @@ from dbce_solver.runtime.clock import Clock, Outcome, last_look, last_of, outcom
 from dbce_solver.runtime.lp import Solver
 from dbce_solver.search.narrowing import narrowed
 from dbce_solver.search.reductions.chain import Reduced
-from dbce_solver.search.reductions.lone_agent import LoneAgent, best_policy, contented
+from dbce_solver.search.reductions.lone_agent import LoneAgent, contented, plain_optimum
 from dbce_solver.search.sequence import search
 from dbce_solver.search.standing import Context, Entry, Standing
 from dbce_solver.search.subgame import subgame
@@ -32,14 +32,14 @@ class Result(NamedTuple):
 
     Attributes:
         is_equilibrium: of the narrowed game.
-        bound: an error that no exact equilibrium of the whole game can beat, if the search has worked that out.
+        equilibrium_bound: an error that no exact equilibrium of the whole game can beat, if it was worked out.
     """
 
     policy: Floats
     stage: str
     history: tuple[Entry, ...] = ()
     is_equilibrium: bool = False
-    bound: float | None = None
+    equilibrium_bound: float | None = None
 
 
 def optimise(problem: Problem, context: Context, start: Floats | None = None) -> Outcome[Result]:
@@ -55,35 +55,35 @@ def optimise(problem: Problem, context: Context, start: Floats | None = None) ->
 
 
 def _results(problem: Problem, context: Context, start: Floats | None) -> Iterator[Result]:
-    """One search nearly always does. Where the narrowing may have been too bold, another follows."""
+    """One search nearly always does. Where the narrowing may have been too bold, up to two more follow."""
     is_alone = LoneAgent().applies(problem)
     hurried = LoneAgent(may_dawdle=not problem.model.dynamics.is_endless)
-    result = yield from _searched(problem, hurried, context, start)
+    result = yield from _through_the_chain(problem, hurried, context, start)
 
     # Narrowing can change what an agent has at stake: it turns on a near tie, which may fall the other way.
     if result.is_equilibrium and Incentives(problem.model, result.policy).breach(2 * problem.tolerance):
         stricter = replace(problem, tolerance=problem.tolerance / STRICTER)
-        result = yield from _searched(stricter, replace(hurried, near_ties=False), context, start)
+        result = yield from _through_the_chain(stricter, replace(hurried, near_ties=False), context, start)
         if is_alone:
             yield (result := result._replace(policy=contented(problem.model, result.policy, problem.tolerance)))
 
     # The error may be lower if the agent dawdles, which is an equilibrium if it still collects in the end.
     if is_alone and not hurried.may_dawdle and not _has_enough(problem, result):
-        second, stopped = last_of(_searched(problem, LoneAgent(), context, start))
+        second, stopped = last_of(_through_the_chain(problem, LoneAgent(), context, start))
         if second is not None:
-            yield _better(problem, result, second)._replace(bound=second.bound)
+            yield _better(problem, result, second)._replace(equilibrium_bound=second.equilibrium_bound)
         pass_on(stopped)
 
 
-def _searched(
+def _through_the_chain(
     problem: Problem, lone_agent: LoneAgent, context: Context, start: Floats | None
 ) -> Generator[Result, None, Result]:
-    """Even a search that is cut short has its answer lifted and completed."""
-    game = narrowed(problem, lone_agent)
-    standing, stopped = last_of(search(game, context, None if start is None else game.lower(start)))
+    """Narrow, search, lift and complete. Even a search that is cut short gets the last two."""
+    reduced = narrowed(problem, lone_agent)
+    standing, stopped = last_of(search(reduced, context, None if start is None else reduced.lower(start)))
     if standing is not None:
-        yield (result := _lifted(standing, game, is_finished=stopped == "finished"))
-        if len(others := np.setdiff1d(np.arange(problem.dynamics.n_states), game.states)):
+        yield (result := _lifted(standing, reduced, is_finished=stopped == "finished"))
+        if len(others := np.setdiff1d(np.arange(problem.dynamics.n_states), reduced.states)):
             with last_look():
                 policy, stopped_there = _completed(problem, result.policy, others, context)
             yield (result := result if policy is None else result._replace(policy=policy))
@@ -92,19 +92,19 @@ def _searched(
     return result
 
 
-def _lifted(standing: Standing, game: Reduced, is_finished: bool) -> Result:
+def _lifted(standing: Standing, reduced: Reduced, is_finished: bool) -> Result:
     """A search that was cut short has not yet seen to the policy's dust, and its bound may be weak."""
-    best, history = standing.best, tuple(_lifted_entry(entry, game) for entry in standing.history)
+    best, history = standing.best, tuple(_lifted_entry(entry, reduced) for entry in standing.history)
     if not is_finished:
-        return Result(game.lift(best.occupancies.policy), standing.stage, history)
-    bound = standing.bound if game.is_faithful else None
-    return Result(game.lift(best.policy), standing.stage, history, best.is_equilibrium, bound)
+        return Result(reduced.lift(best.occupancies.policy), standing.stage, history)
+    bound = standing.equilibrium_bound if reduced.is_faithful else None
+    return Result(reduced.lift(best.policy), standing.stage, history, best.is_equilibrium, bound)
 
 
-def _lifted_entry(entry: Entry, game: Reduced) -> Entry:
+def _lifted_entry(entry: Entry, reduced: Reduced) -> Entry:
     if isinstance(known := entry.regret_or_policy, float):
         return entry
-    return entry._replace(regret_or_policy=sp.csr_array(game.lift(known.toarray())))
+    return entry._replace(regret_or_policy=sp.csr_array(reduced.lift(known.toarray())))
 
 
 def _completed(problem: Problem, policy: Floats, others: Ints, context: Context) -> Outcome[Floats]:
@@ -114,7 +114,7 @@ def _completed(problem: Problem, policy: Floats, others: Ints, context: Context)
     values[others] = 0.0
     rest = Problem.of_any_equilibrium(subgame(whole, others, values), problem.tolerance)
     quietly = Context(context.plan._replace(knows_game=True), Solver(Clock()), silent)
-    found, stopped = last_of(_searched(rest, LoneAgent(near_ties=False), quietly, None))
+    found, stopped = last_of(_through_the_chain(rest, LoneAgent(near_ties=False), quietly, None))
     if found is None:
         return Outcome(None, stopped)
     policy = policy.copy()
@@ -124,7 +124,7 @@ def _completed(problem: Problem, policy: Floats, others: Ints, context: Context)
 
 def _or_policy_iteration(problem: Problem, result: Result | None) -> Result:
     """For a lone agent whose ties have not been put to the test. Its plain optimum is better than one that tempts."""
-    policy = contented(problem.model, best_policy(problem.model), problem.tolerance)
+    policy = contented(problem.model, plain_optimum(problem.model), problem.tolerance)
     return Result(policy, "dbcpi") if result is None else _better(problem, result, result._replace(policy=policy))
 
 

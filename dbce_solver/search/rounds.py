@@ -25,7 +25,7 @@ from dbce_solver.search.bounds import least_loss
 from dbce_solver.search.stages.allowance import MOST_WORK, allowance
 from dbce_solver.search.stages.attempt import Search
 from dbce_solver.search.stages.table import POLISHES, STAGES, Situation
-from dbce_solver.search.standing import Context, Searching, Standing
+from dbce_solver.search.standing import Context, Searching, Standing, in_order
 from dbce_solver.search.workers import WORK_DONE, Finding, Order, Workers
 from dbce_solver.tolerances import RELATIVE
 
@@ -49,13 +49,7 @@ def refine(standing: Standing, context: Context, start: Floats | None) -> Search
     with Workers(context.plan.jobs, context.solver.clock) as workers:
         if start is not None and not standing.best.is_enough:
             standing = yield from _Rounds(standing, workers, context).polish(start)
-        *earlier, last = problem.turns
-        for turn in earlier:
-            standing = yield from _Rounds(standing.judged_by(turn), workers, context).run()
-            if not standing.best.is_equilibrium:
-                return standing
-            last = standing.best.holding_its_error(last)
-        return (yield from _Rounds(standing.judged_by(last), workers, context).run())
+        return (yield from in_order(standing, problem.aim_by_aim, lambda each: _Rounds(each, workers, context).run()))
 
 
 def _magnified(leader: Candidate) -> Problem:
@@ -151,17 +145,17 @@ class _Rounds:
         self._clock.charge(finding.work)
 
     def _gap(self) -> float:
-        """How far the best policy's cost is above its bound, in its unit: a share of the steps, or of a range."""
+        """How far the best policy's cost is above what is good enough, as a share of the steps or of a range."""
         best = self._standing.best
         if not best.is_equilibrium:
             return math.inf
-        if Aim(best.cost, self._bound).is_met:
+        if Aim(best.cost, self._good_enough).is_met:
             return 0.0
-        return min((best.cost.value - self._bound) / best.cost.unit, 1.0)
+        return min((best.cost.value - self._good_enough) / best.cost.unit, 1.0)
 
     @cached_property
-    def _bound(self) -> float:
-        """It is first needed once there is an equilibrium."""
+    def _good_enough(self) -> float:
+        """The cost at which the search may stop. It is first needed once there is an equilibrium."""
         best = self._standing.best
         if best.problem.prefer is None:
             return best.problem.enough

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 from dbce_envs.model.checks import Floats
@@ -15,50 +16,49 @@ from dbce_solver.problem.estimate import Estimate
 from dbce_solver.problem.model import Model
 from dbce_solver.problem.problem import Problem
 from dbce_solver.runtime.lp import surviving
-from dbce_solver.search.bounds import Proof, least_of_what_is_left, proof_of_error
+from dbce_solver.search.bounds import Theory, least_of_what_is_left, theory_of
 from dbce_solver.search.exact.backward_induction import backward_induction
 from dbce_solver.search.reductions.chain import Reduced
 from dbce_solver.search.rounds import refine
-from dbce_solver.search.standing import Context, Searching, Standing
+from dbce_solver.search.standing import Context, Searching, Standing, in_order
 
 IDLE_ITERATIONS = 6
-"""The iterations without gain after which DBCPI hands over to the stages. From a given start, it takes no more."""
+"""The iterations without gain after which DBCPI hands over to the stages. A given start counts as the last gain."""
 
 SWEEPS_PER_HORIZON, MOST_SWEEPS = 3, 100
 """Of value iteration, for a rough Q. Three horizons of `1 / (1 - discount)` steps hold 95% of a value."""
 
 
-def search(game: Reduced, context: Context, start: Floats | None) -> Iterator[Standing]:
+def search(reduced: Reduced, context: Context, start: Floats | None) -> Iterator[Standing]:
     """Yield the standing after each policy that is found."""
-    problem = game.problem
+    problem = reduced.problem
     first = Candidate.of(problem, _first_policy(problem.model, context) if start is None else start)
     yield (standing := Standing(first, "dbcpi"))
 
-    proof = _proof(game, first.policy, context)
-    problem = replace(problem, enough=max(problem.enough, proof.bound))
-    standing = standing.judged_by(problem)._replace(bound=proof.bound if context.plan.refine else None)
-    if proof.minimax is not None:
-        for policy in (proof.minimax.minimax, proof.minimax.best):
+    bound, solved = _theory(reduced, first.policy, context)
+    problem = replace(problem, enough=max(problem.enough, bound))
+    standing = standing.judged_by(problem)._replace(equilibrium_bound=bound if context.plan.refine else None)
+    if solved is not None:
+        for policy in (solved.minimax, solved.best):
             first = Candidate.of(problem, policy)
             yield (standing := standing.after(first, "minimax", context))
-        if _is_the_last_word(first, proof.minimax.bound):
+        context.solver.clock.remaining()  # a bound that the deadline has cut short must not pass for the last word
+        if _is_the_last_word(first, solved.bound):
             yield _dusted(standing)
             return
 
-    # Ties are broken only after the search that would be made with no preference.
-    *earlier, last = [problem] if problem.is_capped else problem.turns
-    for turn in earlier:
-        standing = yield from _by_all_methods(standing.judged_by(turn), first, context, start)
-        last = standing.best.holding_its_error(last)
-    if not earlier or standing.best.is_equilibrium:
-        standing = yield from _by_all_methods(standing.judged_by(last), first, context, start)
+    # A tie-break must not worsen the error, so it follows the whole search that would be made without it. Under a cap,
+    # DBCPI serves both aims at once, as the paper's baseline does, and only the stages take them in order.
+    problems = [problem] if problem.is_capped else problem.aim_by_aim
+    standing = yield from in_order(standing, problems, partial(_by_all_methods, first, context, start))
     yield _dusted(standing)
 
 
-def _proof(game: Reduced, start: Floats, context: Context) -> Proof:
+def _theory(reduced: Reduced, start: Floats, context: Context) -> Theory:
+    """Plain DBCPI needs a bound only to know when to stop."""
     if context.plan.refine:
-        return proof_of_error(game, start, context.solver)
-    return Proof(least_of_what_is_left(game, context.solver))
+        return theory_of(reduced, start, context.solver)
+    return Theory(least_of_what_is_left(reduced, context.solver) if reduced.problem.enough < math.inf else -math.inf)
 
 
 def _is_the_last_word(best: Candidate, bound: float) -> bool:
@@ -68,17 +68,17 @@ def _is_the_last_word(best: Candidate, bound: float) -> bool:
     return best.is_equilibrium and is_least and (best.problem.prefer is None or not has_bystanders)
 
 
-def _by_all_methods(standing: Standing, first: Candidate, context: Context, start: Floats | None) -> Searching:
+def _by_all_methods(first: Candidate, context: Context, start: Floats | None, standing: Standing) -> Searching:
     """Backward induction if it fits, then DBCPI from its answer or else from the `first` policy, then the stages."""
     problem = standing.best.problem
     model, here = problem.model, Candidate(problem, first.estimate)
-    if _is_one_program(problem):
+    if _needs_no_stages(problem):
         context = context._replace(plan=context.plan._replace(refine=False))
     plan, solver, progress = context
 
     if plan.refine and len(model.deciders) > 1 and not model.has_fixed_gains and model.dynamics.is_acyclic:
         with surviving("Backward induction"):
-            costs = Candidate(problem.turns[0], first.estimate).step_costs()
+            costs = Candidate(problem.aim_by_aim[0], first.estimate).step_costs()
             here = Candidate.of(problem, backward_induction(model, costs, solver))
             yield (standing := standing.after(here, "backward_induction", context))
             if here.is_enough:
@@ -102,8 +102,11 @@ def _by_all_methods(standing: Standing, first: Candidate, context: Context, star
     return standing
 
 
-def _is_one_program(problem: Problem) -> bool:
-    """If nobody can disobey, the stages have nothing to add to a convex fixed-Q problem in one chain."""
+def _needs_no_stages(problem: Problem) -> bool:
+    """If nobody can disobey, the fixed-Q problem is the whole problem. Stages only help where it is not convex.
+
+    In the long run it is solved locally, but from the optimum under a discount that is all but 1.
+    """
     is_convex = problem.error.is_convex and len(problem.objective.quantities.measures) == 1
     return is_convex and not problem.model.deviations.n_rows
 

@@ -1,6 +1,6 @@
 """How a search is to run, and where it stands."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import NamedTuple
 
 import scipy.sparse as sp
@@ -15,7 +15,8 @@ class Plan(NamedTuple):
     """How hard to search. The first fields are those of `solve`.
 
     Attributes:
-        knows_game: whether the model is the game that the answer will be judged in, so that its regrets are true.
+        knows_game: whether the model is the game that the answer will be judged in, be that a table or an estimate.
+            Only then do the search's regrets and bounds hold for the answer. A bonus or imposed play makes it another.
     """
 
     max_iterations: int = 40
@@ -48,13 +49,13 @@ class Standing(NamedTuple):
     """The `best` policy so far, the `stage` that found it, and the `history` of all that were found.
 
     Attributes:
-        bound: an error that no equilibrium of the searched game can beat, once all that can be proved has been.
+        equilibrium_bound: an error that no equilibrium of the searched game can beat, if that has been worked out.
     """
 
     best: Candidate
     stage: str
     history: tuple[Entry, ...] = ()
-    bound: float | None = None
+    equilibrium_bound: float | None = None
 
     def after(self, found: Candidate, stage: str, context: Context) -> "Standing":
         """With one more policy, which may be the best."""
@@ -70,3 +71,12 @@ class Standing(NamedTuple):
 
 Searching = Generator[Standing, None, Standing]
 """A part of the search. It yields each new standing, in case it is cut short, and returns the last."""
+
+
+def in_order(standing: Standing, problems: list[Problem], part: Callable[[Standing], Searching]) -> Searching:
+    """Run a `part` of the search on each of a problem's `aim_by_aim`. The error of one is the next one's limit."""
+    standing = yield from part(standing.judged_by(problems[0]))
+    for problem in problems[1:]:
+        if standing.best.is_equilibrium:
+            standing = yield from part(standing.judged_by(standing.best.holding_its_error(problem)))
+    return standing

@@ -26,7 +26,7 @@ from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.sampling.player import with_bonus
 from dbce_solver.search.standing import Entry
 from dbce_solver.solution import ConvergenceWarning, Iteration, Settings, Solution
-from dbce_solver.solving.findings import USE_THE_TABLE
+from dbce_solver.solving.advice import USE_THE_TABLE
 
 GRACE = 2.0
 """The seconds for certifying a run that was cut short; or a quarter of the time limit, if that is more."""
@@ -58,7 +58,7 @@ class Draft(NamedTuple):
     equilibrium_bound: float | None = None
 
 
-class Findings(NamedTuple):
+class Account(NamedTuple):
     """What has been worked out of the policy so far."""
 
     status: Status = "unconverged"
@@ -84,7 +84,7 @@ def finish(
         equilibrium_bound=draft.equilibrium_bound,
     )
     with within(_seconds_to_certify(draft.stopped, clock)):
-        found = last_of(_findings(certificate, draft, algorithm)).value or Findings()
+        found = last_of(_accounts(certificate, draft, algorithm)).value or Account()
 
     status = found.status
     reason = " ".join([*found.sentences, *slips(game, requirement), *_remarks(draft, status, algorithm)])
@@ -108,14 +108,14 @@ def finish(
     )
 
 
-def _findings(certificate: Certificate, draft: Draft, algorithm: Algorithm) -> Iterator[Findings]:
-    """Yield them as they grow, with the most important first."""
+def _accounts(certificate: Certificate, draft: Draft, algorithm: Algorithm) -> Iterator[Account]:
+    """Yield the account as it grows, with the most important first."""
     game, tolerance, prefer = draft.game, draft.settings.tolerance, draft.settings.prefer
     if algorithm.is_imposed:
         status, verdict = verdict_on_a_plan(certificate, tolerance)
     else:
         status, verdict = judged(certificate, tolerance, algorithm.cap, draft.evidence)
-    yield (found := Findings(status, (verdict,)))
+    yield (found := Account(status, (verdict,)))
 
     opening = "" if draft.evidence is None else "In the estimated game: "
     limits = [opening + sentence for sentence in on_limits(certificate, algorithm.is_imposed)]

@@ -36,7 +36,7 @@ def _from_the_table(request: Request, draft: Draft, context: Context) -> Iterato
     with context.solver.clock.deadline():
         found, stopped = optimise(request.problem(posed, model), context, request.algorithm.start)
     if found is not None:
-        bound = found.bound if request.plan.knows_game else None
+        bound = found.equilibrium_bound if request.plan.knows_game else None  # else it is of another game
         yield draft._replace(policy=found.policy, stage=found.stage, history=found.history, equilibrium_bound=bound)
     pass_on(stopped)
 

@@ -19,7 +19,7 @@ from dbce_solver.problem.correlated import Correlated
 from dbce_solver.problem.deviations import Deviations
 from dbce_solver.problem.estimate import Estimate
 from dbce_solver.problem.model import Model
-from dbce_solver.runtime.clock import Clock, Outcome, Progress, in_time, last_of, within
+from dbce_solver.runtime.clock import LAST_LOOK, Clock, Outcome, Progress, in_time, last_of, within
 from dbce_solver.runtime.lp import Solver, surviving
 from dbce_solver.runtime.pools import pinned
 from dbce_solver.sampling.budget import BATCHED_STEPS, SINGLE_STEPS, TRIAL_SHARE, Budget
@@ -35,12 +35,9 @@ from dbce_solver.sampling.td import TemporalDifference
 from dbce_solver.sampling.trial import evidence_of, tested
 from dbce_solver.search.standing import Entry
 from dbce_solver.solution import DefaultSteps, Settings
-from dbce_solver.solving import findings
+from dbce_solver.solving.advice import USE_THE_TABLE, advice_on_steps
 from dbce_solver.solving.finish import Draft
 from dbce_solver.sources import Source, env_of, game_of, is_bare, may_differ
-
-LAST_LOOK = 1.0
-"""The seconds that a run which is cut short has to weigh its steps."""
 
 
 def sampled(request: Request, settings: Settings, source: Source, clock: Clock, progress: Progress) -> Draft:
@@ -50,11 +47,11 @@ def sampled(request: Request, settings: Settings, source: Source, clock: Clock, 
             if budget.sampler.pairs > budget.total:
                 raise ValueError(
                     f"{budget.total:,} steps cannot try each of this game's {budget.sampler.pairs:,} state-action "
-                    f"pairs. Raise max_steps. {findings.USE_THE_TABLE}"
+                    f"pairs. Raise max_steps. {USE_THE_TABLE}"
                 )
         settings = replace(settings, max_steps=budget.total if budget.is_given else DefaultSteps(budget.total))
         searcher = _searcher(request, budget, progress)
-        return _draft(searcher, settings, learn(searcher, budget, searcher.rng), findings.advice)
+        return _draft(searcher, settings, learn(searcher, budget, searcher.rng), advice_on_steps)
 
 
 def td(request: Request, settings: Settings, source: Source, clock: Clock, progress: Progress) -> Draft:

@@ -1,4 +1,4 @@
-"""A reduction says whether it applies, reduces a problem, and lifts the answer back. A chain does so for several."""
+"""A reduction says whether it applies, and gives a `Reduced` problem, which lifts an answer back. So does a chain."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ from dbce_solver.search.reductions.part import Part
 
 
 class Reduced(NamedTuple):
-    """A problem whose equilibria are equilibria of a larger one.
+    """A problem whose equilibria are equilibria of a larger one, but for near ties and endless play; see the `driver`.
 
     Attributes:
         parts: each is a part of the game before it, and the last is the problem's own.

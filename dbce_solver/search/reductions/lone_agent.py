@@ -17,7 +17,6 @@ from dbce_solver.chains.planning import optimum
 from dbce_solver.problem.incentives import Incentives, is_proved_best
 from dbce_solver.problem.kind import Obedient
 from dbce_solver.problem.model import Model
-from dbce_solver.problem.objective import Objective
 from dbce_solver.problem.problem import Problem
 from dbce_solver.search.reductions.chain import Reduced, Reduction, ruling_out
 from dbce_solver.tolerances import LONGEST_PLAY, ROUNDING
@@ -51,7 +50,7 @@ class LoneAgent(Reduction):
         return game._replace(problem=obeyed, is_faithful=self.near_ties and self.may_dawdle and _is_proved(model))
 
 
-def best_policy(model: Model) -> Floats:
+def plain_optimum(model: Model) -> Floats:
     """Policy iteration's answer."""
     (agent,) = model.deciders
     return optimum(model.dynamics, model.rescaled().rewards[:, :, agent], model.dynamics.allowed).chain.policy
@@ -89,16 +88,15 @@ def _without_dawdling(model: Model, optimal: Bools, costs: Floats) -> Bools:
 
 def _costs_of_states(problem: Problem) -> Floats:
     """`(S,)`: the slope of the error where all play is alike."""
-    objective = Objective.of(problem.error)
-    slope = objective.epigraph(objective.x).slopes_of_aims(objective.x)
-    return np.asarray(objective.quantities.rough_costs(slope, problem.error.mass).mean(axis=(1, 2)))
+    error = problem.error
+    return np.asarray(error.quantities.rough_costs(error.slope[None], error.mass).mean(axis=(1, 2)))
 
 
 def _is_proved(model: Model) -> bool:
     """Over very long play, policy iteration can miss the best actions."""
     if model.dynamics.mass < LONGEST_PLAY:
         return True
-    return is_proved_best(model.dynamics, model.rewards[:, :, model.deciders[0]], best_policy(model))
+    return is_proved_best(model.dynamics, model.rewards[:, :, model.deciders[0]], plain_optimum(model))
 
 
 def contented(model: Model, policy: Floats, tolerance: float) -> Floats:

@@ -7,7 +7,7 @@ from dbce_solver.chains.planning import optimum
 from dbce_solver.problem.model import Model
 from dbce_solver.problem.problem import Problem
 from dbce_solver.search.reductions.chain import Reduced, Reduction, ruling_out
-from dbce_solver.tolerances import LONGEST_PLAY
+from dbce_solver.tolerances import LONGEST_PLAY, LP_TOLERANCE
 
 RUINOUS = 3.0
 """How far, in ranges of the ordinary rewards, an action must fall short whatever anyone does, to be left out."""
@@ -38,7 +38,7 @@ def without_ruinous(model: Model) -> Bools:
             rewards, own = scaled.rewards[:, :, agent], deviations.grid(usable, agent)
             hopes = deviations.grid(optimum(dynamics, rewards, usable).q, agent).max(axis=(1, 3))
             secure = _secure(model, rewards, usable, agent, hopes)
-            own &= (hopes >= secure - RUINOUS - 1e-9 * np.abs(secure))[:, None, :, None]
+            own &= (hopes >= secure - RUINOUS - LP_TOLERANCE * np.abs(secure))[:, None, :, None]
         if np.count_nonzero(usable) == before:
             return usable
 

@@ -81,7 +81,12 @@ STAGES = (
         lambda now: now.takes_turns or (now.has_certain_moves and now.is_small),
     ),
     Stage("homotopy", homotopy.run, homotopy.forecast, lambda now: not (now.is_local or now.has_equilibrium)),
-    Stage("interior_point", interior_point.run, interior_point.forecast, lambda now: now.is_small or not now.has_equilibrium),
+    Stage(
+        "interior_point",
+        interior_point.run,
+        interior_point.forecast,
+        lambda now: now.is_small or not now.has_equilibrium,
+    ),
 )
 """A gradient is the surest way to a low error. A first equilibrium comes sooner from restarts in a game like a grid,
 from the homotopy in a local game, and from the walks or the homotopy in a game of turns."""

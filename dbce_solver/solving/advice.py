@@ -9,7 +9,7 @@ from dbce_solver.sampling.choice import Choice
 USE_THE_TABLE = 'This game has a table, which --method exact (in Python, method="exact") solves without sampling.'
 
 
-def advice(choice: Choice, rng: np.random.Generator) -> str | None:
+def advice_on_steps(choice: Choice, rng: np.random.Generator) -> str | None:
     """For a run whose steps leave an equilibrium in doubt; None if they are not at fault."""
     seen = choice.seen
     if choice.hidden or not (seen.is_sufficient and seen.tally.is_random):
