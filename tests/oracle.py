@@ -81,20 +81,21 @@ def deciders(game):
     return {key[1] for key in regret_rows(game, game.rewards)}
 
 
-def best_reply(game, policy, agent):
+def best_reply(game, policy, agent, least_gain=1e-12):
     """The joint policy that results when an agent disobeys in its best way, by improving one reply at a time."""
     joint = np.moveaxis(np.arange(game.n_joint_actions).reshape(game.action_counts), agent, 0)
     having, played = joint.reshape(len(joint), -1), policy
-    replies = np.tile(np.arange(len(having)), (game.n_states, 1))
+    replies, seen = np.tile(np.arange(len(having)), (game.n_states, 1)), set()
     while True:
-        q, before = evaluate(game, played)[2][:, :, agent], replies.copy()
+        q = evaluate(game, played)[2][:, :, agent]
+        seen.add(replies.tobytes())
         played = np.zeros(policy.shape)
         for s, told in np.ndindex(replies.shape):
             worth = np.where(game.allowed[s, having].any(axis=1), q[s, having] @ policy[s, having[told]], -np.inf)
-            if worth.max() > worth[replies[s, told]] + 1e-12 * (1 + abs(worth.max())):
+            if worth.max() > worth[replies[s, told]] + least_gain * (1 + abs(worth.max())):
                 replies[s, told] = worth.argmax()
             played[s, having[replies[s, told]]] += policy[s, having[told]]
-        if np.array_equal(replies, before):
+        if replies.tobytes() in seen:
             return played
 
 
@@ -107,11 +108,18 @@ def reach(moves):
 
 
 def is_equilibrium(game, policy, tolerance=1e-6, rounding=1e-11):
-    """The definition, state by state. A gain from disobeying throughout below `rounding` of the values is none."""
+    """The definition, state by state. A gain from disobeying throughout below `rounding` of the values is none.
+
+    The best way to disobey may lead by less than 1e-12 and yet have far more at stake, so a failure gets a finer look.
+    """
+    return any(_is_equilibrium(game, policy, tolerance, rounding, least_gain) for least_gain in (1e-12, 0.0))
+
+
+def _is_equilibrium(game, policy, tolerance, rounding, least_gain):
     values, once = evaluate(game, policy)[1], regrets(game, policy)
     concerned = (game.initial > 0) @ reach((dense(game) * game.allowed[:, :, None]).sum(axis=1))
     for agent in range(game.n_agents):
-        plays = policy, best_reply(game, policy, agent)
+        plays = policy, best_reply(game, policy, agent, least_gain)
         chains, paid = [(play[:, :, None] * dense(game)).sum(axis=1) for play in plays], game.rewards[:, :, agent]
         gains = evaluate(game, plays[1])[1][:, agent] - values[:, agent]
         for s in np.flatnonzero(concerned & (gains > rounding * (1 + np.abs(values[:, agent])))):

@@ -20,7 +20,7 @@ from dbce_solver.fixed_q.trust_region import Step, descent
 from dbce_solver.problem.objective import Epigraph, Objective
 from dbce_solver.problem.quantities import Occupancies
 from dbce_solver.runtime.lp import Program, Solver
-from dbce_solver.tolerances import DUST, LP_TOLERANCE, RELATIVE, UNVISITED
+from dbce_solver.tolerances import LP_TOLERANCE, RELATIVE, UNVISITED
 
 MOST_STEPS, MOST_VERTICES = 40, 8
 """Of one descent, and the most new vertices in one step."""
@@ -67,7 +67,8 @@ class Linearised:
         if cost.value <= enough + least_gain or radius < RELATIVE:
             return None
         policy, promise = self._proposal(here, radius)
-        if promise < least_gain and _is_alike(policy, here.policy):
+        # A step that promises nothing may still improve the play in states that are not visited.
+        if promise < least_gain and np.abs(policy - here.policy).max() < 10 * RELATIVE:
             return None
         there = self._at(self._within_the_limits(policy))
         is_within = all(own.value <= cap + own.precision / 3 for own, cap in there.objective.limits)
@@ -127,9 +128,3 @@ class Linearised:
         weights, unit = answer.x[shares] / sizes, float(penalty.aim_units[-1])
         promise = -float(answer.x[penalty.changes] @ epigraph.cost) * unit
         return Mix(np.append(1 - weights.sum(), weights), penalty.prices(answer, unit).pieces, promise)
-
-
-def _is_alike(policy: Floats, last: Floats) -> bool:
-    """A step that promises nothing may still clear a trace, or improve the play in states that are not visited."""
-    clears_a_trace = ((policy < DUST) & (last >= DUST)).any()
-    return bool(np.abs(policy - last).max() < 10 * RELATIVE and not clears_a_trace)
