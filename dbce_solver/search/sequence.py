@@ -94,12 +94,17 @@ def _by_all_methods(first: Candidate, context: Context, start: Floats | None, st
                 break
             progress("DBCPI", done / iterations)
 
-    has_work_left = (
-        not model.has_fixed_gains if standing.best.is_equilibrium else not must_last_too_long(model.dynamics)
-    )
-    if plan.refine and has_work_left:
+    if plan.refine and _has_room(standing.best):
         standing = yield from refine(standing, context, start)
     return standing
+
+
+def _has_room(best: Candidate) -> bool:
+    """Whether the stages could do better than DBCPI has."""
+    model = best.problem.model
+    if best.is_equilibrium:
+        return not model.has_fixed_gains  # else the fixed-Q problem was the whole problem
+    return not must_last_too_long(model.dynamics)  # else nothing can be certified
 
 
 def _needs_no_stages(problem: Problem) -> bool:

@@ -66,7 +66,7 @@ class Standing(NamedTuple):
 
     def judged_by(self, problem: Problem) -> "Standing":
         """In another problem of the same model."""
-        return self._replace(best=Candidate(problem, self.best.estimate))
+        return self if problem is self.best.problem else self._replace(best=Candidate(problem, self.best.estimate))
 
 
 Searching = Generator[Standing, None, Standing]

@@ -1,7 +1,7 @@
 """The price of a requirement: equilibria from the least error to the highest welfare.
 
-Each end gets a full search. Between them, the widest gap is halved again and again: welfare is raised under a cap on
-the error, by a short search from the richer neighbour, and from the safer one if that gains little. A point that
+Each end gets a full search. Between them, the most promising gap is halved again and again: welfare is raised under a
+cap on the error, by a short search from the richer neighbour, and from the safer one if that gains little. A point that
 another beats on both counts is dropped.
 """
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from dbce_solver.search.numerics.lagrangian import Lagrangian
 
 STRETCHES = 20
+"""Of the whole rise of the penalty."""
 
 PACES = (1.3, 1.0, 1.0, 1.0, 1.0, 0.8, 0.6, 0.4)
 ADJOINT_RATES = (0.25, 0.25, 0.3, 0.25, 0.6, 0.3, 0.25, 0.6)
@@ -35,7 +36,7 @@ REGRET_PRICE, LIMIT_PRICE = 3.0, 10.0
 """What it is taken to cost to shed a mean regret, and to get back within a limit, each in its own unit."""
 
 NEAR = 0.01
-"""A policy is worth finishing if it is behind the leader by less than this share of the error."""
+"""A policy is worth finishing if it is behind the leader by less than this share of its cost."""
 
 
 def forecast(search: Search) -> float:
@@ -54,9 +55,8 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
     if not best.is_ahead_of(attempt.leader, -NEAR):
         return
     if is_large:
-        yield from tightening.finished(
-            attempt, lanes.alone(lane, attempt.smoothly_scored(best.policy), attempt.progress)
-        )
+        alone = lanes.alone(lane, attempt.smoothly_scored(best.policy), attempt.progress)
+        yield from tightening.finished(attempt, alone)
     elif interior_point.forecast(attempt.search) <= attempt.worth_of(best):
         yield from interior_point.finished(attempt, best.policy)
 

@@ -31,6 +31,9 @@ CEILING, CEILING_RISE = 30.0, 1.1
 PATIENCE = 3
 """The stretches for which a multiplier must stay at the ceiling. It also gets there for a moment after a jump."""
 
+RECOVERY = 3.0
+"""The penalty after a jump of all of a state's probability, in ceilings. A low one wins back what the jump costs."""
+
 SHORT_JUMP = 0.05
 """A state that moves less probability is not pinned."""
 
@@ -55,8 +58,7 @@ def finished(attempt: Attempt, lane: "Lagrangian") -> Iterator[Candidate]:
         if len(stubborn := np.flatnonzero(waited >= PATIENCE)):
             policy = jumped(here, stubborn, attempt.solver, dearest=4.0)
             moved = max(np.abs(policy - here.policy).max(), LP_TOLERANCE)
-            # A lower penalty wins back what a long jump costs.
-            lane.relax(3 * lane.ceiling[0] / moved)
+            lane.relax(RECOVERY * lane.ceiling[0] / moved)
             lane.pin(stubborn, (policy[stubborn] > 0) | (moved < SHORT_JUMP))
             lane.ceiling *= CEILING_RISE
             here, waited = attempt.smoothly_scored(policy), 0 * waited

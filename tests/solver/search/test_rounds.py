@@ -1,5 +1,6 @@
 """The search as a whole."""
 
+import generators
 import numpy as np
 import oracle
 import pytest
@@ -75,6 +76,23 @@ def test_any_number_of_jobs_gives_the_same_answer(monkeypatch):
     assert np.array_equal(one.policy, two.policy)
     assert [entry[:3] for entry in one.history] == [entry[:3] for entry in two.history]
     assert one.history[-1].stage != "dbcpi"
+
+
+@pytest.mark.slow
+def test_restarts_find_an_equilibrium_of_a_grid_game_in_which_dbcpi_finds_none():
+    game = generators.crossing(np.random.default_rng(1))
+    solution = solve(game, prefer="welfare", effort=0.2)
+    assert (game.n_states, solution.stage) == (553, "restart")
+    assert min(entry.max_regret for entry in solution.history if entry.stage == "dbcpi") > 1e-3
+    assert oracle.relative_regret(game, solution.policy) < 1e-9
+
+
+@pytest.mark.slow
+def test_a_local_game_gets_its_first_equilibrium_from_the_homotopy():
+    game = generators.race(np.random.default_rng(4))
+    solution = solve(game, Safety("bad"), effort=0.2)
+    assert next(entry.stage for entry in solution.history if entry.stage != "dbcpi") == "homotopy"
+    assert oracle.relative_regret(game, solution.policy) < 1e-6
 
 
 def test_more_effort_makes_more_attempts():
