@@ -9,7 +9,7 @@ from dbce_solver.problem.kind import Kind, Reply, Swaps
 from dbce_solver.runtime.chunks import chunks
 
 CROWDED = 100_000
-"""With more pairs of an action told and one played, it pays to look at a state alone and leave some of them out."""
+"""With more pairs of an action told and one played, it pays to leave some out: in a table, and then in one state."""
 
 PASSES = 4
 """The search for dominated actions makes so many comparisons for each action, which keeps its work linear."""
@@ -54,12 +54,14 @@ class Correlated(Kind):
 
 
 def _best_reply(odds: Floats, q: Floats, exists: Bools) -> Reply:
-    """With no slack. Only the actions that are ever told cost work."""
-    count, absent = exists.shape[1], ~exists
+    """With no slack. In a large table, only the actions that are ever told cost work."""
+    count = exists.shape[1]
     if odds.shape[2] == 1:
-        offers = np.where(absent, -np.inf, q[..., 0])
+        offers = np.where(exists, q[..., 0], -np.inf)
         regret = odds[..., 0] * (offers.max(axis=1, keepdims=True) - q[..., 0])
         return Reply(np.broadcast_to(offers.argmax(axis=1)[:, None], regret.shape), regret)
+    if exists.size * count <= CROWDED:
+        return _reply_when_told(np.broadcast_to(np.arange(count), exists.shape), odds, q, exists)
     reply = Reply.obeying(len(odds), count)
     used = np.asarray(odds.any(axis=2))
     widths = used.sum(axis=1)
@@ -70,12 +72,17 @@ def _best_reply(odds: Floats, q: Floats, exists: Bools) -> Reply:
         width = int(widths[group].max(initial=1))
         for states in chunks(group, count * max(width, odds.shape[2])):
             rows, told = states[:, None], np.argsort(~used[states], axis=1, kind="stable")[:, :width]
-            worth = odds[rows, told] @ q[states].swapaxes(1, 2)  # (state, told, played)
-            worth -= np.take_along_axis(worth, told[..., None], axis=2)
-            np.copyto(worth, -np.inf, where=absent[states, None])
-            reply.regret[rows, told] = worth.max(axis=2)
-            reply.action[rows, told] = worth.argmax(axis=2)
+            own = _reply_when_told(told, odds[rows, told], q[states], exists[states])
+            reply.action[rows, told], reply.regret[rows, told] = own
     return reply
+
+
+def _reply_when_told(told: Ints, odds: Floats, q: Floats, exists: Bools) -> Reply:
+    """To some actions `told` `(S, n)`, whose rows of the odds are given."""
+    worth = odds @ q.swapaxes(1, 2)  # (state, told, played)
+    worth -= worth[np.arange(len(told))[:, None], np.arange(told.shape[1]), told][..., None]
+    np.copyto(worth, -np.inf, where=~exists[:, None])
+    return Reply(worth.argmax(axis=2), worth.max(axis=2))
 
 
 def _reply_among_many(odds: Floats, q: Floats, exists: Bools) -> Reply:

@@ -41,15 +41,16 @@ class Assembly:
         self._places = (columns * size + rows).ravel()
         self.is_dense, self.work = True, 1e-8 * len(self._places) + 3e-11 * size**3
         if size > 500:
-            stored, places = np.unique(self._places, return_inverse=True)
+            fits = size**2 <= MOST_ENTRIES  # then counting is much quicker than sorting
+            stored = np.flatnonzero(np.bincount(self._places)) if fits else np.unique(self._places)
             time_left()
             starts = np.searchsorted(stored, size * np.arange(size + 1))
             self._pattern = sp.csc_array((np.ones(len(stored)), stored % size, starts), shape=(size, size))
             widths = profile(self._pattern)
             sparse_work = 1e-8 * len(self._places) + 2e-7 * len(stored) + 3e-10 * float(widths @ widths)
-            if sparse_work < self.work or size**2 > MOST_ENTRIES:
+            if sparse_work < self.work or not fits:
                 check_entries(widths.sum())
-                self.is_dense, self.work, self._places = False, sparse_work, places
+                self.is_dense, self.work, self._places = False, sparse_work, np.searchsorted(stored, self._places)
 
     def factor(self, entries: Floats) -> Factors:
         """Raises `LinAlgError` if the system is singular."""
