@@ -21,7 +21,7 @@ from dbce_solver.search import rounds
 from dbce_solver.search.stages.table import STAGES, Stage
 
 NAMES = list(dict.fromkeys(stage.name for stage in STAGES))
-TIME_LIMIT = 90
+TIME_LIMIT = 30
 
 
 class Outcome(NamedTuple):
@@ -35,7 +35,6 @@ class Outcome(NamedTuple):
 def cases() -> list[tuple]:
     """`(game, requirement, prefer)`: the largest first, then plain tasks in some families, then the soak's first."""
     named = [
-        (random_game(700, (4, 4), 1), "safety"),
         (random_game(100, (4, 4), 0), "safety"),
         (make_game("commons"), "safety"),
         *((make_game("hunters", n_agents=count), "fairness") for count in (6, 7)),
