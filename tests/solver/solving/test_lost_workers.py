@@ -12,7 +12,8 @@ from marks import slow_after
 from sealed import Sealed
 
 from dbce_envs import Simulator
-from dbce_solver import DensityTarget, bench, pools, solve
+from dbce_solver import DensityTarget, bench, solve
+from dbce_solver.runtime import pools
 from dbce_solver.sampling.crew import NoWorkersLeftWarning
 from dbce_solver.search import workers
 
