@@ -54,7 +54,7 @@ class Situation(NamedTuple):
     @property
     def is_like_a_grid(self) -> bool:
         """Such a game has many pure equilibria."""
-        return self.has_certain_moves and self.has_more_states_than_moves and not (self.is_small or self.takes_turns)
+        return self.has_certain_moves and self.has_more_states_than_moves and not self.is_small
 
 
 class Stage(NamedTuple):
