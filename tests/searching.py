@@ -14,7 +14,7 @@ from dbce_solver.problem.terms import Distance
 from dbce_solver.runtime.clock import Clock, silent
 from dbce_solver.runtime.lp import Solver
 from dbce_solver.search.reductions.packing import Packing
-from dbce_solver.search.stages.attempt import Attempt, Search
+from dbce_solver.search.stages.attempt import Attempt, Survey
 
 seeds = st.integers(0, 10**6)
 
@@ -42,4 +42,4 @@ def scored(model, policy, weights, prefer=None):
 
 
 def attempt_at(leader):
-    return Attempt(Search(leader.problem), leader, 0, 1.0, np.random.default_rng(0), Solver(Clock()), silent)
+    return Attempt(Survey(leader.problem), leader, 0, 1.0, np.random.default_rng(0), Solver(Clock()), silent)

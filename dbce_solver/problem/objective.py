@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.problem.quantities import Occupancies, Quantities
+from dbce_solver.problem.quantities import Occupancies, Quantities, places
 from dbce_solver.problem.sums import Sum
 
 
@@ -154,16 +154,15 @@ class Objective:
 
     def epigraph(self, x: Floats) -> Epigraph:
         """Pieces that are right around `x`, in the units that the aims have where the objective is taken."""
-        slopes, offsets, aims, first = [], [], [], 0
-        for k, (aim, own) in enumerate(self._by_aim(x)):
-            for term, argument in aim.sum.by_term(own):
-                slope, offset = term.pieces(argument)
-                spread = np.zeros((len(slope), len(x)))
-                spread[:, first : first + len(argument)] = slope / aim.sum.unit
-                slopes.append(spread)
-                offsets.append(offset / aim.sum.unit)
-                aims.append(k)
-                first += len(argument)
+        terms = [(k, term) for k, aim in enumerate(self.aims) for term in aim.sum.terms]
+        slopes, offsets, aims = [], [], []
+        for (k, term), own in zip(terms, places(term.quantities.size for _, term in terms), strict=True):
+            unit, (slope, offset) = self.aims[k].sum.unit, term.pieces(x[own])
+            spread = np.zeros((len(slope), len(x)))
+            spread[:, own] = slope / unit
+            slopes.append(spread)
+            offsets.append(offset / unit)
+            aims.append(k)
         owners = np.repeat(np.arange(len(aims)), [len(own) for own in offsets])
         caps = np.array([aim.enough / aim.sum.unit for aim in self.aims])
         return Epigraph(np.vstack(slopes), np.concatenate(offsets), owners, np.array(aims), caps)
@@ -179,8 +178,5 @@ class Objective:
         )
 
     def _by_aim(self, x: Floats) -> Iterator[tuple[Aim, Floats]]:
-        first = 0
-        for aim in self.aims:
-            last = first + len(aim.sum.x)
-            yield aim, x[first:last]
-            first = last
+        own = places(len(aim.sum.x) for aim in self.aims)
+        return ((aim, x[place]) for aim, place in zip(self.aims, own, strict=True))

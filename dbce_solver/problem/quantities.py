@@ -6,9 +6,10 @@ A label's density is one, and so is an agent's return. Under one measure they ar
 `density * policy`. A *price* on each quantity is therefore a cost of each step.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -116,9 +117,9 @@ class Quantities:
     def costs(self, prices: Floats) -> dict[Measure, Floats]:
         """For prices `(P, n)`: what each step costs in each measure, as `(S, A, P)` or, if it can be, `(S, 1, P)`."""
         costs = {measure: np.zeros((self.blocks[0].n_states, 1, len(prices))) for measure in self.measures}
-        for block, own in self.by_block(prices):
-            if own.any():
-                costs[block.measure] = costs[block.measure] + block.costs(own)
+        for block, own in zip(self.blocks, self._places, strict=True):
+            if prices[:, own].any():
+                costs[block.measure] = costs[block.measure] + block.costs(prices[:, own])
         return costs
 
     def rough_costs(self, prices: Floats, mass: float) -> Floats:
@@ -137,14 +138,6 @@ class Quantities:
             gradient += (chain.density + floor)[:, None, None] * chain.q(np.broadcast_to(costs, gradient.shape))
         return gradient
 
-    def by_block(self, prices: Floats) -> Iterator[tuple[Features, Floats]]:
-        """Each block, with its own columns of the prices `(P, n)`."""
-        first = 0
-        for block in self.blocks:
-            last = first + block.table.shape[0]
-            yield block, prices[:, first:last]
-            first = last
-
     def meant(self, dynamics: Dynamics, policy: Floats) -> Floats:
         """The policy that the search means: without its dust, if play can last long enough for that to decide it."""
         is_smooth = all(measure.is_smooth(dynamics) for measure in self.measures)
@@ -153,3 +146,12 @@ class Quantities:
     def within(self, states: Ints, pairs: Ints) -> "Quantities":
         """The same in a game of these states alone, whose joint actions stand for these `pairs` of the whole."""
         return Quantities(tuple(block.within(states, pairs) for block in self.blocks))
+
+    @cached_property
+    def _places(self) -> list[slice]:
+        return places(block.table.shape[0] for block in self.blocks)
+
+
+def places(sizes: Iterable[int]) -> list[slice]:
+    """Where parts of these sizes stand, in a vector that has each in turn."""
+    return [slice(first, last) for first, last in pairwise(accumulate(sizes, initial=0))]

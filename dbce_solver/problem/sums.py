@@ -10,7 +10,7 @@ import numpy as np
 from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.chains.dynamics import Chain, Dynamics
 from dbce_solver.problem.measures import DISCOUNTED
-from dbce_solver.problem.quantities import Occupancies, Quantities
+from dbce_solver.problem.quantities import Occupancies, Quantities, places
 from dbce_solver.problem.terms import Distance, Scale, Term
 from dbce_solver.tolerances import FINEST, TOLERANCE
 
@@ -62,11 +62,8 @@ class Sum:
 
     def by_term(self, x: Floats) -> Iterator[tuple[Term, Floats]]:
         """Each term, with its own part of `x`."""
-        first = 0
-        for term in self.terms:
-            last = first + term.quantities.size
-            yield term, x[first:last]
-            first = last
+        own = places(term.quantities.size for term in self.terms)
+        return ((term, x[place]) for term, place in zip(self.terms, own, strict=True))
 
     @cached_property
     def quantities(self) -> Quantities:

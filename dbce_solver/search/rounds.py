@@ -23,7 +23,7 @@ from dbce_solver.problem.quantities import Occupancies
 from dbce_solver.runtime.clock import last_look, pass_on
 from dbce_solver.search.bounds import least_loss
 from dbce_solver.search.stages.allowance import MOST_WORK, allowance
-from dbce_solver.search.stages.attempt import Search
+from dbce_solver.search.stages.attempt import Survey
 from dbce_solver.search.stages.table import POLISHES, STAGES, Situation
 from dbce_solver.search.standing import Context, Searching, Standing, in_order
 from dbce_solver.search.workers import WORK_DONE, Finding, Order, Workers
@@ -70,16 +70,16 @@ class _Rounds:
     def __init__(self, standing: Standing, workers: Workers, context: Context) -> None:
         self._standing, self._workers, self._context = standing, workers, context
         self._plan, self._clock = context.plan, context.solver.clock
-        self._search = Search(standing.best.problem)
+        self._survey = Survey(standing.best.problem)
         self._began = self._allowance_began = self._clock.work
 
     def polish(self, start: Floats) -> Searching:
         """One attempt near a policy that the caller thinks is close to the answer."""
-        now = Situation.of(self._search, self._standing.best)
+        now = Situation.of(self._survey, self._standing.best)
         stage = next(stage for stage in POLISHES if stage.applies(now))
-        if stage.forecast(self._search) <= MOST_WORK / 3:
+        if stage.forecast(self._survey) <= MOST_WORK / 3:
             order = Order(stage, start, self._plan.seed, self._plan.effort, place=0, round=0)
-            for _, finding in self._workers.findings(self._search, iter([order]), self._report):
+            for _, finding in self._workers.findings(self._survey, iter([order]), self._report):
                 yield from self._take(order, finding)
         return self._standing
 
@@ -99,8 +99,8 @@ class _Rounds:
         leader, effort, last_gain = self._standing.best, self._plan.effort, self._clock.work
         is_in_doubt = leader.seems_an_equilibrium and not leader.is_equilibrium  # as any other may well be
         allowed = effort * allowance(0.0 if is_in_doubt else self._gap())
-        now = Situation.of(self._search, leader)
-        takes_part = [stage.applies(now) and stage.forecast(self._search) <= allowed for stage in STAGES]
+        now = Situation.of(self._survey, leader)
+        takes_part = [stage.applies(now) and stage.forecast(self._survey) <= allowed for stage in STAGES]
         if not any(takes_part):
             return None
 
@@ -123,7 +123,7 @@ class _Rounds:
             Order(STAGES[place % len(STAGES)], leader.policy, self._plan.seed, effort, place, place // len(STAGES))
             for place in places_from(first)
         )
-        for order, finding in self._workers.findings(self._search, orders, self._report):
+        for order, finding in self._workers.findings(self._survey, orders, self._report):
             yield from self._take(order, finding)
             if _has_gained(self._standing.best, leader) or self._gap() <= 0:
                 return order.place + 1
@@ -135,7 +135,7 @@ class _Rounds:
         """Weigh what an attempt found, and pass on whatever cut it short."""
         if finding.policy is not None:
             with last_look():
-                found = self._search.scored(finding.policy)
+                found = self._survey.scored(finding.policy)
                 self._standing = self._standing.after(found, order.stage.name, self._context)
             yield self._standing
         if finding.failure is not None:

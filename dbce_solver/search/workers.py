@@ -22,7 +22,7 @@ from dbce_solver.runtime.blas import one_blas_thread
 from dbce_solver.runtime.clock import Clock, OutOfTime, Progress, Stop, last_of, silent, within
 from dbce_solver.runtime.lp import Solver, SolverError
 from dbce_solver.runtime.pools import cause_of, cores, handed_over
-from dbce_solver.search.stages.attempt import Attempt, Search
+from dbce_solver.search.stages.attempt import Attempt, Survey
 from dbce_solver.search.stages.table import Stage
 
 ALONE = 1.0
@@ -63,26 +63,26 @@ class Workers(ExitStack):
         self._executor: Executor | None = None
 
     def findings(
-        self, search: Search, orders: Iterator[Order], watch: Progress
+        self, survey: Survey, orders: Iterator[Order], watch: Progress
     ) -> Generator[tuple[Order, Finding], None, None]:
         """`watch` is told the work of the attempt in hand, under the activity `WORK_DONE`."""
         while self._jobs == 1 or self._clock.work < self._began + ALONE:
             if (order := next(orders, None)) is None:
                 return
-            yield order, _attempted(search, order, watch)
+            yield order, _attempted(survey, order, watch)
         unanswered = deque[Order]()
         try:
-            yield from self._shared(search, orders, unanswered, watch)
+            yield from self._shared(survey, orders, unanswered, watch)
         except (BrokenExecutor, OSError, MemoryError) as error:  # a process died, could not start, or had no room
             # The likeliest cause is a lack of memory, which new processes would meet again.
             self._jobs = 1
             self.close()
             message = f"A worker process failed, so the search goes on in one process. {cause_of(error)}"
             warnings.warn(message, RuntimeWarning, stacklevel=1)
-            yield from self.findings(search, chain(unanswered, orders), watch)
+            yield from self.findings(survey, chain(unanswered, orders), watch)
 
     def _shared(
-        self, search: Search, orders: Iterator[Order], unanswered: deque[Order], watch: Progress
+        self, survey: Survey, orders: Iterator[Order], unanswered: deque[Order], watch: Progress
     ) -> Iterator[tuple[Order, Finding]]:
         """`unanswered` always holds the orders that have been drawn and not yet handed back."""
         if self._executor is None:
@@ -95,7 +95,7 @@ class Workers(ExitStack):
             room = min(self._jobs - len(running), AHEAD * self._jobs - len(futures))
             for order in islice(orders, room):
                 unanswered.append(order)
-                futures.append(self._executor.submit(_attempted_elsewhere, search, order, deadline))
+                futures.append(self._executor.submit(_attempted_elsewhere, survey, order, deadline))
                 running += handed_over(futures[-1])
             if not futures:
                 return
@@ -109,14 +109,14 @@ class Workers(ExitStack):
                 raise OutOfTime
 
 
-def _attempted(search: Search, order: Order, watch: Progress) -> Finding:
+def _attempted(survey: Survey, order: Order, watch: Progress) -> Finding:
     clock, failure = Clock(watch=lambda work: watch(WORK_DONE, work)), None
 
     def best_so_far() -> Iterator[Candidate]:
         nonlocal failure
         rng, best = np.random.default_rng([order.seed, order.place]), None
         try:
-            attempt = Attempt(search, search.scored(order.leader), order.round, order.effort, rng, Solver(clock), watch)
+            attempt = Attempt(survey, survey.scored(order.leader), order.round, order.effort, rng, Solver(clock), watch)
             for candidate in order.stage.run(attempt):
                 if best is None or candidate.beats(best):
                     yield (best := candidate)
@@ -127,6 +127,6 @@ def _attempted(search: Search, order: Order, watch: Progress) -> Finding:
     return Finding(None if best is None else best.policy, clock.work + OVERHEAD, stopped, failure)
 
 
-def _attempted_elsewhere(search: Search, order: Order, deadline: float) -> Finding:
+def _attempted_elsewhere(survey: Survey, order: Order, deadline: float) -> Finding:
     with one_blas_thread(), within(deadline - time.time()):
-        return _attempted(search, order, silent)
+        return _attempted(survey, order, silent)

@@ -26,8 +26,8 @@ LARGE_NEWTON_WORK = 0.12
 
 
 @dataclass(frozen=True)
-class Search:
-    """A problem, with what all attempts on it share."""
+class Survey:
+    """A problem, with what has been worked out about it for all attempts to share."""
 
     problem: Problem
 
@@ -89,7 +89,7 @@ class Attempt:
         progress: for an activity of the stage's own.
     """
 
-    search: Search
+    survey: Survey
     leader: Candidate
     round: int
     effort: float
@@ -103,8 +103,8 @@ class Attempt:
 
         The error has the unit that it has at the leader.
         """
-        models = self.search.smooth_models
-        return replace(self.search.problem, model=models[self.round % len(models)], error=self.leader.error)
+        models = self.survey.smooth_models
+        return replace(self.survey.problem, model=models[self.round % len(models)], error=self.leader.error)
 
     def worth_of(self, promise: Candidate) -> float:
         """The work that it is worth to make an equilibrium of a policy, by how far that is ahead of the leader."""
@@ -117,13 +117,13 @@ class Attempt:
 
     def truly_scored(self, smooth: Candidate) -> Candidate:
         """The same policy in the search's own problem."""
-        if self.smooth.model is self.search.model:
-            return Candidate(self.search.problem, smooth.estimate)
-        return self.search.scored(smooth.policy)
+        if self.smooth.model is self.survey.model:
+            return Candidate(self.survey.problem, smooth.estimate)
+        return self.survey.scored(smooth.policy)
 
     def random_policy(self) -> Floats:
         """Squaring the weights makes a few joint actions stand out in each state."""
-        allowed = self.search.model.dynamics.allowed
+        allowed = self.survey.model.dynamics.allowed
         return distribution(self.rng.exponential(size=allowed.shape) ** 2 * allowed)
 
     def log_uniform(self, low: float, high: float) -> float:

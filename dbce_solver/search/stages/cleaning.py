@@ -28,8 +28,8 @@ def repaired(attempt: Attempt, start: Candidate) -> Iterator[Candidate]:
     mark, waited = math.inf, 0
     yield here
     while not here.is_equilibrium and waited < PATIENCE:
-        attempt.solver.clock.charge(3 * attempt.search.model.dynamics.work)
-        here = attempt.search.scored(Equilibria(replace(here.estimate, q=q), attempt.solver).nearest())
+        attempt.solver.clock.charge(3 * attempt.survey.model.dynamics.work)
+        here = attempt.survey.scored(Equilibria(replace(here.estimate, q=q), attempt.solver).nearest())
         yield here
         q = q + rate * (here.estimate.q - q)
         total = float(here.estimate.regrets.sum())
@@ -41,13 +41,13 @@ def repaired(attempt: Attempt, start: Candidate) -> Iterator[Candidate]:
 
 def cleaned(attempt: Attempt, policy: Floats) -> Candidate:
     """The end of a smooth method, without its traces of probability as far as it stays as good, and nearly repaired."""
-    here = attempt.search.scored(policy)
+    here = attempt.survey.scored(policy)
     for trace in TRACES:
-        clean = attempt.search.scored(distribution(policy * (policy >= trace * policy.max(axis=1, keepdims=True))))
+        clean = attempt.survey.scored(distribution(policy * (policy >= trace * policy.max(axis=1, keepdims=True))))
         if not here.beats(clean):
             here = clean
             break
-    if here.estimate.regret < RELATIVE or len(attempt.search.smooth_models) > 1:
+    if here.estimate.regret < RELATIVE or len(attempt.survey.smooth_models) > 1:
         *_, last = repaired(attempt, here)
         return last if last.is_equilibrium else here
     return here

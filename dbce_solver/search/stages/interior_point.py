@@ -12,7 +12,7 @@ from dbce_envs.model.checks import Bools, Floats
 from dbce_solver.chains.dynamics import distribution
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.search.numerics.barrier import Descent
-from dbce_solver.search.stages.attempt import Attempt, Search
+from dbce_solver.search.stages.attempt import Attempt, Survey
 from dbce_solver.search.stages.cleaning import cleaned
 from dbce_solver.search.stages.jump import jumped
 
@@ -27,8 +27,8 @@ INSIDE = 1e-4
 """The share of uniform play that is mixed into a start, to take it off the boundary."""
 
 
-def forecast(search: Search) -> float:
-    return TYPICAL_STEPS * search.newton_work
+def forecast(survey: Survey) -> float:
+    return TYPICAL_STEPS * survey.newton_work
 
 
 def run(attempt: Attempt) -> Iterator[Candidate]:
@@ -53,7 +53,7 @@ def descents(attempt: Attempt, policy: Floats, penalty: float, width: float) -> 
 
     A low first `penalty` lets it cross policies that are no equilibria, and a large `width` smooths more.
     """
-    free = attempt.search.model.dynamics.allowed.copy()
+    free = attempt.survey.model.dynamics.allowed.copy()
     for _ in range(1 + MOST_JUMPS):
         yield (end := _descent(attempt, policy, free, penalty, width))
         if end.is_equilibrium or not end.is_ahead_of(attempt.leader):
@@ -69,7 +69,7 @@ def descents(attempt: Attempt, policy: Floats, penalty: float, width: float) -> 
 
 def _descent(attempt: Attempt, policy: Floats, free: Bools, penalty: float, width: float) -> Candidate:
     start = attempt.smoothly_scored((1 - INSIDE) * policy + INSIDE * distribution(free))
-    around, clock = attempt.search.neighbourhoods, attempt.solver.clock
+    around, clock = attempt.survey.neighbourhoods, attempt.solver.clock
     descent = Descent(start, around, clock, penalty, penalty * width)
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         descent.run(rival=attempt.leader)

@@ -20,7 +20,7 @@ from dbce_solver.problem.model import Model
 from dbce_solver.runtime.chunks import CHUNK
 from dbce_solver.runtime.clock import Clock
 from dbce_solver.search.stages import interior_point
-from dbce_solver.search.stages.attempt import Attempt, Search
+from dbce_solver.search.stages.attempt import Attempt, Survey
 
 STEPS, MOST_WALKS = 40, 48
 
@@ -42,30 +42,30 @@ class Ends(NamedTuple):
     costs: Floats  # (W,): from the start
 
 
-def forecast(search: Search) -> float:
-    return len(LEEWAYS) * _work(search.model) if _count(search.model) else math.inf
+def forecast(survey: Survey) -> float:
+    return len(LEEWAYS) * _work(survey.model) if _count(survey.model) else math.inf
 
 
 def run(attempt: Attempt) -> Iterator[Candidate]:
-    search, actions = attempt.search, attempt.search.model.dynamics.n_actions
+    survey, actions = attempt.survey, attempt.survey.model.dynamics.n_actions
     costs = attempt.leader.step_costs(limit_weight=attempt.log_uniform(0.1, 10))
-    batches = [walks(search.model, costs, leeway, attempt.rng, attempt.solver.clock) for leeway in LEEWAYS]
+    batches = [walks(survey.model, costs, leeway, attempt.rng, attempt.solver.clock) for leeway in LEEWAYS]
     ends = Ends._make(map(np.concatenate, zip(*batches, strict=True)))
 
     best = attempt.leader
     _, by_cost = np.unique(np.round(ends.costs, 9), return_index=True)
     for walk in by_cost[ends.regrets[by_cost] < 1e-9][:MOST_SCORED]:
-        yield (found := search.scored(pure_policy(ends.choices[walk], actions)))
+        yield (found := survey.scored(pure_policy(ends.choices[walk], actions)))
         best = found if found.beats(best) else best
 
     if not attempt.leader.is_equilibrium:
         return  # the homotopy is the surer way to a first equilibrium, and `primal_dual` the quicker way on from it
-    promise = search.scored(pure_policy(ends.choices[np.argmin(ends.costs + ends.regrets)], actions))
+    promise = survey.scored(pure_policy(ends.choices[np.argmin(ends.costs + ends.regrets)], actions))
     attempt, walked = replace(attempt, leader=best), attempt.solver.clock.work
     if not promise.is_ahead_of(best):
         return
     for start in _starts(attempt, ends):
-        if attempt.solver.clock.work - walked + interior_point.forecast(search) > DESCENTS_WORK:
+        if attempt.solver.clock.work - walked + interior_point.forecast(survey) > DESCENTS_WORK:
             return
         penalty, width = attempt.log_uniform(1, 16), attempt.log_uniform(5e-5, 1e-3)
         for found in interior_point.descents(attempt, start, penalty, width):
@@ -80,7 +80,7 @@ def _starts(attempt: Attempt, ends: Ends) -> Iterator[Floats]:
     while np.isfinite(costs).any():
         walk = np.argmin(costs + attempt.log_uniform(0.1, 5) * ends.regrets)
         costs[(ends.choices == ends.choices[walk]).all(axis=1)] = np.inf
-        yield pure_policy(ends.choices[walk], attempt.search.model.dynamics.n_actions)
+        yield pure_policy(ends.choices[walk], attempt.survey.model.dynamics.n_actions)
 
 
 def walks(model: Model, costs: Floats, leeway: float, rng: np.random.Generator, clock: Clock) -> Ends:

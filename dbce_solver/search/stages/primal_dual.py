@@ -12,7 +12,7 @@ import numpy as np
 from dbce_envs.model.checks import Floats
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.search.stages import interior_point, tightening
-from dbce_solver.search.stages.attempt import Attempt, Search
+from dbce_solver.search.stages.attempt import Attempt, Survey
 from dbce_solver.search.stages.stretches import started, stretch, stretch_work
 
 if TYPE_CHECKING:
@@ -39,15 +39,15 @@ NEAR = 0.01
 """A policy is worth finishing if it is behind the leader by less than this share of its cost."""
 
 
-def forecast(search: Search) -> float:
-    exploring = STRETCHES * stretch_work(search, len(PACES))
-    if search.is_large:
-        return HALFWAY * exploring + tightening.forecast(search)
-    return exploring + interior_point.forecast(search)
+def forecast(survey: Survey) -> float:
+    exploring = STRETCHES * stretch_work(survey, len(PACES))
+    if survey.is_large:
+        return HALFWAY * exploring + tightening.forecast(survey)
+    return exploring + interior_point.forecast(survey)
 
 
 def run(attempt: Attempt) -> Iterator[Candidate]:
-    starts, is_large = [attempt.random_policy() for _ in PACES], attempt.search.is_large
+    starts, is_large = [attempt.random_policy() for _ in PACES], attempt.survey.is_large
     if (explored := _explored(attempt, starts, 0.0, HALFWAY if is_large else 1.0)) is None:
         return
     lanes, lane, best = explored
@@ -57,7 +57,7 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
     if is_large:
         alone = lanes.alone(lane, attempt.smoothly_scored(best.policy), attempt.progress)
         yield from tightening.finished(attempt, alone)
-    elif interior_point.forecast(attempt.search) <= attempt.worth_of(best):
+    elif interior_point.forecast(attempt.survey) <= attempt.worth_of(best):
         yield from interior_point.finished(attempt, best.policy)
 
 
@@ -83,7 +83,7 @@ def _explored(attempt: Attempt, policies: list[Floats], first: float, last: floa
     for _ in range(round((last - first) * STRETCHES)):
         stretch(attempt, lanes, RISE ** (1 / STRETCHES))
 
-    attempt.solver.clock.charge(6 * len(PACES) * attempt.search.model.dynamics.work)
+    attempt.solver.clock.charge(6 * len(PACES) * attempt.survey.model.dynamics.work)
     ends = {lane: attempt.smoothly_scored(lanes.policy(lane)) for lane in np.flatnonzero(lanes.is_finite()).tolist()}
     if not ends:
         return None

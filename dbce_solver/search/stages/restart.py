@@ -4,20 +4,20 @@ from collections.abc import Iterator
 
 from dbce_solver.fixed_q.dbcpi import dbcpi
 from dbce_solver.problem.candidate import Candidate
-from dbce_solver.search.stages.attempt import Attempt, Search
+from dbce_solver.search.stages.attempt import Attempt, Survey
 from dbce_solver.search.stages.cleaning import PATIENCE, repaired
 
 MOST_STARTS = 8
 
 
-def forecast(search: Search) -> float:
-    return 100 * search.model.dynamics.work
+def forecast(survey: Survey) -> float:
+    return 100 * survey.model.dynamics.work
 
 
 def run(attempt: Attempt) -> Iterator[Candidate]:
     """One start; or without an equilibrium several, since they nearly always find one sooner than the later stages."""
     for _ in range(MOST_STARTS):
-        start = attempt.search.scored(attempt.random_policy())
+        start = attempt.survey.scored(attempt.random_policy())
         for here in dbcpi(start, attempt.solver, PATIENCE):
             yield here
         *_, here = repaired(attempt, here)

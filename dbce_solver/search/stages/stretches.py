@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.runtime.native import BRIEF, ctrl_c_held
-from dbce_solver.search.stages.attempt import Attempt, Search
+from dbce_solver.search.stages.attempt import Attempt, Survey
 
 if TYPE_CHECKING:
     from dbce_solver.search.numerics.lagrangian import Lagrangian
@@ -17,8 +17,8 @@ LANES_WORK = 1.5
 """A step of all the lanes takes so many times the work of one policy's."""
 
 
-def stretch_work(search: Search, lanes: int) -> float:
-    return STRETCH * search.step_work * (1.0 if lanes == 1 else LANES_WORK)
+def stretch_work(survey: Survey, lanes: int) -> float:
+    return STRETCH * survey.step_work * (1.0 if lanes == 1 else LANES_WORK)
 
 
 def started(attempt: Attempt, policies: list[Floats]) -> "Lagrangian":
@@ -30,7 +30,7 @@ def started(attempt: Attempt, policies: list[Floats]) -> "Lagrangian":
 
 def stretch(attempt: Attempt, lanes: "Lagrangian", rise: float) -> None:
     """The penalty grows by the factor `rise`. Ctrl-C and the deadline are heard between brief calls."""
-    work = stretch_work(attempt.search, len(lanes.pace))
+    work = stretch_work(attempt.survey, len(lanes.pace))
     calls = min(math.ceil(work / BRIEF), STRETCH)
     for _ in range(calls):
         attempt.solver.clock.charge(work / calls)

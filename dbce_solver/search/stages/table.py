@@ -15,7 +15,7 @@ from dbce_solver.search.stages import (
     restart,
     threat,
 )
-from dbce_solver.search.stages.attempt import Attempt, Search
+from dbce_solver.search.stages.attempt import Attempt, Survey
 
 SMALL_NEWTON_WORK = 4e-3
 """A game is *small* if a step of the interior-point method takes less work, as it does up to about 25 states."""
@@ -36,15 +36,15 @@ class Situation(NamedTuple):
     is_solved_backwards: bool
 
     @classmethod
-    def of(cls, search: Search, leader: Candidate) -> "Situation":
-        dynamics = search.model.dynamics
-        is_small = search.newton_work <= SMALL_NEWTON_WORK
+    def of(cls, survey: Survey, leader: Candidate) -> "Situation":
+        dynamics = survey.model.dynamics
+        is_small = survey.newton_work <= SMALL_NEWTON_WORK
         return cls(
             has_equilibrium=leader.is_equilibrium,
             is_small=is_small,
-            is_large=search.is_large,
-            is_local=search.newton_work < math.inf and search.neighbourhoods.is_sparse,
-            takes_turns=bool(search.model.deviations.movers.sum(axis=1).max() <= 1),
+            is_large=survey.is_large,
+            is_local=survey.newton_work < math.inf and survey.neighbourhoods.is_sparse,
+            takes_turns=bool(survey.model.deviations.movers.sum(axis=1).max() <= 1),
             has_certain_moves=bool(np.diff(dynamics.transitions.indptr).max() <= 1),
             starts_everywhere=bool(dynamics.initial.all()),
             has_more_states_than_moves=dynamics.n_states > dynamics.n_actions,
@@ -60,7 +60,7 @@ class Situation(NamedTuple):
 class Stage(NamedTuple):
     name: str
     run: Callable[[Attempt], Iterator[Candidate]]
-    forecast: Callable[[Search], float]  # of one attempt's work
+    forecast: Callable[[Survey], float]  # of one attempt's work
     applies: Callable[[Situation], bool]
 
 

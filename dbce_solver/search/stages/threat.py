@@ -17,29 +17,29 @@ from dbce_solver.fixed_q.polytopes import Simplices
 from dbce_solver.fixed_q.solving import best_policy
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.estimate import Estimate
-from dbce_solver.search.stages.attempt import Attempt, Search
+from dbce_solver.search.stages.attempt import Attempt, Survey
 from dbce_solver.search.stages.cleaning import repaired
 
 MOST_PLANS = 20
 
 
-def forecast(search: Search) -> float:
-    return 40 * search.model.dynamics.work
+def forecast(survey: Survey) -> float:
+    return 40 * survey.model.dynamics.work
 
 
 def run(attempt: Attempt) -> Iterator[Candidate]:
     """The threat is the leader in the first round, and after that a random policy. It may need repair."""
-    search = attempt.search
-    *_, threat = repaired(attempt, search.scored(attempt.random_policy()) if attempt.round else attempt.leader)
+    survey = attempt.survey
+    *_, threat = repaired(attempt, survey.scored(attempt.random_policy()) if attempt.round else attempt.leader)
     if not threat.is_equilibrium:
         return
     if threat.beats(attempt.leader):
         yield threat
         attempt = replace(attempt, leader=threat)
-    dynamics, temptations = search.model.dynamics, _temptations(threat.estimate)
+    dynamics, temptations = survey.model.dynamics, _temptations(threat.estimate)
     usable = dynamics.allowed.copy()
     for _ in range(MOST_PLANS):
-        plan = search.scored(_plan(attempt, threat, usable))
+        plan = survey.scored(_plan(attempt, threat, usable))
         if not plan.is_ahead_of(attempt.leader):
             return
         is_tempting = (plan.estimate.seated_q < temptations - plan.estimate.rounding[:, None]).any(axis=2)
@@ -47,7 +47,7 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
         visited = reached(Chain(dynamics, plan.policy).matrix, dynamics.initial > 0)
         if not is_tempting[visited].any():
             policy = np.where(visited[:, None], plan.policy, threat.policy)
-            yield from repaired(attempt, search.scored(policy))
+            yield from repaired(attempt, survey.scored(policy))
             return
         usable &= ~is_tempting
 
@@ -65,7 +65,7 @@ def _temptations(threat: Estimate) -> Floats:
 
 def _plan(attempt: Attempt, threat: Candidate, usable: Bools) -> Floats:
     """The best policy of usable joint actions. A state that has none left plays the threat."""
-    problem, kept = attempt.search.problem, threat.policy * usable
+    problem, kept = attempt.survey.problem, threat.policy * usable
     kept = np.where(kept.any(axis=1, keepdims=True), kept, pure_policy(usable.argmax(axis=1), usable.shape[1]))
     start = distribution(np.where(usable.any(axis=1, keepdims=True), kept, threat.policy))
     return best_policy(problem.dynamics, problem.objective, Simplices(usable), start, attempt.solver)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dbce_solver.problem.candidate import Candidate
-from dbce_solver.search.stages.attempt import Attempt, Search
+from dbce_solver.search.stages.attempt import Attempt, Survey
 from dbce_solver.search.stages.cleaning import cleaned
 from dbce_solver.search.stages.jump import jumped
 from dbce_solver.search.stages.stretches import stretch, stretch_work
@@ -38,8 +38,8 @@ SHORT_JUMP = 0.05
 """A state that moves less probability is not pinned."""
 
 
-def forecast(search: Search) -> float:
-    return TYPICAL_STRETCHES * stretch_work(search, 1)
+def forecast(survey: Survey) -> float:
+    return TYPICAL_STRETCHES * stretch_work(survey, 1)
 
 
 def finished(attempt: Attempt, lane: "Lagrangian") -> Iterator[Candidate]:

@@ -49,7 +49,7 @@ def test_a_costly_attempt_that_gets_close_to_the_bound_does_not_end_the_search(m
         given.solver.clock.charge(5.0)
         enters = 0.01 if given.round == 0 else 0.0
         # The search has dropped the actions that make no difference.
-        yield given.search.scored(np.array([[1 - enters, enters], [0.375, 0.625], [1, 0]]))
+        yield given.survey.scored(np.array([[1 - enters, enters], [0.375, 0.625], [1, 0]]))
 
     monkeypatch.setattr(rounds, "STAGES", (Stage("costly", attempt, lambda _: 1.0, lambda _: True),))
     solution = solve(deterrence(), Safety(1))

@@ -21,7 +21,7 @@ from dbce_solver.problem.correlated import Correlated, undominated
 from dbce_solver.problem.deviations import Deviations
 from dbce_solver.problem.model import Model
 from dbce_solver.search.stages import primal_dual
-from dbce_solver.search.stages.attempt import Search
+from dbce_solver.search.stages.attempt import Survey
 
 MB = 2**20
 
@@ -145,7 +145,7 @@ def test_dense_transitions_are_evaluated_without_a_copy(states, counts):
 def test_first_order_steps_are_left_out_where_their_multipliers_would_not_fit():
     model = Model.of(from_payoffs(*payoffs_of(5000, 2)))
     problem = scored(model, model.dynamics.any_policy(), np.ones(1)).problem
-    assert primal_dual.forecast(Search(problem)) == math.inf
+    assert primal_dual.forecast(Survey(problem)) == math.inf
 
 
 def test_tallies_add_up_the_same_a_range_of_pairs_at_a_time(monkeypatch):
