@@ -1,4 +1,8 @@
-"""DBCPI from a random policy. It suits grid games, whose many pure equilibria DBCPI reaches in a few iterations."""
+"""DBCPI from a random policy.
+
+It suits grid games, whose many pure equilibria DBCPI reaches in a few iterations. It also serves games with so many
+actions that a gradient is out of reach.
+"""
 
 from collections.abc import Iterator
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dbce_solver.fixed_q.one_round import is_wide
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.search.stages import (
     homotopy,
@@ -27,6 +28,7 @@ class Situation(NamedTuple):
     has_equilibrium: bool
     is_small: bool
     is_large: bool
+    is_wide: bool  # a state has too many ways to disobey to list them all
     is_local: bool  # moves lead only to states nearby, so first-order steps spread news slowly
     takes_turns: bool  # at most one agent has a choice in each state
     has_certain_moves: bool
@@ -43,6 +45,7 @@ class Situation(NamedTuple):
             has_equilibrium=leader.is_equilibrium,
             is_small=is_small,
             is_large=survey.is_large,
+            is_wide=is_wide(survey.model.deviations),
             is_local=survey.newton_work < math.inf and survey.neighbourhoods.is_sparse,
             takes_turns=bool(survey.model.deviations.movers.sum(axis=1).max() <= 1),
             has_certain_moves=bool(np.diff(dynamics.transitions.indptr).max() <= 1),
@@ -66,7 +69,12 @@ class Stage(NamedTuple):
 
 STAGES = (
     Stage("threat", threat.run, threat.forecast, lambda now: not now.starts_everywhere),
-    Stage("restart", restart.run, restart.forecast, lambda now: now.is_like_a_grid),
+    Stage(
+        "restart",
+        restart.run,
+        restart.forecast,
+        lambda now: now.is_like_a_grid or (now.is_wide and not now.has_equilibrium),
+    ),
     Stage("homotopy", homotopy.run, homotopy.forecast, lambda now: now.is_local and not now.has_equilibrium),
     Stage(
         "primal_dual",
@@ -88,8 +96,8 @@ STAGES = (
         lambda now: now.is_small or not now.has_equilibrium,
     ),
 )
-"""A gradient is the surest way to a low error. A first equilibrium comes sooner from restarts in a game like a grid,
-from the homotopy in a local game, and from the walks or the homotopy in a game of turns."""
+"""A gradient is the surest way to a low error. A first equilibrium comes sooner from restarts in a game that is wide
+or like a grid, from the homotopy in a local game, and from the walks or the homotopy in a game of turns."""
 
 POLISHES = (
     Stage(
