@@ -25,6 +25,7 @@ import numpy as np
 from dbce_envs.model.checks import Floats
 from dbce_solver.problem.estimate import Estimate
 from dbce_solver.problem.model import Model
+from dbce_solver.runtime.heap import keep_freed_memory
 from dbce_solver.search.numerics.assembly import Assembly, Factors, check_entries, dense_factors
 
 BELLMAN_WEIGHT = 1e9
@@ -43,6 +44,7 @@ class Neighbourhoods:
     """
 
     def __init__(self, model: Model, wide: bool | None = None) -> None:
+        keep_freed_memory()
         dynamics = model.dynamics
         n, actions, agents = model.rewards.shape
         rows = agents + model.deviations.n_rows
