@@ -40,7 +40,7 @@ def best_policy(
     dynamics: Dynamics, objective: Objective, polytopes: Simplices, start: Floats, solver: Solver
 ) -> Floats:
     """From `start`, each aim in turn is made least, or enough, and is then held."""
-    if _is_linear(dynamics, objective):
+    if is_linear(dynamics, objective):
         master = Master(dynamics, objective, polytopes, start, solver)
         for place in range(len(objective.aims)):
             master.minimise(place, STEP_WORK)
@@ -65,13 +65,13 @@ def lower_bound(dynamics: Dynamics, error: Sum, solver: Solver) -> float:
 
 def least_error(dynamics: Dynamics, error: Sum, polytopes: Simplices, start: Floats, solver: Solver) -> Least:
     """The policy of least error found within the polytopes, from `start`, and an error that none within can beat."""
-    if _is_linear(dynamics, Objective.of(error)):
+    if is_linear(dynamics, Objective.of(error)):
         return _least_in_one_chain(dynamics, error, polytopes, start, solver)
     bound = _bound(dynamics, error, polytopes, start, solver)
     return Least(_locally_least(dynamics, Aim(error, bound), polytopes, start, solver), bound)
 
 
-def _is_linear(dynamics: Dynamics, objective: Objective) -> bool:
+def is_linear(dynamics: Dynamics, objective: Objective) -> bool:
     """Whether a mixture of occupancies has the quantities that the master LP gives it."""
     measures = objective.quantities.measures
     return len(measures) == 1 and measures[0].is_smooth(dynamics)

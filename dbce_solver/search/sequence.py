@@ -11,6 +11,7 @@ from dbce_solver.chains.dynamics import expectation, without_traces
 from dbce_solver.chains.planning import must_last_too_long
 from dbce_solver.fixed_q.dbcpi import dbcpi
 from dbce_solver.fixed_q.polytopes import Equilibria
+from dbce_solver.fixed_q.solving import is_linear
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.estimate import Estimate
 from dbce_solver.problem.model import Model
@@ -108,11 +109,8 @@ def _has_room(best: Candidate) -> bool:
 
 
 def _needs_no_stages(problem: Problem) -> bool:
-    """If nobody can disobey, the fixed-Q problem is the whole problem. Stages only help where it is not convex.
-
-    In the long run it is solved locally, but from the optimum under a discount that is all but 1.
-    """
-    is_convex = problem.error.is_convex and len(problem.objective.quantities.measures) == 1
+    """If nobody can disobey, the fixed-Q problem is the whole problem. Stages only help where it is not convex."""
+    is_convex = problem.error.is_convex and is_linear(problem.dynamics, problem.objective)
     return is_convex and not problem.model.deviations.n_rows
 
 
