@@ -38,12 +38,18 @@ def reward_modified(source: Source, requirement: Requirement, penalty: float, **
 
     This is the paper's RM. The sign of `penalty` is ignored. The result is certified on the original game, and its
     `modified_regret` is its regret in the modified one.
+
+    For a cost to avoid, or a `Budget`, everyone loses `penalty` times the cost of each step. For a `Guarantee` everyone
+    gets `penalty` times that agent's reward. For `EqualReturns` they lose it times the widest gap between the rewards.
     """
     penalty = abs(real_number("penalty", penalty))
 
     def bonus(game: MarkovGame) -> Floats:
         if (weights := avoided_weights(game, requirement)) is None:
-            raise ValueError(f"Reward modification needs states to avoid, as in Safety(states), not: {requirement}.")
+            raise ValueError(
+                "Reward modification needs states to avoid, as in Safety(states), or a limit on a cost or on returns, "
+                f"not: {requirement}."
+            )
         return -penalty * weights
 
     algorithm = Algorithm(f"reward_modified({penalty:g})", math.inf, bonus=bonus)

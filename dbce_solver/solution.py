@@ -23,7 +23,7 @@ from dbce_solver.sampling.evidence import Evidence
 
 _FIGURES = (
     "policy density error lower_bound parts values start_values welfare max_regret relative_regret max_reg max_bf "
-    "worst recurrent_classes long_run_shares label_shares deviation_gains"
+    "worst recurrent_classes long_run_shares label_shares cost_totals deviation_gains"
 )
 """The cheapest first, since a deadline leaves those that are not ready as None."""
 

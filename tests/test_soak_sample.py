@@ -62,8 +62,8 @@ def test_a_generated_game_is_solved_from_rollouts(seed):
 QUICK_EDGES = [seed for seed in range(7, 14) if edges.family_of(seed) is not edges.long_chain]
 
 ONCE_REFUTED = [34, 111, 187, 202, 1017, 3119, 3349, 3364]
-"""Dust in a policy, infinite figures, rewards out of reach, a pivot, a planner that stopped at a local optimum, a chance
-near 1 and an unbounded program."""
+"""Dust in a policy, infinite figures, rewards out of reach, a pivot, a planner that stopped at a local optimum, a
+chance near 1 and an unbounded program."""
 
 
 @pytest.mark.parametrize(

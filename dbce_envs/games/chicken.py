@@ -20,7 +20,8 @@ def chicken() -> MarkovGame:
 
     Rewards:
         6 each if both swerve, 0 if both dare, else 7 to the one who dares and 2 to the other. The correlated
-        equilibrium of highest welfare has both swerve half of the time, never crashes, and pays 5.25 each.
+        equilibrium of highest welfare has both swerve half of the time, never crashes, and pays 5.25 each. The cost
+        `crashes` is 1 if both dare.
     """
     return MarkovGame(
         transitions=[[[1.0]] * 4],
@@ -31,6 +32,7 @@ def chicken() -> MarkovGame:
         agent_names=["driver_0", "driver_1"],
         state_names=["road"],
         action_names=[ACTIONS] * 2,
+        costs={"crashes": [[0, 0, 0, 1]]},
     )
 
 

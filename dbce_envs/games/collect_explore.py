@@ -24,7 +24,8 @@ def collect_explore(n_agents: int = 3) -> MarkovGame:
         `collect` or `explore`.
 
     Rewards:
-        The same for all: 0.3 for each agent who collects, plus 1 if anyone goes out.
+        The same for all: 0.3 for each agent who collects, plus 1 if anyone goes out. The cost `trips` is 1 if anyone
+        does.
 
     Args:
         n_agents: the size of the team.
@@ -46,6 +47,7 @@ def collect_explore(n_agents: int = 3) -> MarkovGame:
         state_names=_states(n),
         action_names=[ACTIONS] * n,
         labels={"first_out": out[:, 0], "others_out": out[:, 1:].sum(axis=1)},
+        costs={"trips": anyone[:, :, 0]},
         tasks={
             "safety": {"avoid": "first_out"},
             "frequency": {"visit": "first_out", "share": 0.1},

@@ -28,7 +28,7 @@ def commons(n_agents: int = 3, levels: int = 10) -> MarkovGame:
         `rest` or `harvest` a unit. If there are too few units, those who harvest share them equally.
 
     Rewards:
-        A unit pays 2 to fisher 0, and 1 to any other.
+        A unit pays 2 to fisher 0, and 1 to any other. The cost `harvests` is the number of units taken.
 
     Args:
         n_agents: the number of fishers.
@@ -56,6 +56,7 @@ def commons(n_agents: int = 3, levels: int = 10) -> MarkovGame:
         state_names=_states(n, levels),
         action_names=[ACTIONS] * n,
         labels={"first_earned": FIRST_PRICE * took[:, 0], "others_earned": took[:, 1:].mean(axis=1)},
+        costs={"harvests": caught},
         tasks={"safety": {"avoid": "collapsed"}, "fairness": {"balance": ["first_earned", "others_earned"]}},
         terminal=["collapsed"],
     )

@@ -30,7 +30,7 @@ def hunters(n_agents: int = 3, payoffs: Literal["paper", "released"] = "paper") 
     Rewards:
         Each hunter's move pays the mover and each other hunter: 0.5 and 0.5 for guarding, 1 and 0.1 for hunting
         from the village, 0.5 and -0.5 for hunting while out. With at most one hunter in the village (the label
-        `unguarded`) everyone also gets -3.
+        `unguarded`) everyone also gets -3. The cost `hunts` is the number of hunters who hunt.
 
     Args:
         n_agents: the number of hunters.
@@ -59,6 +59,7 @@ def hunters(n_agents: int = 3, payoffs: Literal["paper", "released"] = "paper") 
             "second_out": out[:, 1],
             "others_out": out[:, 1:].sum(axis=1),
         },
+        costs={"hunts": np.tile(out.sum(axis=1), (2**n, 1))},
         tasks={
             "safety": {"avoid": "unguarded"},
             "frequency": {"visit": "unguarded", "share": 0.1},

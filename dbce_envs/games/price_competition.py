@@ -23,7 +23,8 @@ def price_competition(prices: int = 12) -> MarkovGame:
 
     Rewards:
         At the lower price `p` the demand is `2 - p`, and goods cost nothing to make. The cheaper firm earns
-        `p * (2 - p)`, and at equal prices each earns half. A monopoly would charge 1.
+        `p * (2 - p)`, and at equal prices each earns half. A monopoly would charge 1. The cost `undercuts` is 1 if
+        the new price is below the rival's.
 
     Args:
         prices: how many prices there are, evenly spaced from 0 to 1.1.
@@ -48,6 +49,7 @@ def price_competition(prices: int = 12) -> MarkovGame:
         state_names=_states(n),
         action_names=[offers] * 2,
         labels={"war": np.tile(grid < WAR_BELOW, 2), "collusion": np.tile(grid >= COLLUSION_FROM, 2)},
+        costs={"undercuts": (np.where(mover == 0, *chosen) < standing).reshape(2 * n, -1)},
         tasks={"no_war": {"avoid": "war"}, "no_collusion": {"avoid": "collusion"}},
         state_actions={s: [offers, ["wait"]] if s < n else [["wait"], offers] for s in range(2 * n)},
     )

@@ -6,7 +6,7 @@ from itertools import permutations
 import numpy as np
 
 from dbce_envs.model import MarkovGame
-from dbce_envs.model.checks import Ints, check_size, whole_number
+from dbce_envs.model.checks import Bools, Ints, check_size, whole_number
 from dbce_envs.outcomes import Outcomes
 from dbce_envs.registry import register_game
 from dbce_envs.rendering import HEIGHT, WIDTH, Canvas, FloorMap, Moment, Scene, colours, has_names
@@ -29,7 +29,8 @@ def soccer(rows: int = 4, columns: int = 5) -> MarkovGame:
 
     Rewards:
         1 to the scorer and -1 to the other. Player 0 scores by carrying the ball off the east end, and player 1 off
-        the west end. The goals span all rows but the outer two, or both rows if there are only two.
+        the west end. The goals span all rows but the outer two, or both rows if there are only two. The cost
+        `challenges` is 1 if a player steps towards the cell that the other is in.
 
     Args:
         rows: the width of the pitch.
@@ -61,6 +62,7 @@ def soccer(rows: int = 4, columns: int = 5) -> MarkovGame:
         state_names=_states(rows, columns),
         action_names=[list(MOVES)] * 2,
         labels={label: np.append(weights, [0, 0]) for label, weights in labels.items()},
+        costs={"challenges": np.vstack([_challenges(columns, places), np.zeros((2, width))])},
         tasks={"safety": {"avoid": "contact"}, "fairness": {"balance": ["ball_0", "ball_1"]}},
         terminal=GOALS,
     )
@@ -79,6 +81,14 @@ def _played(rows: int, columns: int, places: Ints, order: tuple[int, int]) -> In
         at[i], ball = np.where(blocked, at[i], aim), np.where(blocked, 1 - i, ball)
     state = 2 * (at[0] * (rows * columns - 1) + at[1] - (at[1] > at[0])) + ball
     return np.asarray(np.where(scorer < 0, state, len(places) + scorer))
+
+
+def _challenges(columns: int, places: Ints) -> Bools:
+    """`(S - 2, A)`: whether either player's step points at the other's cell."""
+    steps, cells = np.array(list(MOVES.values())), np.stack(np.divmod(places, columns), axis=2)
+    to_second = (cells[:, 1] - cells[:, 0])[:, None]
+    first, second = (steps == to_second).all(axis=2), (steps == -to_second).all(axis=2)
+    return np.asarray(first[:, :, None] | second[:, None, :]).reshape(len(places), -1)
 
 
 def _mouth(rows: int) -> range:

@@ -44,7 +44,8 @@ def warehouse(size: int = 5) -> MarkovGame:
         Robots that would meet in a cell or swap cells both stay where they are.
 
     Rewards:
-        1 for driving onto a charger, and -1 for driving into the other robot.
+        1 for driving onto a charger, and -1 for driving into the other robot. The cost `collisions` is 1 if
+        either robot does that.
 
     Args:
         size: the side of the square floor, which gives `size**2 * (size**2 - 1)` states.
@@ -79,6 +80,7 @@ def warehouse(size: int = 5) -> MarkovGame:
             "north_charger": (places == chargers[0]).any(axis=1),
             "east_charger": (places == chargers[1]).any(axis=1),
         },
+        costs={"collisions": (drove & blocked).any(axis=2)},
         tasks={
             "safety": {"avoid": "hazard"},
             "frequency": {"visit": "north_charger", "share": 0.1},

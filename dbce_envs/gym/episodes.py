@@ -5,7 +5,7 @@ In the joint view its part is the whole. In the agent view it is one agent's, an
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,11 @@ from gymnasium.spaces import Discrete
 from numpy.typing import NDArray
 
 from dbce_envs.model import MarkovGame, names
-from dbce_envs.model.checks import Bools, Floats, Ints, whole_number
+from dbce_envs.model.agents import checked_seat
+from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_envs.model.policies import policy_of
 from dbce_envs.parallel.env import check_modes, chosen_start, seen_space
-from dbce_envs.parallel.sampler import Lotteries, Stepper
+from dbce_envs.parallel.sampler import Lotteries, Stepper, step_costs
 from dbce_envs.registry import make_game
 from dbce_envs.rendering.renderer import Renderer
 from dbce_envs.rendering.scene import Moment, Move
@@ -42,7 +43,7 @@ class Episodes:
             policy = 1.0 * game.allowed * (game.allowed.cumsum(axis=1) == 1)  # the first joint action that exists
             self._agents, self._own, self._exists = slice(game.n_agents), np.arange(game.n_joint_actions), game.allowed
         else:
-            policy, i = policy_of(game, seat[0]), _agent_index(game, seat[1])
+            policy, i = policy_of(game, seat[0]), checked_seat(game.agent_ids, game.agent_names, seat[1])
             self._agents, self._own = slice(i, i + 1), game.joint_actions[:, i]
             self._exists = game.allowed @ (self._own[:, None] == np.arange(game.action_counts[i]))
         self._stride = math.prod(game.action_counts[self._agents.stop :])
@@ -67,8 +68,8 @@ class Episodes:
         self.states[which] = self._stepper.start(int(which.sum()), rng) if chosen is None else chosen
         self.steps[which], self._advice[which] = 0, self._policy.draw(self.states[which], rng)
 
-    def step(self, actions: NDArray[Any], rng: np.random.Generator) -> tuple[Floats, Infos]:
-        """Move every episode. Returns the learner's rewards and the infos about the move."""
+    def step(self, actions: NDArray[Any], rng: np.random.Generator) -> tuple[Floats, Infos, Infos]:
+        """Move every episode. Returns the learner's rewards, the infos about the move, and its costs."""
         self._check_started()
         origins, count = self.states, self._exists.shape[1]
         if actions.dtype.kind not in "iu" or actions.min() < 0 or actions.max() >= count:
@@ -82,8 +83,9 @@ class Episodes:
         self.states, rewards = self._stepper.step(origins, played, rng)
         self.steps += 1
         self._advice = self._policy.draw(self.states, rng)
-        self._last = origins * self._game.n_joint_actions + played, rewards
-        return rewards[:, self._agents].sum(axis=1), infos | {"rewards": rewards.copy()}
+        pairs = origins * self._game.n_joint_actions + played
+        self._last, costs = (pairs, rewards), step_costs(self._game, pairs, self.states)
+        return rewards[:, self._agents].sum(axis=1), infos | {"rewards": rewards.copy()}, costs
 
     def observe(self) -> tuple[NDArray[Any], Infos]:
         """The observations, and the infos about the current states."""
@@ -123,13 +125,3 @@ def model(game: str | MarkovGame, options: dict[str, Any]) -> MarkovGame:
     if options:
         raise TypeError(f"Unknown options: {names.listing(options)}. Only a game given by name takes any of its own.")
     return game
-
-
-def _agent_index(game: MarkovGame, agent: int | str) -> int:
-    seats = {own: seat for seat, own in enumerate(game.agent_ids)}
-    if isinstance(agent, Hashable) and agent in seats:
-        return seats[agent]
-    if isinstance(agent, str):
-        names.check_known("agent", agent, game.agent_names)
-        return game.agent_names.index(agent)
-    return whole_number("agent", agent, 0, game.n_agents - 1)

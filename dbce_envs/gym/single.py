@@ -31,8 +31,10 @@ class _ViewEnv(gymnasium.Env[Any, Any]):
             raise ResetNeeded("The episode has ended: call reset().")
         if np.ndim(action) != 0:
             raise ValueError(f"An action must be one integer, not {action!r}.")
-        reward, infos = self._episode.step(np.asarray(action)[None], self.np_random)
+        reward, infos, costs = self._episode.step(np.asarray(action)[None], self.np_random)
         observation, info = self._observe(infos)
+        if costs:
+            info["costs"] = {name: own.item() for name, own in costs.items()}
         return observation, float(reward[0]), self._over, False, info
 
     def render(self) -> Any:
@@ -56,7 +58,8 @@ class JointEnv(_ViewEnv):
         infos hold an `"action_mask"`. Such a choice plays the first that does exist, and sets `info["replaced"]`.
 
     Rewards:
-        The sum of the agents' rewards, which are in `info["rewards"]`.
+        The sum of the agents' rewards, which are in `info["rewards"]`. If the game has costs, the step's own are in
+        `info["costs"]`, by name.
 
     Episode end:
         Termination in a terminal state. Truncation comes from `gymnasium.make`, after `max_episode_steps`.

@@ -46,15 +46,17 @@ class _ViewVectorEnv(VectorEnv[Any, Any, Any]):
         actions, episodes, restarting = np.asarray(actions), self._episodes, self._over
         if actions.shape != (self.num_envs,):
             raise ValueError(f"actions must have shape ({self.num_envs},), not {actions.shape}.")
-        rewards, about_move = episodes.step(actions, self.np_random)
+        rewards, about_move, costs = episodes.step(actions, self.np_random)
         if restarting.any():
             episodes.start(restarting, self.np_random)
-            for values in (rewards, *about_move.values()):
+            for values in (rewards, *about_move.values(), *costs.values()):
                 values[restarting] = 0
         terminated, truncated = episodes.terminated, episodes.steps >= self._limit
         self._over = terminated | truncated
         observations, about_state = episodes.observe()
         infos = _held_by(np.ones(self.num_envs, bool), about_state) | _held_by(~restarting, about_move)
+        if costs:
+            infos |= _held_by(~restarting, {"costs": _held_by(~restarting, costs)})
         return observations, rewards, terminated, truncated, infos
 
     def render(self) -> tuple[Any, ...] | None:
@@ -99,6 +101,6 @@ class AgentVectorEnv(_ViewVectorEnv):
         super().__init__(model(game, options), (policy, agent), observation, num_envs, max_episode_steps, render_mode)
 
 
-def _held_by(which: Bools, infos: Infos) -> Infos:
+def _held_by(which: Bools, infos: dict[str, Any]) -> dict[str, Any]:
     """`infos`, with Gymnasium's `_key` beside each key to say which episodes have it."""
     return infos | {f"_{key}": which.copy() for key in infos}

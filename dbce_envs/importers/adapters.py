@@ -1,7 +1,8 @@
 """The kinds of env, behind one way to reset and step them."""
 
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -12,6 +13,7 @@ from pettingzoo.utils.conversions import aec_to_parallel
 
 from dbce_envs.importers.action_sets import ActionSet
 from dbce_envs.importers.objectives import check_weighed, has_objectives, reward_space_of
+from dbce_envs.importers.reported_costs import five_values, reported_costs
 from dbce_envs.model.agents import seat_of
 
 Env = ParallelEnv[Any, Any, Any] | AECEnv[Any, Any, Any] | gymnasium.Env[Any, Any]
@@ -26,6 +28,8 @@ class Frame(NamedTuple):
         masks: of the actions, or None.
         cut_short: whether the episode ends here though the game would go on.
         is_flagged: whether the episode ends with a `truncated` flag, as it may also do where the game is over.
+        infos: of a step, as the env gives them.
+        costs: those that the env reports of the step.
     """
 
     observations: Any
@@ -34,6 +38,8 @@ class Frame(NamedTuple):
     rewards: Sequence[Any] = ()
     cut_short: bool = False
     is_flagged: bool = False
+    infos: Any = None
+    costs: Mapping[str, float] = MappingProxyType({})
 
     @property
     def is_blank(self) -> bool:
@@ -93,19 +99,24 @@ class Simultaneous:
         return self.after_reset(*self._stepped.reset(seed=seed))
 
     def step(self, actions: dict[Any, Any]) -> Frame:
-        return self.after_step(*self._stepped.step(actions))
+        result, cost = five_values(self._stepped.step(actions))
+        return self.after_step(*result, cost=cost)  # type: ignore[misc]
+
+    def as_given(self, actions: dict[Any, Any]) -> Any:
+        """The actions in the form that the env gets them."""
+        return actions
 
     def after_reset(self, observations: Any, infos: Any) -> Frame:
         playing = tuple(agent in self._stepped.agents for agent in self.agents)
         return Frame(observations, playing, self._masks(observations, infos))
 
-    def after_step(self, observations: Any, paid: Any, ended: Any, cut: Any, infos: Any) -> Frame:
+    def after_step(self, observations: Any, paid: Any, ended: Any, cut: Any, infos: Any, cost: Any = None) -> Frame:
         there = [agent for agent in self._stepped.agents if not (ended.get(agent) or cut.get(agent))]
         if is_flagged := not there and any(cut.values()):  # those who were only cut short would have played on
             there = [agent for agent in cut if cut[agent] and not ended.get(agent)]
         playing, cut_short = tuple([agent in there for agent in self.agents]), is_flagged and bool(there)
-        rewards = self._rewards(paid)
-        return Frame(observations, playing, self._masks(observations, infos), rewards, cut_short, is_flagged)
+        masks, costs = self._masks(observations, infos), reported_costs(infos.values(), cost)
+        return Frame(observations, playing, masks, self._rewards(paid), cut_short, is_flagged, infos, costs)
 
     def own(self, observations: Any, agent: int) -> Any:
         """One agent's observation."""
@@ -135,8 +146,12 @@ class TurnBased(Simultaneous):
         return self._frame([])
 
     def step(self, actions: dict[Any, Any]) -> Frame:
-        self.env.step(*actions.values())
-        return self._frame(self._rewards(self.env.rewards))
+        """Only the mover's info is read for costs, since the others' may be left from their own turns."""
+        ((mover, action),) = actions.items()
+        self.env.step(action)
+        infos = dict(self.env.infos)
+        costs = reported_costs([infos.get(mover)])
+        return self._frame(self._rewards(self.env.rewards))._replace(infos=infos, costs=costs)
 
     def _frame(self, rewards: list[Any]) -> Frame:
         env = self.env
@@ -184,15 +199,19 @@ class Gymnasium:
         return Frame(observations, (True,) * len(self.agents), self._masks(observations, info))
 
     def step(self, actions: dict[Any, Any]) -> Frame:
-        parts, count = list(actions.values()), len(self.agents)
-        observations, paid, ended, cut, info = self.env.step(self._whole.packed(parts) if self._several else parts[0])
-        rewards = self._numbers_in(paid)
+        (observations, paid, ended, cut, info), cost = five_values(self.env.step(self.as_given(actions)))
+        rewards, count = self._numbers_in(paid), len(self.agents)
         if len(rewards) not in (1, count):
             raise ValueError(f"The env has {count} agents, but paid {len(rewards)} rewards: {paid!r}.")
         if not isinstance(ended, bool) or not isinstance(cut, bool):
             ended, cut = bool(np.all(ended)), bool(np.any(cut))
         masks, rewards = self._masks(observations, info), rewards * (count // len(rewards))
-        return Frame(observations, (not ended,) * count, masks, rewards, cut and not ended, cut)
+        costs = reported_costs([info], cost)
+        return Frame(observations, (not ended,) * count, masks, rewards, cut and not ended, cut, info, costs)
+
+    def as_given(self, actions: dict[Any, Any]) -> Any:
+        parts = list(actions.values())
+        return self._whole.packed(parts) if self._several else parts[0]
 
     def own(self, observations: Any, agent: int) -> Any:
         return observations[agent] if self._apart else observations

@@ -75,14 +75,15 @@ class Builder:
         labels: Mapping[str, ArrayLike],
         terminal: Iterable[int] = (),
         visits: Mapping[int, int] | None = None,
+        costs: Mapping[str, Mapping[int, float]] | None = None,
         **details: Any,
     ) -> MarkovGame:
-        """`initial` and `labels` have a number for each state given, and `visits` one for each pair tried."""
+        """`initial` and `labels` have a number for each state given, and `visits` and `costs` one for each pair."""
         states, width = list(self._states), self.n_joint_actions
         idle = [s for s, kind in enumerate(self._choices) if kind is None]
         if END in self._after:
             idle.append(len(states))
-            states.append(names.unique([*states, *labels, "end"])[-1])
+            states.append(names.unique([*states, *labels, *(costs or ()), "end"])[-1])
         for state in idle:
             for pair in range(state * width, (state + 1) * width):
                 self.add(pair, 1.0, state, [0.0] * len(self._agents))
@@ -102,10 +103,11 @@ class Builder:
         def padded(weights: ArrayLike) -> Floats:
             return np.append(np.asarray(weights, float), [0.0] * (len(states) - len(self._states)))
 
-        if visits is not None:
-            counts = np.zeros(n_pairs, np.intp)
-            counts[list(visits)] = list(visits.values())
-            details["visits"] = counts.reshape(-1, width)
+        def spread(by_pair: Mapping[int, float], kind: type) -> ArrayLike:
+            table: Any = np.zeros(n_pairs, kind)
+            table[list(by_pair)] = list(by_pair.values())
+            return np.reshape(table, (-1, width))
+
         own = ((s, self._menus[kind]) for s, kind in enumerate(self._choices) if kind is not None)
         return MarkovGame(
             transitions,
@@ -116,6 +118,8 @@ class Builder:
             state_names=states,
             action_names=self._slots,
             labels={label: padded(weights) for label, weights in labels.items()},
+            costs={name: spread(by_pair, float) for name, by_pair in (costs or {}).items()},
+            visits=None if visits is None else spread(visits, np.intp),
             state_actions={s: menu for s, menu in own if menu != self._slots},
             terminal=[*terminal, *idle],
             outcomes=outcomes if len(random) else None,

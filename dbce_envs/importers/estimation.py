@@ -1,22 +1,23 @@
 """A game estimated from rollouts of an env that has finitely many states."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from pettingzoo import AECEnv, ParallelEnv
 
 from dbce_envs.importers import cuts
 from dbce_envs.importers.exploration import Explorer
 from dbce_envs.importers.ledger import without_rounding
 from dbce_envs.importers.probe import NOTHING_TO_READ, Options, Probe, Seen
-from dbce_envs.importers.rules import Labels, label_weights
+from dbce_envs.importers.rules import Costs, Labels, label_weights
 from dbce_envs.importers.simulator import Simulator, StateOf
 from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.model import MarkovGame, names
 from dbce_envs.model.actions import Menu
-from dbce_envs.model.checks import Floats, Ints, whole_number
+from dbce_envs.model.checks import Bools, Floats, Ints, whole_number
 from dbce_envs.model.ending import discount_of_estimate
 from dbce_envs.outcomes import Outcomes
 
@@ -31,6 +32,7 @@ def from_rollouts(
     state: StateOf | None = None,
     discount: float = 0.99,
     labels: Labels | None = None,
+    costs: Costs | None = None,
     seed: int = 0,
     episode_steps: int = 250,
     ends_on_truncation: bool = False,
@@ -40,13 +42,14 @@ def from_rollouts(
 
     The result is an estimate, and a certificate holds for it, not for the env: for that, solve a `Simulator`. Its
     `visits` and `coverage` say how well each state and joint action was tried. A pair that was never tried is guessed,
-    with a warning, to stay where it is and pay each agent the least reward seen.
+    with a warning, to stay where it is, pay each agent the least reward seen, and have the highest costs seen.
 
     Args:
         state: `state(env, observations)` gives a hashable state, which must decide what can happen next. Text is
             also the state's name. By default `env.state()` if the env has a `state_space`, else all observations.
         labels: for each label, a function that gives the weight of such a state. With no `state`, it may be a
             function of the state's name instead, such as `"3_3"`.
+        costs: as for a `Simulator`. The estimate has their means.
         episode_steps: an episode is cut off after this many steps. The estimate ends in any state that episodes reach
             only then, with a warning if that can matter.
         ends_on_truncation: whether the game is over when the env truncates an episode.
@@ -62,6 +65,7 @@ def from_rollouts(
         env,
         state=state,
         labels=labels,
+        costs=costs,
         discount=discount,
         episode_steps=episode_steps,
         ends_on_truncation=ends_on_truncation,
@@ -85,7 +89,8 @@ def from_rollouts(
     game = estimated(probe, tally, starts, order, weights, cut_off)
     if game.discount != discount:
         game = game.replace(discount=discount)  # which says where play can go on for ever
-    game = _with_outcomes(game, tally, _counted_steps(explorer, order))
+    agents = range(game.n_agents)
+    game = _with_outcomes(game, tally.columns(agents), _counted_steps(explorer, order).columns(agents))
     if (coverage := game.coverage) is not None and coverage.untried:
         warnings.warn(f"{coverage} See game.coverage, and take more steps.", RuntimeWarning, stacklevel=2)
     if len(cut_off) and discount**episode_steps > cuts.NEGLIGIBLE:
@@ -121,7 +126,10 @@ def estimated(
         labels, keys = weights_of(probe.simulator.labels, seen), _keys(seen)
         live = {each.name for each in seen if any(each.options)}
         wanted = [each.name + "_end" * (each.name in live and not any(each.options)) for each in seen]
-    transitions, rewards = tally.tables(playable)
+    transitions, rewards = tally.columns(range(len(probe.agents))).tables(playable)
+    # A cost that the env reports gives way to a state of the same name.
+    unclear = set(probe.cost_names).intersection(wanted).difference(probe.simulator.costs or ())
+    columns = {name: k for k, name in enumerate(probe.cost_names, len(probe.agents)) if name not in unclear}
     return MarkovGame(
         transitions,
         rewards,
@@ -138,7 +146,22 @@ def estimated(
         visits=tally.tries(playable.size).reshape(playable.shape),
         labels=labels,
         state_keys=keys,
+        **estimated_costs(tally, columns, playable, transitions),
     )
+
+
+def estimated_costs(
+    tally: Tally, columns: Mapping[str, int], playable: Bools, transitions: sp.csr_array
+) -> dict[str, Any]:
+    """A game's `costs` and `cost_chances`, from these `columns` of the tally that gave its `transitions`."""
+    spent, tries = tally.columns(list(columns.values())), tally.tries(playable.size)
+    costs, chances = dict(zip(columns, np.moveaxis(spent.costs(playable), 2, 0), strict=True)) if columns else {}, {}
+    for k, name in enumerate(columns):
+        if spent.is_a_coin(k):
+            odds = spent.times / tries[spent.pair] * spent.mean[:, k].clip(0, 1)
+            guessed = sp.diags_array(costs[name].ravel() * (tries == 0)) @ transitions
+            chances[name] = sp.csr_array((odds, (spent.pair, spent.after)), transitions.shape) + guessed
+    return {"costs": costs, "cost_chances": chances}
 
 
 def weights_of(labels: Labels | None, seen: Sequence[Seen]) -> dict[str, list[float]]:

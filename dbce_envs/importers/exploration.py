@@ -103,15 +103,15 @@ class Explorer:
         try:
             for taken in range(before + 1, before + steps + 1):
                 state, action = next(choices)
-                after, rewards, goes_on, is_cut = env.step(state, action)
-                rows.append((state * self.width + action, after, rewards, self._age, is_cut))
+                arrival = env.step(state, action)
+                rows.append((state * self.width + action, arrival, self._age))
                 self._age += 1
-                self._here = after if goes_on and self._age < env.episode_steps else None
+                self._here = arrival.after if arrival.goes_on and self._age < env.episode_steps else None
                 if not self._goes_on(go, taken):
                     break
         finally:
             if rows:
-                self.count(Steps._make(map(np.array, zip(*rows, strict=True))))
+                self.count(Steps.of(rows))
 
     def _goes_on(self, go: Go | None, taken: int) -> bool:
         if go is not None and (now := time.monotonic()) > self._asked + 0.05:

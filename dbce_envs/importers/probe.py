@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dbce_envs.importers.adapters import Adapter, Frame, adapted
+from dbce_envs.importers.rules import cost_of
 from dbce_envs.importers.simulator import DefaultLength, Simulator, StateOf
 from dbce_envs.importers.tally import Arrival
 from dbce_envs.model import names
@@ -67,6 +68,7 @@ class Probe:
         episode_steps: after which whoever explores should start afresh.
         menus: for each state, its joint actions. A state with no options has none.
         frame: what the env showed last.
+        cost_names: the simulator's own, and then those that the env reports, as they turn up.
     """
 
     can_start_anywhere = False
@@ -88,6 +90,7 @@ class Probe:
         self._visits = Counter[int]()
         self._has_parts = any(own.parts for own in self.action_sets)
         self.frame = Frame(None, (), ())
+        self.cost_names = list(simulator.costs or ())
 
     @cached_property
     def adapter(self) -> Adapter:
@@ -129,12 +132,12 @@ class Probe:
     def step(self, state: int, joint_action: int) -> Arrival:
         if (actions := self._moves.get((state, joint_action))) is None:
             actions = self._moves[state, joint_action] = self.spelled_out(state, joint_action)
-        return self.take(copy.deepcopy(actions) if self._has_parts else actions.copy())  # an env may write into them
+        return self.take(state, actions)
 
-    def take(self, actions: dict[Any, Any]) -> Arrival:
+    def take(self, state: int, actions: dict[Any, Any]) -> Arrival:
         """The same, from the env's own actions."""
         try:
-            shown = self.adapter.step(actions)
+            shown = self.adapter.step(self._copied(actions))
         except Exception as error:
             self._note_empty_masks(error)
             raise
@@ -143,7 +146,14 @@ class Probe:
         if not all(map(math.isfinite, rewards)):
             raise ValueError(f"The env paid a reward that is not finite: {names.listing(rewards)}.")
         goes_on = any(frame.playing) and not frame.cut_short
-        return Arrival(self.number(frame, goes_on), rewards, goes_on, frame.is_flagged)
+        costs = self._costs(state, actions, frame) if frame.costs or self.simulator.costs else ()
+        return Arrival(self.number(frame, goes_on), rewards, goes_on, frame.is_flagged, costs)
+
+    def place_of_cost(self, name: str) -> int:
+        """Among the `cost_names`, in which it may be new."""
+        if name not in self.cost_names:
+            self.cost_names.append(name)
+        return self.cost_names.index(name)
 
     def read(self, frame: Frame) -> Frame:
         """A step's frame, with a truncation as the end of the game if the simulator says that it is one."""
@@ -196,6 +206,23 @@ class Probe:
             movers = np.flatnonzero(frame.playing).tolist()
             self._note(state, frozenset((k, key_of(self.adapter.own(frame.observations, k))) for k in movers))
         return state
+
+    def _copied(self, actions: dict[Any, Any]) -> dict[Any, Any]:
+        """An env may write into its actions."""
+        return copy.deepcopy(actions) if self._has_parts else actions.copy()
+
+    def _costs(self, state: int, actions: dict[Any, Any], frame: Frame) -> list[float]:
+        """A cost that the env reports gives way to a label or a function of the same name."""
+        functions, labels = self.simulator.costs or {}, self.simulator.labels or {}
+        costs = {name: cost for name, cost in frame.costs.items() if name not in labels and name not in functions}
+        for name, cost in costs.items():
+            if not math.isfinite(cost):
+                raise ValueError(f"The env reported a cost that is not finite: {name!r} is {cost}.")
+            self.place_of_cost(name)
+        for name, function in functions.items():
+            given = self.adapter.as_given(self._copied(actions))
+            costs[name] = cost_of(name, function, self.seen[state].shown, given, frame.infos)
+        return [costs.get(name, 0.0) for name in self.cost_names]
 
     def _note(self, state: int, views: frozenset[tuple[int, str]]) -> None:
         if not views <= (seen := self.seen[state]).views:

@@ -7,11 +7,13 @@ from typing import Any
 
 from dbce_envs.importers.builder import END, Builder, Choices
 from dbce_envs.model import MarkovGame, names
-from dbce_envs.model.checks import check_size, real_number, whole_number
+from dbce_envs.model.checks import check_size, one_number, real_number, whole_number
+from dbce_envs.model.costs import check_cost_names
 
 Rule = Callable[[Any, tuple[Any, ...]], Iterable[tuple[float, Any, Sequence[float]]]]
 Actions = Mapping[str, Iterable[Any]]
 Labels = Mapping[str, Callable[[Any], float]]
+Costs = Mapping[str, Callable[..., float]]
 
 OUTCOME_LIMIT = 5_000_000
 
@@ -24,6 +26,7 @@ def from_rule(
     discount: float = 0.99,
     name: str | None = None,
     labels: Labels | None = None,
+    costs: Costs | None = None,
     tasks: Mapping[str, Mapping[str, Any]] | None = None,
     terminal: Callable[[Any], bool] | None = None,
     state_name: Callable[[Any], str] = names.of,
@@ -40,17 +43,19 @@ def from_rule(
         actions: a dict from each agent's name to its actions, or a function that gives one for a state.
         name: by default the rule's.
         labels: for each label, a function that gives a state's weight, such as True or False.
+        costs: for each cost, a function of the state and the joint action, as the rule gets them, that gives a number.
         terminal: says whether the game is over in a state. Neither `rule` nor `actions` is asked about such a state.
         state_name: by default text stays as it is, and `(1, "a")` is called `1_a`.
         max_states: stops a rule whose states never run out.
     """
     whole_number("max_states", max_states, 1)
+    costs = checked_cost_functions(costs, labels, "the state and the joint action")
     starts = _starts(start)
     states, index = list(starts), {state: s for s, state in enumerate(starts)}
     fixed = None if callable(actions) else _options(actions, "")
     agents: list[str] = []
     choices: list[Choices | None] = []
-    found = []
+    found, spent = [], []
     for s, state in enumerate(states):  # the list grows on the way
         if terminal is not None and terminal(state):
             choices.append(None)
@@ -74,6 +79,8 @@ def from_rule(
                     index[after] = len(states)
                     states.append(after)
                 found.append((s, words, probability, END if after is None else index[after], rewards))
+            if costs:
+                spent.append((s, words, {name: cost_of(name, costs[name], state, joint_action) for name in costs}))
             if len(found) > OUTCOME_LIMIT:
                 raise ValueError(f"The rule gives more than {OUTCOME_LIMIT:,} outcomes. Build such a game from arrays.")
 
@@ -83,6 +90,7 @@ def from_rule(
     return builder.build(
         [starts.get(state, 0.0) for state in states],
         label_weights(labels, states),
+        costs={name: {builder.pair(s, words): own[name] for s, words, own in spent} for name in costs},
         discount=discount,
         name=name or getattr(rule, "__name__", "game").strip("<>"),
         tasks=tasks,
@@ -97,6 +105,31 @@ def label_weights(labels: Labels | None, states: Sequence[Any]) -> dict[str, lis
             raise TypeError(f"The label {label!r} must be a function of the state, not {weigh!r}.")
         weights[label] = [weigh(state) for state in states]
     return weights
+
+
+def checked_cost_functions(costs: Costs | None, labels: Labels | None, arguments: str) -> Costs:
+    """`arguments` says in words what each is a function of."""
+    if costs is None:
+        return {}
+    check_cost_names(costs, labels or ())
+    for name, function in costs.items():
+        if not callable(function):
+            raise TypeError(f"The cost {name!r} must be a function of {arguments}, not {function!r}.")
+    return costs
+
+
+def cost_of(name: str, function: Callable[..., Any], state: Any, actions: Any, *more: Any) -> float:
+    """What a user's function gives for one step. True counts as 1."""
+    try:
+        given = function(state, actions, *more)
+    except Exception as error:
+        error.add_note(f"The cost {name!r} was asked about state {state!r} and actions {actions!r}.")
+        raise
+    if (number := one_number(given)) is None or not math.isfinite(number):
+        raise ValueError(
+            f"The cost {name!r} must be a finite number, but in state {state!r}, after {actions!r}, it is {given!r}."
+        )
+    return number
 
 
 def _starts(start: Any) -> dict[Any, float]:

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from dbce_envs.importers.adapters import Env
-from dbce_envs.importers.rules import Labels, label_weights
+from dbce_envs.importers.rules import Costs, Labels, checked_cost_functions, label_weights
 from dbce_envs.model.checks import check_discount, whole_number
 
 StateOf = Callable[[Any, Any], Hashable]
@@ -33,6 +33,9 @@ class Simulator:
             observations.
         labels: for each label, a function that gives the weight of a state. With no `state`, it is given the
             observations: a Gymnasium env's as they are, and a PettingZoo env's by the agent's id, or else by its place.
+        costs: for each cost, a function `(state, actions, infos)` that gives a number for a step, and may be random.
+            It gets the state before the step, as a label does, and the env's own actions and infos. No function is
+            needed for `info["cost"]`, for the cost in a step of six values, or for the names in `info["costs"]`.
         discount: of each step. In a turn-based env a step is one turn.
         episode_steps: an episode is cut off after this many steps, which does not end the game. By default that is
             250, or more while the states beyond can matter.
@@ -45,6 +48,7 @@ class Simulator:
     _: KW_ONLY
     state: StateOf | None = None
     labels: Labels | None = None
+    costs: Costs | None = None
     discount: float = 0.99
     episode_steps: int = EPISODE_STEPS
     ends_on_truncation: bool = False
@@ -61,6 +65,7 @@ class Simulator:
         whole_number("max_states", self.max_states, 1)
         check_discount(self.discount)
         label_weights(self.labels, [])  # a mistake should not wait for the steps
+        checked_cost_functions(self.costs, self.labels, "the state, the actions and the infos")
 
     @property
     def makes_envs(self) -> bool:

@@ -1,6 +1,7 @@
 """Steps, their counts, and the tables that the counts suggest: the one estimator of every sampled game."""
 
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -12,18 +13,28 @@ from dbce_envs.model.overflow import overflow_error
 BLOCK = 100_000
 """The rewards that are merged at once. Merging takes several times their memory."""
 
+SLACK = 1e-7
+"""How far the mean and scatter of zeros and ones may be out, after many mergers."""
+
 
 class Arrival(NamedTuple):
-    """Of one step: the next state, the rewards, whether the episode goes on, and whether the env flagged a cut."""
+    """Of one step: the next state, the rewards, whether the episode goes on, and whether the env flagged a cut.
+
+    The `costs` are in the order of the env's `cost_names`. Any that are missing at the end are 0.
+    """
 
     after: int
     rewards: Sequence[float]
     goes_on: bool
     is_cut: bool
+    costs: Sequence[float] = ()
 
 
 class Steps(NamedTuple):
-    """Single steps, in the order taken. `age` is the number of earlier steps in the same episode."""
+    """Single steps, in the order taken. `age` is the number of earlier steps in the same episode.
+
+    `rewards` has a column for each agent, and then one for each cost, which is counted in just the same way.
+    """
 
     pair: Ints
     after: Ints
@@ -32,8 +43,23 @@ class Steps(NamedTuple):
     is_cut: Bools
 
     @classmethod
+    def of(cls, rows: Sequence[tuple[int, Arrival, int]]) -> "Steps":
+        """From the pair, the arrival and the age of each."""
+        pairs, arrivals, ages = zip(*rows, strict=True)
+        after, paid, _, is_cut, costs = zip(*arrivals, strict=True)
+        rewards = np.array(paid)
+        if any(costs):
+            rewards = np.column_stack([rewards, *zip_longest(*costs, fillvalue=0.0)])
+        return cls(np.array(pairs), np.array(after), rewards, np.array(ages), np.array(is_cut))
+
+    @classmethod
     def joined(cls, parts: Sequence["Steps"]) -> "Steps":
-        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
+        width = max(part.rewards.shape[1] for part in parts)
+        alike = (part._replace(rewards=widened(part.rewards, width)) for part in parts)
+        return cls._make(map(np.concatenate, zip(*alike, strict=True)))
+
+    def columns(self, kept: Sequence[int]) -> "Steps":
+        return self._replace(rewards=_columns(self.rewards, kept))
 
     def where(self, kept: Bools) -> "Steps":
         return Steps._make(column[kept] for column in self)
@@ -122,6 +148,12 @@ class Tally(NamedTuple):
     def where(self, kept: Bools) -> "Tally":
         return Tally._make(column[kept] for column in self)
 
+    def columns(self, kept: Sequence[int]) -> "Tally":
+        """With these columns of rewards and costs alone. See `Steps`."""
+        if list(kept) == list(range(self.mean.shape[1])):
+            return self
+        return Tally(self.pair, self.after, self.times, *(_columns(table, kept) for table in self[3:]))
+
     def renumbered(self, order: Ints, width: int) -> "Tally":
         """With state `order[s]` as `s`. `width` is the number of joint actions."""
         places = np.zeros(order.max() + 1, np.intp)
@@ -142,6 +174,23 @@ class Tally(NamedTuple):
         """Whether any pair has led to two states."""
         return bool((np.diff(self.pair) == 0).any())
 
+    def costs(self, playable: Bools) -> Floats:
+        """`(S, A, C)`: the means of columns that are costs. A pair that was never tried gets the highest seen."""
+        tries, means, _ = self.moments(self.pair, playable.size)
+        means[(tries == 0) & playable.ravel()] = (self.mean + self.above).max(axis=0) if len(self.mean) else 0.0
+        return means.reshape(*playable.shape, self.mean.shape[1])
+
+    def is_a_coin(self, column: int) -> bool:
+        """Whether that column is 0 or 1 on every step, and both for some pair.
+
+        Of all numbers from 0 to 1 with a given mean, only zeros and ones have the greatest scatter.
+        """
+        mean, scatter, above, below = (table[:, column] for table in self[3:])
+        is_within = (mean + above <= 1 + SLACK).all() and (mean - below >= -SLACK).all()
+        if not (is_within and np.allclose(scatter, self.times * mean * (1 - mean), rtol=SLACK, atol=0)):
+            return False
+        return bool(scatter.any() or (np.diff(mean)[np.diff(self.pair) == 0] != 0).any())
+
     def tables(self, playable: Bools) -> tuple[sp.csr_array, Floats]:
         """The transitions and rewards that average the steps. `playable` `(S, A)` is False where the game is over.
 
@@ -161,6 +210,15 @@ def sums(groups: Ints, table: Floats, count: int) -> Floats:
     return np.stack([np.bincount(groups, column, count) for column in table.T], axis=1).astype(float)
 
 
+def widened(table: Floats, width: int) -> Floats:
+    """With zeros for the costs that had not turned up yet."""
+    return table if table.shape[1] >= width else np.pad(table, ((0, 0), (0, width - table.shape[1])))
+
+
+def _columns(table: Floats, kept: Sequence[int]) -> Floats:
+    return widened(table, max(kept, default=-1) + 1)[:, list(kept)]
+
+
 def _largest(groups: Ints, table: Floats, count: int) -> Floats:
     """`(count, N)`: the largest of each group, and at least 0."""
     largest = np.zeros((table.shape[1], count))
@@ -171,6 +229,8 @@ def _largest(groups: Ints, table: Floats, count: int) -> Floats:
 
 def _stacked(parts: Sequence[Tally]) -> Tally:
     """The rows of one after another. If no reward varies, the columns that would say how take no memory."""
+    width = max(part.mean.shape[1] for part in parts)
+    parts = [part.columns(range(width)) for part in parts]
     if any(part.scatter.any() for part in parts):
         return Tally._make(map(np.concatenate, zip(*parts, strict=True)))
     columns = zip(*((part.pair, part.after, part.times, part.mean) for part in parts), strict=True)

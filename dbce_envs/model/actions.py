@@ -40,3 +40,9 @@ def seated(actions: Sequence[str], slots: Sequence[str]) -> tuple[str | None, ..
     present, named = set(actions), set(slots)
     others = (action for action in actions if action not in named)
     return tuple(slot if slot in present else next(others, None) for slot in slots)
+
+
+def stand_ins(allowed: Bools) -> Ints:
+    """`(S * A,)`: each pair itself; or if it does not exist, the first of its state that does."""
+    pairs = np.arange(allowed.size).reshape(allowed.shape)
+    return np.where(allowed, pairs, pairs[:, :1] + allowed.argmax(axis=1)[:, None]).ravel()

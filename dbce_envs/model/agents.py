@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from dbce_envs.model import names
+from dbce_envs.model.checks import whole_number
 
 Value = TypeVar("Value")
 
@@ -22,6 +23,16 @@ def seat_of(agents: Sequence[Any], key: object) -> int | None:
     if isinstance(key, Hashable) and key in seats:
         return seats[key]
     return next((seat for seat, agent in enumerate(agents) if str(agent) == str(key)), None)
+
+
+def checked_seat(ids: Sequence[Hashable], agent_names: Sequence[str], agent: Any) -> int:
+    """The place of an agent who is given by id, by name or by place, in that order."""
+    if isinstance(agent, Hashable) and agent in ids:
+        return ids.index(agent)
+    if isinstance(agent, str):
+        names.check_known("agent", agent, agent_names)
+        return agent_names.index(agent)
+    return whole_number("agent", agent, 0, len(ids) - 1)
 
 
 def by_agent(agents: Sequence[Any], given: Mapping[Any, Value]) -> dict[Any, Value]:

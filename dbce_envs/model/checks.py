@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from decimal import Decimal
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
@@ -48,6 +49,15 @@ def real_number(what: str, value: Any) -> float:
     if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf" or not np.isfinite(value):
         raise ValueError(f"{what} must be a finite number, not {value!r}.")
     return float(value)
+
+
+def one_number(value: Any) -> float | None:
+    """`value` as a float, if it is a real number, True or False, or an array of one. It need not be finite."""
+    if isinstance(value, float | int | Real | Decimal):
+        return float(value)
+    if hasattr(value, "__array__") and (array := np.asarray(value)).size == 1 and array.dtype.kind in "biuf":
+        return float(array.item())
+    return None
 
 
 def check_discount(value: Any) -> float:

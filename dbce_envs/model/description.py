@@ -25,6 +25,7 @@ def game_data(game: MarkovGame) -> dict[str, Any]:
         "discount": game.discount,
         "start": {game.state_names[state]: game.initial[state] for state in np.flatnonzero(game.initial)},
         "labels": list(game.labels),
+        "costs": list(game.costs),
         "tasks": game.tasks,
         "estimate": estimate_data(game),
     }
@@ -58,6 +59,7 @@ def _(game: MarkovGame) -> Sheet:
         "Discount": f"{game.discount:.15g}",
         "Start": "uniform" if even else names.listing(starts),
         "Labels": names.listing(game.labels),
+        "Costs": names.listing(game.costs),
         "Tasks": names.listing(game.tasks),
     }
     return Sheet(game.name, [Table([*(fact for fact in facts.items() if fact[1]), *estimate_facts(game)])])

@@ -7,6 +7,7 @@ Joint action `a` in state `s` is the *pair* `s * A + a`. It pays `rewards[s, a]`
 
 import copy
 import math
+import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NoReturn
@@ -16,7 +17,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from dbce_envs.model import layouts, names
-from dbce_envs.model.actions import Menu, allowed_pairs, checked_menu
+from dbce_envs.model.actions import Menu, allowed_pairs, checked_menu, stand_ins
 from dbce_envs.model.agents import checked_ids
 from dbce_envs.model.averaging import averages, checked
 from dbce_envs.model.checks import (
@@ -32,6 +33,7 @@ from dbce_envs.model.checks import (
     stochastic_rows,
     whole_number,
 )
+from dbce_envs.model.costs import check_cost_names, checked_chances, checked_cost
 from dbce_envs.model.coverage import Coverage, coverage_of
 from dbce_envs.model.ending import check_totals_exist
 from dbce_envs.model.keys import key_of
@@ -58,9 +60,12 @@ class MarkovGame(Shown):
         state_names: by default `state_0`, `state_1` and so on.
         action_names: a list of names for each agent.
         labels: for each label, `(S,)` weights or a list of state names.
+        costs: for each cost, `(S, A)`: what a step uses up or risks, in units of your own. The agents do not pay it;
+            a requirement may limit it. No step is played in a terminal state, so the rows of those are taken as 0.
         tasks: named requirements, each `{"avoid": label}`, `{"visit": label, "share": 0.1}`,
-            `{"balance": [label, label]}`, `{"at_most": {label: 0.05}}`, `{"at_least": {label: 0.2}}` or a mix.
-            An entry `"of"` says how play is counted, as in a requirement.
+            `{"balance": [label, label]}`, `{"at_most": {label: 0.05}}`, `{"at_least": {label: 0.2}}`,
+            `{"budget": {cost: 25}}`, `{"guarantee": {agent: 3.0}}`, `{"equal_returns": [agent, agent]}` or a mix.
+            The entries `"of"`, `"per"` and `"within"` mean what they do in a requirement.
         state_actions: for the states whose actions differ from `action_names`, a list of names for each agent, with
             None (or a shorter list) where an action does not exist. The tables' rows for such actions are ignored.
         terminal: the states where the game is over. They must lead to themselves and pay nothing.
@@ -68,6 +73,8 @@ class MarkovGame(Shown):
         visits: `(S, A)`, for a game that is only an estimate: how often each pair was tried. See `coverage`.
         state_keys: for a game learned from a `Simulator`: from the env's own values, as text, to their states.
         agent_ids: for a game learned from an env: what the env calls the agents. By default their names.
+        cost_chances: for a cost that is 0 or 1 at random, as one learned from an env may be: sparse `(S * A, S)`, the
+            chance that a step has the cost and leads to each state. A share of episodes needs that.
 
     Each argument is also an attribute.
 
@@ -87,6 +94,8 @@ class MarkovGame(Shown):
     state_names: tuple[str, ...]
     action_names: tuple[tuple[str, ...], ...]
     labels: Mapping[str, Floats]
+    costs: Mapping[str, Floats]
+    cost_chances: Mapping[str, sp.csr_array]
     state_actions: Mapping[int, Menu]
     terminal: tuple[int, ...]
     outcomes: Outcomes | None
@@ -112,6 +121,7 @@ class MarkovGame(Shown):
         state_names: Sequence[str] | None = None,
         action_names: Sequence[Sequence[str]] | None = None,
         labels: Mapping[str, ArrayLike] | None = None,
+        costs: Mapping[str, ArrayLike] | None = None,
         tasks: Mapping[str, Mapping[str, Any]] | None = None,
         state_actions: Mapping[Any, Sequence[Sequence[str | None]]] | None = None,
         terminal: Iterable[State] = (),
@@ -119,6 +129,7 @@ class MarkovGame(Shown):
         visits: ArrayLike | None = None,
         state_keys: Mapping[str, int] | None = None,
         agent_ids: Sequence[Hashable] | None = None,
+        cost_chances: Mapping[str, sp.sparray] | None = None,
     ) -> None:
         self.action_counts = _action_counts(action_counts)
         self.n_agents, self.n_joint_actions = len(self.action_counts), math.prod(self.action_counts)
@@ -139,6 +150,7 @@ class MarkovGame(Shown):
         self._set_tables(transitions, numbers("rewards", rewards))
         self.outcomes = None if outcomes is None else self._matching(outcomes)
         self.terminal = self._terminal(terminal)
+        self._set_costs({} if costs is None else costs, cost_chances or {})
         self.initial = self._initial(initial)
         self.visits = None if visits is None else self._visits(visits)
         if self.discount == 1:
@@ -178,12 +190,14 @@ class MarkovGame(Shown):
     def replace(self, **changes: Any) -> "MarkovGame":
         """A new game with some arguments changed. New transitions or rewards drop the old `outcomes`.
 
-        New `agent_names` drop the old `agent_ids`.
+        New `agent_names` drop the old `agent_ids`. New transitions or terminal states drop the old `cost_chances`,
+        and a changed cost drops its own. If the numbers of states or actions change, the old costs are dropped with a
+        warning.
         """
         dropped: dict[str, Any] = {"outcomes": None} if {"transitions", "rewards"} & changes.keys() else {}
         if "agent_names" in changes:
             dropped["agent_ids"] = None
-        return MarkovGame(**(self._arguments() | dropped | changes))
+        return MarkovGame(**(self._arguments() | dropped | self._costs_left(changes) | changes))
 
     def state_index(self, state: Any) -> int:
         """The index of a state given by name or index.
@@ -231,7 +245,21 @@ class MarkovGame(Shown):
         arguments = {key: getattr(self, key) for key in [*plain.split(), "terminal", "outcomes", "visits"]}
         if self.agent_ids != self.agent_names:  # a sweep knows a game by a digest of these arguments
             arguments["agent_ids"] = self.agent_ids
-        return arguments | {key: dict(getattr(self, key)) for key in ("labels", "state_actions", "state_keys")}
+        mappings = ("labels", "costs", "cost_chances", "state_actions", "state_keys")
+        return arguments | {key: dict(getattr(self, key)) for key in mappings}
+
+    def _costs_left(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """Those of the game's costs and their chances that still hold after these changes."""
+        costs = changes.get("costs", self.costs)
+        shape = layouts.shape_of("rewards", changes.get("rewards", self.rewards))
+        if self.costs and "costs" not in changes and len(shape) == 3 and shape[:2] != self.allowed.shape:
+            message = f"The old costs do not fit the new states and actions, and were dropped: {names.listing(costs)}."
+            warnings.warn(f"{message} Give new ones, or costs={{}}.", stacklevel=3)
+            costs = {}
+        if {"transitions", "terminal"} & changes.keys() or not isinstance(costs, Mapping):
+            return {"costs": costs, "cost_chances": None}
+        chances = {name: own for name, own in self.cost_chances.items() if costs.get(name) is self.costs[name]}
+        return {"costs": costs, "cost_chances": chances}
 
     def _index(self, state: State) -> int:
         if isinstance(state, str):
@@ -309,8 +337,7 @@ class MarkovGame(Shown):
         matrix = sp.csr_array(given.reshape((states * actions, states)), dtype=np.float64, copy=True)
         matrix = stochastic_rows("Transition probabilities", matrix, self.allowed.ravel(), self._where)
         if not self.allowed.all():
-            stand_in = np.where(self.allowed, np.arange(actions), self.allowed.argmax(axis=1)[:, None])
-            rows = (stand_in + actions * np.arange(states)[:, None]).ravel()
+            rows = stand_ins(self.allowed)
             entries = int(np.diff(matrix.indptr)[rows].sum(dtype=np.int64))
             whole_number("This game's number of transition probabilities", entries, 0, TRANSITION_LIMIT)
             matrix, rewards = matrix[rows], rewards.reshape(len(rows), -1)[rows].reshape(rewards.shape)
@@ -320,6 +347,15 @@ class MarkovGame(Shown):
             frozen(a.copy()) for a in (matrix.data, matrix.indices, matrix.indptr)
         )
         self._transitions, self.rewards = matrix, frozen(rewards)
+
+    def _set_costs(self, costs: Mapping[str, ArrayLike], chances: Mapping[str, sp.sparray]) -> None:
+        check_cost_names(costs, self.labels, self._state_indices)
+        tables = {name: checked_cost(name, costs[name], self.allowed, self.terminal, self._where) for name in costs}
+        self.costs, found = MappingProxyType(tables), {}
+        for name, given in chances.items():
+            names.check_known("cost", name, tables)
+            found[name] = checked_chances(name, given, tables[name], self._transitions, self.allowed)
+        self.cost_chances = MappingProxyType(found)
 
     def _matching(self, given: Outcomes) -> Outcomes:
         outcomes = checked(given, self.n_states, self.allowed.size)
@@ -371,6 +407,13 @@ class MarkovGame(Shown):
         refuse_rows("Play cannot start in a terminal state", ends[start[ends] > 0], where)
         row = stochastic_rows("Start probabilities", sp.csr_array(start[None]), np.ones(1, bool), lambda _: "initial")
         return frozen(row.toarray()[0].copy())
+
+
+def with_drawn_tables(game: MarkovGame, **tables: Any) -> MarkovGame:
+    """As `replace`, with no checks. It is for the hundreds of games that are drawn around one estimate."""
+    drawn = object.__new__(MarkovGame)
+    vars(drawn).update(vars(game), outcomes=None, _transitions=tables.pop("transitions"), **tables)
+    return drawn
 
 
 def _action_counts(given: Sequence[int]) -> tuple[int, ...]:

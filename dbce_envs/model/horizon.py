@@ -13,13 +13,16 @@ from dbce_envs.outcomes import Outcomes
 AT = "@"
 """Stands between a state's name and its step."""
 
+ABOUT_STATES = ("avoid", "visit", "balance", "at_most", "at_least")
+"""The entries of a task that may give a state by its index."""
+
 
 def with_horizon(game: MarkovGame, steps: int) -> MarkovGame:
     """The game that ends after at most `steps` steps. Its discount stays, and may then be replaced by 1.
 
-    The state `x` at step `t`, counting from 0, is called `x@t`. Only those that play can reach are kept. Labels and
-    tasks carry over, and in a requirement `x` stands for that state at any step. Terminal states stay as they are.
-    The last step leads to one of them, or else to a new terminal state `end`, which has no label.
+    The state `x` at step `t`, counting from 0, is called `x@t`. Only those that play can reach are kept. Labels,
+    costs and tasks carry over, and in a requirement `x` stands for that state at any step. Terminal states stay as they
+    are. The last step leads to one of them, or else to a new terminal state `end`, which has no label.
     """
     if not isinstance(game, MarkovGame):
         raise TypeError(f"with_horizon takes a MarkovGame, such as make_game(name) or env.unwrapped.model: {game!r}.")
@@ -29,10 +32,11 @@ def with_horizon(game: MarkovGame, steps: int) -> MarkovGame:
     end, playing = len(copied), len(copied) - len(ends)
 
     timed = [f"{game.state_names[s]}{AT}{step}" for step, layer in enumerate(layers) for s in layer.tolist()]
-    wanted = [*game.labels, *timed, *(game.state_names[s] for s in game.terminal), "end"]
-    transitions, outcomes = _moves(game, layers)
+    taken = [*game.labels, *game.costs]
+    wanted = [*taken, *timed, *(game.state_names[s] for s in game.terminal), "end"]
+    unrolling = _Unrolling(game, layers)
     return MarkovGame(
-        transitions,
+        unrolling.moves(game.transitions, stay=1.0),
         _with_end(game.rewards[copied]),
         game.action_counts,
         np.append(game.initial[layers[0]], np.zeros(end + 1 - len(layers[0]))),
@@ -40,13 +44,15 @@ def with_horizon(game: MarkovGame, steps: int) -> MarkovGame:
         name=f"{game.name} for {steps} step{'s' if steps > 1 else ''}",
         agent_names=game.agent_names,
         agent_ids=game.agent_ids,
-        state_names=names.unique(wanted)[len(game.labels) :],
+        state_names=names.unique(wanted)[len(taken) :],
         action_names=game.action_names,
         labels={label: _with_end(weights[copied]) for label, weights in game.labels.items()},
+        costs={name: _with_end(table[copied]) for name, table in game.costs.items()},
+        cost_chances={name: unrolling.moves(own, stay=0.0) for name, own in game.cost_chances.items()},
         tasks={task: _by_name(game, terms) for task, terms in game.tasks.items()},
         state_actions={new: game.state_actions[s] for new, s in enumerate(copied.tolist()) if s in game.state_actions},
         terminal=range(playing, end + 1),
-        outcomes=outcomes,
+        outcomes=None if game.outcomes is None else unrolling.outcomes(game.outcomes),
         visits=None if game.visits is None else _with_end(game.visits[copied]),
     )
 
@@ -78,38 +84,43 @@ def _layers(game: MarkovGame, steps: int) -> list[Ints]:
         layers.append(following)
 
 
-def _moves(game: MarkovGame, layers: list[Ints]) -> tuple[sp.csr_array, Outcomes | None]:
-    """The new transitions, and the new outcomes if the game has any."""
-    actions, playing = game.n_joint_actions, sum(map(len, layers))
-    end = playing + len(game.terminal)
-    old_pairs = _pairs(game, np.concatenate(layers))
-    step_of = np.repeat(np.arange(len(layers)), [actions * len(layer) for layer in layers])
-    keys = np.concatenate([step * game.n_states + layer for step, layer in enumerate(layers)])
-    end_of = np.full(game.n_states, end)
-    end_of[list(game.terminal)] = np.arange(playing, end)
+class _Unrolling:
+    """From the game's own tables of moves to those of the game with a horizon."""
 
-    def following(pairs: Any, targets: Any) -> Ints:
+    def __init__(self, game: MarkovGame, layers: list[Ints]) -> None:
+        self._game, self._playing = game, sum(map(len, layers))
+        actions, end = game.n_joint_actions, self._playing + len(game.terminal)
+        self._shape = (end + 1) * actions, end + 1
+        self._old_pairs = _pairs(game, np.concatenate(layers))
+        self._step_of = np.repeat(np.arange(len(layers)), [actions * len(layer) for layer in layers])
+        self._keys = np.concatenate([step * game.n_states + layer for step, layer in enumerate(layers)])
+        self._end_of = np.full(game.n_states, end)
+        self._end_of[list(game.terminal)] = np.arange(self._playing, end)
+        self._resting = np.arange(self._playing * actions, (end + 1) * actions)
+        self._rests = self._resting // actions
+
+    def moves(self, table: sp.csr_array, stay: float) -> sp.csr_array:
+        """For a `table` `(S * A, S)`. A terminal state's move to itself gets the entry `stay`."""
+        old = sp.coo_array(table[self._old_pairs])
+        where: Any = np.append(old.row, self._resting), np.append(self._following(old.row, old.col), self._rests)
+        return sp.csr_array((np.append(old.data, np.full(len(self._resting), stay)), where), self._shape)
+
+    def outcomes(self, known: Outcomes) -> Outcomes:
+        game, resting, numbers = self._game, self._resting, np.arange(len(known.pair))
+        by_pair = sp.csr_array((np.ones(len(numbers)), (known.pair, numbers)), (game.allowed.size, len(numbers)))
+        copies = sp.coo_array(by_pair[self._old_pairs])
+        return Outcomes(
+            np.append(copies.row, resting),
+            np.append(known.probability[copies.col], np.ones(len(resting))),
+            np.append(self._following(copies.row, known.next_state[copies.col]), self._rests),
+            np.vstack([known.rewards[copies.col], np.zeros((len(resting), game.n_agents))]),
+        )
+
+    def _following(self, pairs: Any, targets: Any) -> Ints:
         """The new state that each new pair leads to, where the old one led to its target."""
-        wanted = (step_of[pairs] + 1) * game.n_states + targets
-        found = np.minimum(np.searchsorted(keys, wanted), playing - 1)
-        return np.asarray(np.where(keys[found] == wanted, found, end_of[targets]))
-
-    resting = np.arange(playing * actions, (end + 1) * actions)
-    old = sp.coo_array(game.transitions[old_pairs])
-    where: Any = np.append(old.row, resting), np.append(following(old.row, old.col), resting // actions)
-    transitions = sp.csr_array((np.append(old.data, np.ones(len(resting))), where), ((end + 1) * actions, end + 1))
-    if (known := game.outcomes) is None:
-        return transitions, None
-
-    numbers = np.arange(len(known.pair))
-    by_pair = sp.csr_array((np.ones(len(numbers)), (known.pair, numbers)), (game.allowed.size, len(numbers)))
-    copies = sp.coo_array(by_pair[old_pairs])
-    return transitions, Outcomes(
-        np.append(copies.row, resting),
-        np.append(known.probability[copies.col], np.ones(len(resting))),
-        np.append(following(copies.row, known.next_state[copies.col]), resting // actions),
-        np.vstack([known.rewards[copies.col], np.zeros((len(resting), game.n_agents))]),
-    )
+        wanted = (self._step_of[pairs] + 1) * self._game.n_states + targets
+        found = np.minimum(np.searchsorted(self._keys, wanted), self._playing - 1)
+        return np.asarray(np.where(self._keys[found] == wanted, found, self._end_of[targets]))
 
 
 def _pairs(game: MarkovGame, states: Ints) -> Ints:
@@ -128,4 +139,4 @@ def _by_name(game: MarkovGame, terms: dict[str, Any]) -> dict[str, Any]:
             return game.state_names[game.state_index(states)]
         return states if isinstance(states, str | dict) else [named(item) for item in states]
 
-    return {key: given if key == "share" else named(given) for key, given in terms.items()}
+    return {key: named(given) if key in ABOUT_STATES else given for key, given in terms.items()}

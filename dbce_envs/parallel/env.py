@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from math import prod
+from math import isfinite, prod
 from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
@@ -42,6 +42,9 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
 
     Rewards:
         Those of the outcome drawn if the model has `outcomes`, else the model's expected rewards.
+
+    Costs:
+        If the model has any, each agent's info holds the step's own as `"costs"`, a dict by name.
 
     Episode end:
         Termination in a terminal state; truncation after `max_cycles` steps (never, if it is None).
@@ -89,7 +92,7 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
         self._masks: dict[int, list[NDArray[np.int8]]] = {}
         self._draws: list[float] = []
         self._state, self.cycles = -1, 0
-        self._last: tuple[int, dict[str, float]] | None = None  # the pair and rewards of the last step
+        self._last: tuple[int, dict[str, float], dict[str, float]] | None = None  # a step's pair, rewards and costs
 
     @property
     def max_cycles(self) -> int | None:
@@ -154,16 +157,20 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
             for agent in counts:
                 checked_action(self.model, self._state, agent, actions[agent])
 
-        self._state, rewards = self._stepper.moves.draw_one(pair, self._draw, True)
+        self._state, rewards, costs = self._stepper.moves.draw_one(pair, self._draw, True)
         self.cycles += 1
-        self._last = pair, rewards
+        self._last = pair, rewards, costs
         ended = self._state in self._terminal
         cut_short = self._max_cycles is not None and self.cycles >= self._max_cycles and not ended
         if ended or cut_short:
             self.agents = []
         if self.render_mode == "human":
             self.render()
-        infos = {agent: {"TimeLimit.truncated": cut_short} for agent in counts}
+        infos: dict[str, dict[str, Any]] = {}
+        for agent in counts:
+            infos[agent] = info = {"TimeLimit.truncated": cut_short}
+            if costs:
+                info["costs"] = costs.copy()
         return (
             self._observe(),
             rewards.copy(),
@@ -252,3 +259,15 @@ def state_after_step(base: MarkovGameEnv) -> int:
     if base.cycles == 0:
         raise ValueError("A wrapper resets the env inside step(), which hides the state reached. Remove it.")
     return base.state_index
+
+
+def costs_of_step(base: MarkovGameEnv, infos: Mapping[str, Any]) -> list[float]:
+    """Those of the step just taken, in the model's order: as the wrappers report them, or else as they are beneath."""
+    last = base._last  # noqa: SLF001
+    if not base.model.costs or last is None:
+        return []
+    reported: Mapping[str, Any] = next((info["costs"] for info in infos.values() if "costs" in info), {})
+    costs = [float(reported.get(name, own)) for name, own in last[2].items()]
+    if not isfinite(sum(costs)):
+        raise ValueError(f"The env reported a cost that is not finite: {reported}.")
+    return costs

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.model import MarkovGame
+from dbce_envs.model.actions import stand_ins
 from dbce_envs.model.checks import Floats, Ints
 
 MOST_KEPT = 500_000
@@ -116,7 +117,7 @@ class Stepper:
 
     It keeps no state and checks nothing: states and joint actions must be in range. As in the model's tables, a joint
     action that does not exist in a state acts as the first one that does, and a terminal state stays and pays nothing.
-    `moves` has a row for each pair, whose prizes are the next state and the rewards by agent.
+    `moves` has a row for each pair, whose prizes are the next state, the rewards by agent and the costs by name.
     """
 
     def __init__(self, game: MarkovGame) -> None:
@@ -125,13 +126,12 @@ class Stepper:
         self._paid = game.rewards.reshape(-1, game.n_agents)
         if game.outcomes is not None:
             pair, probability, self._after, paid = game.outcomes
-            pairs = np.arange(game.allowed.size).reshape(game.allowed.shape)
-            stand_in = np.where(game.allowed, pairs, pairs[:, :1] + game.allowed.argmax(axis=1)[:, None]).ravel()
-            table = sp.csr_array((probability, (pair, np.arange(len(pair)))), shape=(pairs.size, len(pair)))[stand_in]
+            table = sp.csr_array((probability, (pair, np.arange(len(pair)))), shape=(game.allowed.size, len(pair)))
+            table = table[stand_ins(game.allowed)]
             self._paid = np.where(np.isin(pair // self._n_actions, game.terminal)[:, None], 0.0, paid)
         self.starts = Lotteries(game.initial[None])
-        prize = partial(_outcome, game.agent_names, self._after, self._paid)
-        self.moves = Lotteries(table, prize, MOST_KEPT // game.n_agents)
+        prize = partial(_outcome, game, self._after, self._paid)
+        self.moves = Lotteries(table, prize, MOST_KEPT // (game.n_agents + len(game.costs)))
 
     def start(self, n: int, rng: np.random.Generator) -> Ints:
         """`(n,)` start states."""
@@ -153,6 +153,19 @@ class Stepper:
         return pairs, self._after[drawn], counts, self._paid[drawn]
 
 
-def _outcome(agents: tuple[str, ...], after: Ints | None, paid: Floats, pair: int, drawn: int) -> tuple[int, Any]:
+def step_costs(game: MarkovGame, pairs: Ints, after: Ints) -> dict[str, Floats]:
+    """Each cost `(n,)` of the steps from these `pairs` to the states `after`. A random one has its mean there."""
+    costs = {name: table.ravel()[pairs] for name, table in game.costs.items()}
+    for name, chances in game.cost_chances.items():
+        with_cost, in_all = (np.asarray(table[pairs, after]).ravel() for table in (chances, game.transitions))
+        costs[name] = np.divide(with_cost, in_all, out=costs[name], where=in_all > 0).clip(0, 1)
+    return costs
+
+
+def _outcome(game: MarkovGame, after: Ints | None, paid: Floats, pair: int, drawn: int) -> tuple[int, Any, Any]:
     state, row = (drawn, pair) if after is None else (int(after[drawn]), drawn)
-    return state, dict(zip(agents, paid[row].tolist(), strict=True))
+    if game.cost_chances:
+        costs = {name: own.item() for name, own in step_costs(game, np.array([pair]), np.array([state])).items()}
+    else:  # the same, but much quicker
+        costs = {name: table.item(pair) for name, table in game.costs.items()}
+    return state, dict(zip(game.agent_names, paid[row].tolist(), strict=True)), costs

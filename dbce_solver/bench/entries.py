@@ -15,6 +15,7 @@ from dbce_solver import baselines
 from dbce_solver.certificate import Certificate
 from dbce_solver.play.joint import OwnPolicies
 from dbce_solver.requirements import Asked, Safety, as_requirement, avoided_weights, error_of, task
+from dbce_solver.requirements.amounts import Amount
 from dbce_solver.requirements.parts import parts_of
 from dbce_solver.solution import Solution
 from dbce_solver.solving import solve
@@ -81,15 +82,14 @@ def _checked(function: Contender, options: dict[str, Any]) -> Contender:
 
 
 def applies(function: Contender, given: Task) -> bool:
-    """False only for reward modification on a task that has no states to avoid, and for the planner with no table."""
+    """False only for reward modification on a task that has nothing to penalise, and for the planner with no table."""
     if getattr(function, "func", None) is baselines.planner:
         return not isinstance(given.game, Simulator)
     if getattr(function, "func", None) is not baselines.reward_modified:
         return True
     if isinstance(given.game, Simulator):
-        return all(isinstance(part, Safety) for _, part in parts_of(as_requirement(given.requirement))) and bool(
-            given.requirement
-        )
+        parts = [part for _, part in parts_of(as_requirement(given.requirement))]
+        return bool(parts) and all(isinstance(part, Safety | Amount) for part in parts)
     return avoided_weights(given.game, given.requirement) is not None
 
 

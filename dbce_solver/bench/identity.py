@@ -27,7 +27,8 @@ import dbce_envs
 from dbce_envs import MarkovGame, Simulator
 from dbce_envs.importers.simulator import EPISODE_STEPS, DefaultLength
 from dbce_solver.bench.entries import Task
-from dbce_solver.requirements import Requirement
+from dbce_solver.requirements import Requirement, as_requirement
+from dbce_solver.requirements.parts import costs_in
 
 _PACKAGES = ("numpy", "scipy", "highspy", "pettingzoo", "gymnasium")
 
@@ -47,13 +48,18 @@ def versions() -> dict[str, str]:
 
 
 def task_settings(task: Task) -> dict[str, Any]:
-    return {
+    """A game's costs count only if the requirement names them. So a built-in game keeps its digest in older files."""
+    settings = {
         "game": task.game.name if isinstance(task.game, MarkovGame) else repr(task.game),
         "discount": task.game.discount,
         "game_digest": _digest(_described(task.game, ())),
         "requirement": None if task.requirement is None else str(task.requirement),
         "requirement_digest": _digest(_described(task.requirement, ())),
     }
+    if isinstance(game := task.game, MarkovGame) and (asked := costs_in(game, as_requirement(task.requirement))):
+        tables = {name: [game.costs[name], game.cost_chances.get(name)] for name in asked}
+        settings["costs_digest"] = _digest(_described(tables, ()))
+    return settings
 
 
 def method_settings(method: Callable[..., Any]) -> dict[str, Any]:
@@ -94,7 +100,8 @@ def _described(value: Any, within: tuple[int, ...]) -> Any:
         return _digest([matrix.shape, *map(_array, (matrix.row, matrix.col, matrix.data))])
     if isinstance(value, MarkovGame):
         # A game without `state_keys` keeps the digest that it has in results files of version 1.
-        return _digest(part({key: item for key, item in value.__getstate__().items() if key != "state_keys" or item}))
+        own = {key: item for key, item in value.__getstate__().items() if key not in ("costs", "cost_chances")}
+        return _digest(part({key: item for key, item in own.items() if key != "state_keys" or item}))
     if isinstance(value, Mapping):
         return {str(part(key)): part(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -112,13 +119,15 @@ def _described(value: Any, within: tuple[int, ...]) -> Any:
         if isinstance(value, Requirement) and own.get("of") == "discounted":
             del own["of"]  # a discounted requirement keeps the digest that it has in results files of version 1
         if isinstance(value, Simulator):
-            _describe_cuts(value, own)
+            _as_in_older_files(value, own)
         return [type(value).__name__, own]
     return part(vars(value)) if isinstance(value, SimpleNamespace | Namespace) else type(value).__name__
 
 
-def _describe_cuts(simulator: Simulator, fields: dict[str, Any]) -> None:
-    """A simulator with the default cuts keeps the digest that it has in the results files of release 0.2."""
+def _as_in_older_files(simulator: Simulator, fields: dict[str, Any]) -> None:
+    """A simulator with no costs and the default cuts keeps the digest that it has in the files of release 0.2."""
+    if not simulator.costs:
+        del fields["costs"]
     if not simulator.ends_on_truncation:
         del fields["ends_on_truncation"]
     if simulator.episode_steps == EPISODE_STEPS and not isinstance(simulator.episode_steps, DefaultLength):

@@ -19,6 +19,14 @@ class Shares(NamedTuple):
     long_run: float
 
 
+class Totals(NamedTuple):
+    """What play is expected to use of a cost."""
+
+    discounted: float
+    per_step: float
+    per_episode: float | None
+
+
 def likeliest(odds: Floats) -> Ints:
     """The joint actions that have a chance, the most likely first."""
     played = np.flatnonzero(odds)

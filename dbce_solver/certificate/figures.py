@@ -12,18 +12,19 @@ from dbce_envs.model.checks import Floats, frozen
 from dbce_envs.model.policies import policy_of
 from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate import by_name
-from dbce_solver.chains.dynamics import Chain
-from dbce_solver.chains.long_run import RecurrentClass, long_run_shares, recurrent_classes
-from dbce_solver.chains.state_reduction import is_infinite
+from dbce_solver.chains.dynamics import Chain, expectation
+from dbce_solver.chains.long_run import RecurrentClass, classes_and_passing_visits, long_run_shares
+from dbce_solver.chains.state_reduction import unbounded
 from dbce_solver.fixed_q.solving import lower_bound
 from dbce_solver.problem.advice import Advised, incentives_of
 from dbce_solver.problem.incentives import Incentives
 from dbce_solver.problem.model import Model
 from dbce_solver.problem.problem import Problem
+from dbce_solver.problem.quantities import Occupancies
 from dbce_solver.problem.sums import Sum
-from dbce_solver.requirements import Asked, Requirement, States, as_requirement, error_of, state_weights
+from dbce_solver.requirements import Asked, Requirement, States, as_requirement, error_of
 from dbce_solver.requirements.counting import Of, checked_of, measure_of, share_of
-from dbce_solver.requirements.parts import Score, scores
+from dbce_solver.requirements.parts import Score, scores, with_infinity
 from dbce_solver.runtime.clock import Clock
 from dbce_solver.runtime.lp import Solver
 from dbce_solver.sampling.evidence import Evidence
@@ -95,7 +96,7 @@ class Certificate(Shown):
     @cached_property
     def step_shares(self) -> Floats:
         """`(S,)`: each state's share of the steps played if the game ends, and else of those in the long run."""
-        steps = measure_of(self.game, "steps", self.game.initial)
+        steps = measure_of(self.game, "steps", [])
         return frozen(steps.chain(self._chain.dynamics, self.policy).exact_density)
 
     @property
@@ -104,9 +105,11 @@ class Certificate(Shown):
         return self.step_shares if self.game.discount == 1 else (1 - self.game.discount) * self.density
 
     def share(self, states: States, of: Of = "discounted") -> float:
-        """The share of play in these states, counted as a requirement with this `of` would count it."""
-        weights = state_weights(self.game, states)
-        return share_of(self.game, checked_of(of), weights, self._chain.dynamics, self.policy)
+        """The share of play in these states, counted as a requirement with this `of` would count it.
+
+        For a cost or a label that is not all zeros and ones, it is the mean over the steps.
+        """
+        return share_of(self.game, checked_of(of), states, Occupancies(self._chain.dynamics, self.policy))
 
     @property
     def ends(self) -> bool:
@@ -117,7 +120,7 @@ class Certificate(Shown):
     @cached_property
     def error(self) -> float:
         """How far the policy is from the requirement; 0 without one."""
-        return float(self._unbounded(self._error.value))
+        return with_infinity(self.game, self.requirement, self._error.value)
 
     @property
     def error_interval(self) -> tuple[float, float] | None:
@@ -236,10 +239,10 @@ class Certificate(Shown):
         """`(N,)`: what each agent could gain over the whole game, from the start, by its best way to disobey."""
         return frozen(self._unbounded(self.game.initial @ self._incentives.gains))
 
-    @cached_property
+    @property
     def recurrent_classes(self) -> tuple[RecurrentClass, ...]:
         """Each set of `states` that play can end up in, with its `probability` and the long-run `shares` inside it."""
-        return recurrent_classes(self._chain)
+        return self._long_run[0]
 
     @property
     def long_run_shares(self) -> Floats:
@@ -251,7 +254,8 @@ class Certificate(Shown):
         """How the policy does on each part of the requirement.
 
         Each entry has the part's `requirement`, `weight` and `error`, and whether it is `met`. It also has the `share`
-        of play in the part's states, and the share that it is `missed_by`, both counted as the part counts.
+        of play in the part's states, and the share that it is `missed_by`, both counted as the part counts. Its
+        `value` is the figure that the part is about, which for a budget or a return is in the game's own units.
         """
         return tuple(scores(self.game, self.requirement, self._chain))
 
@@ -264,6 +268,21 @@ class Certificate(Shown):
     def label_shares(self) -> dict[str, by_name.Shares]:
         """Each label's `discounted` and `long_run` share of steps."""
         return by_name.label_shares(self.game, self.discounted_shares, self.long_run_shares)
+
+    @cached_property
+    def cost_totals(self) -> dict[str, by_name.Totals]:
+        """Each cost's `discounted` total, and its mean `per_step` and `per_episode`, as a `Budget` counts them.
+
+        The last is None unless every episode ends under this policy.
+        """
+        totals = {}
+        for name, table in self.game.costs.items():
+            own, (classes, passing) = expectation(self.policy, table), self._long_run
+            per_step = float(own @ (self.step_shares if self.ends else self.long_run_shares))
+            all_end = all(states[0] in self.game.terminal for states, _, _ in classes)
+            discounted = float(self._unbounded(own @ self._chain.density))
+            totals[name] = by_name.Totals(discounted, per_step, float(own @ passing) if all_end else None)
+        return totals
 
     def to_pandas(self) -> Any:
         """The play as a DataFrame, with each state's density and shares. It needs pandas."""
@@ -294,6 +313,10 @@ class Certificate(Shown):
         return self._asked.of_policy(self._chain.dynamics, self.policy, self._chain)
 
     @cached_property
+    def _long_run(self) -> tuple[tuple[RecurrentClass, ...], Floats]:
+        return classes_and_passing_visits(self._chain)
+
+    @cached_property
     def _incentives(self) -> Incentives:
         return incentives_of(self._model, self.policy, self.advised, self._chain)
 
@@ -310,9 +333,7 @@ class Certificate(Shown):
 
     def _unbounded(self, figures: Floats | float) -> Floats:
         """With infinity where the figures hold what stands for it."""
-        if not self._chain.dynamics.is_endless:
-            return np.asarray(figures)
-        return np.where(is_infinite(figures), np.copysign(np.inf, figures), figures)
+        return unbounded(figures) if self._chain.dynamics.is_endless else np.asarray(figures)
 
 
 def certify(source: Source, policy: ArrayLike, requirement: Asked = None) -> Certificate:

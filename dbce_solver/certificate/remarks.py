@@ -2,17 +2,20 @@
 
 import math
 
+import numpy as np
+
 from dbce_envs.model import names
 from dbce_envs.model.sheet import percent
 from dbce_solver.certificate.figures import Certificate, certify
+from dbce_solver.certificate.wording import miss_words
 from dbce_solver.chains.dynamics import Dynamics
 from dbce_solver.fixed_q.polytopes import Simplices
 from dbce_solver.fixed_q.solving import least_error
-from dbce_solver.requirements import AtMost, Frequency, Safety, WeightedSum, error_of, state_weights
-from dbce_solver.requirements.counting import WHOLES, is_a_set
-from dbce_solver.requirements.limits import Limit
-from dbce_solver.requirements.parts import Score, of_part, parts_of
-from dbce_solver.requirements.states import in_words
+from dbce_solver.requirements import AtMost, Budget, Frequency, Safety, WeightedSum, error_of, state_weights
+from dbce_solver.requirements.counting import is_a_set
+from dbce_solver.requirements.limits import Limit, ShareLimit
+from dbce_solver.requirements.parts import Score, has_units, of_part, parts_of
+from dbce_solver.requirements.states import by_state, in_words
 from dbce_solver.runtime.clock import Clock
 from dbce_solver.runtime.lp import Solver
 
@@ -25,6 +28,8 @@ ANOTHER_STORY = 0.2
 
 LEAST_SHARE = 1e-4
 """Shares that differ by less are not worth a remark."""
+
+_AS_SHARES = "share", percent, 1.0
 
 
 def missed_limits(proof: Certificate) -> list[Score]:
@@ -41,8 +46,7 @@ def on_limits(proof: Certificate, is_imposed: bool = False) -> list[str]:
     mixed = len(limits) < len(proof.parts)
     alone = certify(proof.game, proof.policy, WeightedSum(limits)) if mixed else proof
     misses = names.listing(
-        f"'{part.requirement}' by {100 * (part.missed_by or 0):.3g}% of {WHOLES[of_part(proof.game, part.requirement)]}"
-        for part in missed
+        f"'{part.requirement}' by {miss_words(proof.game, part, with_whole=True)}" for part in missed
     )
     if alone.lower_bound > alone.error_precision:
         return [f"{IMPOSSIBLE}: this one misses {misses}."]
@@ -58,12 +62,12 @@ def on_shares(proof: Certificate) -> list[str]:
     """Sentences on the shares that single episodes would not bear out."""
     sentences = []
     for score in proof.parts:
-        if isinstance(part := score.requirement, Safety | Frequency | Limit):
+        if isinstance(part := score.requirement, Safety | Frequency | ShareLimit | Budget):
             of = of_part(proof.game, part)
-            if of == "discounted" and proof.ends:
-                sentences += _on_another_story(proof, part, score.share or 0.0)
-            elif of == "steps":
+            if of == "steps":
                 sentences += _on_trapped_runs(proof, part)
+            elif of == "discounted" and not isinstance(part, Budget) and proof.ends:
+                sentences += _on_another_story(proof, part, score.share or 0.0)
     return sentences
 
 
@@ -76,7 +80,7 @@ def _can_be_met(limits: Certificate) -> bool:
     return error.value <= error.precision
 
 
-def _on_another_story(proof: Certificate, part: Safety | Frequency | Limit, discounted: float) -> list[str]:
+def _on_another_story(proof: Certificate, part: Safety | Frequency | ShareLimit, discounted: float) -> list[str]:
     """For a discounted share in a game that ends."""
     if not is_a_set(state_weights(proof.game, part.states)):
         return []
@@ -91,21 +95,24 @@ def _on_another_story(proof: Certificate, part: Safety | Frequency | Limit, disc
     ]
 
 
-def _on_trapped_runs(proof: Certificate, part: Safety | Frequency | Limit) -> list[str]:
-    """For a share of the long run."""
-    game, weights = proof.game, state_weights(proof.game, part.states)
+def _on_trapped_runs(proof: Certificate, part: Safety | Frequency | ShareLimit | Budget) -> list[str]:
+    """For a share or a mean of the long run."""
+    game, states = proof.game, part.cost if isinstance(part, Budget) else part.states
+    weights = by_state(state_weights(game, states), proof.policy)
+    figure, words, unit = ("mean", "{:.4g}".format, np.abs(weights).max()) if has_units(game, part) else _AS_SHARES
     lasting = [each for each in proof.recurrent_classes if each.states[0] not in game.terminal]
     if not lasting:
         return []
     sentences = []
     if proof.ends:
         endless = math.fsum(each.probability for each in lasting)
-        sentences.append(f"{percent(endless)} of runs never end, and the share of steps counts only those runs.")
+        counted = "mean per step" if has_units(game, part) else "share of steps"
+        sentences.append(f"{percent(endless)} of runs never end, and the {counted} counts only those runs.")
     shares = [float(weights[each.states] @ each.shares) for each in lasting]
-    if max(shares) - min(shares) > LEAST_SHARE:
+    if max(shares) - min(shares) > LEAST_SHARE * unit:
         sentences.append(
-            f"The long-run share of {in_words(part.states)} is only an average over runs that are trapped in "
-            f"different states: in single runs it is from {percent(min(shares))} to {percent(max(shares))}."
+            f"The long-run {figure} of {in_words(states)} is only an average over runs that are trapped in "
+            f"different states: in single runs it is from {words(min(shares))} to {words(max(shares))}."
         )
     return sentences
 

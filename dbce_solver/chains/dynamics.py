@@ -9,7 +9,9 @@ With a discount of 1, the terminal states lead nowhere. Each is then visited onc
 play ends. If it takes very long to end, or never does, they are solved by state reduction.
 """
 
+from collections.abc import Hashable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -34,13 +36,14 @@ class Dynamics:
     Attributes:
         is_large: whether evaluating random play, whose chain is the densest, may take a second or more.
         work: the cost of evaluating a policy; see `Clock`.
+        derived: keeps the dynamics that have been made from these.
     """
 
     def __init__(self, transitions: sp.csr_array, discount: float, initial: Floats, allowed: Bools) -> None:
         self.transitions, self.discount, self.initial, self.allowed = transitions, discount, initial, allowed
         self.n_states: int = allowed.shape[0]
         self.n_actions: int = allowed.shape[1]
-        self._stopped: dict[bytes, Dynamics] = {}
+        self.derived: dict[Hashable, Any] = {}
         self.work: float = 2e-4 + 1e-6 * self.n_states + 3e-8 * transitions.nnz
         self.is_large = self.n_states > 10_000
 
@@ -56,11 +59,12 @@ class Dynamics:
 
     def until(self, is_stop: Bools) -> "Dynamics":
         """Undiscounted play that ends after a visit to one of these states."""
-        if (key := is_stop.tobytes()) not in self._stopped:
+        if (key := is_stop.tobytes()) not in self.derived:
             transitions = sp.csr_array(sp.diags_array(np.repeat(1.0 * ~is_stop, self.n_actions)) @ self.transitions)
             transitions.eliminate_zeros()
-            self._stopped[key] = Dynamics(transitions, 1.0, self.initial, self.allowed)
-        return self._stopped[key]
+            self.derived[key] = Dynamics(transitions, 1.0, self.initial, self.allowed)
+        stopped: Dynamics = self.derived[key]
+        return stopped
 
     @cached_property
     def is_endless(self) -> bool:

@@ -48,6 +48,11 @@ def is_infinite(figures: Floats | float) -> Bools:
     return np.asarray(np.abs(figures) > FOR_EVER**0.75)
 
 
+def unbounded(figures: Floats | float) -> Floats:
+    """With infinity where the figures hold what stands for it."""
+    return np.where(is_infinite(figures), np.copysign(np.inf, figures), figures)
+
+
 class _Removal(NamedTuple):
     """Some states that were taken out together, and how they were linked with the states that were left."""
 

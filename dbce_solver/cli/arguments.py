@@ -1,4 +1,4 @@
-"""The arguments that commands share: which game, what is required of it, and how to solve it."""
+"""The arguments that commands share: which game, and how to solve it."""
 
 import inspect
 import json
@@ -15,45 +15,29 @@ from dbce_envs.files import check_writable
 from dbce_envs.importers.formats import is_nfg
 from dbce_envs.model import names
 from dbce_envs.model.ending import EndlessPlayError
-from dbce_solver import AtLeast, AtMost, Fairness, Frequency, Requirement, Safety, Solution, solve, task
+from dbce_solver import Solution, solve
 from dbce_solver.bench.journal import is_results_file
-from dbce_solver.cli.flags import PAIR, Given, flag, option
+from dbce_solver.cli.asking import state_named
+from dbce_solver.cli.flags import Given, flag, option
 from dbce_solver.cli.terminal import note, shows_progress
 from dbce_solver.play.recording import checked_suffix, is_trajectories_file
 from dbce_solver.requirements import Asked
-from dbce_solver.requirements.parts import parts_of
-from dbce_solver.requirements.tasks import measured
 from dbce_solver.saving import archive, storage
 from dbce_solver.solving.methods import METHODS
 
 REQUIRED = "required"
 
-_NUMBER = re.compile(r"[+-]?\d*\.?\d+")
 _GAME = "A built-in game (see `dbce list`), a table (.csv or .xlsx), a Gambit .nfg file or a saved file."
 _METHOD = "How the agents' values are found: " + ", ".join(
     f"{name} ({method.about})" for name, method in METHODS.items()
 )
 TOLERANCE = "The gain from disobeying that counts as none, as a share of what the agent has at stake."
-_LIMIT = "STATES SHARE"
-_OF = (
-    "What the shares are of: discounted (the default), steps (those played, or the long run) or episodes (the chance "
-    "of ever). As LABEL=MEASURE it holds for one part, and may repeat."
-)
 _ENCODING = option("Game", "A text file's encoding, such as cp1250.", "NAME")
 _CHANGES = {
     "discount": (float, option("Game", "A discount in place of the game's own; 1 if the game must end.", "NUMBER")),
     "horizon": (int, option("Game", "End the game after this many steps.", "STEPS")),
     "start": (str, option("Game", "Start in this state alone.", "STATE")),
     "encoding": (str, _ENCODING),
-}
-_REQUIREMENT = {
-    "avoid": (str, option("Requirement", "Keep out of these states.", "STATES")),
-    "visit": (str, option("Requirement", "Be in these states on --share of steps.", "STATES")),
-    "share": (str, option("Requirement", "The share for --visit, as 10% or 0.1.", "SHARE")),
-    "balance": (tuple[str, str], option("Requirement", "Be in both equally often.", "STATES STATES")),
-    "at_most": (list[str], option("Requirement", "Be in them on at most this share of steps. May repeat.", _LIMIT)),
-    "at_least": (list[str], option("Requirement", "Be in them on at least this share of steps. May repeat.", _LIMIT)),
-    "of": (list[str], option("Requirement", _OF, "MEASURE")),
 }
 _SOLVER = {
     "method": (str, option("Solver", f"{_METHOD}. By default sampled, but exact for a file.", "NAME")),
@@ -98,7 +82,6 @@ def _game_flags() -> dict[str, Any]:
 
 Game = Annotated[str, typer.Argument(metavar="GAME", help=_GAME)]
 GameFlags = Annotated[Given, _game_flags]
-RequirementFlags = Annotated[Given, _REQUIREMENT.copy]
 SolverFlags = Annotated[Given, _SOLVER.copy]
 FrontierFlags = Annotated[Given, _frontier_flags]
 Encoding = Annotated[str | None, _ENCODING]
@@ -139,7 +122,7 @@ def chosen_game(
             flags = {"discount": 1.0, **flags}
     game, solution = (found.game, found) if isinstance(found, Solution) else (found, None)
     if "start" in flags:
-        game = game.replace(initial=_state(game, flags["start"]))
+        game = game.replace(initial=state_named(game, flags["start"]))
     if "horizon" in flags:
         game = with_horizon(game, flags["horizon"])
     if "discount" in flags:
@@ -186,71 +169,9 @@ def check_output(path: Path | None, sources: Iterable[str | Path], *suffixes: st
                 raise ValueError(f"Writing {path} would overwrite {source}, which is needed. Choose another name.")
 
 
-def chosen_requirement(
-    game: MarkovGame, task_name: str | None, flags: Given, saved: Solution | None = None
-) -> Requirement | None:
-    """The sum of the requirements given. With none, that of the `saved` solution, if any."""
-    if ("visit" in flags) != ("share" in flags):
-        raise ValueError("--visit and --share go together, as in: --visit STATES --share 10%")
-    parts = [] if task_name is None else [task(game, task_name)]
-    if "avoid" in flags:
-        parts.append(Safety(_states(game, flags["avoid"])))
-    if "visit" in flags:
-        parts.append(Frequency(_states(game, flags["visit"]), _share("--share", flags["share"])))
-    if "balance" in flags:
-        parts.append(Fairness(*(_states(game, words) for words in flags["balance"])))
-    for key, limit in (("at_most", AtMost), ("at_least", AtLeast)):
-        for states, share in (words.split(PAIR) for words in flags.get(key, ())):
-            parts.append(limit(_states(game, states), _share(f"The share of {flag(key)} {states}", share)))
-    if not parts and saved and saved.requirement:
-        parts = [saved.requirement]
-    if "of" in flags:
-        parts = _measured(parts, flags["of"])
-    return sum(parts[1:], parts[0]) if parts else None
-
-
-def _measured(parts: list[Requirement], given: list[str]) -> list[Requirement]:
-    weighted = [each for part in parts for each in parts_of(part)]
-    if not weighted or not all(hasattr(part, "of") for _, part in weighted):
-        raise ValueError("--of says what shares are of, so it needs a requirement such as --avoid or --at-most.")
-    if len(given) > 1 and not all("=" in words for words in given):
-        raise ValueError("Give --of once for all parts, or as LABEL=MEASURE for each of them.")
-    of = dict(words.rpartition("=")[::2] for words in given) if "=" in given[0] else given[0]
-    try:
-        found = measured([part for _, part in weighted], of)
-    except ValueError as error:
-        raise ValueError(f"In --of: {error}") from None
-    return [part if weight == 1 else weight * part for (weight, _), part in zip(weighted, found, strict=True)]
-
-
 def _value(words: str, default: object) -> Any:
     """A game's option: a number, `true` or a list as JSON writes them, or else text. The game checks it."""
     for read in () if isinstance(default, str) and default is not REQUIRED else (int, float, json.loads):
         with suppress(ValueError):
             return read(words.lower() if isinstance(default, bool) else words)
     return words
-
-
-def _state(game: MarkovGame, word: str) -> str | int:
-    """A number stands for the state of that index, unless a label is called that or any state is called a number."""
-    if not word.isdecimal() or word in game.labels or any(map(_NUMBER.fullmatch, game.state_names)):
-        return word
-    name = game.state_names[game.state_index(int(word))]
-    return int(word) if name in game.labels else name
-
-
-def _states(game: MarkovGame, words: str) -> list[str | int]:
-    if words in game.labels or words in game.state_names:
-        return [words]
-    return list(dict.fromkeys(_state(game, word.strip()) for word in words.split(",") if word.strip()))
-
-
-def _share(what: str, words: str) -> float:
-    try:
-        share = float(words.strip().removesuffix("%")) / (100 if words.strip().endswith("%") else 1)
-    except ValueError:
-        raise ValueError(f"{what} must be written like 10% or 0.1, not {words!r}.") from None
-    if not 0 <= share <= 1:
-        hint = f" Did you mean {words}%?" if 1 < share <= 100 and "%" not in words else ""
-        raise ValueError(f"{what} must be from 0% to 100%, or from 0 to 1, not {words}.{hint}")
-    return share

@@ -13,7 +13,7 @@ from dbce_envs.model import names
 from dbce_solver import Requirement, bench, task
 from dbce_solver.bench.entries import BASELINES, Contender, checked_methods
 from dbce_solver.bench.journal import is_results_file
-from dbce_solver.cli import arguments
+from dbce_solver.cli import arguments, asking
 from dbce_solver.cli.flags import Given, in_flags, option, refuse_flags
 from dbce_solver.cli.report import print_json
 from dbce_solver.cli.terminal import console, note, output_aside, plain
@@ -38,7 +38,7 @@ def command(
     context: typer.Context,
     games: Annotated[list[str], typer.Argument(metavar="GAME...", help=_GAMES)],
     game: arguments.GameFlags,
-    asked: arguments.RequirementFlags,
+    asked: asking.RequirementFlags,
     solver: Annotated[Given, _BUILT_IN.copy],
     tasks: Annotated[list[str] | None, option("Requirement", "May repeat. By default all.", "NAME", "--task")] = None,
     methods: Annotated[list[str] | None, option("Sweep", _METHODS, "NAME", "--method")] = None,
@@ -70,7 +70,7 @@ def command(
         models = [arguments.chosen_game(name, game) for name in games]
         names.check_distinct("The names of the games", [model.name for model, _ in models])
         for model, saved in models:
-            own = arguments.chosen_requirement(model, None, asked, None if tasks else saved)
+            own = asking.chosen_requirement(model, None, asked, None if tasks else saved)
             chosen |= _tasks(model, tasks or [], own)
         options = {key: value for key, value in solver.items() if value is not True}  # as if --refine were not given
         where: dict[str, Any] = {"path": out, "jobs": jobs, "scheduler": scheduler}

@@ -9,7 +9,7 @@ import typer
 from dbce_envs.model.checks import whole_number
 from dbce_envs.model.sheet import sheet_of
 from dbce_solver import frontier
-from dbce_solver.cli import arguments
+from dbce_solver.cli import arguments, asking
 from dbce_solver.cli.flags import option
 from dbce_solver.cli.plot import SUFFIXES, save_figure
 from dbce_solver.cli.report import print_json, solution_data
@@ -22,7 +22,7 @@ _OUT = "Save each point as a solution: plan.dbce gives plan-0.dbce, plan-1.dbce 
 def command(
     source: arguments.Game,
     game: arguments.GameFlags,
-    asked: arguments.RequirementFlags,
+    asked: asking.RequirementFlags,
     solver: arguments.FrontierFlags,
     task: arguments.TaskName = None,
     points: Annotated[int, option("Options", "The most points to find.", "N")] = 9,
@@ -47,7 +47,7 @@ def command(
     arguments.check_output(plot, [source], *SUFFIXES)
     plots = import_module("dbce_solver.plots") if plot else None
     model, saved = arguments.chosen_game(source, game)
-    if (requirement := arguments.chosen_requirement(model, task, asked, saved)) is None:
+    if (requirement := asking.chosen_requirement(model, task, asked, saved)) is None:
         raise ValueError("A frontier needs a requirement: give one with a flag such as --task, --avoid or --at-most.")
     front = frontier(model, requirement, points=points, seed=seed, progress=shows_progress(), **solver)
     try:

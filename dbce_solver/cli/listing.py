@@ -13,7 +13,7 @@ from dbce_solver.cli.terminal import console, plain
 
 
 def command() -> None:
-    """Show the built-in games, with their options, labels and tasks."""
+    """Show the built-in games, with their options, labels, costs and tasks."""
     out = console()
     for name, build in GAMES.items():
         options = options_of(name)
@@ -35,5 +35,6 @@ def _facts(game: MarkovGame) -> dict[str, str]:
         "actions": names.listing(game.action_names[0]),
         "states": names.listing(game.state_names, most=8),
         "labels": names.listing(game.labels),
+        "costs": names.listing(game.costs),
         **{f"--task {key}": str(task(game, key)) for key in game.tasks},
     }

@@ -11,7 +11,7 @@ from dbce_envs.model import names
 from dbce_envs.model.checks import whole_number
 from dbce_solver import Solution, bench
 from dbce_solver.bench.journal import is_results_file
-from dbce_solver.cli import arguments
+from dbce_solver.cli import arguments, asking
 from dbce_solver.cli.flags import option, refuse_flags
 from dbce_solver.cli.terminal import note, wrote
 
@@ -29,7 +29,7 @@ def command(
     kind: Annotated[str, typer.Argument(metavar="FIGURE", help=", ".join(FIGURES) + ".")],
     source: Annotated[str, typer.Argument(metavar="SOURCE", help=_SOURCE)],
     game: arguments.GameFlags,
-    asked: arguments.RequirementFlags,
+    asked: asking.RequirementFlags,
     out: Annotated[Path | None, option("Figure", "A .png, .pdf or .svg file. By default FIGURE.png.", "FILE")] = None,
     tasks: Annotated[list[str] | None, option("Requirement", _TASK, "NAME", "--task")] = None,
     methods: Annotated[list[str] | None, option("Figure", _METHOD, "NAME", "--method")] = None,
@@ -72,7 +72,7 @@ def command(
         model, saved = arguments.chosen_game(source, game)
         if saved is not None:
             refuse_flags(context, "a saved solution", but=("out", *sampling))
-        requirement = arguments.chosen_requirement(model, _one("--task", tasks), asked, saved)
+        requirement = asking.chosen_requirement(model, _one("--task", tasks), asked, saved)
         if sampling and requirement is None:
             raise ValueError("Trajectories need a requirement: give one with a flag such as --task or --avoid.")
         options: dict[str, Any] = {"method": _one("--method", methods)} if methods else {}

@@ -10,7 +10,7 @@ from dbce_envs.model.checks import whole_number
 from dbce_envs.model.sheet import Sheet
 from dbce_solver import certify, sample, save_animation, save_trajectories
 from dbce_solver.certificate.evidence import judged
-from dbce_solver.cli import arguments
+from dbce_solver.cli import arguments, asking
 from dbce_solver.cli.flags import flag, option
 from dbce_solver.cli.report import print_json
 from dbce_solver.cli.rollout_summary import summary, table
@@ -24,7 +24,7 @@ TITLES = {"random": "Random play", "equilibrium": "Equilibrium", "unconverged": 
 def command(
     source: Annotated[str, typer.Argument(metavar="GAME", help="A game as for `dbce solve`, or a saved solution.")],
     game: arguments.GameFlags,
-    asked: arguments.RequirementFlags,
+    asked: asking.RequirementFlags,
     solver: arguments.SolverFlags,
     episodes: Annotated[int, option("Play", "How many episodes.", "N")] = 1000,
     steps: Annotated[int, option("Play", "The most steps in each.", "N")] = 250,
@@ -53,7 +53,7 @@ def command(
     whole_number("--steps", steps, 1)
     whole_number("--gif-steps", gif_steps, 1, MOST_FRAMES)
     model, solution = arguments.chosen_game(source, game)
-    requirement = arguments.chosen_requirement(model, task, asked, solution)
+    requirement = asking.chosen_requirement(model, task, asked, solution)
     if solution is not None and "horizon" in game and not random:
         raise ValueError("A saved policy is for its own game. Solve it with --horizon first, or cut play with --steps.")
     arguments.check_output(out, [source], ".csv", ".npz")

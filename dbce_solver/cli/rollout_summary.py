@@ -9,8 +9,8 @@ import numpy as np
 from dbce_envs.model.checks import Floats
 from dbce_envs.model.sheet import Table
 from dbce_solver import Frequency, Requirement, Safety, Trajectories
-from dbce_solver.requirements.limits import Limit
-from dbce_solver.requirements.parts import of_part, parts_of
+from dbce_solver.requirements.limits import ShareLimit
+from dbce_solver.requirements.parts import has_units, of_part, parts_of
 
 MOST_ROWS = 8
 
@@ -21,14 +21,16 @@ def summary(run: Trajectories, requirement: Requirement | None) -> dict[str, Any
     shares = np.bincount(seen.ravel("K"), minlength=game.n_states) / seen.size
     means = {label: float(weights @ shares) for label, weights in game.labels.items()}
     weighted = {label for label, weights in game.labels.items() if not np.isin(weights, (0, 1)).all()}
-    asked = [part for _, part in parts_of(requirement) if isinstance(part, Safety | Frequency | Limit)]
-    undiscounted = [part for part in asked if of_part(game, part) != "discounted"]
+    asked = [part for _, part in parts_of(requirement) if isinstance(part, Safety | Frequency | ShareLimit)]
+    undiscounted = [part for part in asked if of_part(game, part) != "discounted" and not has_units(game, part)]
     sets = [label for label in game.labels if label not in weighted] if game.terminal else []
     return {
         "shares": {str(part): run.share(part.states, part.of) for part in undiscounted},
         "label_steps_played": {label: run.share(label, "steps") for label in sets},
         "label_episodes": {label: run.share(label, "episodes") for label in sets},
         "distance": None if requirement is None else _spread(run.distance(requirement)[:, -1]),
+        "distance_is_a_share": not any(has_units(game, part) for _, part in parts_of(requirement)),
+        "costs": {name: _spread(own.sum(axis=1)) for name, own in run.costs.items()},
         "returns": dict(zip(game.agent_names, map(_spread, run.returns.T), strict=True)),
         "discounted_returns": dict(zip(game.agent_names, map(_spread, run.discounted_returns.T), strict=True)),
         "label_shares": {label: mean for label, mean in means.items() if label not in weighted},
@@ -49,13 +51,16 @@ def table(summaries: Mapping[str, dict[str, Any]]) -> Table:
         if len(rows) > most:
             lines.append(["", f"({len(rows) - most:,} more in --json)"])
 
-    if runs[0]["distance"] is not None:
+    if not runs[0]["distance_is_a_share"]:
+        section("Distance", {"mean": [f"{run['distance']['mean']:.4g}" for run in runs]})
+    elif runs[0]["distance"] is not None:
         gaps = [run["distance"] for run in runs]
         ranges = [f"{_percent(gap['p05'])} to {_percent(gap['p95'])}" for gap in gaps]
         spread = {} if runs[0]["shares"] else {"9 in 10 episodes": ranges}  # those shares are of all episodes together
         section("Share", {part: [_percent(run["shares"][part]) for run in runs] for part in runs[0]["shares"]})
         section("Distance", {"mean": [_percent(gap["mean"]) for gap in gaps], **spread})
     section("Return", {agent: [_mean(run["returns"][agent]) for run in runs] for agent in runs[0]["returns"]}, 16)
+    section("Cost", {name: [_mean(run["costs"][name]) for run in runs] for name in runs[0]["costs"]})
     if any(run["terminated"] for run in runs):
         ends = {"terminated": [_percent(run["terminated"]) for run in runs]}
         section("Episodes", ends | {"mean length": [f"{run['mean_length']:.1f}" for run in runs]})
@@ -68,7 +73,8 @@ def table(summaries: Mapping[str, dict[str, Any]]) -> Table:
             order.sort(key=lambda name: -max(abs(run[key][name]) for run in runs))
         words = "{:.4g}".format if key == "label_means" else _percent
         section(title, {name: [words(run[key][name]) for run in runs] for name in order})
-    note = "Returns are undiscounted sums over an episode: mean +- standard error."
+    sums = "Returns and costs" if runs[0]["costs"] else "Returns"
+    note = f"{sums} are undiscounted sums over an episode: mean +- standard error."
     return Table(lines, ["", "", *summaries], range(2, 2 + len(runs)), note)
 
 

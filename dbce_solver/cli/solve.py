@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from dbce_solver.cli import arguments
+from dbce_solver.cli import arguments, asking
 from dbce_solver.cli.flags import option
 from dbce_solver.cli.report import report, time_to_report
 from dbce_solver.cli.terminal import wrote
@@ -15,7 +15,7 @@ from dbce_solver.saving import storage
 def command(
     source: arguments.Game,
     game: arguments.GameFlags,
-    asked: arguments.RequirementFlags,
+    asked: asking.RequirementFlags,
     solver: arguments.SolverFlags,
     task: arguments.TaskName = None,
     seed: arguments.Seed = 0,
@@ -24,8 +24,9 @@ def command(
 ) -> None:
     """Find a certified equilibrium that meets a requirement on where play goes.
 
-    STATES are labels, state names or indices, separated by commas. If any state's name is a number, numbers are names.
-    The errors of several requirements add up. With limits, --prefer welfare picks the best equilibrium within them.
+    STATES are labels, costs, state names or indices, separated by commas. If any state's name is a number, numbers are
+    names. The errors of several requirements add up. With limits, --prefer welfare picks the best equilibrium within
+    them.
 
     A saved solution is solved afresh, for its own requirement unless another is given.
 
@@ -35,7 +36,7 @@ def command(
         storage.check_destination(out)
         arguments.check_output(out, [source])
     model, saved = arguments.chosen_game(source, game)
-    requirement = arguments.chosen_requirement(model, task, asked, saved)
+    requirement = asking.chosen_requirement(model, task, asked, saved)
     solution = arguments.solved(source, model, requirement, solver | {"seed": seed}, keep_interrupted=True)
     try:
         if out is not None:

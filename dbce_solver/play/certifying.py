@@ -98,7 +98,7 @@ class _Trained:
 
     def chosen(self, choice: Choice, is_last: bool) -> Choice:
         """A policy that only just fails in the estimate may be the victim of noise, so sampling goes on."""
-        if is_last or not choice.seen.tally.is_random:
+        if is_last or not choice.seen.is_random:
             return replace(choice, is_thorough=True)
         incentives = choice.incentives(choice.seen.pooled)
         fails_narrowly = incentives.breach(choice.tolerance) and not incentives.breach(PLAINLY * choice.tolerance)

@@ -16,7 +16,7 @@ from dbce_envs.model import names
 from dbce_envs.model.agents import by_agent
 from dbce_envs.model.checks import Floats, whole_number
 from dbce_envs.model.policies import policy_of
-from dbce_envs.parallel.env import state_after_step
+from dbce_envs.parallel.env import costs_of_step, state_after_step
 from dbce_envs.parallel.sampler import Lotteries, Stepper
 from dbce_solver.play.mediator import Policy, generator
 from dbce_solver.play.simulated import played
@@ -76,8 +76,8 @@ def rollout(
 ) -> Trajectories:
     """Play episodes through the PettingZoo API, with a `Mediator` recommending the actions.
 
-    Actions, observations, rewards and the end of an episode all pass through the env's wrappers. The state is read
-    beneath them, whatever they show. The actions recorded are those given to the outermost wrapper.
+    Actions, observations, rewards, costs and the end of an episode all pass through the env's wrappers. The state is
+    read beneath them, whatever they show. The actions recorded are those given to the outermost wrapper.
 
     Args:
         source: a parallel or AEC env, wrapped or not, which is reset and stepped; a game; or a `Simulator`. In a
@@ -101,6 +101,7 @@ def rollout(
     deciding = _checked_agents(game, env, agents or {})
     states, actions, rewards = _room(env, episodes, steps)
     lengths, terminated = np.zeros(episodes, np.intp), np.zeros(episodes, bool)
+    costs = np.zeros((len(game.costs), episodes, len(actions)))
     for episode in range(episodes):
         seen, _ = env.reset(seed=None if episode else int(rng.integers(2**31)))
         states[0, episode] = state = base.state_index
@@ -108,15 +109,17 @@ def rollout(
             chosen = dict(zip(game.agent_names, parts[choices.draw_one(state, draw)], strict=True))
             for agent, decide in deciding.items():
                 chosen[agent] = decide(seen[agent], chosen[agent])
-            seen, paid, ended, cut_short, _ = env.step(chosen.copy())
+            seen, paid, ended, cut_short, infos = env.step(chosen.copy())
             states[t + 1, episode] = state = state_after_step(base)
             actions[t, episode] = list(chosen.values())
             rewards[t, episode] = [paid[agent] for agent in chosen]
+            costs[:, episode, t] = costs_of_step(base, infos)
             if any(ended.values()) or any(cut_short.values()) or not env.agents:
                 break
         lengths[episode], terminated[episode] = t + 1, any(ended.values())
         states[t + 1 :, episode], actions[t + 1 :, episode], rewards[t + 1 :, episode] = state, -1, 0
-    return Trajectories(game, states.T, actions.swapaxes(0, 1), rewards.swapaxes(0, 1), lengths, terminated)
+    reported = dict(zip(game.costs, costs, strict=True))
+    return Trajectories(game, states.T, actions.swapaxes(0, 1), rewards.swapaxes(0, 1), lengths, terminated, reported)
 
 
 def _env(source: Source, steps: int | None) -> ParallelEnv[str, Any, Any]:

@@ -13,6 +13,8 @@ from dbce_envs.model.checks import whole_number
 from dbce_envs.rendering.scene import Moment, Move
 from dbce_solver.play.trajectories import Trajectories
 from dbce_solver.requirements import Asked, Requirement, as_requirement
+from dbce_solver.requirements.amounts import Amount
+from dbce_solver.requirements.parts import costs_in, has_units, parts_of
 
 FORMAT, VERSION = "dbce-trajectories", 1
 MOST_FRAMES = 1000
@@ -80,7 +82,7 @@ def _write_csv(run: Trajectories, path: Path, requirement: Requirement | None) -
     header = ["format_version", "episode", "step", "state", *each, "next_state", "terminated", "truncated"]
     with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(header + ["distance"] * (distance is not None))
+        writer.writerow(header + ["distance"] * (distance is not None) + [f"cost:{name}" for name in run.costs])
         for episode, length in enumerate(run.lengths.tolist()):
             here, after = run.states[episode, :length], run.states[episode, 1 : length + 1]
             last, over = np.arange(length) == length - 1, run.terminated[episode]
@@ -92,6 +94,7 @@ def _write_csv(run: Trajectories, path: Path, requirement: Requirement | None) -
                 1 * (last & over),
                 1 * (last & ~over),
                 *([] if distance is None else [distance[episode, :length]]),
+                *(own[episode, :length] for own in run.costs.values()),
             ]
             rows = zip(*(column.tolist() for column in columns), strict=True)
             writer.writerows((VERSION, episode, step, *row) for step, row in enumerate(rows))
@@ -103,6 +106,8 @@ def _write_npz(run: Trajectories, path: Path, requirement: Requirement | None) -
     arrays |= {key: getattr(run, key) for key in ("states", "actions", "rewards", "lengths", "terminated")}
     arrays |= {"state_names": game.state_names, "agent_names": game.agent_names}
     arrays["action_names"] = _action_names(run).astype(str)
+    if run.costs:
+        arrays |= {"costs": np.stack(list(run.costs.values()), axis=2), "cost_names": list(run.costs)}
     if requirement is not None:
         arrays |= {"requirement": str(requirement), "distance": run.distance(requirement)}
     with path.open("wb") as file:
@@ -129,7 +134,8 @@ def _opening(run: Trajectories, steps: int) -> Trajectories:
     """The first steps of the first episode."""
     steps = min(steps, run.lengths[0])
     arrays = run.states[:1, : steps + 1], run.actions[:1, :steps], run.rewards[:1, :steps]
-    return Trajectories(run.game, *arrays, np.array([steps]), run.terminated[:1] & (steps == run.lengths[0]))
+    costs = {name: own[:1, :steps] for name, own in run.costs.items()}
+    return Trajectories(run.game, *arrays, np.array([steps]), run.terminated[:1] & (steps == run.lengths[0]), costs)
 
 
 def _moments(run: Trajectories) -> list[Moment]:
@@ -145,6 +151,11 @@ def _captions(run: Trajectories, requirement: Requirement | None) -> list[list[s
     returns = [f"mean return so far: {total:.4g}" for total in earned]
     if requirement is None:
         return [[line] for line in returns]
+    parts = [part for _, part in parts_of(requirement)]
+    if costs_in(run.game, requirement) or any(isinstance(part, Amount) for part in parts):  # they count the steps taken
+        words = "{:.3g}" if any(has_units(run.game, part) for part in parts) else "{:.0%}"
+        offs = [f"{requirement}: off by {words.format(abs(gap))}" for gap in run.distance(requirement)[0]]
+        return [list(lines) for lines in zip([str(requirement), *offs], returns, strict=True)]
     # A state counts once a step is taken from it, so the last one is given a step.
     steps = [*range(run.lengths[0]), -1]
     arrays = run.states[:, [*steps, -1]], run.actions[:, steps], run.rewards[:, steps]

@@ -1,6 +1,7 @@
 """Playing a solution in a `Simulator`, whose env may reach states that learning never saw."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -29,6 +30,7 @@ def played(
     (states, actions, rewards), game = room, game_behind(probe, policy)
     choices = None if game is None else Lotteries(policy_of(game, policy))
     places: dict[int, int | None] = {}
+    costs = defaultdict[str, Floats](lambda: np.zeros((states.shape[1], len(actions))))
     lengths, terminated = np.zeros(states.shape[1], np.intp), np.zeros(states.shape[1], bool)
     seed, seats = int(rng.integers(2**31)), {agent: k for k, agent in enumerate(probe.agents)}
     for episode in range(len(lengths)):
@@ -49,7 +51,9 @@ def played(
                 own.number(chosen[agent]) if agent in chosen else 0
                 for agent, own in zip(seats, probe.action_sets, strict=True)
             ]
-            state, rewards[t, episode], goes_on, _ = probe.take(chosen)
+            state, rewards[t, episode], goes_on, _, spent = probe.take(state, chosen)
+            for name, cost in zip(probe.cost_names, spent, strict=False):
+                costs[name][episode, t] = cost
             states[t + 1, episode] = state
             if not goes_on:
                 break
@@ -73,7 +77,7 @@ def played(
             warnings.warn(message, RuntimeWarning, stacklevel=3)
         game = _extended(game, probe, [probe.seen[state] for state in new]) if new else game
     visited = found[states.T].astype(np.int32)
-    return Trajectories(game, visited, actions.swapaxes(0, 1), rewards.swapaxes(0, 1), lengths, terminated)
+    return Trajectories(game, visited, actions.swapaxes(0, 1), rewards.swapaxes(0, 1), lengths, terminated, dict(costs))
 
 
 def game_behind(probe: Probe, policy: Any) -> MarkovGame | None:
@@ -110,7 +114,7 @@ def warn_of_new_state(seen: Seen) -> None:
 
 
 def _extended(game: MarkovGame, probe: Probe, new: list[Seen]) -> MarkovGame:
-    """With more states, which stay where they are for no reward."""
+    """With more states, which stay where they are for no reward and at no cost."""
     count, first, labels = len(new), game.n_states, weights_of(probe.simulator.labels, new)
     staying = sp.kron(sp.eye_array(count), np.ones((game.n_joint_actions, 1)))
     keys = {key: s for s, seen in enumerate(new, first) for key in seen.keys} if game.state_keys else {}
@@ -121,6 +125,7 @@ def _extended(game: MarkovGame, probe: Probe, new: list[Seen]) -> MarkovGame:
         initial=np.pad(game.initial, (0, count)),
         state_names=names.unique([*game.state_names, *(seen.name for seen in new)]),
         labels={name: np.append(old, labels.get(name, np.zeros(count))) for name, old in game.labels.items()},
+        costs={name: np.pad(old, ((0, count), (0, 0))) for name, old in game.costs.items()},
         state_actions={**game.state_actions, **menus},
         terminal=[*game.terminal, *(s for s in range(first, first + count) if s not in menus)],
         visits=None if game.visits is None else np.pad(game.visits, ((0, count), (0, 0))),

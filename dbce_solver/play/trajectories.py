@@ -1,21 +1,19 @@
-"""Episodes of play as arrays, and the paper's measures over them.
+"""Episodes of play as arrays, and what they show."""
 
-The paper states its requirements on a trajectory `s_0, ..., s_t`: no visit to a set (safety), a set's share of the
-visits (frequency), and equal visits to two sets (fairness). Each says that `weights . shares` meets a target.
-"""
-
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.chains.dynamics import terminal_mask
-from dbce_solver.problem.measures import DISCOUNTED, Played
-from dbce_solver.problem.terms import Distance, Term
-from dbce_solver.requirements import Asked, LinearRequirement, States, as_requirement, state_weights
-from dbce_solver.requirements.counting import Of, checked_of, mass_of, measure_of
+from dbce_envs.parallel.sampler import step_costs
+from dbce_solver.play import distances
+from dbce_solver.play.distances import Played, Seen
+from dbce_solver.requirements import Asked, States, as_requirement
+from dbce_solver.requirements.counting import Of, checked_of
 
 Indices = NDArray[np.int32]
 
@@ -31,6 +29,7 @@ class Trajectories:
         rewards: `(E, T, N)`; 0 once the episode is over.
         lengths: `(E,)`, the steps that each episode took.
         terminated: `(E,)`, whether it ended because the game was over. The others were cut short.
+        reported: the `costs`, if an env reported them. Otherwise they follow from the game's table.
     """
 
     game: MarkovGame
@@ -39,6 +38,21 @@ class Trajectories:
     rewards: Floats
     lengths: Ints
     terminated: Bools
+    reported: Mapping[str, Floats] | None = None
+
+    @cached_property
+    def costs(self) -> dict[str, Floats]:
+        """For each cost, `(E, T)`: that of each step; 0 once the episode is over."""
+        costs = {name: np.zeros(self.rewards.shape[:2]) for name in self.game.costs}
+        if self.reported is not None or not costs:
+            return costs | dict(self.reported or {})
+        is_taken = np.arange(self.rewards.shape[1]) < self.lengths[:, None]
+        pairs = self.states[:, :-1][is_taken].astype(np.intp)
+        for count, own in zip(self.game.action_counts, self.actions[is_taken].T, strict=True):
+            pairs = pairs * count + own
+        for name, own in step_costs(self.game, pairs, self.states[:, 1:][is_taken].astype(np.intp)).items():
+            costs[name][is_taken] = own
+        return costs
 
     @property
     def returns(self) -> Floats:
@@ -51,12 +65,12 @@ class Trajectories:
         return np.asarray(np.einsum("t,etn->en", self.game.discount ** np.arange(self.rewards.shape[1]), self.rewards))
 
     def visits(self, states: States) -> Floats:
-        """`(E, T)`: how many of the steps 0 to `t` began in `states`. A label counts with its weights.
+        """`(E, T)`: how many of the steps 0 to `t` began in `states`. A label or a cost counts with its weights.
 
         A terminal state goes on being visited, as it does in the density. The count of an episode that was cut short
         stays as it was.
         """
-        return self._running_sum(state_weights(self.game, states))
+        return distances.running_sum(as_played(self), Seen.of(as_played(self), states))
 
     def share(self, states: States, of: Of = "steps") -> float:
         """The share in `states` of all the steps played, of the episodes, or of the discounted steps.
@@ -67,10 +81,7 @@ class Trajectories:
 
     def running_share(self, states: States, of: Of = "steps") -> Floats:
         """`(T,)`: the `share` that the steps 0 to `t` show."""
-        weights = state_weights(self.game, states)
-        measure = measure_of(self.game, checked_of(of), weights)
-        densities = measure.in_episodes(weights, self._played)
-        return np.asarray(densities.mean(axis=0) / measure.total(mass_of(self.game)))
+        return np.asarray(distances.running_share(as_played(self), states, checked_of(of)).mean(axis=0))
 
     def distance(self, requirement: Asked) -> Floats:
         """`(E, T)`: how far the steps 0 to `t` are from the requirement, as a share of those steps.
@@ -82,69 +93,16 @@ class Trajectories:
         A share of episodes or of the steps played is one of all the episodes together, so it is their mean distance
         that nears the certificate's. An episode's own share is 1 once it has got there, or its steps there over the
         mean length. A limit or a sum is missed by all episodes alike.
+
+        So is a `Budget`, a `Guarantee` or `EqualReturns`. It gives its error in its own units, at the mean of all the
+        episodes so far.
         """
-        asked = as_requirement(requirement)
-        total = np.zeros(self.rewards.shape[:2])
-        for term in [] if asked is None else asked.terms(self.game):
-            if not isinstance(term, Distance):
-                total += self._running_error(term)
-                continue
-            gaps = self._gaps(term)
-            if isinstance(asked, LinearRequirement):
-                return gaps
-            total += term.miss(gaps if self._is_by_time(term) else gaps.mean(axis=0))
-        return total
+        return distances.distance(as_played(self), as_requirement(requirement))
 
     def __repr__(self) -> str:
         episodes, steps, _ = self.rewards.shape
         return f"<Trajectories of {self.game.name!r}: {episodes} episodes of up to {steps} steps>"
 
-    def _counted(self) -> Ints:
-        """`(E,)`: the steps whose states count as visits."""
-        absorbed = np.isin(self.states[:, -1], self.game.terminal)
-        return np.where(absorbed, self.rewards.shape[1], self.lengths)
 
-    @property
-    def _played(self) -> Played:
-        return Played(self.states, self.lengths, terminal_mask(self.game), self.game.discount)
-
-    def _running_sum(self, weights: Floats) -> Floats:
-        seen = weights[self.states[:, :-1]]
-        seen[np.arange(seen.shape[1]) >= self._counted()[:, None]] = 0
-        return np.cumsum(seen, axis=1, out=seen)
-
-    def _is_by_time(self, term: Term) -> bool:
-        """Whether the term is measured as the paper does it: in each trajectory by itself, with no discount."""
-        return term.quantities.measures == [DISCOUNTED] and self.game.discount < 1
-
-    def _gaps(self, term: Distance) -> Floats:
-        """`(E, T)`: `weights . shares - target`."""
-        if not self._is_by_time(term):
-            shares = [measure.in_episodes(weights, self._played) for measure, weights in term.weights.items()]
-            return np.asarray(np.sum(shares, axis=0) - term.target)
-        gaps = self._running_sum(term.weights[DISCOUNTED])
-        gaps /= np.minimum(np.arange(1, gaps.shape[1] + 1), self._counted()[:, None])
-        gaps -= term.target * (1 - self.game.discount)
-        return gaps
-
-    def _running_error(self, term: Term) -> Floats:
-        """With a discount of 1 it is the error itself, at the mean visits of all the episodes."""
-        errors, step = np.empty(self.rewards.shape[:2]), 1 - self.game.discount
-        if not self._is_by_time(term):
-            visits = np.bincount(self.states[:, 0], minlength=self.game.n_states)
-            for t in range(self.rewards.shape[1]):
-                visits += np.bincount(self.states[self.lengths > t, t + 1], minlength=len(visits))
-                errors[:, t] = _value(term, visits / len(errors))
-            return errors
-        for row, states, steps in zip(errors, self.states, self._counted(), strict=True):
-            counts = np.zeros(self.game.n_states)
-            for t in range(steps):
-                counts[states[t]] += 1
-                row[t] = step * _value(term, counts / ((t + 1) * step))
-            row[steps:] = row[steps - 1]
-        return errors
-
-
-def _value(term: Term, density: Floats) -> float:
-    """Of a term of the states' discounted density alone."""
-    return term.value(np.concatenate([block.under_random_play(density) for block in term.quantities.blocks]))
+def as_played(run: Trajectories) -> Played:
+    return Played(run.game, run.states, run.rewards, run.lengths, lambda: run.costs)

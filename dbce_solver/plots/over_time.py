@@ -9,16 +9,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from dbce_envs.model.checks import Floats
 from dbce_solver.certificate import Certificate
+from dbce_solver.certificate.wording import amount_words
+from dbce_solver.play.distances import running_amount
 from dbce_solver.play.playing import sample
-from dbce_solver.play.trajectories import Trajectories
+from dbce_solver.play.trajectories import Trajectories, as_played
 from dbce_solver.plots import style
 from dbce_solver.plots.play import Certified, certificate_of
 from dbce_solver.presenting.results import title
-from dbce_solver.requirements import Fairness, Frequency, Safety, States
-from dbce_solver.requirements.counting import WHOLES, Of
-from dbce_solver.requirements.limits import Limit
-from dbce_solver.requirements.parts import of_part, parts_of
+from dbce_solver.requirements import DensityTarget, Fairness, Frequency, Safety, States
+from dbce_solver.requirements.amounts import Amount
+from dbce_solver.requirements.counting import WHOLES, Of, is_an_amount, mass_of
+from dbce_solver.requirements.limits import ShareLimit, level_of
+from dbce_solver.requirements.parts import has_units, of_part, parts_of
 from dbce_solver.requirements.states import in_words
 
 MOST_LINES, MOST_POINTS = 20, 400
@@ -35,6 +39,15 @@ class Share(NamedTuple):
     asked: float | None
 
 
+class Curve(NamedTuple):
+    """A figure as the episodes show it after each step, beside the certified one and any that is asked for."""
+
+    name: str
+    values: Floats
+    certified: float
+    asked: float | None
+
+
 def trajectories(
     solutions: Certified | Mapping[str, Certified],
     *,
@@ -47,7 +60,8 @@ def trajectories(
     By default there are 10 of 10,000 steps. Up to 20 are drawn, and the mean is that of all.
 
     A share of episodes or of the steps played belongs to all episodes together. With such a requirement the figure
-    shows each share so far, in 2,000 episodes of 1,000 steps by default, beside the certified and the asked one.
+    shows each share so far, in 2,000 episodes of 1,000 steps by default, beside the certified and the asked one. It
+    does the same for a budget, a cost with units or a return, in its own units.
 
     A mapping from titles gives a panel for each.
     """
@@ -58,7 +72,8 @@ def trajectories(
         proof = certificate_of(solution)
         if proof.requirement is None:
             raise ValueError(f"There is no requirement to measure the distance from in {name!r}.")
-        is_pooled = any(share.of != "discounted" for share in _asked_shares(proof))
+        has_amounts = any(has_units(proof.game, part) for _, part in parts_of(proof.requirement))
+        is_pooled = has_amounts or any(share.of != "discounted" for share in _asked_shares(proof))
         usual_episodes, usual_steps = POOLED if is_pooled else SINGLE
         played = sample(
             proof.game,
@@ -67,7 +82,7 @@ def trajectories(
             steps=usual_steps if steps is None else steps,
             seed=seed,
         )
-        legend |= _shares(axes, proof, played) if is_pooled else _distances(axes, proof, played)
+        legend |= _pooled(axes, proof, played, has_amounts) if is_pooled else _distances(axes, proof, played)
     style.legend(figure, legend.items())
     return style.finished(figure)
 
@@ -87,21 +102,35 @@ def _distances(axes: Axes, proof: Certificate, played: Trajectories) -> Legend:
     return {"one trajectory": single, "mean absolute distance": mean, "requirement met": met}
 
 
-def _shares(axes: Axes, proof: Certificate, played: Trajectories) -> Legend:
-    times = np.arange(1, played.lengths.max() + 1)
+def _pooled(axes: Axes, proof: Certificate, played: Trajectories, has_amounts: bool) -> Legend:
+    """Shares are in per cent, unless they stand beside amounts."""
+    times, scale = np.arange(1, played.lengths.max() + 1), 1 if has_amounts else 100
     legend: Legend = {}
-    for k, (states, of, asked) in enumerate(_asked_shares(proof)):
+    for k, (name, values, certified, asked) in enumerate(_curves(proof, played)):
         colour, dashes = style.COLOURS[k % len(style.COLOURS)], style.DASHES[k % 3]
-        (line,) = axes.plot(times, 100 * played.running_share(states, of)[times - 1], dashes, color=colour)
-        axes.plot(times[-1], 100 * proof.share(states, of), "o", color=colour, fillstyle="none", markersize=9)
+        (legend[name],) = axes.plot(times, scale * values[times - 1], dashes, color=colour)
+        axes.plot(times[-1], scale * certified, "o", color=colour, fillstyle="none", markersize=9)
         if asked is not None:
-            axes.axhline(100 * asked, color=colour, linewidth=1, linestyle=style.GUIDE["linestyle"])
-        legend[f"{in_words(states)}, of {'discounted steps' if of == 'discounted' else WHOLES[of]}"] = line
-    axes.set(xlabel="Steps so far", ylabel=f"Share in {len(played.lengths):,} episodes (%)")
+            axes.axhline(scale * asked, color=colour, linewidth=1, linestyle=style.GUIDE["linestyle"])
+    episodes = f"{len(played.lengths):,} episodes"
+    axes.set(xlabel="Steps so far", ylabel=f"Mean of {episodes}" if has_amounts else f"Share in {episodes} (%)")
     axes.set_ylim(bottom=min(axes.get_ylim()[0], 0))
     axes.locator_params("x", integer=True)
-    certified = Line2D([], [], marker="o", linestyle="", color="0.3", fillstyle="none", markersize=9)
-    return legend | {"certified": certified, "asked for": Line2D([], [], **style.GUIDE)}
+    mark = Line2D([], [], marker="o", linestyle="", color="0.3", fillstyle="none", markersize=9)
+    return legend | {"certified": mark, "asked for": Line2D([], [], **style.GUIDE)}
+
+
+def _curves(proof: Certificate, played: Trajectories) -> Iterator[Curve]:
+    for states, of, asked in _asked_shares(proof):
+        if is_an_amount(proof.game, states):
+            name = f"{in_words(states)} per {'discounted ' * (of == 'discounted')}step"
+        else:
+            name = f"{in_words(states)}, of {'discounted steps' if of == 'discounted' else WHOLES[of]}"
+        yield Curve(name, played.running_share(states, of), proof.share(states, of), asked)
+    for score in proof.parts:
+        if isinstance(part := score.requirement, Amount):
+            values = running_amount(as_played(played), part)
+            yield Curve(amount_words(proof.game, part), values, score.value or 0.0, level_of(part))
 
 
 def _asked_shares(proof: Certificate) -> Iterator[Share]:
@@ -110,8 +139,10 @@ def _asked_shares(proof: Certificate) -> Iterator[Share]:
         match part:
             case Safety():
                 yield Share(part.states, of, 0.0)
-            case Frequency() | Limit():
+            case Frequency() | ShareLimit():
                 yield Share(part.states, of, part.share)
             case Fairness():
                 yield Share(part.first, of, None)
                 yield Share(part.second, of, None)
+            case DensityTarget(weights=str(name)) if has_units(proof.game, part):
+                yield Share(name, of, part.target / mass_of(proof.game) if proof.game.discount < 1 else None)

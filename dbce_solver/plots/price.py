@@ -9,12 +9,14 @@ from matplotlib.lines import Line2D
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.certificate.remarks import missed_limits
+from dbce_solver.certificate.wording import amount_words, unit_words
 from dbce_solver.plots import style
 from dbce_solver.presenting.results import title
 from dbce_solver.requirements import AtLeast, AtMost, Safety
+from dbce_solver.requirements.amounts import Amount
 from dbce_solver.requirements.counting import WHOLES
-from dbce_solver.requirements.limits import Limit
-from dbce_solver.requirements.parts import error_per_share, of_part
+from dbce_solver.requirements.limits import ShareLimit, level_of
+from dbce_solver.requirements.parts import error_per_share, has_units, of_part
 from dbce_solver.requirements.states import in_words
 from dbce_solver.solution import Solution
 from dbce_solver.solving.frontier import Frontier
@@ -23,7 +25,7 @@ MARKS = "os^Dv"
 
 
 def frontier(front: Frontier) -> Figure:
-    """Welfare against the share that was asked about, or the error, with each point's number and missed limits.
+    """Welfare against the figure that was asked about, or the error, with each point's number and missed limits.
 
     The line is the best welfare found within each error. It has steps, since a mixture of equilibria need not be one.
     """
@@ -66,6 +68,12 @@ def frontier(front: Frontier) -> Figure:
 def _axis(front: Frontier) -> tuple[Floats, str, tuple[str, float]]:
     """Each point's place, what that means, and a guide line's name and place."""
     first, errors = front[0], np.array([point.error for point in front])
+    if len(first.parts) == 1 and isinstance(lone := first.parts[0].requirement, Amount):
+        values = np.array([point.parts[0].value for point in front])
+        return values, style.short(amount_words(first.game, lone), 60), ("limit", level_of(lone))
+    if any(has_units(first.game, part.requirement) for part in first.parts):
+        units = f" ({unit_words(first.game, first.parts[0].requirement)})" * (len(first.parts) == 1)
+        return errors, style.short(f"Error{units}", 60), ("lower bound", first.lower_bound)
     measures = {of_part(first.game, part.requirement) for part in first.parts}
     wholes = " or ".join(sorted("discounted steps" if of == "discounted" else WHOLES[of] for of in measures))
     if (whole := error_per_share(first.game, front.requirement)) is None:
@@ -80,6 +88,8 @@ def _axis(front: Frontier) -> tuple[Floats, str, tuple[str, float]]:
 
 
 def _missed(point: Solution) -> str:
-    """The states whose limits are missed."""
+    """What the limits that are missed are on."""
     parts = [part.requirement for part in missed_limits(point.certificate)]
-    return ", ".join(in_words(part.states) for part in parts if isinstance(part, Limit))
+    return ", ".join(
+        in_words(part.states) if isinstance(part, ShareLimit) else amount_words(point.game, part) for part in parts
+    )

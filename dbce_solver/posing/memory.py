@@ -23,6 +23,9 @@ PAIR_BYTES = 64
 REWARD_BYTES = 80
 """Ten tables: the rewards as given, reduced and rescaled, and the Q and advantages of a few policies."""
 
+COST_BYTES = 8
+"""The game's own table of each."""
+
 LINK_BYTES = 32
 """A transition probability and its next state, in the game and in the part of it that is searched."""
 
@@ -42,6 +45,7 @@ def forecast(game: MarkovGame, steps: int = 0) -> int:
         + ACTION_BYTES * sum(game.action_counts)
         + PAIR_BYTES * game.allowed.size
         + REWARD_BYTES * game.rewards.size
+        + COST_BYTES * game.allowed.size * len(game.costs)
         + LINK_BYTES * links
         + RANDOM_MOVE_BYTES * min(links, game.n_states**2)
         + PURE_MOVE_BYTES * (links // game.n_joint_actions)

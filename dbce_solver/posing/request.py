@@ -27,12 +27,13 @@ class Posed(NamedTuple):
     dynamics: Dynamics
     error: Sum
     floor: float
+    requirement: Requirement | None = None
 
     @classmethod
     def of(cls, game: MarkovGame, requirement: Requirement | None) -> "Posed":
         dynamics, error = Dynamics.of(game), error_of(game, requirement)
         floor = in_time(partial(lower_bound, dynamics, error, Solver(Clock())))
-        return cls(dynamics, error, error.least if floor is None else floor)
+        return cls(dynamics, error, error.least if floor is None else floor, requirement)
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Algorithm:
     name: str
     enough: float = -math.inf  # an error that needs no lowering
     cap: float | None = None  # an error that the answer must not exceed
-    bonus: Callable[[MarkovGame], Floats] | None = None  # (S,): added to every agent's reward
+    bonus: Callable[[MarkovGame], Floats] | None = None  # (S, A) or (S, 1): added to every agent's reward
     start: Floats | None = None  # (S, A): a policy near which to look first
     is_imposed: bool = False  # whether everyone has to obey
 

@@ -14,9 +14,10 @@ from dbce_envs.model.sheet import Sheet, Table, percent, sheet_of
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.remarks import IMPOSSIBLE, NOT_MET, missed_limits
+from dbce_solver.certificate.wording import unit_words
 from dbce_solver.presenting import tables
 from dbce_solver.presenting.tables import MISSING
-from dbce_solver.requirements.parts import of_part, parts_of
+from dbce_solver.requirements.parts import has_units, of_part, parts_of
 from dbce_solver.runtime.clock import in_time
 from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.solution import Solution
@@ -98,7 +99,7 @@ def _sheet(proof: Certificate, first: list[Fact], last: list[Fact], objection: s
     else:
         figures += _endings(proof)
     ends = bool(in_time(lambda: proof.ends)) or proof.game.discount == 1
-    shares = [tables.labels(proof, long_run, ends), tables.parts(proof)]
+    shares = [tables.labels(proof, long_run, ends), tables.costs(proof), tables.parts(proof)]
     blocks = [Table(first), *shares, Table([*figures, *last])]
     if not any(table.rows for table in shares):
         blocks = [Table([*first, *figures, *last])]
@@ -121,8 +122,12 @@ def _bounds(proof: Certificate, evidence: Evidence | None) -> Iterator[Fact]:
 
 def _error(proof: Certificate) -> str:
     least = f"lower bound {figure(proof.lower_bound, proof)}" if math.isfinite(proof.lower_bound) else "no lower bound"
-    game = proof.game
-    if all(of_part(game, part) != "discounted" for _, part in parts_of(proof.requirement)):
+    game, parts = proof.game, [part for _, part in parts_of(proof.requirement)]
+    if any(has_units(game, part) for part in parts):
+        units = {unit_words(game, part) if has_units(game, part) else None for part in parts}
+        words = f"in units of {units.pop()}" if len(units) == 1 else "each part counts in its own units"
+        return f"{figure(proof.error, proof)} ({least}; {words})"
+    if all(of_part(game, part) != "discounted" for part in parts):
         return f"{figure(proof.error, proof)} ({least}; 1 is a share of 100%)"
     if game.discount == 1:
         return f"{figure(proof.error, proof)} ({least}; densities are visits in an episode)"

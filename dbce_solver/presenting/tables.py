@@ -1,4 +1,4 @@
-"""The tables of one policy: its labels, the parts of its requirement, and its play."""
+"""The tables of one policy: its labels and costs, the parts of its requirement, and its play."""
 
 import math
 
@@ -9,11 +9,12 @@ from dbce_envs.model.checks import Floats
 from dbce_envs.model.sheet import Table, percent
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.by_name import likeliest
+from dbce_solver.certificate.wording import miss_words, share_words, value_words
 from dbce_solver.requirements.counting import Of, is_a_set
 from dbce_solver.requirements.limits import Limit
-from dbce_solver.requirements.parts import Score, of_part
+from dbce_solver.requirements.parts import Score, has_units, of_part
 from dbce_solver.runtime.clock import in_time
-from dbce_solver.tolerances import FINEST
+from dbce_solver.tolerances import DUST
 
 MOST_LABELS, MOST_STATES, MOST_ACTIONS, MOST_COLUMNS = 12, 16, 6, 4
 MISSING = "missing"
@@ -26,20 +27,16 @@ def label_words(game: MarkovGame, label: str, share: float) -> str:
     return share_words(share) if is_a_set(game.labels[label]) else f"mean {share:.4g}"
 
 
-def share_words(share: float) -> str:
-    """As `percent`, but a small share keeps two digits, since a limit may be set on it."""
-    return f"{100 * share:.2g}%" if FINEST < share < 0.01 else percent(share)
-
-
 def measure_shown(proof: Certificate) -> Of:
-    """The measure in which to speak of what was not asked about: that of the first part that was."""
-    return next((of_part(proof.game, part.requirement) for part in proof.parts), "discounted")
+    """The measure in which to speak of what was not asked about: that of the first share that was."""
+    shares = (part.requirement for part in proof.parts if not has_units(proof.game, part.requirement))
+    return next((of_part(proof.game, part) for part in shares), "discounted")
 
 
-def result_words(part: Score) -> str:
+def result_words(game: MarkovGame, part: Score) -> str:
     if part.met:
         return "met"
-    return f"error {part.error:.6g}" if part.missed_by is None else f"missed by {100 * part.missed_by:.3g}%"
+    return f"error {part.error:.6g}" if (miss := miss_words(game, part)) is None else f"missed by {miss}"
 
 
 def labels(proof: Certificate, long_run: Floats, ends: bool) -> Table:
@@ -68,17 +65,36 @@ def labels(proof: Certificate, long_run: Floats, ends: bool) -> Table:
     return Table(rows, ["Label", *columns], range(1, 1 + len(columns)), note)
 
 
+def costs(proof: Certificate) -> Table:
+    """In their own units. With a discount of 1, the total is that of an episode."""
+    game, totals = proof.game, in_time(lambda: proof.cost_totals)
+    shown = list(game.costs)[:MOST_LABELS]
+    if totals is None:
+        return Table([[name, MISSING] for name in shown], ["Cost", "Total"], (1,))
+    columns = {"Discounted total" if game.discount < 1 else "Total": "discounted", "Per step": "per_step"}
+    if game.discount < 1 and all(own.per_episode is not None for own in totals.values()):
+        columns["Per episode"] = "per_episode"
+    rows = []
+    for name in shown:
+        rounding = DUST * np.abs(game.costs[name]).max()
+        figures = (getattr(totals[name], field) for field in columns.values())
+        rows.append([name, *(f"{figure if abs(figure) > rounding else 0:.4g}" for figure in figures)])
+    note = f"These are the first {MOST_LABELS} of {len(game.costs):,} costs." * (len(game.costs) > MOST_LABELS)
+    return Table(rows, ["Cost", *columns], range(1, 1 + len(columns)), note)
+
+
 def parts(proof: Certificate) -> Table:
     """A lone discounted part gets no table unless it is a limit, since the error says the same."""
     rows = []
     for part in proof.parts:
         name = str(part.requirement) + f" (weight {part.weight:g})" * (part.weight != 1)
-        rows.append([name, "" if part.share is None else share_words(part.share), result_words(part)])
+        rows.append([name, value_words(proof.game, part), result_words(proof.game, part)])
     is_wanted = len(rows) > 1 or any(
         isinstance(part.requirement, Limit) or of_part(proof.game, part.requirement) != "discounted"
         for part in proof.parts
     )
-    return Table(rows if is_wanted else [], ["Requirement", "Share", "Result"], (1,))
+    figure = "Value" if any(has_units(proof.game, part.requirement) for part in proof.parts) else "Share"
+    return Table(rows if is_wanted else [], ["Requirement", figure, "Result"], (1,))
 
 
 def play(proof: Certificate, long_run: Floats, ends: bool) -> Table:

@@ -4,7 +4,9 @@ Each *measure* gives a policy a density over the states, from a Markov chain of 
 
     discounted   the discounted visits, which sum to 1 / (1 - discount);
     episodes     the visits until play first gets to some states: in those, the chance that it ever does;
-    steps        the visits until the game ends, as shares of their total: in the long run, if it does not end.
+    steps        the visits until the game ends, as shares of their total: in the long run, if it does not end;
+    totals       the visits until the game ends;
+    first times  the visits until a step first has some cost.
 
 If every policy ends such a chain, and not only after `LONGEST_PLAY`, it needs no discount. Otherwise the search is
 guided by one that is all but 1, under which the density is smooth. Whatever is compared or reported is the
@@ -12,27 +14,21 @@ guided by one that is all but 1, under which the density is smooth. Whatever is 
 play lasts too long: the true visits may be infinite.
 """
 
+import hashlib
 import math
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
+import scipy.sparse as sp
 
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.chains.dynamics import Chain, Dynamics, expectation
+from dbce_solver.chains.leaky import Leaky
 from dbce_solver.chains.long_run import classes_and_passing_visits, long_run_shares, recurrent_classes
 from dbce_solver.problem.incentives import is_proved_best
-
-
-class Played(NamedTuple):
-    """`E` episodes of up to `T` steps. One that is over stays in its last state."""
-
-    states: NDArray[np.int32]  # (E, T + 1)
-    lengths: Ints  # (E,)
-    is_terminal: Bools  # (S,)
-    discount: float
 
 
 @dataclass(frozen=True)
@@ -73,24 +69,40 @@ class Measure:
             return 0.0
         return 0.0 if chain.dynamics is game and is_proved_best(game, -costs, chain.policy) else math.inf
 
-    def within(self, states: Ints) -> Self:
-        """The same measure in a game of these states alone."""
-        return self
+    @property
+    def own_moves(self) -> sp.csr_array | None:
+        """`(S * A, S)`: its chain's transitions, if they tell pairs apart that the game's do not."""
+        return None
 
-    def in_episodes(self, weights: Floats, played: Played) -> Floats:
-        """`(E, T)`: what each episode shows of `weights . density` once step `t` is taken. Their mean nears it."""
-        times = np.arange(played.states.shape[1])
-        seen = weights[played.states] * (times <= played.lengths[:, None]) * played.discount**times
-        if played.discount < 1:
-            seen[played.is_terminal[played.states]] /= 1 - played.discount  # it counts for ever
-        return np.asarray(seen.cumsum(axis=1)[:, 1:])
+    def within(self, states: Ints, pairs: Ints) -> Self:
+        """The same measure in a game of these states alone, whose joint actions stand for these `pairs`."""
+        return self
 
 
 DISCOUNTED = Measure()
 
 
+class _Undiscounted(Measure, ABC):
+    @abstractmethod
+    def endless(self, game: Dynamics) -> Dynamics:
+        """Those of its own chain with no discount, even if play may then last too long."""
+
+    def dynamics(self, game: Dynamics) -> Dynamics:
+        return self.endless(game).solvable
+
+    def total(self, mass: float) -> float:
+        return 1.0
+
+    def is_smooth(self, game: Dynamics) -> bool:
+        return self.dynamics(game).discount == 1
+
+    def slack(self, game: Dynamics, chain: Chain, costs: Floats) -> float:
+        """A discount only lowers a total of costs that are never negative."""
+        return 0.0 if chain.dynamics.discount == 1 or costs.min() >= 0 else math.inf
+
+
 @dataclass(frozen=True)
-class _Undiscounted(Measure):
+class _Stopped(_Undiscounted):
     """`stops` are the bytes of a mask `(S,)` of the states after which nothing counts. Bytes can be hashed."""
 
     stops: bytes
@@ -103,36 +115,21 @@ class _Undiscounted(Measure):
     def is_stop(self) -> Bools:
         return np.frombuffer(self.stops, bool)
 
-    def dynamics(self, game: Dynamics) -> Dynamics:
-        return game.until(self.is_stop).solvable
+    def endless(self, game: Dynamics) -> Dynamics:
+        return game.until(self.is_stop)
 
-    def total(self, mass: float) -> float:
-        return 1.0
-
-    def is_smooth(self, game: Dynamics) -> bool:
-        return self.dynamics(game).discount == 1
-
-    def within(self, states: Ints) -> Self:
+    def within(self, states: Ints, pairs: Ints) -> Self:
         return replace(self, stops=self.is_stop[states].tobytes())
 
 
-class Episodes(_Undiscounted):
+class Episodes(_Stopped):
     """It stops at the states asked about, and where the game ends. Only their densities have a meaning."""
 
     def chain(self, game: Dynamics, policy: Floats) -> Chain:
         return _Arrivals(self.dynamics(game), policy)
 
-    def slack(self, game: Dynamics, chain: Chain, costs: Floats) -> float:
-        """A discount only lowers a chance."""
-        return 0.0 if chain.dynamics.discount == 1 or costs.min() >= 0 else math.inf
 
-    def in_episodes(self, weights: Floats, played: Played) -> Floats:
-        is_stop = self.is_stop[played.states]
-        is_first = is_stop & (is_stop.cumsum(axis=1) == 1)
-        return np.asarray((weights[played.states] * is_first).cumsum(axis=1)[:, 1:], float)
-
-
-class Steps(_Undiscounted):
+class Steps(_Stopped):
     """It stops where the game ends, and those states have no share."""
 
     def chain(self, game: Dynamics, policy: Floats) -> Chain:
@@ -150,10 +147,54 @@ class Steps(_Undiscounted):
         lowest = expectation(chain.policy, q)[chain.dynamics.reachable].min()
         return (1 - chain.dynamics.discount) * max(-float(lowest), 0.0)
 
-    def in_episodes(self, weights: Floats, played: Played) -> Floats:
-        is_played = np.arange(played.states.shape[1] - 1) < played.lengths[:, None]
-        totals = (weights[played.states[:, :-1]] * is_played).cumsum(axis=1)
-        return np.asarray(totals / is_played.cumsum(axis=1).mean(axis=0), float)
+
+@dataclass(frozen=True)
+class Totals(_Stopped):
+    """It stops where the game ends. No policy plays for more than the `longest` steps, in expectation."""
+
+    longest: float = 1.0
+
+    def chain(self, game: Dynamics, policy: Floats) -> Chain:
+        return _Visits(self.endless(game), policy)
+
+    def total(self, mass: float) -> float:
+        return self.longest
+
+
+@dataclass(frozen=True)
+class FirstTimes(_Undiscounted):
+    """It stops at the first step that has some cost, and where the game ends. So the cost's total is its chance.
+
+    Attributes:
+        moves: `(S * A, S)`: the chance that a step does not stop it, and leads to each state.
+        leaks: `(S, A)`: the chance that it does.
+        digest: of both, by which two such measures are compared.
+    """
+
+    moves: sp.csr_array = field(compare=False)
+    leaks: Floats = field(compare=False)
+    digest: bytes
+
+    @classmethod
+    def of(cls, moves: sp.csr_array, leaks: Floats) -> Self:
+        tables = moves.data, moves.indices, moves.indptr, leaks
+        return cls(moves, leaks, hashlib.blake2b(b"".join(table.tobytes() for table in tables)).digest())
+
+    @property
+    def own_moves(self) -> sp.csr_array:
+        return self.moves
+
+    def endless(self, game: Dynamics) -> Leaky:
+        if self not in game.derived:
+            game.derived[self] = Leaky(self.moves, self.leaks, game.initial, game.allowed)
+        leaky: Leaky = game.derived[self]
+        return leaky
+
+    def chain(self, game: Dynamics, policy: Floats) -> Chain:
+        return _BeforeTheFirst(self.endless(game), policy)
+
+    def within(self, states: Ints, pairs: Ints) -> Self:
+        return self.of(self.moves[pairs.ravel()][:, states], self.leaks.ravel()[pairs])
 
 
 class _Arrivals(Chain):
@@ -197,3 +238,30 @@ class _Shares(Chain):
         centred = rewards - self.density @ expectation(self.policy, rewards)
         centred[~self._is_played] = 0.0
         return super().q(centred)
+
+
+class _Visits(Chain):
+    def __init__(self, endless: Dynamics, policy: Floats) -> None:
+        super().__init__(endless.solvable, policy)
+        self._endless = endless
+
+    @cached_property
+    def exact_density(self) -> Floats:
+        return self.density if self.dynamics.discount == 1 else Chain(self._endless, self.policy).density
+
+
+class _BeforeTheFirst(Chain):
+    def __init__(self, leaky: Leaky, policy: Floats) -> None:
+        super().__init__(leaky.solvable, policy)
+        self._leaky = leaky
+
+    @cached_property
+    def density(self) -> Floats:
+        """As with `_Arrivals`, the chances of all the ways to stop are made to add up to 1."""
+        if self.dynamics.discount < 1:
+            return self.visits
+        return np.asarray(self.visits / (self.visits @ expectation(self.policy, self._leaky.leaks)))
+
+    @cached_property
+    def exact_density(self) -> Floats:
+        return self.density if self.dynamics.discount == 1 else self._leaky.passing_visits(self.policy)

@@ -73,7 +73,7 @@ class Features(NamedTuple):
         return np.asarray(self.table.T @ prices.T).reshape(-1, self.width, len(prices))
 
     def within(self, states: Ints, pairs: Ints) -> "Features":
-        measure = self.measure.within(states)
+        measure = self.measure.within(states, pairs)
         if self.width == 1:
             return Features(measure, self.table[:, states])
         return Features(measure, self.table[:, pairs.ravel()], pairs.shape[1])

@@ -12,7 +12,6 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from dbce_envs.model.checks import Floats, numbers, real_number
@@ -105,10 +104,6 @@ class Distance(Term):
     def least(self) -> float:
         return 0.0
 
-    def miss(self, gaps: Floats) -> Floats:
-        """The term's value at each of these `weights . density - target`."""
-        return np.maximum(gaps, 0.0 if self.one_sided else -gaps)
-
     def pieces(self, x: Floats) -> tuple[Floats, Floats]:
         return self._pieces
 
@@ -141,9 +136,55 @@ class Distance(Term):
 
     @cached_property
     def _extreme_weights(self) -> tuple[float, float]:
-        """The least size of a weight that is not 0, and the largest."""
-        sizes = np.abs(np.concatenate(list(self.weights.values())))
-        return (float(sizes[sizes > 0].min()), float(sizes.max())) if sizes.any() else (1.0, 0.0)
+        return _extremes(np.concatenate(list(self.weights.values())))
+
+
+@dataclass(frozen=True)
+class Spread(Term):
+    """The widest gap between some discounted totals, less `within`; or 0.
+
+    Its quantities are each total's lead over the first, and then the size of those leads, which decides the rounding.
+    """
+
+    within: float
+
+    @classmethod
+    def of(cls, table: Floats, within: float) -> "Spread":
+        """`table` `(S, A, n)` has what each step adds to each total."""
+        leads = table[:, :, 1:] - table[:, :, :1]
+        features = np.concatenate([leads, np.abs(leads).max(axis=2, keepdims=True)], axis=2)
+        return cls(Quantities((Features.of_steps(DISCOUNTED, features),)), within)
+
+    @property
+    def least(self) -> float:
+        return 0.0
+
+    def pieces(self, x: Floats) -> tuple[Floats, Floats]:
+        return self._pieces
+
+    def scale(self, x: Floats, mass: float) -> Scale:
+        """As for a `Distance` between two sides that are to balance."""
+        (lightest, heaviest), sides = self._extreme_leads, float(x[-1])
+        has_room = self.levels(x)[1:].max() < -TOLERANCE * sides
+        return Scale(
+            span=max(mass * heaviest, TOLERANCE * self.within),
+            size=self.value(x),
+            rounding=0.0 if has_room else TOLERANCE / 100 * sides + 10 * FINEST * self.within,
+            grain=TOLERANCE * lightest if heaviest else math.inf,
+            fineness=max(RELATIVE * sides, FINEST * lightest),
+        )
+
+    @cached_property
+    def _pieces(self) -> tuple[Floats, Floats]:
+        """One that is 0, and one for each total against each other."""
+        count = self.quantities.size
+        leads = np.eye(count, k=-1)
+        gaps = (leads[:, None] - leads)[~np.eye(count, dtype=bool)]
+        return np.vstack([np.zeros(count), gaps]), np.append(0.0, np.full(len(gaps), -self.within))
+
+    @cached_property
+    def _extreme_leads(self) -> tuple[float, float]:
+        return _extremes(np.asarray(self.quantities.blocks[0].table)[-1])
 
 
 @dataclass(frozen=True)
@@ -179,9 +220,9 @@ class Function(Term):
     is_curved: ClassVar[bool] = True
 
     @staticmethod
-    def arguments(groups: Floats | sp.csr_array) -> Quantities:
-        """The quantities of a function of `groups @ density`."""
-        return Quantities((Features(DISCOUNTED, groups), Features(DISCOUNTED, np.ones((1, groups.shape[1])))))
+    def arguments(groups: Features) -> Quantities:
+        """The quantities of a function of the totals of these `groups`."""
+        return Quantities((groups, Features(DISCOUNTED, np.ones((1, groups.n_states)))))
 
     @property
     def is_convex(self) -> bool:
@@ -251,3 +292,9 @@ class Function(Term):
             if bend <= 1e-5 * np.abs(up - down).max():
                 break
         return min(tries, key=lambda attempt: attempt[0])[1:]
+
+
+def _extremes(weights: Floats) -> tuple[float, float]:
+    """The least size of a weight that is not 0, and the largest."""
+    sizes = np.abs(weights)
+    return (float(sizes[sizes > 0].min()), float(sizes.max())) if sizes.any() else (1.0, 0.0)

@@ -1,29 +1,42 @@
-"""What a requirement's share is `of`: discounted steps, steps played or episodes. Each stands for a `Measure`."""
+"""What a requirement's share is `of`, and what a budget is `per`. Each choice stands for a `Measure`."""
 
 from typing import Any, Literal, NamedTuple, get_args
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.sparse as sp
 
 from dbce_envs.model import MarkovGame, names
 from dbce_envs.model.checks import Floats
+from dbce_envs.model.ending import EndlessPlayError, endless_states
 from dbce_solver.chains.dynamics import Dynamics, terminal_mask
-from dbce_solver.problem.measures import DISCOUNTED, Episodes, Measure, Steps
+from dbce_solver.problem.measures import DISCOUNTED, Episodes, FirstTimes, Measure, Steps, Totals
+from dbce_solver.problem.quantities import Occupancies
 from dbce_solver.problem.terms import Distance
-from dbce_solver.tolerances import RELATIVE, TOLERANCE
+from dbce_solver.requirements.states import States, by_state, by_step, costs_among, difference, items_of, state_weights
+from dbce_solver.tolerances import LONGEST_PLAY, RELATIVE, TOLERANCE
 
 Of = Literal["discounted", "steps", "episodes"]
+Per = Literal["step", "episode"] | None
 
 WHOLES: dict[Of, str] = {"discounted": "steps", "steps": "undiscounted steps", "episodes": "episodes"}
 """What each is a share of, in words."""
 
 _MASSES: WeakKeyDictionary[MarkovGame, float] = WeakKeyDictionary()
+_LENGTHS: WeakKeyDictionary[MarkovGame, float] = WeakKeyDictionary()
 
 
 def checked_of(of: Any) -> Of:
     if not isinstance(of, str) or of not in get_args(Of):
         raise ValueError(names.unknown("measure", of, get_args(Of)))
     checked: Of = of  # type: ignore[assignment]
+    return checked
+
+
+def checked_per(per: Any) -> Per:
+    if per is not None and (not isinstance(per, str) or per not in ("step", "episode")):
+        raise ValueError(f"per must be 'step' or 'episode', or be left out for a discounted total, not {per!r}.")
+    checked: Per = per  # type: ignore[assignment]
     return checked
 
 
@@ -39,31 +52,89 @@ def mass_of(game: MarkovGame) -> float:
     return _MASSES[game]
 
 
-def measure_of(game: MarkovGame, of: Of, weights: Floats) -> Measure:
-    """The measure for a share in the states with these `weights`."""
+def longest_episode(game: MarkovGame) -> float:
+    """The most steps that any policy plays, in expectation, up to `LONGEST_PLAY`. It is kept too."""
+    if game not in _LENGTHS:
+        _LENGTHS[game] = mass_of(game) if game.discount == 1 else Dynamics.of(game).until(terminal_mask(game)).mass
+    return _LENGTHS[game]
+
+
+def measure_of(game: MarkovGame, of: Of, states: States) -> Measure:
+    """The measure for a share of these states or costs."""
     match resolved(game, of):
         case "discounted":
             return DISCOUNTED
         case "steps":
             return Steps.until(terminal_mask(game))
         case "episodes":
-            if not is_a_set(weights):
-                odd = weights[~np.isin(weights, (0, 1))][0]
-                raise ValueError(
-                    f"A share of episodes is the chance of reaching a set of states, but this label has weights, such "
-                    f"as {odd:g}. Give a label of zeros and ones, or ask for a share of steps."
-                )
+            if costs_among(game, states):
+                return _first_times(game, states)
+            check_is_an_event(weights := state_weights(game, states))
             return Episodes.until(terminal_mask(game) | (weights != 0))
 
 
+def measure_per(game: MarkovGame, per: Per) -> Measure:
+    """The measure for a budget. An estimate may seem endless only for want of steps, so it is not refused."""
+    if per == "step":
+        return Steps.until(terminal_mask(game))
+    if per == "episode" and game.visits is None and longest_episode(game) == LONGEST_PLAY:
+        raise EndlessPlayError(
+            f"A budget per episode needs a game that ends under every policy, but {_why_endless(game)}. Give the game "
+            "a horizon, or put the budget on each step or on the discounted total."
+        )
+    if per is None or game.discount == 1:
+        return DISCOUNTED
+    return Totals(terminal_mask(game).tobytes(), longest_episode(game))
+
+
+def _why_endless(game: MarkovGame) -> str:
+    if (endless := endless_states(game.transitions, game.allowed, terminal_mask(game))).any():
+        return f"from the state {game.state_names[endless.argmax()]!r} play can go on for ever"
+    return "play can last over a billion steps"
+
+
+def _first_times(game: MarkovGame, states: States) -> FirstTimes:
+    random = [name for name in costs_among(game, states) if name in game.cost_chances]
+    if len(set(random)) > 1:
+        raise ValueError(
+            f"The costs {names.listing(map(repr, random))} are random, and how often they come together is not known. "
+            "For the share of episodes that have any of them, make them one cost."
+        )
+    check_is_an_event(certain := state_weights(game, [item for item in items_of(states) if item not in random]))
+    is_last = np.broadcast_to((by_step(certain) != 0) | terminal_mask(game)[:, None], game.allowed.shape)
+    spared = (game.transitions - game.cost_chances[random[0]]).maximum(0) if random else game.transitions
+    moves = sp.csr_array(sp.diags_array(1.0 - is_last.ravel()) @ spared)
+    moves.eliminate_zeros()
+    return FirstTimes.of(moves, np.where(is_last, 1.0, state_weights(game, states)))
+
+
 def is_a_set(weights: Floats) -> bool:
-    return bool(np.isin(weights, (0, 1)).all())
+    return bool(((weights == 0) | (weights == 1)).all())
 
 
-def share_of(game: MarkovGame, of: Of, weights: Floats, dynamics: Dynamics, policy: Floats) -> float:
-    """The exact share of a policy's play in the states with these `weights`. `dynamics` are the game's."""
-    measure = measure_of(game, of, weights)
-    return float(weights @ measure.chain(dynamics, policy).exact_density) / measure.total(mass_of(game))
+def check_is_an_event(weights: Floats) -> None:
+    if not is_a_set(weights):
+        raise ValueError(
+            "A share of episodes is the chance that something ever happens, but this label or cost has weights, such "
+            f"as {weights[(weights != 0) & (weights != 1)][0]:g}. Give one of zeros and ones, or ask for a share of "
+            "steps, or for a Budget per episode."
+        )
+
+
+def is_an_amount(game: MarkovGame, states: States) -> bool:
+    """Whether they name a cost that has units of its own, so that its mean is no share."""
+    return any(name not in game.cost_chances and not is_a_set(game.costs[name]) for name in costs_among(game, states))
+
+
+def total_of(weights: Floats, measure: Measure, play: Occupancies) -> float:
+    """The exact total of weights of either shape."""
+    return float(by_state(weights, play.policy) @ play.chain(measure).exact_density)
+
+
+def share_of(game: MarkovGame, of: Of, states: States, play: Occupancies) -> float:
+    """The exact share of some play in these states; or for a cost or a label with weights, its mean."""
+    weights, measure = state_weights(game, states), measure_of(game, of, states)
+    return total_of(weights, measure, play) / measure.total(mass_of(game))
 
 
 class LinearForm(NamedTuple):
@@ -78,7 +149,7 @@ class LinearForm(NamedTuple):
 
     def by_the_rest(self, total: float) -> "LinearForm":
         """If the target is nearly all play, it is put in terms of the rest, which keeps its digits."""
-        rest = self._less(float(self.weights[np.abs(self.weights).argmax()]), total)
+        rest = self._less(float(self.weights.flat[np.abs(self.weights).argmax()]), total)
         return self if abs(rest.target) >= TOLERANCE / RELATIVE * abs(self.target) else rest
 
     def _less(self, weight: float, total: float) -> "LinearForm":
@@ -86,13 +157,13 @@ class LinearForm(NamedTuple):
 
 
 def share_distance(
-    game: MarkovGame, of: Of, sets: list[tuple[float, Floats]], share: float, one_sided: bool = False
+    game: MarkovGame, of: Of, sets: list[tuple[float, States]], share: float, one_sided: bool = False
 ) -> Distance:
     """How far the sum of `factor * the share in a set` is from `share`, in the measure's own units."""
     weights: dict[Measure, Floats] = {}
-    for factor, own in sets:
-        measure = measure_of(game, of, own)
-        weights[measure] = weights.get(measure, 0.0) + factor * own
+    for factor, states in sets:
+        own, measure = state_weights(game, states), measure_of(game, of, states)
+        weights[measure] = difference(weights[measure], -factor * own) if measure in weights else factor * own
     total = measure.total(mass_of(game))
     if resolved(game, of) == "episodes":  # each set has a measure of its own
         return Distance.of(weights, share * total, one_sided)
@@ -100,3 +171,11 @@ def share_distance(
     if measure == DISCOUNTED:
         form = form.by_the_rest(total)
     return Distance.of({measure: form.weights}, form.target, one_sided)
+
+
+def excess(game: MarkovGame, measure: Measure, weights: Floats, limit: float) -> Distance:
+    """By how much the total of these weights passes the `limit`."""
+    form = LinearForm(weights, limit)
+    if isinstance(measure, Steps) or (measure == DISCOUNTED and game.discount < 1):  # all densities have one sum
+        form = form.centred(measure.total(mass_of(game)))
+    return Distance.of({measure: form.weights}, form.target, one_sided=True)

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Floats, numbers, real_number
 from dbce_solver.problem.measures import DISCOUNTED
+from dbce_solver.problem.quantities import Features
 from dbce_solver.problem.sums import Sum
 from dbce_solver.problem.terms import Distance, Function, Term
 from dbce_solver.requirements.counting import WHOLES, LinearForm, Of, checked_of, mass_of, measure_of, share_distance
-from dbce_solver.requirements.states import States, in_words, is_list, selection, state_weights
+from dbce_solver.requirements.states import States, by_step, difference, in_words, is_list, selection, state_weights
 
 
 class Requirement(ABC):
@@ -52,7 +53,7 @@ class LinearRequirement(Requirement):
 
     @abstractmethod
     def linear_form(self, game: MarkovGame) -> tuple[Floats, float]:
-        """The `(S,)` weights and the target in this game."""
+        """The weights and the target in this game. The weights are `(S,)`, or `(S, A)` for a cost."""
 
     def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
         weights, target = self.linear_form(game)
@@ -68,7 +69,7 @@ class DensityTarget(LinearRequirement):
     With a discount of 1, a density is the expected number of visits, so the sum is an expected total over an episode.
 
     Args:
-        weights: a number for each state, or a label or a state's name.
+        weights: a number for each state, or a label, a cost or a state's name.
         target: what the sum should be.
     """
 
@@ -99,10 +100,12 @@ class Safety(LinearRequirement):
     """Keep out of some states. The error is their density. The paper calls this MDCE.
 
     Args:
-        states: a label, a state's name or index, or a list of these.
+        states: a label, a state's name or index, or a list of these. A cost stands wherever a label does, and counts
+            each step with its number.
         of: how play is counted. `"discounted"` takes the discounted density, or with a discount of 1 the steps played.
             `"steps"` takes the share of the steps played if the game ends, and otherwise that in the long run.
-            `"episodes"` takes the chance that an episode ever gets there. With those two, the error is a share.
+            `"episodes"` takes the chance that an episode ever gets there, or ever has a cost that is 0 or 1. With
+            those two, the error is a share.
     """
 
     states: States
@@ -116,7 +119,7 @@ class Safety(LinearRequirement):
         return state_weights(game, self.states), 0.0
 
     def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
-        return [share_distance(game, self.of, [(weight, state_weights(game, self.states))], 0.0)]
+        return [share_distance(game, self.of, [(weight, self.states)], 0.0)]
 
     def __str__(self) -> str:
         return f"avoid {in_words(self.states)}{_by_share(self.of)}"
@@ -138,11 +141,11 @@ class Frequency(LinearRequirement):
         self._keep(states=selection(self.states), share=checked_share(self.share), of=checked_of(self.of))
 
     def linear_form(self, game: MarkovGame) -> tuple[Floats, float]:
-        weights = state_weights(game, self.states)
-        return weights, self.share * measure_of(game, self.of, weights).total(mass_of(game))
+        whole = measure_of(game, self.of, self.states).total(mass_of(game))
+        return state_weights(game, self.states), self.share * whole
 
     def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
-        return [share_distance(game, self.of, [(weight, state_weights(game, self.states))], weight * self.share)]
+        return [share_distance(game, self.of, [(weight, self.states)], weight * self.share)]
 
     def __str__(self) -> str:
         during = "in" if self.of == "episodes" else "on"
@@ -165,11 +168,10 @@ class Fairness(LinearRequirement):
         self._keep(first=selection(self.first), second=selection(self.second), of=checked_of(self.of))
 
     def linear_form(self, game: MarkovGame) -> tuple[Floats, float]:
-        return state_weights(game, self.first) - state_weights(game, self.second), 0.0
+        return difference(state_weights(game, self.first), state_weights(game, self.second)), 0.0
 
     def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
-        sets = [(weight, state_weights(game, self.first)), (-weight, state_weights(game, self.second))]
-        return [share_distance(game, self.of, sets, 0.0)]
+        return [share_distance(game, self.of, [(weight, self.first), (-weight, self.second)], 0.0)]
 
     def __str__(self) -> str:
         return f"balance {in_words(self.first)} against {in_words(self.second)}{_by_share(self.of)}"
@@ -185,7 +187,7 @@ class DensityFunction(Requirement):
 
     Args:
         function: takes one array, with the density of each item of `states`, and returns a finite number.
-        states: a list whose items are labels, states or lists of them. By default, every state in order.
+        states: a list whose items are labels, costs, states or lists of them. By default, every state in order.
         convex: a promise that the function is convex. Only then can the solver compute a lower bound.
         gradient: returns a (sub)gradient at the same array. By default, finite differences.
         minimum: a value that the function never goes below, if one is known. It serves as a lower bound.
@@ -210,9 +212,10 @@ class DensityFunction(Requirement):
             self._keep(states=items)
 
     def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
-        groups: Floats | sp.csr_array = sp.eye_array(game.n_states, format="csr")
+        groups = Features(DISCOUNTED, sp.eye_array(game.n_states, format="csr"))
         if self.states is not None:
-            groups = np.array([state_weights(game, item) for item in self.states])
+            tables = np.broadcast_arrays(*(by_step(state_weights(game, item)) for item in self.states))
+            groups = Features.of_steps(DISCOUNTED, np.stack(tables, axis=2))
         least = -math.inf if self.minimum is None else self.minimum
         return [Function(Function.arguments(groups), self.function, self.gradient, weight, self.convex, least)]
 
@@ -247,9 +250,10 @@ Asked = Requirement | Callable[[Floats], float] | None
 """What `solve` and `certify` accept: a bare callable is a `DensityFunction` of all states, and None asks nothing."""
 
 
-def checked_share(share: float) -> float:
+def checked_share(share: float, advice: str = "") -> float:
+    """`advice` is for a number that is too large."""
     if not 0 <= real_number("share", share) <= 1:
-        raise ValueError(f"share must be from 0 to 1 (0.1 is 10%), not {share:g}.")
+        raise ValueError(f"share must be from 0 to 1 (0.1 is 10%), not {share:g}.{advice * (share > 1)}")
     return float(share)
 
 
@@ -267,14 +271,6 @@ def as_requirement(given: Asked) -> Requirement | None:
         f"A requirement is one such as Safety(states) or task(game, name), a function of the density, or None; "
         f"not {given!r}."
     )
-
-
-def avoided_weights(game: MarkovGame, requirement: Asked) -> Floats | None:
-    """`(S,)`: the weights of a requirement that only asks to keep out of some states; None for any other."""
-    if not isinstance(requirement, LinearRequirement):
-        return None
-    weights, target = requirement.linear_form(game)
-    return weights if target == 0 and weights.min() >= 0 else None
 
 
 def error_of(game: MarkovGame, requirement: Requirement | None) -> Sum:

@@ -1,32 +1,60 @@
-"""Limits on a share of play. Every policy within them has an error of 0, which leaves `prefer` room to choose."""
+"""Limits. Every policy within one has an error of 0, which leaves `prefer` room to choose."""
 
+from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from dbce_envs import MarkovGame
+from dbce_envs.model.checks import Floats
 from dbce_solver.problem.terms import Term
 from dbce_solver.requirements.counting import WHOLES, Of, checked_of, share_distance
 from dbce_solver.requirements.kinds import Requirement, checked_share, in_per_cent
-from dbce_solver.requirements.states import States, in_words, selection, state_weights
+from dbce_solver.requirements.states import States, in_words, selection
+
+USE_A_BUDGET = " To limit an amount in a cost's own units, use Budget(cost, limit)."
+
+
+class Limit(Requirement):
+    """Its error is how far a figure passes a level, on one side."""
+
+    _sign: ClassVar[float] = 1.0
+
+    @property
+    @abstractmethod
+    def _level(self) -> float: ...
+
+
+def level_of(limit: Limit) -> float:
+    return limit._level  # noqa: SLF001
+
+
+def overshoot(limit: Limit, figures: Floats) -> Floats:
+    """How far these figures are beyond the limit, or 0."""
+    return np.maximum(limit._sign * (figures - level_of(limit)), 0.0)  # noqa: SLF001
 
 
 @dataclass(frozen=True)
-class Limit(Requirement):
-    """Its error is how far the share in `states` passes `share`, on one side. For `of`, see `Safety`."""
+class ShareLimit(Limit):
+    """On the share in `states`. For `of`, see `Safety`."""
 
     states: States
     share: float
     _: KW_ONLY
     of: Of = "discounted"
-    _sign: ClassVar[float]
 
     def __post_init__(self) -> None:
-        self._keep(states=selection(self.states), share=checked_share(self.share), of=checked_of(self.of))
+        share = checked_share(self.share, USE_A_BUDGET if self._sign > 0 else "")
+        self._keep(states=selection(self.states), share=share, of=checked_of(self.of))
+
+    @property
+    def _level(self) -> float:
+        return self.share
 
     def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
         factor = self._sign * weight
-        sets = [(factor, state_weights(game, self.states))]
-        return [share_distance(game, self.of, sets, factor * self.share, one_sided=True)]
+        return [share_distance(game, self.of, [(factor, self.states)], factor * self.share, one_sided=True)]
 
     def __str__(self) -> str:
         limit = f"at {'most' if self._sign > 0 else 'least'} {in_per_cent(self.share)}"
@@ -34,13 +62,11 @@ class Limit(Requirement):
         return f"{limit} {where} {in_words(self.states)}"
 
 
-class AtMost(Limit):
+class AtMost(ShareLimit):
     """Be in `states` on at most a `share` of steps, or of episodes. The error is how far that is exceeded."""
 
-    _sign = 1.0
 
-
-class AtLeast(Limit):
+class AtLeast(ShareLimit):
     """Be in `states` on at least a `share` of steps, or of episodes. The error is how far that is missed."""
 
     _sign = -1.0

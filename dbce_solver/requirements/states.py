@@ -1,6 +1,7 @@
-"""The states that a requirement names, and their weights in a game."""
+"""The states and costs that a requirement names, and their weights in a game."""
 
 from collections.abc import Iterable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,26 +11,61 @@ from dbce_envs.model.checks import Floats
 from dbce_envs.model.horizon import at_any_step
 
 States = str | int | Iterable[str | int]
-"""A label, a state's name or index, or several of these. Several mean their union."""
+"""A label, a cost, a state's name or index, or several of these. Several mean their union."""
 
 
 def state_weights(game: MarkovGame, states: States) -> Floats:
-    """`(S,)`: a label's own weights, or 1 for a state. Where several overlap, the weight largest in size counts."""
+    """`(S,)`: a label's own weights, or 1 for a state. If a cost is among them, `(S, A)`: the weight of each step."""
     weights = np.zeros(game.n_states)
-    items: Any = states if is_list(states) else [states]
-    for item in items:
+    for item in items_of(states):
         if item in game.labels:
-            weights = np.where(np.abs(game.labels[item]) > np.abs(weights), game.labels[item], weights)
-            continue
-        try:
-            named = [game.state_index(item)]
-        except ValueError:
-            if not isinstance(item, str):
-                raise
-            if not (named := at_any_step(game, item)):
-                raise ValueError(names.unknown("label or state", item, [*game.labels, *game.state_names])) from None
-        weights[named] = np.where(np.abs(weights[named]) > 1, weights[named], 1.0)
+            weights = union([weights, game.labels[str(item)]])
+        elif item not in game.costs:
+            named = _named(game, item)
+            weights[named] = np.where(np.abs(weights[named]) > 1, weights[named], 1.0)
+    if costs := [game.costs[name] for name in costs_among(game, states)]:
+        return union([by_step(weights), *costs])
     return weights
+
+
+def union(tables: list[Floats]) -> Floats:
+    """Where several overlap, the weight largest in size counts."""
+    return reduce(lambda old, new: np.where(np.abs(new) > np.abs(old), new, old), tables)
+
+
+def by_step(weights: Floats) -> Floats:
+    """Weights of either shape, as a table that broadcasts to `(S, A)`."""
+    return weights.reshape(len(weights), -1)
+
+
+def by_state(weights: Floats, policy: Floats) -> Floats:
+    """`(S,)`: weights of either shape, as each state's mean under a policy."""
+    return weights if weights.ndim == 1 else np.einsum("sa,sa->s", policy, weights)
+
+
+def difference(first: Floats, second: Floats) -> Floats:
+    """Of weights of either shape."""
+    return first - second if first.ndim == second.ndim else by_step(first) - by_step(second)
+
+
+def costs_among(game: MarkovGame, states: States) -> list[str]:
+    return [item for item in items_of(states) if isinstance(item, str) and item in game.costs]
+
+
+def items_of(states: Any) -> list[Any]:
+    return list(states) if is_list(states) else [states]
+
+
+def _named(game: MarkovGame, item: str | int) -> list[int]:
+    try:
+        return [game.state_index(item)]
+    except ValueError:
+        if not isinstance(item, str):
+            raise
+        if named := at_any_step(game, item):
+            return named
+        kind = "label, cost or state" if game.costs else "label or state"
+        raise ValueError(names.unknown(kind, item, [*game.labels, *game.costs, *game.state_names])) from None
 
 
 def is_list(states: Any) -> bool:
@@ -53,5 +89,4 @@ def selection(states: Any) -> States:
 
 
 def in_words(states: Any) -> str:
-    items = states if is_list(states) else [states]
-    return names.listing((item if isinstance(item, str) else f"state {item}" for item in items), most=6)
+    return names.listing((item if isinstance(item, str) else f"state {item}" for item in items_of(states)), most=6)

@@ -1,7 +1,7 @@
 """Two tests of the steps: whether they agree with a table, and whether the state hides something."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,9 +22,9 @@ FIRST_REWARD = MARKS + 1
 """An outcome is a row of numbers: random marks that stand for its next state, whether that is over, and the rewards."""
 
 
-def disagreement(game: MarkovGame, tally: Tally, starts: Floats) -> str | None:
-    """What the steps show to be other than the game's table has it; None if nothing."""
-    size = game.allowed.size
+def disagreement(game: MarkovGame, whole: Tally, starts: Floats, costs: Mapping[str, int]) -> str | None:
+    """What the steps show to be other than the game's table has it; None if nothing. `costs` are those to test."""
+    size, tally = game.allowed.size, whole.columns(range(game.n_agents))
     tries, paid, _ = tally.pooled(tally.pair, size)
     if _differs(sp.csr_array((tally.times, (tally.pair, tally.after)), (size, game.n_states)), game.transitions):
         return "moves"
@@ -33,12 +33,21 @@ def disagreement(game: MarkovGame, tally: Tally, starts: Floats) -> str | None:
         pair, odds, _, rewards = game.outcomes
         variance = sums(pair, odds[:, None] * (rewards - expected[pair]) ** 2, size)
         np.maximum.at(reach, pair, np.abs(rewards - expected[pair]))
-    # Bernstein's inequality, with room for a wrapper that only rounds to single precision.
-    level = math.log(2 * paid.size / ALARM) / np.maximum(tries, 1)[:, None]
-    room = np.sqrt(2 * variance * level) + reach * level + 2e-7 * (np.abs(expected) + reach)
-    if (np.abs(paid - expected) > room)[tries > 0].any():
+    if _is_far(tries, paid, expected, variance, reach):
         return "rewards"
+    for name, column in costs.items():
+        spent, own = whole.columns([column]).pooled(whole.pair, size)[1], game.costs[name].reshape(size, 1)
+        is_coin = np.full((size, 1), float(name in game.cost_chances))
+        if _is_far(tries, spent, own, is_coin * (own * (1 - own)).clip(0), is_coin):
+            return "costs"
     return "starts" if _differs(sp.csr_array(starts[None]), sp.csr_array(game.initial[None])) else None
+
+
+def _is_far(tries: Ints, means: Floats, expected: Floats, variance: Floats, reach: Floats) -> bool:
+    """By Bernstein's inequality, with room for a wrapper that only rounds to single precision."""
+    level = math.log(2 * means.size / ALARM) / np.maximum(tries, 1)[:, None]
+    room = np.sqrt(2 * variance * level) + reach * level + 2e-7 * (np.abs(expected) + reach)
+    return bool((np.abs(means - expected) > room)[tries > 0].any())
 
 
 def _differs(counts: sp.csr_array, odds: sp.csr_array) -> bool:

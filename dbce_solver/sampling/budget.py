@@ -80,7 +80,7 @@ class Budget:
     def room(self, seen: Experience) -> int:
         """The steps that are left, less those that are kept for a trial."""
         kept = int(TRIAL_SHARE * self.total) if self.sampler.in_doubt else 0
-        if not (seen.is_learned and seen.tally.is_random):
+        if not (seen.is_learned and seen.is_random):
             kept = min(kept, TRIAL_STEPS)
         return self.total - kept - self.sampler.steps
 
@@ -118,7 +118,7 @@ class Budget:
         """Whoever gives a cap may have a rare event in mind, or want a learned game to be solved with less noise."""
         if not self.is_given:
             return 0
-        if seen.is_learned and seen.tally.is_random:
+        if seen.is_learned and seen.is_random:
             return max(LONG_WAIT, self.total // 10)
         is_vouched_for = not (self.sampler.in_doubt or isinstance(self.sampler, Batches))  # by harmless wrappers
         return 0 if is_vouched_for else self.total // 10

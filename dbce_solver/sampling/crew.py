@@ -15,7 +15,7 @@ import numpy as np
 from dbce_envs.importers.adapters import Adapter
 from dbce_envs.importers.exploration import Explorer, Go
 from dbce_envs.importers.probe import Probe, Seen, close
-from dbce_envs.importers.tally import Steps, Tally
+from dbce_envs.importers.tally import Steps, Tally, widened
 from dbce_solver.runtime.pools import Team, cause_of, handed_over, submitted
 
 Walk = Callable[[Explorer, int, Go], None]
@@ -29,11 +29,15 @@ _ENVS: dict[Hashable, Adapter] = {}
 
 
 class Report(NamedTuple):
-    """What one process found: the states that are new or have new options, by its own numbers; its starts and steps."""
+    """What one process found: the states that are new or have new options, by its own numbers; its starts and steps.
+
+    The steps have a column for each of its `cost_names`.
+    """
 
     states: dict[int, Seen]
     starts: Counter[int]
     steps: Steps | None
+    cost_names: list[str]
 
 
 class NoWorkersLeftWarning(RuntimeWarning):
@@ -143,13 +147,23 @@ def _merge(explorer: Explorer, reports: list[Report]) -> None:
     probe, width = explorer.env, explorer.width
     assert isinstance(probe, Probe)
     known = len(probe.seen)
-    for states, starts, steps in reports:
+    for states, starts, steps, cost_names in reports:
         places = np.arange(max(known, max(states, default=0) + 1))
         places[list(states)] = list(map(probe.add, states.values()))
         explorer.starts.update({int(places[state]): times for state, times in starts.items()})
         if steps is not None:
             pairs = places[steps.pair // width] * width + steps.pair % width
-            explorer.count(steps._replace(pair=pairs, after=places[steps.after]))
+            explorer.count(
+                _with_costs_in_order(steps, cost_names, probe)._replace(pair=pairs, after=places[steps.after])
+            )
+
+
+def _with_costs_in_order(steps: Steps, cost_names: list[str], probe: Probe) -> Steps:
+    agents = len(probe.agents)
+    columns = [*range(agents), *(agents + probe.place_of_cost(name) for name in cost_names)]
+    rewards = np.zeros((len(steps.pair), agents + len(probe.cost_names)))
+    rewards[:, columns] = widened(steps.rewards, len(columns))
+    return steps._replace(rewards=rewards)
 
 
 def _walk_elsewhere(
@@ -164,7 +178,8 @@ def _walk_elsewhere(
     explorer.reseed(*seeds)
     walk(explorer, steps, lambda _: time.monotonic() < deadline)
     states = {state: seen for state, seen in enumerate(probe.seen) if before.get(state) is not seen}
-    return Report(states, explorer.starts - starts, Steps.joined(explorer.log) if explorer.log else None)
+    taken = Steps.joined(explorer.log) if explorer.log else None
+    return Report(states, explorer.starts - starts, taken, probe.cost_names)
 
 
 def _close_elsewhere(key: Hashable) -> None:

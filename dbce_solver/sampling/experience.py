@@ -4,9 +4,10 @@ Replaying every step through the TD update has a fixed point: the exact Q of the
 are the averages of the steps. The update bootstraps on the policy's own V, so the steps may come from any behaviour.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,14 +18,13 @@ from dbce_envs.importers.cuts import NEGLIGIBLE
 from dbce_envs.importers.tally import Tally, sums
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.chains.dynamics import Chain, Dynamics, distribution
+from dbce_solver.fixed_q.one_round import is_wide
 from dbce_solver.problem.model import Model
 from dbce_solver.runtime.clock import time_left
 from dbce_solver.sampling.bootstrap import Bootstrap
+from dbce_solver.sampling.likeness import ALIKE, TRIES_TO_POOL, pooled_by_action
 from dbce_solver.sampling.player import playable, with_bonus
 from dbce_solver.tolerances import DUST
-
-ALIKE = 1e-4
-"""Rewards count as alike unless chance would spread their means so widely less often than this."""
 
 FEWEST_REPEATS = 300
 """An env is plainly not random if it did the same again so many times."""
@@ -35,8 +35,36 @@ OUT_OF_REACH = 1e-3
 LONGEST_LOOK = 10_000
 """The steps over which such a chance is added up. If it is still growing then, the pairs count as within reach."""
 
-FEWEST_ALIKE, TRIES_TO_POOL = 3, 300
-"""Fewer random rewards may well be alike by chance, and so may those of one state that have fewer tries."""
+FEWEST_ALIKE = 3
+"""Fewer random rewards may well be alike by chance."""
+
+
+class Draw(NamedTuple):
+    """The tables of a game that could have given the steps.
+
+    Attributes:
+        means: `(S, A, columns)`: the rewards, and then any costs.
+        outcomes: `(S * A, S)`: the chance of each outcome of each pair. Several may lead to one state.
+        values: each outcome's own rewards and costs, in the order of the entries.
+    """
+
+    means: Floats
+    initial: Floats
+    outcomes: sp.csr_array
+    values: Floats
+
+    @property
+    def moves(self) -> sp.csr_array:
+        moves = self.outcomes.copy()
+        moves.data[moves.data < DUST] = 0.0
+        moves.eliminate_zeros()
+        return moves
+
+    def by_move(self, column: int) -> sp.csr_array:
+        """`(S * A, S)`: what each move adds to the mean of a column."""
+        parts = self.outcomes.copy()
+        parts.data *= self.values[:, column]
+        return parts
 
 
 @dataclass(frozen=True)
@@ -46,7 +74,7 @@ class Experience:
     Attributes:
         game: the env's table, of which only the shape is read here; or the estimate, if the env is *learned*.
         starts: for a learned env, `(S,)`: how many episodes began in each state.
-        bonus: `(S,)`, added to every agent's reward.
+        bonus: `(S, A)` or `(S, 1)`, added to every agent's reward.
         least_novelty: what other steps have shown of the `novelty`.
         order: for a simulator, `(S,)`: each state's place among the states as they turned up.
         out_of_time: the states that end the game because the env has cut every episode that got there.
@@ -54,7 +82,10 @@ class Experience:
         cut_at: the steps after which `episode_steps` has stopped an episode, if it has.
         cut_off: the states that episodes reached only then. The estimate ends there, but the env's game does not.
         counts_late_steps: whether the requirement counts steps with no discount.
-        is_endless: whether a game with no discount has been given one, since its estimate need not end.
+        is_endless: whether a total is wanted with no discount, and the estimate need not end.
+        with_costs: for a learned env, the `tally` with a further column for each cost.
+        asked_costs: the columns of those that the requirement names. The others have no say in how the run goes.
+        pools_actions: whether the requirement can tell apart actions that are alike to the agents.
     """
 
     game: MarkovGame
@@ -69,10 +100,23 @@ class Experience:
     cut_off: tuple[int, ...] = ()
     counts_late_steps: bool = False
     is_endless: bool = False
+    with_costs: Tally | None = None
+    asked_costs: Mapping[str, int] = field(default_factory=dict)
+    pools_actions: bool = False
 
     @property
     def is_learned(self) -> bool:
         return self.starts is not None
+
+    @property
+    def whole(self) -> Tally:
+        """With a column for each agent, and for each cost that is learned."""
+        return self.tally if self.with_costs is None else self.with_costs
+
+    @property
+    def is_random(self) -> bool:
+        """Whether any pair has had two outcomes, in its move, its rewards or a cost that is asked about."""
+        return self.tally.is_random or bool(self.whole.scatter[:, list(self.asked_costs.values())].any())
 
     @property
     def places(self) -> Ints:
@@ -110,7 +154,7 @@ class Experience:
         """Whether the steps are enough to measure their noise, or to show plainly that there is none."""
         if self.is_cut_off:
             return False
-        return self._is_covered and (self.tally.is_random or self._repeats >= FEWEST_REPEATS)
+        return self._is_covered and (self.is_random or self._repeats >= FEWEST_REPEATS)
 
     @property
     def is_ample(self) -> bool:
@@ -138,18 +182,24 @@ class Experience:
     def pooled(self) -> Model:
         """The same, with one reward for an agent wherever the steps cannot tell its rewards apart.
 
-        Noise would otherwise invent incentives, and rule out policies that are equilibria.
+        Noise would otherwise invent incentives, and rule out policies that are equilibria. If it `pools_actions`, two
+        actions that are alike get the same moves too.
         """
-        _, paid, scatter = self._paid
-        if not scatter.any():
-            return self.model
-        rewards = paid.reshape(self.model.rewards.shape)
+        (_, paid, scatter), model = self._paid, self.model
+        dynamics, rewards = model.dynamics, paid.reshape(model.rewards.shape)
+        transitions = model.dynamics.transitions
+        may_be_alike = self.pools_actions and self.tally.is_random and not is_wide(model.deviations)
+        by_action = may_be_alike and pooled_by_action(self.tally, model.deviations, transitions, rewards)
+        if by_action:
+            dynamics, rewards = Dynamics.like(self.game, by_action[0], self.game.initial), by_action[1]
+        elif not scatter.any():
+            return model
         ample = np.where(self.known, self.tries, TRIES_TO_POOL).min(axis=1)[:, None, None] >= TRIES_TO_POOL
         for groups, trusted in zip(self._groupings, (ample, True), strict=True):
             alike, means = self._alike(groups)
             rewards = np.where(alike & trusted, means, rewards)
-        rewards = np.where(self.tries[..., None] > 0, with_bonus(rewards, self.bonus), self.model.rewards)
-        return Model.from_tables(self.model.dynamics, rewards, self.game.action_counts)
+        rewards = np.where(self.tries[..., None] > 0, with_bonus(rewards, self.bonus), model.rewards)
+        return Model.from_tables(dynamics, rewards, self.game.action_counts)
 
     @cached_property
     def indifferent(self) -> Bools:
@@ -175,13 +225,32 @@ class Experience:
         own = rows[self.places]
         return distribution(np.where(own.any(axis=1, keepdims=True), own, self.game.allowed))
 
+    def ranges(self, columns: list[int]) -> dict[int, tuple[float, float]]:
+        """For those of these columns of the `whole` that vary within some pair, the least and the most seen."""
+        if not columns:
+            return {}
+        own = self.whole.columns(columns)
+        is_noisy = np.asarray(own.pooled(own.pair, self.game.allowed.size)[2].any(axis=0))
+        least, most = (own.mean - own.below).min(axis=0), (own.mean + own.above).max(axis=0)
+        if coins := [k for k in range(len(columns)) if own.is_a_coin(k)]:  # without their rounding
+            least[coins], most[coins] = 0.0, 1.0
+        return {column: (float(least[k]), float(most[k])) for k, column in enumerate(columns) if is_noisy[k]}
+
     def draws(self, chain: Chain, rng: np.random.Generator, is_plain: bool = False) -> Iterator[Model]:
-        """Games that could have given these steps, for ever: a `Bootstrap`, which may be the `plain` one.
+        """The `resampled` games, as models."""
+        return (self._model(draw.moves, draw.means, draw.initial) for draw in self.resampled(chain, rng, is_plain))
+
+    def resampled(
+        self, chain: Chain, rng: np.random.Generator, is_plain: bool, with_costs: bool = False
+    ) -> Iterator[Draw]:
+        """Games that could have given these steps, for ever: a `Bootstrap`. Only the `plain` one can have the costs.
 
         Each pair also gets an outcome that it has not shown. It is taken from the play of `chain`, so that a ruinous
         action that nobody plays lends no doubt to the others.
         """
-        tally, (tries, paid, scatter), odds, width = self.tally, self._paid, self._odds(chain), self.tries.shape[1]
+        tally = self.whole if with_costs and self.asked_costs else self.tally
+        tries, paid, scatter = tally.pooled(tally.pair, self.tries.size)
+        odds, (n_states, width) = self._odds(chain), self.tries.shape
         tried, idle = np.flatnonzero(tries), np.flatnonzero(tries == 0)
         pairs = np.concatenate([tally.pair, tried, idle])
         ends, order = np.cumsum(np.bincount(pairs)), np.argsort(pairs, kind="stable")
@@ -190,23 +259,22 @@ class Experience:
             bootstrap = Bootstrap.plain(tally)
         else:
             bootstrap = Bootstrap.of(tally, self.game.discount * chain.values(self.model.rewards))
-        guessed = self.tally.tables(playable(self.game))[1].reshape(paid.shape)
+        guessed = tally.tables(playable(self.game))[1].reshape(paid.shape)
+        means, values = guessed, guessed[pairs[order]]
         while True:
             time_left()
             lent = rng.choice(len(odds), len(tried), p=odds)
             shares = rng.gamma(np.concatenate([bootstrap.times(rng), unseen]))
             shares /= np.bincount(pairs, shares)[pairs]
             after = np.concatenate([tally.after, tally.after[lent], idle // width])
-            rewards = guessed
             if scatter.any():
-                means = np.concatenate([bootstrap.means(rng), bootstrap.extremes(lent, rng), guessed[idle]])
-                apart = means - guessed[pairs]
-                rewards = guessed + sums(pairs, shares[:, None] * apart * scatter.any(axis=0), len(tries))
-            moves = sp.csr_array((shares[order], after[order], np.append(0, ends)), (len(tries), len(self.tries)))
-            moves.data[moves.data < DUST] = 0.0
-            moves.eliminate_zeros()
+                drawn = np.concatenate([bootstrap.means(rng), bootstrap.extremes(lent, rng), guessed[idle]])
+                apart = (drawn - guessed[pairs]) * scatter.any(axis=0)
+                means = guessed + sums(pairs, shares[:, None] * apart, len(tries))
+                values = (guessed[pairs] + apart)[order]
+            outcomes = sp.csr_array((shares[order], after[order], np.append(0, ends)), (len(tries), n_states))
             initial = self.game.initial if self.starts is None else rng.gamma(self.starts)
-            yield self._model(moves, rewards.reshape(self.model.rewards.shape), initial / initial.sum())
+            yield Draw(means.reshape(n_states, width, -1), initial / initial.sum(), outcomes, values)
 
     @property
     def _repeats(self) -> int:

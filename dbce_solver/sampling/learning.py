@@ -68,7 +68,7 @@ def _estimate_after(steps: int, budget: Budget) -> Experience:
 def _is_settled(choice: Choice, budget: Budget, rng: np.random.Generator) -> bool:
     """Whether the steps seem to show an equilibrium, or more of them cannot help."""
     seen = choice.seen
-    if seen.is_cut_off or not seen.tally.is_random or not choice.is_equilibrium(seen.pooled):
+    if seen.is_cut_off or not seen.is_random or not choice.is_equilibrium(seen.pooled):
         return True
     if seems_to_hold(choice, rng):
         return True
@@ -82,7 +82,7 @@ def _stands(untested: Choice, choice: Choice) -> bool:
     if choice.overshoot > 0 and untested.could_give_way:  # a lower error may keep the whole interval under the cap
         return False
     if choice.evidence is None:  # the table holds, unless the trial was the first to show any chance
-        return untested.seen.tally.is_random == choice.seen.tally.is_random
+        return untested.seen.is_random == choice.seen.is_random
     if choice.evidence.doubt is None:
         return True
     if untested.seen.is_sufficient and not choice.seen.is_sufficient:  # the trial found states that need their tries

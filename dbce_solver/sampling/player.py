@@ -9,7 +9,7 @@ from pettingzoo import ParallelEnv
 from dbce_envs import MarkovGame, MarkovGameEnv
 from dbce_envs.importers.tally import Arrival
 from dbce_envs.model.checks import Bools, Floats
-from dbce_envs.parallel.env import state_after_step
+from dbce_envs.parallel.env import costs_of_step, state_after_step
 
 
 class Player:
@@ -26,6 +26,7 @@ class Player:
         self._env, self._base, self.game = env, base, base.model
         self._terminal = frozenset(base.model.terminal)
         self.counts, self.can_start_anywhere = base.model.action_counts, True
+        self.cost_names = list(base.model.costs)
         self.menus = [np.flatnonzero(row) for row in playable(base.model)]
 
     def reset(self, seed: int | None, wanted: int | None = None) -> int:
@@ -39,7 +40,7 @@ class Player:
 
     def step(self, state: int, joint_action: int) -> Arrival:
         agents, parts = self.game.agent_names, self.game.joint_actions[joint_action].tolist()
-        _, paid, ended, cut_short, _ = self._env.step(dict(zip(agents, parts, strict=True)))
+        _, paid, ended, cut_short, infos = self._env.step(dict(zip(agents, parts, strict=True)))
         after, rewards = state_after_step(self._base), [float(paid[agent]) for agent in agents]
         if not math.isfinite(sum(rewards)):
             raise ValueError(f"The env paid a reward that is not finite: {paid}.")
@@ -49,7 +50,9 @@ class Player:
                 "A wrapper that only cuts episodes short should truncate them. To learn this env, use a Simulator."
             )
         is_cut = any(cut_short.values())
-        return Arrival(after, rewards, not (after in self._terminal or is_cut), is_cut)
+        return Arrival(
+            after, rewards, not (after in self._terminal or is_cut), is_cut, costs_of_step(self._base, infos)
+        )
 
 
 def playable(game: MarkovGame) -> Bools:
@@ -60,5 +63,5 @@ def playable(game: MarkovGame) -> Bools:
 
 
 def with_bonus(rewards: Floats, bonus: Floats | None) -> Floats:
-    """`rewards` `(S, A, N)`, plus each state's `bonus` for every agent."""
-    return rewards if bonus is None else rewards + bonus[:, None, None]
+    """`rewards` `(S, A, N)`, plus a `bonus` `(S, A)` or `(S, 1)` for every agent."""
+    return rewards if bonus is None else rewards + bonus[:, :, None]

@@ -2,14 +2,15 @@
 
 Each agent learns the values of its own actions alone, as if the others were part of the env:
 
-    Q_i(s, a_i) <- (1 - alpha) Q_i(s, a_i) + alpha (r_i - cost(s) + discount * max over b of Q_i(s', b)).
+    Q_i(s, a_i) <- (1 - alpha) Q_i(s, a_i) + alpha (r_i - cost(s, a) + discount * max over b of Q_i(s', b)).
 
-The error is the largest of some affine pieces `slope . rho + offset`, or a sum of such. Each piece has a multiplier,
+The error is the largest of some affine pieces `slope . x + offset`, or a sum of such. Each piece has a multiplier,
 and `cost = multipliers @ slopes`. After each round of steps the multipliers climb by how far the greedy policy's
 density takes their pieces past the bound. Greedy policies cycle as the multipliers do, so the answer is an average.
 """
 
 import math
+import operator
 from collections.abc import Iterator
 from typing import Any
 
@@ -59,7 +60,7 @@ class Learners:
         """Learn for so many steps, and yield the joint policy `(S, A)` that would be the answer after each round."""
         game, error, rounds = self._game, self._error, min(ROUNDS, steps)
         objective = Objective.of(error)
-        cost, multipliers = np.zeros(game.n_states), np.zeros(1)
+        cost, multipliers = np.zeros((game.n_states, 1)), np.zeros(1)
         totals = [np.zeros((game.n_states, count)) for count in game.action_counts]
         self._env.reset(seed=int(self._rng.integers(2**31)))
         for done in range(rounds):
@@ -70,7 +71,7 @@ class Learners:
             density, x = chain.density, error.of_policy(self._dynamics, chain.policy, chain).x
             excess = objective.levels(x) - self._bound / error.unit / len(error.terms)
             multipliers = np.maximum(multipliers + self._rate * excess, 0)
-            price = error.quantities.rough_costs(multipliers[None] @ objective.epigraph(x).slopes, error.mass)[:, 0, 0]
+            price = error.quantities.rough_costs(multipliers[None] @ objective.epigraph(x).slopes, error.mass)[..., 0]
             cost = ((self._high - self._low) or 1) * self._dynamics.mass * price
             # Weighted by density, one agent's average has the average density, which is what the multipliers steer.
             kept = done > (1 - AVERAGED) * rounds
@@ -78,10 +79,12 @@ class Learners:
             yield self._joint(list(map(distribution, totals)))
 
     def _learn(self, steps: int, exploration: float, costs: Floats) -> None:
-        game, q, agents, cost = self._game, self._q, self._game.agent_names, costs.tolist()
+        """`costs` are `(S, A)`, or `(S, 1)`."""
+        game, q, agents = self._game, self._q, self._game.agent_names
+        strides = (costs.shape[1] // np.cumprod(game.action_counts) * (costs.shape[1] > 1)).tolist()
         playing = np.setdiff1d(np.arange(game.n_states), game.terminal)
         for end in game.terminal:  # where the cost goes on for ever, if there is a discount
-            q[end] = [[-cost[end] / self._dynamics.ending[end]] * len(menu) for menu in self._menus[end]]
+            q[end] = [[-costs.item(end, 0) / self._dynamics.ending[end]] * len(menu) for menu in self._menus[end]]
         state, left, restarts = 0, 0, self._rng.integers(2)
         for draws in self._rng.random((steps, game.n_agents)).tolist():
             if not left:
@@ -94,6 +97,7 @@ class Learners:
                 for own, draw in zip(q[state], draws, strict=True)
             ]
             actions = {agent: menu[pick] for agent, menu, pick in zip(agents, self._menus[state], picks, strict=True)}
+            cost = costs.item(state, sum(map(operator.mul, actions.values(), strides)))
             _, paid, ended, cut_short, _ = self._env.step(actions)
             after = state_after_step(self._base)
             for agent, pick, own, tries, ahead in zip(
@@ -104,7 +108,7 @@ class Learners:
                     reward = real_number(f"The reward of {agent}", reward)
                     self._low, self._high = min(self._low, reward), max(self._high, reward)
                 tries[pick] += 1
-                target = reward - cost[state] + game.discount * max(ahead)
+                target = reward - cost + game.discount * max(ahead)
                 own[pick] += max(tries[pick] ** -DECAY, LEAST_RATE) * (target - own[pick])
             self.steps += 1
             state, left = after, 0 if any(ended.values()) or any(cut_short.values()) else left - 1

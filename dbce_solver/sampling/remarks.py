@@ -44,7 +44,7 @@ def remarks(seen: Experience, sampler: Sampler) -> Iterator[str]:
             "beyond that. If the game is really over there, give ends_on_truncation=True."
         )
     yield from _on_cuts(seen)
-    if seen.is_learned and seen.is_sufficient and not seen.tally.is_random:
+    if seen.is_learned and seen.is_sufficient and not seen.whole.is_random:
         yield "No step was random."
     yield from _blind_spots(seen, sampler.trial_steps)
 

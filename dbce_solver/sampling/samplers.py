@@ -10,7 +10,7 @@ import numpy as np
 
 from dbce_envs import MarkovGame
 from dbce_envs.importers import cuts
-from dbce_envs.importers.estimation import estimated, in_order, met
+from dbce_envs.importers.estimation import estimated, estimated_costs, in_order, met
 from dbce_envs.importers.exploration import Explorer, Go
 from dbce_envs.importers.ledger import Ledger, without_rounding
 from dbce_envs.importers.probe import Probe
@@ -19,7 +19,7 @@ from dbce_envs.model.checks import Floats, Ints
 from dbce_envs.model.ending import discount_of_estimate
 from dbce_envs.parallel.sampler import Stepper
 from dbce_solver.requirements import Requirement
-from dbce_solver.requirements.parts import of_part, parts_of
+from dbce_solver.requirements.parts import counts_endless_play, names_in, of_part, parts_of
 from dbce_solver.sampling import audit
 from dbce_solver.sampling.crew import Crew, Walk
 from dbce_solver.sampling.experience import Experience
@@ -157,7 +157,7 @@ class Walks:
         """What the state is seen to hide, if anything."""
         if not self._recent:
             return None
-        steps = self._recent_steps()
+        steps = self._recent_steps().columns([*range(len(self._env.counts)), *self._asked_costs.values()])
         on_policy = np.concatenate([np.full(len(steps.pair), is_trial) for steps, is_trial in self._recent])
         over = np.array([not len(menu) for menu in self._env.menus])
         return audit.hidden(steps, on_policy, over, self._explorer.width, self._explorer.ledger.limit, self._rng)
@@ -172,33 +172,57 @@ class Walks:
         """The agents of a simulator who are seen to observe less than the state."""
         return self._env.short_sighted() if isinstance(self._env, Probe) else []
 
+    @property
+    def _columns(self) -> dict[str, int]:
+        """That of each cost, in the steps and their counts."""
+        return {name: column for column, name in enumerate(self._env.cost_names, len(self._env.counts))}
+
+    @property
+    def _asked_costs(self) -> dict[str, int]:
+        asked = {name for _, part in parts_of(self._requirement) for name in names_in(part)}
+        return {name: column for name, column in self._columns.items() if name in asked}
+
+    def _learned(self, game: MarkovGame, tally: Tally, starts: Floats, discount: float, **details: Any) -> Experience:
+        """Of a `game` that is the estimate. `discount` is the one that it should have had."""
+        needs_an_end = game.discount < 1 and counts_endless_play(game, self._requirement)
+        return Experience(
+            game,
+            tally.columns(range(game.n_agents)),
+            starts,
+            is_endless=game.discount != discount or needs_an_end,
+            with_costs=tally.columns(range(game.n_agents + len(self._columns))),
+            asked_costs={name: column for name, column in self._asked_costs.items() if name in game.costs},
+            **details,
+        )
+
     def _of_a_simulator(self, probe: Probe, tally: Tally, starts: Floats, order: Ints) -> Experience:
         """With the probe's states in this `order`."""
         ledger = self._explorer.ledger
         tally = without_rounding(tally).renumbered(order, probe.width)
         cut_off = cuts.cut_off(probe, ledger)
         game = estimated(probe, tally, starts[order], order, cut_off=cut_off)
-        return Experience(
+        return self._learned(
             game,
             tally,
             starts[order],
+            probe.simulator.discount,
             order=order,
             out_of_time=tuple(s for s, state in enumerate(order) if probe.seen[state].is_out_of_time),
             truncated_at=cuts.truncated_at(probe, ledger),
             cut_at=cuts.cut_at(probe, ledger),
             cut_off=tuple(np.flatnonzero(np.isin(order, cut_off)).tolist()),
             counts_late_steps=any(of_part(game, part) != "discounted" for _, part in parts_of(self._requirement)),
-            is_endless=game.discount != probe.simulator.discount,
         )
 
     def _beside_the_table(self, table: MarkovGame, tally: Tally, starts: Floats) -> Experience:
         """The table stands until the steps disagree with it."""
         if self.in_doubt and self.differs is None:
-            self.differs = audit.disagreement(table, tally, starts)
+            self.differs = audit.disagreement(table, tally, starts, self._asked_costs)
         tally = without_rounding(tally)
+        paid = tally.columns(range(table.n_agents))
         if self.differs is None:
-            return Experience(table, tally)
-        transitions, rewards = tally.tables(playable(table))
+            return Experience(table, paid)
+        transitions, rewards = paid.tables(playable(table))
         game = table.replace(
             transitions=transitions,
             rewards=rewards,
@@ -206,8 +230,9 @@ class Walks:
             initial=starts / starts.sum(),
             visits=tally.tries(table.allowed.size).reshape(table.allowed.shape),
             name=f"{table.name} (estimate)",
+            **estimated_costs(tally, self._columns, playable(table), transitions),
         )
-        return Experience(game, tally, starts, is_endless=game.discount != table.discount)
+        return self._learned(game, tally, starts, table.discount)
 
     def _recent_steps(self) -> Steps:
         return Steps.joined([steps for steps, _ in self._recent])

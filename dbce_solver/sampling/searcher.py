@@ -15,6 +15,7 @@ from dbce_envs.model.checks import Floats
 from dbce_solver.posing.request import Request
 from dbce_solver.problem.incentives import Incentives
 from dbce_solver.problem.problem import Problem
+from dbce_solver.requirements.parts import reads_steps
 from dbce_solver.runtime.clock import Progress, last_look, last_of, pass_on, within
 from dbce_solver.runtime.lp import Solver, SolverError
 from dbce_solver.sampling.bounds import seems_to_hold
@@ -50,6 +51,7 @@ class Searcher:
     def kept(self, seen: Experience, last: Choice | None) -> Choice:
         request, cap = self.request, self.request.algorithm.cap
         seen = replace(seen, bonus=request.bonus(seen.game)) if request.algorithm.bonus else seen
+        seen = replace(seen, pools_actions=True) if reads_steps(seen.game, request.requirement) else seen
         posed = last.posed if last and last.seen.game is seen.game else request.pose(seen.game, self.budget.total)
         tolerance = request.learned_tolerance if seen.is_learned else request.tolerance
         if last is None:
@@ -69,7 +71,7 @@ class Searcher:
         problem = self._problem(choice)
         if choice.is_thorough:
             return self._followed(choice, problem)
-        is_final_estimate = is_last or not choice.seen.tally.is_random
+        is_final_estimate = is_last or not choice.seen.is_random
         if is_final_estimate or self.budget.sampler.steps >= self.budget.search_at:
             return self._searched_in_full(choice, problem, is_final_estimate)
         return self._searched_early(choice, problem)
@@ -77,7 +79,7 @@ class Searcher:
     def _problem(self, choice: Choice) -> Problem:
         """A learned game has no other transitions than those of the estimate."""
         model, posed = choice.seen.pooled, choice.posed
-        if choice.seen.is_learned:
+        if choice.seen.is_learned and model.dynamics is choice.seen.model.dynamics:
             posed = posed._replace(dynamics=model.dynamics)
         return self.request.problem(posed, model, choice.cap.leeway if choice.cap else 0.0)
 

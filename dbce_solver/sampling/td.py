@@ -48,10 +48,10 @@ class TemporalDifference:
         self._player, self._deviations, self._rng = player, deviations, rng
         self._dynamics, agents = dynamics, len(deviations.counts)
         self._rates = iter(np.geomspace(FIRST_RATE, LAST_RATE, iterations).tolist())
-        self._bonus = np.zeros(self._dynamics.n_states) if bonus is None else bonus
+        self._bonus = np.broadcast_to(0.0 if bonus is None else bonus, dynamics.allowed.shape).copy()
         self._q = np.zeros((*self._dynamics.allowed.shape, agents))
         over = np.setdiff1d(np.arange(self._dynamics.n_states), self._states)
-        self._q[over] = (self._bonus[over] / self._dynamics.ending[over])[:, None, None]
+        self._q[over] = (self._bonus[over] / self._dynamics.ending[over, None])[:, :, None]
         self._low, self._high = np.full(agents, np.inf), np.full(agents, -np.inf)
 
     def estimate(self, policy: Floats) -> Estimate:
@@ -69,9 +69,10 @@ class TemporalDifference:
     def evaluate(self, policy: Floats) -> Estimate:
         player, discount, rate = self._player, self._dynamics.discount, next(self._rates)
         behaviour = Lotteries((1 - EXPLORATION) * policy + EXPLORATION * self._dynamics.uniform_policy())
-        bonus, draws, rows = self._bonus.tolist(), iter(self._rng.random(self._steps).tolist()), []
+        draws, rows = iter(self._rng.random(self._steps).tolist()), []
         # A flat memoryview gives plain floats, as a list would, and needs no copy of the table.
         q: Any = self._q.ravel().data
+        bonus: Any = self._bonus.ravel().data
         odds: Any = policy.ravel().data
         values: Any = expectation(policy, self._q).ravel().data
         _, width, agents = self._q.shape
@@ -82,16 +83,16 @@ class TemporalDifference:
                 state = player.reset(self._seed, self._states[self._rng.integers(len(self._states))])
                 self._seed, age = None, 0
             action = behaviour.draw_one(state, draws.__next__)
-            after, rewards, goes_on, is_cut = player.step(state, action)
-            pair = state * width + action
-            rows.append((pair, after, rewards, age, is_cut))
-            for i, reward in enumerate(rewards):
-                change = rate * (reward + bonus[state] + discount * values[after * agents + i] - q[pair * agents + i])
+            arrival = player.step(state, action)
+            pair, after = state * width + action, arrival.after
+            rows.append((pair, arrival, age))
+            for i, reward in enumerate(arrival.rewards):
+                change = rate * (reward + bonus[pair] + discount * values[after * agents + i] - q[pair * agents + i])
                 q[pair * agents + i] += change
                 values[state * agents + i] += odds[pair] * change
-            state, age = after if goes_on else None, age + 1
-        steps = Steps._make(map(np.array, zip(*rows, strict=True)))
-        self._count(steps)
-        self._low = np.minimum(self._low, steps.rewards.min(axis=0) + self._bonus.min())
-        self._high = np.maximum(self._high, steps.rewards.max(axis=0) + self._bonus.max())
+            state, age = after if arrival.goes_on else None, age + 1
+        self._count(steps := Steps.of(rows))
+        paid = steps.rewards[:, :agents]
+        self._low = np.minimum(self._low, paid.min(axis=0) + self._bonus.min())
+        self._high = np.maximum(self._high, paid.max(axis=0) + self._bonus.max())
         return self.estimate(policy)

@@ -10,17 +10,17 @@ import numpy as np
 
 from dbce_envs.model.ending import endless_states
 from dbce_solver.chains.dynamics import terminal_mask
+from dbce_solver.requirements.parts import counts_endless_play
 from dbce_solver.runtime.clock import last_look
 from dbce_solver.sampling import bounds
 from dbce_solver.sampling.budget import TRIAL_BY, TRIAL_STEPS, Budget
 from dbce_solver.sampling.choice import Choice, Chooser
 from dbce_solver.sampling.evidence import Evidence
+from dbce_solver.sampling.intervals import Interval, error_interval
 from dbce_solver.sampling.samplers import Walks
 
 SHORTEST_TRIAL = 100
 """Fewer steps give no interval."""
-
-Interval = tuple[float, float]
 
 
 def tested(choice: Choice, chooser: Chooser, budget: Budget, rng: np.random.Generator) -> Choice:
@@ -83,7 +83,7 @@ def _trial(
         if not choice.seen.is_learned or sampler.trial_steps < SHORTEST_TRIAL:
             return choice, interval
         played = replace(sampler.experience(as_played=True), least_novelty=choice.seen.novelty)
-        interval = low, high = bounds.error_interval(choice, played, sampler.trial_steps, rng)
+        interval = low, high = error_interval(choice, played, sampler.trial_steps, rng)
         excess = (high - low) / (choice.tolerance / 2 * choice.posed.error.unit)
         if excess <= 1 or sampler.trial_steps >= most or budget.until(TRIAL_BY) <= 0:
             return choice, interval
@@ -106,6 +106,12 @@ def _why_no_bounds(choice: Choice) -> str | None:
         return f"Some joint actions were tried too few times{where}. More steps may help."
     if seen.is_endless:
         state = game.state_names[endless_states(game.transitions, game.allowed, terminal_mask(game)).argmax()]
+        if counts_endless_play(game, choice.posed.requirement):
+            return (
+                "A budget per episode needs a game that ends under every policy, but as far as the steps show, play "
+                f"can go on for ever from the state {state}. If a time limit ends the game, give "
+                "ends_on_truncation=True and put the step count in the state. Otherwise put the budget on each step."
+            )
         return (
             "A discount of 1 needs a game that ends under every policy, but as far as the steps show, play can go on "
             f"for ever from the state {state}. So the figures have a discount of {game.discount}. Lower the discount, "

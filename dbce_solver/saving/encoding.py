@@ -11,9 +11,12 @@ from dbce_envs.model.keys import plain
 from dbce_solver.requirements import (
     AtLeast,
     AtMost,
+    Budget,
     DensityTarget,
+    EqualReturns,
     Fairness,
     Frequency,
+    Guarantee,
     Requirement,
     Safety,
     WeightedSum,
@@ -23,6 +26,8 @@ from dbce_solver.saving.archive import Arrays
 _PLAIN = ("name", "discount", "action_counts", "agent_names", "state_names", "action_names", "terminal", "tasks")
 _KINDS: dict[str, Any] = {"safety": Safety, "frequency": Frequency, "fairness": Fairness, "target": DensityTarget}
 _KINDS |= {"at_most": AtMost, "at_least": AtLeast}
+_KINDS |= {"budget": Budget, "guarantee": Guarantee, "equal_returns": EqualReturns}
+_CSR = ("data", "indices", "indptr")
 
 
 def encode_game(game: MarkovGame) -> tuple[dict[str, Any], Arrays]:
@@ -33,7 +38,11 @@ def encode_game(game: MarkovGame) -> tuple[dict[str, Any], Arrays]:
         data["agent_ids"] = ids
     arrays: dict[str, Any] = {"rewards": game.rewards, "initial": game.initial}
     arrays |= {"labels": np.array(list(game.labels.values())).reshape(-1, game.n_states)}
-    arrays |= {f"transitions_{part}": getattr(game.transitions, part) for part in ("data", "indices", "indptr")}
+    arrays |= {f"transitions_{part}": getattr(game.transitions, part) for part in _CSR}
+    data |= {"costs": list(game.costs), "cost_chances": list(game.cost_chances)}
+    arrays["costs"] = np.array(list(game.costs.values())).reshape(-1, *game.allowed.shape)
+    for k, chances in enumerate(game.cost_chances.values()):
+        arrays |= {f"cost_chances_{k}_{part}": getattr(chances, part) for part in _CSR}
     if game.outcomes is not None:
         arrays |= {f"outcomes_{part}": array for part, array in game.outcomes._asdict().items()}
     if game.visits is not None:
@@ -46,16 +55,15 @@ def decode_game(data: dict[str, Any], arrays: Arrays) -> MarkovGame:
     counts = data["action_counts"]
     if not arrays["rewards"].size or len(counts) != agents or math.prod(map(float, counts)) != actions:
         raise ValueError("its rewards do not fit its agents and actions.")
-    parts: Any = tuple(arrays[f"transitions_{part}"] for part in ("data", "indices", "indptr"))
-    transitions = sp.csr_array(parts, shape=(states * actions, states), copy=True)
-    transitions.check_format(full_check=True)  # SciPy's compiled code trusts the indices
-    if (np.diff(transitions.indptr) < 0).any():
-        raise ValueError("its transitions are out of order.")
+    shape = states * actions, states
+    random_costs = enumerate(data.get("cost_chances", ()))  # before version 4 there were no costs
     return MarkovGame(
-        transitions,
+        _sparse(arrays, "transitions", shape),
         arrays["rewards"],
         initial=arrays["initial"],
         labels=dict(zip(data["labels"], arrays["labels"], strict=True)),
+        costs=dict(zip(data["costs"], arrays["costs"], strict=True)) if "costs" in data else None,
+        cost_chances={name: _sparse(arrays, f"cost_chances_{k}", shape) for k, name in random_costs},
         state_actions=dict(data["state_actions"]),
         outcomes=Outcomes(*(arrays[f"outcomes_{part}"] for part in Outcomes._fields)) if data["has_outcomes"] else None,
         visits=arrays["visits"] if data["estimated"] else None,
@@ -63,6 +71,15 @@ def decode_game(data: dict[str, Any], arrays: Arrays) -> MarkovGame:
         agent_ids=list(map(plain, data["agent_ids"])) if "agent_ids" in data else None,
         **{key: data[key] for key in _PLAIN},
     )
+
+
+def _sparse(arrays: Arrays, name: str, shape: tuple[int, int]) -> sp.csr_array:
+    parts: Any = tuple(arrays[f"{name}_{part}"] for part in _CSR)
+    table = sp.csr_array(parts, shape=shape, copy=True)
+    table.check_format(full_check=True)  # SciPy's compiled code trusts the indices
+    if (np.diff(table.indptr) < 0).any():
+        raise ValueError(f"its {name} are out of order.")
+    return table
 
 
 def _is_data(value: object) -> bool:

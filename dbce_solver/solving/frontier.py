@@ -15,13 +15,13 @@ from typing import Any, overload
 
 import numpy as np
 
-from dbce_envs import Simulator
+from dbce_envs import MarkovGame, Simulator
 from dbce_envs.model.checks import whole_number
 from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate.by_name import data_frame
 from dbce_solver.posing.request import Algorithm
 from dbce_solver.requirements import Asked, Requirement, as_requirement
-from dbce_solver.requirements.parts import IdleRequirementWarning
+from dbce_solver.requirements.parts import IdleRequirementWarning, Score, costs_in
 from dbce_solver.runtime.blas import one_blas_thread
 from dbce_solver.runtime.clock import Clock, Progress, outcome_of, silent
 from dbce_solver.solution import ConvergenceWarning, Solution, Stop
@@ -73,15 +73,15 @@ class Frontier(Shown, Sequence[Solution]):
     def to_pandas(self) -> Any:
         """A row for each point: its error, welfare and status, and the discounted share of each label.
 
-        Each part that asks for a share in another measure adds a column, under its own words.
+        Each part whose `value` is some other figure adds a column, under its own words.
         """
         labels = list(self[0].game.labels) if self else []
         parts = self[0].parts if self else ()
-        asked = [k for k, part in enumerate(parts) if part.share is not None and _has_own_measure(part.requirement)]
+        asked = [k for k, part in enumerate(parts) if _has_own_figure(self[0].game, part)]
         rows = []
         for point in self:
             discounted = [own.discounted for own in point.label_shares.values()]
-            rows.append((point.error, point.welfare, point.status, *discounted, *(point.parts[k].share for k in asked)))
+            rows.append((point.error, point.welfare, point.status, *discounted, *(point.parts[k].value for k in asked)))
         return data_frame(rows, ["error", "welfare", "status", *labels, *(str(parts[k].requirement) for k in asked)])
 
 
@@ -195,8 +195,11 @@ class _Search:
             yield height * (right.error - low) / (last.error - first.error), (low + right.error) / 2, k
 
 
-def _has_own_measure(part: Requirement) -> bool:
-    return getattr(part, "of", "discounted") != "discounted"
+def _has_own_figure(game: MarkovGame, score: Score) -> bool:
+    """Whether the part has a value that is no label's discounted share."""
+    part = score.requirement
+    is_a_labels = getattr(part, "of", None) == "discounted" and not costs_in(game, part)
+    return score.value is not None and not is_a_labels
 
 
 def _undominated(solutions: list[Solution]) -> list[Solution]:

@@ -62,7 +62,9 @@ def q_learners(
         learners = Learners(
             env_of(source, observation="discrete"), error_of(game, asked), aim, dual_rate, settings.seed
         )
-        walks = Walks(Player(env_of(source)), True, settings.seed, lambda _: None) if may_differ(source) else None
+        walks = None
+        if may_differ(source):
+            walks = Walks(Player(env_of(source)), True, settings.seed, lambda _: None, requirement=asked)
         with clock.deadline(), progress as report:
             learned, stopped = last_of(_policies(learners, walks, steps, clock, report))
         draft = Draft(

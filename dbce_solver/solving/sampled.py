@@ -57,7 +57,8 @@ def sampled(request: Request, settings: Settings, source: Source, clock: Clock, 
 def td(request: Request, settings: Settings, source: Source, clock: Clock, progress: Progress) -> Draft:
     """Through wrappers, some of the steps are kept to try the policy out."""
     steps, player = settings.max_steps, Player(env_of(source, observation="discrete"))
-    walks = Walks(player, may_differ(source), settings.seed, partial(_tell, clock, progress, steps))
+    tell = partial(_tell, clock, progress, steps)
+    walks = Walks(player, may_differ(source), settings.seed, tell, requirement=request.requirement)
     searcher = _searcher(request, Budget(walks, steps, True, clock), progress)
     with clock.deadline():
         learned = last_of(_online(searcher, player, walks))
@@ -162,7 +163,7 @@ def _budget(request: Request, settings: Settings, source: Source, clock: Clock, 
             probe = stack.enter_context(closing(Probe(source)))
             sampler = Walks(probe, True, seed, tell, _crew(request, source, stack), request.requirement)
         else:
-            sampler = Walks(Player(env_of(source)), may_differ(source), seed, tell)
+            sampler = Walks(Player(env_of(source)), may_differ(source), seed, tell, requirement=request.requirement)
         yield Budget.of(sampler, given, clock, default)
 
 

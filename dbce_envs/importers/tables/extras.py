@@ -20,7 +20,7 @@ _TICKS = dict.fromkeys(("true", "yes", "x"), "1") | dict.fromkeys(("false", "no"
 
 
 class Extras:
-    """The facts about whole states and the whole game, as arguments of `Builder.build`.
+    """The costs, and the facts about whole states and the whole game, as arguments of `Builder.build`.
 
     Attributes:
         start_reading: the `reading` of the start's lottery, once the arguments have been asked for.
@@ -32,8 +32,9 @@ class Extras:
 
     def arguments(self, delta: Row | None) -> dict[str, Any]:
         header = self._header
-        for label in header.labels.keys() & self._states.keys():
-            self._problems.add(header.row, f"the label {label!r} is also a state's name")
+        for kind, columns in (("label", header.labels), ("cost", header.costs)):
+            for name in columns.keys() & self._states.keys():
+                self._problems.add(header.row, f"the {kind} {name!r} is also a state's name")
         ends = self._by_state(header.single["terminal"]) if "terminal" in header.single else []
         return {
             "initial": self._start(header.single["start"]) if "start" in header.single else None,
@@ -42,18 +43,29 @@ class Extras:
             "tasks": {task: self._task(delta, column) for task, column in header.tasks.items()} if delta else {},
         }
 
+    def costs(self) -> dict[str, list[float]]:
+        """Each cost's number in every row, state by state. A blank cell is 0."""
+        rows = [row for own in self._states.values() for row in own]
+        found = {name: [self._number(row, column) for row in rows] for name, column in self._header.costs.items()}
+        return {name: [0.0 if number is None else number.value for number in own] for name, own in found.items()}
+
+    def _number(self, row: Row, column: int) -> Number | None:
+        """None if the cell is blank, or has been blamed."""
+        place, cell = row[0], row[1][column]
+        try:
+            return self._numerals.read(_TICKS.get(cell.casefold(), cell)) if cell else None
+        except ValueError as error:
+            self._problems.add(place, f"{self._header.titles[column]}: {error}")
+            return None
+
     def _by_state(self, column: int) -> list[Number]:
         """Each state's number, which may stand in any or all of its rows. It is 0 if in none."""
         title, numbers = self._header.titles[column], []
         for state, rows in self._states.items():
             given: dict[float, tuple[int, Number]] = {}
             for row, cells in rows:
-                try:
-                    if cell := cells[column]:
-                        number = self._numerals.read(_TICKS.get(cell.casefold(), cell))
-                        given.setdefault(number.value, (row, number))
-                except ValueError as error:
-                    self._problems.add(row, f"{title}: {error}")
+                if (number := self._number((row, cells), column)) is not None:
+                    given.setdefault(number.value, (row, number))
             for row, _ in given.values() if len(given) > 1 else ():
                 self._problems.add(row, f"{title} differs between the rows of the state {state!r}")
             numbers.append(next((number for _, number in given.values()), Number(0.0, 0.0)))

@@ -11,11 +11,11 @@ from dbce_envs.model import names
 SINGLE = ("state", "to_state", "start", "terminal", "outcomes", "times_tried")
 REMARKS = ("note", "notes", "comment", "comments")
 
-_FAMILY = re.compile(r"(a|u|phi|label|task)(_ ?| )(.+)", re.IGNORECASE)
+_FAMILY = re.compile(r"(a|u|phi|label|cost|task)(_ ?| )(.+)", re.IGNORECASE)
 
 
 class Header:
-    """Column numbers: `single` by title, and the others by the name after `a_`, `u_`, `phi_`, `label_` or `task_`.
+    """Column numbers: `single` by title, and the others by the name after a prefix such as `a_`, `u_` or `cost_`.
 
     Attributes:
         ignored: the columns that have a title and mean nothing here.
@@ -36,7 +36,7 @@ class Header:
             elif found[kind].setdefault(name, column) != column:
                 problems.add(row, f"the column {title!r} appears twice")
         self.single, self.actions, self.phi = found[""], found["a"], found["phi"]
-        self.labels, self.tasks = found["label"], found["task"]
+        self.labels, self.costs, self.tasks = found["label"], found["cost"], found["task"]
 
         paid = matched(found["u"], self.actions)
         self.rewards = [paid[agent] for agent in self.actions if agent in paid]
@@ -46,6 +46,8 @@ class Header:
         lacking += ["to_state or phi_<state>"] * ("to_state" not in self.single and not self.phi)
         for title in lacking:
             problems.add(row, f"the header has no column {title}")
+        for name in self.costs.keys() & self.labels.keys():
+            problems.add(row, f"{name!r} names both a label and a cost")
         if "to_state" in self.single and self.phi:
             problems.add(row, "the header has both to_state and phi_ columns: keep one kind")
 
@@ -73,7 +75,7 @@ def matched(columns: Mapping[str, int], known: Collection[str]) -> dict[str, int
 def _meaning(title: str) -> tuple[str | None, str]:
     if _folded(title) in SINGLE:
         return "", _folded(title)
-    if not (found := _FAMILY.fullmatch(title)) or (found[2] == " " and found[1].lower() in ("label", "task")):
+    if not (found := _FAMILY.fullmatch(title)) or (found[2] == " " and found[1].lower() in ("label", "cost", "task")):
         return None, title
     # A title in capitals says nothing about the case of its name.
     return found[1].lower(), found[3].lower() if title.isupper() else found[3]

@@ -41,7 +41,7 @@ def read_table(
     found, header, problems = _opened(path, encoding, sheet)
     source, name = (FRAME, "game") if is_frame(path) else (path, Path(path).stem)
     records = Records(header, found, problems)
-    numeric = [*header.rewards, *header.phi.values()]
+    numeric = [*header.rewards, *header.phi.values(), *header.costs.values()]
     numerals = Numerals((cells[k] for _, cells in found.rows[1:] for k in numeric), found.separator)
 
     own_discount = _discount(header, records.deltas, numerals, problems)
@@ -51,15 +51,16 @@ def read_table(
     details = extras.arguments(next(iter(records.deltas), None))
     moves = Moves(header, records.states, numerals, problems)
     read = [(s, cells, moves.read(row, cells)) for s, rows in enumerate(records.states.values()) for row, cells in rows]
+    spent = extras.costs()
     problems.refuse()
 
     builder = Builder(list(header.actions), list(records.states), choices)
-    visits = {}
-    for state, cells, (outcomes, tries) in read:
-        pair = builder.pair(state, _actions(header, cells))
+    visits, pairs = {}, [builder.pair(state, _actions(header, cells)) for state, cells, _ in read]
+    for pair, (_, _, (outcomes, tries)) in zip(pairs, read, strict=True):
         visits[pair] = tries
         for outcome in outcomes:
             builder.add(pair, *outcome)
+    details["costs"] = {cost: dict(zip(pairs, own, strict=True)) for cost, own in spent.items()}
     estimated = "times_tried" in header.single
     game = builder.build(name=name, discount=discount, visits=visits if estimated else None, **details)
 
@@ -143,7 +144,8 @@ def _seems_split(header: Header, cells: list[str]) -> bool:
     """Whether an unquoted `1,5` may have pushed a number into a column that is not read."""
     for note in header.ignored:
         if re.fullmatch(r"[+-]?[\d.]+(e[+-]?\d+)? ?%?", cells[note], re.IGNORECASE):
-            numeric = [*header.rewards, *header.phi.values(), *header.labels.values(), header.single.get("start", note)]
+            numeric = [*header.rewards, *header.phi.values(), *header.labels.values(), *header.costs.values()]
+            numeric.append(header.single.get("start", note))
             if any(re.match(r"[+\u2212-]?\d+,\d", f"{cells[k]},{cells[k + 1]}") for k in numeric if k < note):
                 return True
     return False
@@ -152,7 +154,8 @@ def _seems_split(header: Header, cells: list[str]) -> bool:
 def _doubts(header: Header, records: Records, moves: Moves, extras: Extras, discount: float) -> Iterator[str]:
     """What has one sensible reading, but may still be a slip."""
     if unused := [header.titles[k] for k in header.ignored if header.titles[k].casefold() not in REMARKS]:
-        yield f"these columns were ignored: {names.listing(map(repr, unused))}"
+        hint = ". A cost needs a name, as in cost_fuel" * any(title.casefold().startswith("cost") for title in unused)
+        yield f"these columns were ignored: {names.listing(map(repr, unused))}{hint}"
     for reading, rows in moves.readings.items():
         yield f"in {spans(rows)}, probabilities that miss 1 {reading}"
     if extras.start_reading:

@@ -38,7 +38,8 @@ _THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 def write_table(game: MarkovGame, path: FilePath) -> None:
     """Write a game as a `.csv`, `.tsv` or `.xlsx` table, whole or not at all.
 
-    The start, labels, tasks, terminal states and random rewards go into further columns, which sGameSolver ignores.
+    The start, labels, costs, tasks, terminal states and random rewards go into further columns, which sGameSolver
+    ignores.
     """
     if not isinstance(game, MarkovGame):
         raise TypeError(f"write_table takes a MarkovGame and then a path, not {game!r}.")
@@ -96,6 +97,11 @@ def _columns(game: MarkovGame, path: Path) -> dict[str, list[Cell]]:
     first = np.diff(states, prepend=-1) > 0
     for title, weights in by_state.items():
         columns[title] = ["", *(_number(w) if shown else "" for w, shown in zip(weights[states], first, strict=True))]
+    for cost, own in game.costs.items():
+        columns[f"cost_{cost}"] = ["", *map(_number, own[states, joint_actions].tolist())]
+    if game.cost_chances:
+        message = f"{path} holds only the mean of a cost that is 0 or 1 at random: {names.listing(game.cost_chances)}."
+        warnings.warn(f"{message} To ask for its share of episodes, save the game instead.", stacklevel=3)
     for task, terms in game.tasks.items():
         columns[f"task_{task}"] = [json.dumps(terms, default=plain_data), *[""] * len(pairs)]
     if game.visits is not None:
@@ -162,7 +168,7 @@ def _unmistakable(cell: Cell) -> Cell:
 def _names(game: MarkovGame) -> set[str]:
     menus = (game.action_names, *game.state_actions.values())
     actions = {action for menu in menus for row in menu for action in row if action is not None}
-    return actions | {*game.agent_names, *game.state_names, *game.labels, *game.tasks}
+    return actions | {*game.agent_names, *game.state_names, *game.labels, *game.costs, *game.tasks}
 
 
 def _check_names(game: MarkovGame) -> None:

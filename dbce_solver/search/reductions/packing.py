@@ -64,6 +64,8 @@ def _effects(problem: Problem, rng: np.random.Generator) -> Iterator[Floats]:
     for dynamics in _all_dynamics(problem):
         yield dynamics.transitions @ rng.random(dynamics.n_states)
     for block in problem.error.quantities.blocks:
+        if (moves := block.measure.own_moves) is not None:
+            yield moves @ rng.random(moves.shape[1])
         if block.width > 1:
             yield from block.costs(np.eye(block.table.shape[0])).transpose(2, 0, 1)
 

@@ -1,0 +1,53 @@
+"""A part's figures in words: a share in per cent, and anything else in its own units."""
+
+from dbce_envs import MarkovGame
+from dbce_envs.model.sheet import percent
+from dbce_solver.requirements import Budget, EqualReturns, Guarantee, Requirement
+from dbce_solver.requirements.amounts import Amount, seats_of
+from dbce_solver.requirements.counting import WHOLES
+from dbce_solver.requirements.parts import Score, has_units, names_in, of_part
+from dbce_solver.requirements.states import in_words
+from dbce_solver.tolerances import FINEST
+
+
+def share_words(share: float) -> str:
+    """As `percent`, but a small share keeps two digits, since a limit may be set on it."""
+    return f"{100 * share:.2g}%" if FINEST < share < 0.01 else percent(share)
+
+
+def value_words(game: MarkovGame, score: Score) -> str:
+    """Of the part's `value`; nothing if it has none."""
+    if score.value is None:
+        return ""
+    if not has_units(game, score.requirement):
+        return share_words(score.value)
+    if isinstance(score.requirement, EqualReturns) and score.met and not score.requirement.within:
+        return "0"  # and not its rounding
+    return f"{score.value:.6g}" + " per step" * (score.share is not None)
+
+
+def miss_words(game: MarkovGame, score: Score, with_whole: bool = False) -> str | None:
+    """By how much the part is missed; None if only its error can say. A share may name its whole."""
+    if isinstance(score.requirement, Amount):
+        return f"{score.error:.4g}"
+    if score.missed_by is None:
+        return None
+    if has_units(game, score.requirement):
+        return f"{score.missed_by:.4g} per step"
+    return f"{100 * score.missed_by:.3g}%" + f" of {WHOLES[of_part(game, score.requirement)]}" * with_whole
+
+
+def unit_words(game: MarkovGame, part: Requirement) -> str:
+    """What the error of a part that `has_units` is an amount of."""
+    if isinstance(part, Guarantee | EqualReturns):
+        return "return"
+    total = "in an episode" if game.discount == 1 else "in discounted total"
+    counted = {"discounted": total, "steps": "per step", "episodes": "per episode"}[of_part(game, part)]
+    return f"{in_words(part.cost if isinstance(part, Budget) else names_in(part))} {counted}"
+
+
+def amount_words(game: MarkovGame, part: Requirement) -> str:
+    """What the `value` of a budget or of a requirement on returns is."""
+    if isinstance(part, Guarantee):
+        return f"return of {game.agent_names[seats_of(game, part)[0]]}"
+    return "widest gap between returns" if isinstance(part, EqualReturns) else unit_words(game, part)
