@@ -8,7 +8,7 @@ from hypothesis import settings
 
 from dbce_envs import registry
 from dbce_envs.rendering.renderer import SCENES
-from dbce_solver.sampling import budget, trial
+from dbce_solver.sampling import quota, trial
 
 settings.register_profile("dbce", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("dbce")
@@ -63,8 +63,8 @@ def quick_workers():
 def short_rounds(monkeypatch):
     """A run that has no cap on its steps starts with a tenth of the usual numbers."""
     for name in ("FIRST_STEPS", "AMPLE_TRIES", "SURVEY_STEPS", "TRIAL_STEPS"):
-        monkeypatch.setattr(budget, name, getattr(budget, name) // 10)
-    monkeypatch.setattr(trial, "TRIAL_STEPS", budget.TRIAL_STEPS)
+        monkeypatch.setattr(quota, name, getattr(quota, name) // 10)
+    monkeypatch.setattr(trial, "TRIAL_STEPS", quota.TRIAL_STEPS)
 
 
 @pytest.fixture

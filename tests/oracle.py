@@ -54,6 +54,41 @@ def share(game, policy, weights, of):
     return weights @ visits / visits.sum()
 
 
+def total(game, policy, table):
+    """The discounted total of a `table` `(S, A)`."""
+    return evaluate(game, policy)[0] @ (policy * table).sum(axis=1)
+
+
+def chance_of(game, policy, events, by_move=None):
+    """That a step ever has an event. `by_move` `(S, A, S)` are the chances of a random one, and of where play goes."""
+    moves = game.transitions.toarray().reshape(*policy.shape, -1)
+    spared = moves * (1 - events[:, :, None]) if by_move is None else moves - by_move * (events > 0)[:, :, None]
+    chain = np.eye(game.n_states + 1)
+    chain[:-1] = np.column_stack([(policy[:, :, None] * spared).sum(axis=1), (policy * events).sum(axis=1)])
+    return game.initial @ in_the_end(chain)[:-1, -1]
+
+
+def sum_of_largest(game, policy, terms):
+    """Each term is a list of `(table, limit)`, and adds the most that a table's total passes its limit by, or 0."""
+    return sum(max(0, *(total(game, policy, table) - limit for table, limit in term)) for term in terms)
+
+
+def best_plan(game, terms):
+    """The least `sum_of_largest` of any policy, and then the highest welfare, as linear programs in the occupancy."""
+    states, actions = game.allowed.shape
+    unit = max(np.abs(table).max() for term in terms for table, _ in term) or 1
+    rows = [np.append(table / unit, -np.eye(len(terms))[k]) for k, term in enumerate(terms) for table, _ in term]
+    limits = [limit / unit for term in terms for _, limit in term]
+    flow = np.repeat(np.eye(states), actions, axis=1) - game.discount * dense(game).reshape(-1, states).T
+    flow = np.pad(flow, ((0, 0), (0, len(terms))))
+    bounds = [(0, None if exists else 0) for exists in game.allowed.ravel()] + [(0, None)] * len(terms)
+    error = np.append(np.zeros(states * actions), np.ones(len(terms)))
+    least = linprog(error, rows, limits, flow, game.initial, bounds).fun
+    loss = np.append(-game.rewards.sum(axis=2), np.zeros(len(terms)))
+    richest = linprog(loss, [*rows, error], [*limits, least], flow, game.initial, bounds).fun
+    return unit * least, None if richest is None else -richest
+
+
 def regret_rows(game, q):
     """`{(state, agent, told, played): the gain at each joint action}`."""
     numbers, rows = np.arange(game.n_joint_actions).reshape(game.action_counts), {}

@@ -15,7 +15,7 @@ NOTHING = Fraction(1, 10**30)
 
 
 def exact(table):
-    return np.frompyfunc(Fraction, 1, 1)(np.asarray(table, float).astype(object))
+    return np.frompyfunc(Fraction, 1, 1)(np.asarray(table).astype(object))
 
 
 class Rational:
@@ -72,6 +72,15 @@ class Rational:
         there, steps = self.initial @ self.totals(rows, np.stack([weights * is_played, is_played], 1), UNDISCOUNTED)
         return there / steps
 
+    def mean(self, rows, table):
+        """Of a `table` `(S, A)`, over the steps played."""
+        return self.share(rows, by_state(rows, table), "steps")
+
+    def chance_of(self, rows, events):
+        """That a step ever has one of the `events` `(S, A)`."""
+        spared = [{joint: odds for joint, odds in row.items() if not events[s, joint]} for s, row in enumerate(rows)]
+        return self.initial @ self.totals(spared, by_state(rows, events), UNDISCOUNTED)
+
     def disobeyed(self, rows, agent):
         """The rows that result when the agent disobeys in its best way, by policy iteration."""
         joints, counts = self.game.joint_actions, self.game.action_counts
@@ -107,6 +116,12 @@ class Rational:
                 found.add(state)
                 waiting += [target for row in self.moves[state] for target in row]
         return sorted(found)
+
+
+def by_state(rows, table):
+    return np.array(
+        [sum(odds * Fraction(table[s, joint]) for joint, odds in row.items()) for s, row in enumerate(rows)]
+    )
 
 
 def _distribution(row):

@@ -2,16 +2,19 @@
 
 import re
 import warnings
+from fractions import Fraction
 from functools import cached_property
 
 import edges
 import numpy as np
-from rational import INFINITE, NOTHING, Rational
+import spending
+from rational import INFINITE, NOTHING, Rational, exact
 
-from dbce_solver import AtLeast, AtMost, ConvergenceWarning, baselines, certify, solve
+from dbce_solver import AtLeast, AtMost, Budget, ConvergenceWarning, Guarantee, baselines, certify, solve
 from dbce_solver.requirements.parts import IdleRequirementWarning
 
 RANK = {"optimal": 0, "equilibrium": 1, "unconverged": 2}
+LEVELS = ("limit", "share", "at_least", "within")
 
 
 class Referee:
@@ -82,7 +85,7 @@ class Referee:
                 yield f"the value at {place} is {float(values[place])}, not {proof.values[place]}"
                 break
         error = self.error(rows)
-        if abs(error - proof.error) > self.slack(error):
+        if error != proof.error and abs(error - proof.error) > self.slack(error):
             yield f"the error is {error}, not {proof.error}"
         if proof.parts and proof.parts[0].met and error > self.slack(error):
             yield f"the requirement is not met, but missed by {error}"
@@ -130,16 +133,53 @@ class Referee:
             yield f"a {prefer} figure of {best} refutes the bound of {bound}"
 
 
+class CostReferee(Referee):
+    """For the cases of `spending.at_the_edges`."""
+
+    def error(self, rows):
+        part, figure = self.asked, figure_of(self.exact, rows, self.asked)
+        level = next(Fraction(getattr(part, key)) for key in LEVELS if hasattr(part, key))
+        excess = max(level - figure if isinstance(part, AtLeast | Guarantee) else figure - level, 0)
+        return np.inf if excess > INFINITE else float(excess)
+
+    def slack(self, error):
+        """The docs allow 1e-8 of what is added up, and long play can add up much more than is left in the end."""
+        level = next(abs(getattr(self.asked, key)) for key in LEVELS if hasattr(self.asked, key))
+        return 2e-6 + 1e-7 * (min(error, 1e50) + level)
+
+
+def figure_of(exact_game, rows, part):
+    """What a part of `spending.at_the_edges` is about."""
+    game = exact_game.game
+    if isinstance(part, Budget) and part.per == "step":
+        return exact_game.mean(rows, game.costs["fuel"])
+    if isinstance(part, Budget):
+        return exact_game.initial @ exact_game.values(rows, exact(game.costs["fuel"]))
+    if isinstance(part, AtMost | AtLeast):
+        return exact_game.chance_of(rows, game.costs["harm"])
+    returns = exact_game.initial @ exact_game.values(rows)
+    return returns[-1] if isinstance(part, Guarantee) else returns.max() - returns.min()
+
+
+def figure_of_a_pure_policy(game, rng, part):
+    exact_game = Rational(game)
+    policies = exact_game.pure_policies()
+    return float(figure_of(exact_game, exact_game.rows(policies[rng.integers(len(policies))]), part))
+
+
 def share_of_a_pure_policy(game, rng, of):
-    exact = Rational(game)
-    policies = exact.pure_policies()
-    return exact.share(exact.rows(policies[rng.integers(len(policies))]), game.labels["bad"], of)
+    exact_game = Rational(game)
+    policies = exact_game.pure_policies()
+    return exact_game.share(exact_game.rows(policies[rng.integers(len(policies))]), game.labels["bad"], of)
 
 
-def refuted(seed, **options):
+def refuted(seed, has_costs=False, **options):
     """The solution of the seed's case, and whatever is false of it, of the baselines', or of some pure policies'."""
-    case = edges.drawn(seed, share_of_a_pure_policy)
-    referee, (game, asked, prefer) = Referee(case), case
+    if has_costs:
+        referee = CostReferee(case := spending.at_the_edges(seed, figure_of_a_pure_policy))
+    else:
+        referee = Referee(case := edges.drawn(seed, share_of_a_pure_policy))
+    game, asked, prefer = case
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -149,7 +189,7 @@ def refuted(seed, **options):
         if prefer is not None:
             solutions[prefer] = solve(game, asked, prefer=prefer, seed=seed, **options)
         if asked is not None:
-            cap = float(np.median(list(referee.errors.values()))) * 0.9
+            cap = min(float(np.median(list(referee.errors.values()))), 1e15) * 0.9
             solutions["constrained"] = baselines.constrained(game, asked, cap, seed=seed, **options)
         doubts = []
         for name, solution in solutions.items():

@@ -18,9 +18,11 @@ def assert_same_game(found, expected, tolerance=0.0):
         assert getattr(found, field) == getattr(expected, field), field
     assert abs(found.transitions - expected.transitions).max() <= tolerance
     assert list(found.labels) == list(expected.labels)
+    assert list(found.costs) == list(expected.costs)
     assert (found.outcomes is None) == (expected.outcomes is None)
     pairs = [(found.rewards, expected.rewards), (found.initial, expected.initial)]
     pairs += zip(found.labels.values(), expected.labels.values(), strict=True)
+    pairs += zip(found.costs.values(), expected.costs.values(), strict=True)
     pairs += zip(found.outcomes or (), expected.outcomes or (), strict=True)
     for first, second in pairs:
         np.testing.assert_allclose(first, second, rtol=0, atol=tolerance)

@@ -1,6 +1,6 @@
 """Solve thousands of generated games, each in a process of its own, and list whatever goes wrong.
 
-    python tests/soak.py [--table 2000] [--edges 1000] [--rollouts 500] [--envs 200] [--first 0] [--jobs 2]
+    python tests/soak.py [--table 2000] [--edges 1000] [--rollouts 500] [--envs 200] [--costs] [--first 0] [--jobs 2]
 
 A finding is a crash, a hang, a warning, an `unconverged` status or a disagreement with the oracle. To look into one,
 run `examine(seed, method)`. The exit status is 1 if there is any, apart from runs from rollouts that end `unconverged`:
@@ -11,6 +11,8 @@ with very long play may end `unconverged` too.
 
 `--envs` are simulators with the habits and twists of `habits.py`. Their 95% bounds must miss now and then, so a miss is
 counted. It is a finding only if they miss significantly more often than one run in twenty.
+
+With `--costs`, all four ask the questions of `spending.py` instead, which are about costs and returns.
 """
 
 import argparse
@@ -30,9 +32,10 @@ import habits
 import numpy as np
 import oracle
 import refutation
+import spending
 from scipy.stats import binom
 
-from dbce_solver import ConvergenceWarning, Safety, certify, solve
+from dbce_solver import ConvergenceWarning, Safety, baselines, certify, solve
 from dbce_solver.requirements.parts import IdleRequirementWarning
 from dbce_solver.tolerances import ROUNDING
 
@@ -53,13 +56,13 @@ class Report(NamedTuple):
     misses: tuple[str, ...] = ()  # the claims made with 95% confidence that are false
 
 
-def examine(seed, method, **options):
+def examine(seed, method, has_costs=False, **options):
     """Solve the seed's game, with default settings but for `options`, and check the answer against the oracle."""
     if method == "env":
-        return examine_env(seed, **options)
+        return examine_metered(seed, **options) if has_costs else examine_env(seed, **options)
     if method == "edge":
-        return examine_edge(seed, **options)
-    case = generators.drawn(seed)
+        return examine_edge(seed, has_costs, **options)
+    case = (spending if has_costs else generators).drawn(seed)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -68,17 +71,18 @@ def examine(seed, method, **options):
         solution = solve(case.game, case.requirement, method=method, prefer=case.prefer, seed=seed, **options)
         seconds = time.process_time() - began
         str(solution)
-    if doubts := list(disagreements(case, solution)):
+        doubts = [*disagreements(case, solution), *(against_the_best_plan(case, solution) if has_costs else ())]
+    if doubts:
         return Report("disagreement", "; ".join(doubts), seconds)
     if solution.solved and seen:
         return Report("warning", str(seen[0].message), seconds)
     return Report(solution.status, solution.reason, seconds)
 
 
-def examine_edge(seed, effort=0.1):
+def examine_edge(seed, has_costs=False, effort=0.1):
     """The claims do not depend on how long the search goes on, so it gets little effort."""
     began = time.process_time()
-    solution, doubts = refutation.refuted(seed, effort=effort)
+    solution, doubts = refutation.refuted(seed, has_costs, effort=effort)
     seconds = time.process_time() - began
     if doubts:
         return Report("disagreement", "; ".join(doubts), seconds)
@@ -112,6 +116,48 @@ def examine_env(seed, draw=habits.twisted, **options):
         if not env.table.lucks_to_come:  # no bound is claimed of an outcome that never turned up
             misses += [f"{claim} of {name}" for claim in false_claims(truth, result)]
     return Report(solution.status, solution.reason, seconds, tuple(misses))
+
+
+def examine_metered(seed, **options):
+    """As `examine_env`, where a cost is random."""
+    case, simulator = spending.in_an_env(seed)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        began = time.process_time()
+        solution = solve(simulator, case.requirement, seed=seed, **{"max_steps": 5 * FEW_STEPS} | options)
+        seconds = time.process_time() - began
+        proof = certify(simulator, "random", case.requirement, max_steps=FEW_STEPS, seed=seed)
+        str(solution), str(proof)
+    misses = []
+    for name, result in (("solve", solution.certificate), ("certify", proof)):
+        (low, high), error = result.error_interval, case.error(habits.in_true_order(result, case.game))
+        misses += [f"error_interval of {name}"] * (not low <= error <= high)
+    if solution.status == "optimal":
+        return Report("disagreement", "A noisy error is said to be the least.", seconds)
+    return Report(solution.status, solution.reason, seconds, tuple(misses))
+
+
+def against_the_best_plan(case, solution):
+    """Where the question is a linear program, the lower bound is exact and the planner proves its welfare."""
+    game = case.game
+    if case.terms is None or np.ptp(game.rewards) > 1e4:  # the oracle's programs cannot hold a ruinous reward
+        return
+    least, richest = oracle.best_plan(game, case.terms)
+    mass = solution.density.sum()
+    if abs(least - solution.lower_bound) > 1e-6 * mass * size_of(case):
+        yield f"the lower bound is {least}, not {solution.lower_bound}"
+    plan = baselines.planner(game, case.requirement)
+    if abs(least - plan.error) > 1e-6 * mass * size_of(case):
+        yield f"the planner has an error of {plan.error}, where {least} is possible"
+    if richest is not None and plan.welfare < richest - 1e-4 * mass * np.ptp(game.rewards):
+        yield f"the planner has a welfare of {plan.welfare}, where {richest} is possible"
+    if "has a higher welfare" not in plan.reason:
+        yield f"the planner proves nothing: {plan.reason}"
+
+
+def size_of(case):
+    """Of what a step adds to the error."""
+    tables = [table for term in getattr(case, "terms", None) or () for table, _ in term]
+    return max(1, *(np.abs(table).max() for table in (0, *tables, *case.game.costs.values())))
 
 
 def counted_in(game):
@@ -178,7 +224,7 @@ def disagreements(case, solution):
     game, policy = case.game, solution.policy
     density, values, q = oracle.evaluate(game, policy)
     mass, error = density.sum(), case.error(policy)
-    if abs(error - solution.error) > 1e-8 * mass + 1e-7:
+    if abs(error - solution.error) > (1e-8 * mass + 1e-7) * size_of(case):
         yield f"the error is {error}, not {solution.error}"
     if np.abs(values - solution.values).max() > 1e-9 * np.abs(values).max() + 1e-12 * mass:
         yield "the values differ"
@@ -188,7 +234,7 @@ def disagreements(case, solution):
     if case.requirement is not None and solution.lower_bound > 1e-6:
         rivals = [oracle.random_policy(game, seed) ** power for seed in range(3) for power in (1, 8)]
         if (rival := min(case.error(each / each.sum(axis=1, keepdims=True)) for each in rivals)) < (
-            solution.lower_bound - 1e-6 * mass
+            solution.lower_bound - 1e-6 * mass * size_of(case)
         ):
             yield f"a policy has an error of {rival}, below the lower bound of {solution.lower_bound}"
     if case.requirement != generators.Safety("bad") or game.discount == 1:
@@ -203,21 +249,21 @@ def disagreements(case, solution):
             yield f"an equilibrium has an error of {rival}, below the optimal {error}"
 
 
-def _send(pipe, seed, method):
+def _send(pipe, seed, method, has_costs):
     try:
-        pipe.send(examine(seed, method))
+        pipe.send(examine(seed, method, has_costs))
     except Exception:
         pipe.send(Report("crash", traceback.format_exc(limit=-3)))
 
 
-def reports(cases, jobs):
+def reports(cases, jobs, has_costs):
     """Yield each seed and method with its report, as the processes finish."""
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     waiting, running = list(reversed(cases)), {}
     while waiting or running:
         while waiting and len(running) < jobs:
             case, (ours, theirs) = waiting.pop(), context.Pipe(duplex=False)
-            process = context.Process(target=_send, args=(theirs, *case))
+            process = context.Process(target=_send, args=(theirs, *case, has_costs))
             process.start()
             theirs.close()
             running[ours] = case, process, time.monotonic()
@@ -248,17 +294,18 @@ def main():
     defaults = {"table": 2000, "edges": 1000, "rollouts": 500, "envs": 200, "first": 0, "jobs": os.cpu_count()}
     for flag, default in defaults.items():
         parser.add_argument(f"--{flag}", type=int, default=default)
+    parser.add_argument("--costs", action="store_true")
     given = parser.parse_args()
     counts = {"exact": given.table, "edge": given.edges, "sampled": given.rollouts, "env": given.envs}
     cases = [(given.first + k, method) for method, count in counts.items() for k in range(count)]
     solve(oracle.random_game("general", 4, (3, 3), 5), generators.Safety(0))  # so that no run pays for imports
 
     outcomes, seconds, misses = defaultdict(Counter), defaultdict(list), Counter()
-    for seed, method, report in reports(cases, given.jobs):
+    for seed, method, report in reports(cases, given.jobs, given.costs):
         outcomes[method][report.outcome] += 1
         seconds[method].append(report.seconds)
         misses.update(report.misses)
-        family = kind_of(seed, method)
+        family = "metered" if given.costs and method == "env" else kind_of(seed, method)
         if report.misses:
             print(f"missed: {family} {seed}: {', '.join(report.misses)}", flush=True)
         if report.outcome not in SOUND or report.seconds > HANG / (2 if method in ("env", "edge") else 10):

@@ -59,6 +59,26 @@ def test_a_generated_game_is_solved_from_rollouts(seed):
     assert_solved(seed, "sampled")
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [seed if seed % 3 == 0 else pytest.param(seed, marks=pytest.mark.slow) for seed in ONE_OF_EACH_FAMILY],
+    ids=family_and_seed,
+)
+def test_a_question_about_costs_or_returns_is_solved(seed):
+    assert_solved(seed, "exact", has_costs=True, effort=LITTLE)
+
+
+@pytest.mark.parametrize("seed", [seed for seed in range(14) if edges.family_of(seed) not in edges.LONG])
+def test_no_claim_about_costs_at_the_edges_is_refuted(seed):
+    assert_solved(seed, "edge", has_costs=True, effort=LITTLE)
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)])
+def test_the_interval_of_a_random_cost_holds(seed):
+    report = soak.examine(seed, "env", has_costs=True, effort=LITTLE)
+    assert (report.outcome, report.misses) == ("equilibrium", ())
+
+
 QUICK_EDGES = [seed for seed in range(7, 14) if edges.family_of(seed) is not edges.long_chain]
 
 ONCE_REFUTED = [34, 111, 187, 202, 1017, 3119, 3349, 3364]

@@ -39,7 +39,7 @@ _COUNTINGS = {
     "per": ("what a budget is for, so it needs --budget", "COST=PERIOD"),
 }
 _REQUIREMENT = {
-    "avoid": (str, option("Requirement", "Keep out of these states.", "STATES")),
+    "avoid": (str, option("Requirement", "Keep out of these states, or use as little of a cost as can be.", "STATES")),
     "visit": (str, option("Requirement", "Be in these states on --share of steps.", "STATES")),
     "share": (str, option("Requirement", "The share for --visit, as 10% or 0.1.", "SHARE")),
     "balance": (tuple[str, str], option("Requirement", "Be in both equally often.", "STATES STATES")),

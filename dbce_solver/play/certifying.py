@@ -30,11 +30,11 @@ from dbce_solver.posing.request import Posed
 from dbce_solver.problem.advice import Advised
 from dbce_solver.requirements import Asked, Requirement, as_requirement
 from dbce_solver.runtime.clock import Clock
-from dbce_solver.sampling.budget import Budget
 from dbce_solver.sampling.choice import Choice
 from dbce_solver.sampling.evidence import LEARNED_TOLERANCE
 from dbce_solver.sampling.experience import Experience
 from dbce_solver.sampling.learning import learn
+from dbce_solver.sampling.quota import Quota
 from dbce_solver.sampling.remarks import alarms, remarks
 from dbce_solver.sampling.samplers import Walks
 from dbce_solver.sources import Source, game_of, warn_of_unseen
@@ -121,7 +121,7 @@ def _reader(policy: Any, mediator: Any, watcher: Watcher) -> Callable[[Experienc
 def _by_steps(watcher: Watcher, trained: _Trained, cap: int | None, rng: np.random.Generator) -> Certificate:
     walks = Walks(watcher, True, int(rng.integers(2**31)), lambda _: None, requirement=trained.requirement)
     trained.read(walks.experience())  # a mistake in a policy should not wait for the steps
-    last, stopped = learn(trained, Budget.of(walks, cap, Clock()), rng)
+    last, stopped = learn(trained, Quota.of(walks, cap, Clock()), rng)
     if last is None or stopped == "interrupted":
         raise KeyboardInterrupt
     for message in alarms(last, walks):

@@ -94,7 +94,7 @@ def running_share(played: Played, states: States, of: Of) -> Floats:
         case "episodes":
             check_is_an_event(seen.at_states)
             if not any(item in game.cost_chances for item in items_of(states)):
-                check_is_an_event(seen.by_step)
+                check_is_an_event(seen.by_step, "cost")
             spared = np.cumprod(1 - seen.by_step, axis=1) * (1 - seen.at_states[:, 1:])
             return np.asarray(1 - spared)
 

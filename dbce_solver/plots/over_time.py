@@ -1,5 +1,6 @@
 """How played trajectories meet the requirement as time goes on (the paper's Q2)."""
 
+import textwrap
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -46,6 +47,7 @@ class Curve(NamedTuple):
     values: Floats
     certified: float
     asked: float | None
+    is_share: bool
 
 
 def trajectories(
@@ -61,19 +63,18 @@ def trajectories(
 
     A share of episodes or of the steps played belongs to all episodes together. With such a requirement the figure
     shows each share so far, in 2,000 episodes of 1,000 steps by default, beside the certified and the asked one. It
-    does the same for a budget, a cost with units or a return, in its own units.
+    does the same for a budget, a cost with units or a return, each on an axis of its own.
 
     A mapping from titles gives a panel for each.
     """
     given = solutions if isinstance(solutions, Mapping) else {title(certificate_of(solutions)): solutions}
-    figure, stacks = style.panels(list(given))
+    proofs = [certificate_of(solution) for solution in given.values()]
+    figure, stacks = style.panels(list(given), max(map(_levels, proofs), default=1))
     legend: Legend = {}
-    for (name, solution), (axes,) in zip(given.items(), stacks, strict=True):
-        proof = certificate_of(solution)
+    for name, proof, stack in zip(given, proofs, stacks, strict=True):
         if proof.requirement is None:
             raise ValueError(f"There is no requirement to measure the distance from in {name!r}.")
-        has_amounts = any(has_units(proof.game, part) for _, part in parts_of(proof.requirement))
-        is_pooled = has_amounts or any(share.of != "discounted" for share in _asked_shares(proof))
+        is_pooled = _has_amounts(proof) or any(share.of != "discounted" for share in _asked_shares(proof))
         usual_episodes, usual_steps = POOLED if is_pooled else SINGLE
         played = sample(
             proof.game,
@@ -82,9 +83,26 @@ def trajectories(
             steps=usual_steps if steps is None else steps,
             seed=seed,
         )
-        legend |= _pooled(axes, proof, played, has_amounts) if is_pooled else _distances(axes, proof, played)
+        if _has_amounts(proof):
+            legend |= _amounts(stack, proof, played)
+        else:
+            legend |= _shares(stack[0], proof, played) if is_pooled else _distances(stack[0], proof, played)
+        for unused in stack[_levels(proof) :]:
+            unused.remove()
     style.legend(figure, legend.items())
     return style.finished(figure)
+
+
+def _has_amounts(proof: Certificate) -> bool:
+    """Whether some figure that is drawn has units of its own."""
+    has_costs = any(is_an_amount(proof.game, share.states) for share in _asked_shares(proof))
+    return has_costs or any(isinstance(part, Amount) for _, part in parts_of(proof.requirement))
+
+
+def _levels(proof: Certificate) -> int:
+    """Figures in different units cannot share an axis."""
+    amounts = sum(isinstance(part, Amount) for _, part in parts_of(proof.requirement))
+    return amounts + len(list(_asked_shares(proof))) if _has_amounts(proof) else 1
 
 
 def _distances(axes: Axes, proof: Certificate, played: Trajectories) -> Legend:
@@ -102,35 +120,49 @@ def _distances(axes: Axes, proof: Certificate, played: Trajectories) -> Legend:
     return {"one trajectory": single, "mean absolute distance": mean, "requirement met": met}
 
 
-def _pooled(axes: Axes, proof: Certificate, played: Trajectories, has_amounts: bool) -> Legend:
-    """Shares are in per cent, unless they stand beside amounts."""
-    times, scale = np.arange(1, played.lengths.max() + 1), 1 if has_amounts else 100
-    legend: Legend = {}
-    for k, (name, values, certified, asked) in enumerate(_curves(proof, played)):
-        colour, dashes = style.COLOURS[k % len(style.COLOURS)], style.DASHES[k % 3]
-        (legend[name],) = axes.plot(times, scale * values[times - 1], dashes, color=colour)
-        axes.plot(times[-1], scale * certified, "o", color=colour, fillstyle="none", markersize=9)
-        if asked is not None:
-            axes.axhline(scale * asked, color=colour, linewidth=1, linestyle=style.GUIDE["linestyle"])
-    episodes = f"{len(played.lengths):,} episodes"
-    axes.set(xlabel="Steps so far", ylabel=f"Mean of {episodes}" if has_amounts else f"Share in {episodes} (%)")
-    axes.set_ylim(bottom=min(axes.get_ylim()[0], 0))
+def _shares(axes: Axes, proof: Certificate, played: Trajectories) -> Legend:
+    curves = _curves(proof, played)
+    legend = {curve.name: _drawn(axes, curve, played, k) for k, curve in enumerate(curves)}
+    axes.set(xlabel="Steps so far", ylabel=f"Share in {len(played.lengths):,} episodes (%)")
+    return legend | _guides()
+
+
+def _amounts(stack: list[Axes], proof: Certificate, played: Trajectories) -> Legend:
+    for axes, curve in zip(stack, _curves(proof, played), strict=False):
+        line = _drawn(axes, curve, played, 0)
+        axes.set_ylabel(textwrap.fill(style.short(curve.name, 50) + " (%)" * curve.is_share, 26))
+    stack[_levels(proof) - 1].set_xlabel("Steps so far")
+    return {f"mean of {len(played.lengths):,} episodes": line} | _guides()
+
+
+def _drawn(axes: Axes, curve: Curve, played: Trajectories, look: int) -> Artist:
+    times, scale = np.arange(1, played.lengths.max() + 1), 100 if curve.is_share else 1
+    colour, dashes = style.COLOURS[look % len(style.COLOURS)], style.DASHES[look % 3]
+    (line,) = axes.plot(times, scale * curve.values[times - 1], dashes, color=colour)
+    axes.plot(times[-1], scale * curve.certified, "o", color=colour, fillstyle="none", markersize=9)
+    if curve.asked is not None:
+        axes.axhline(scale * curve.asked, color=colour, linewidth=1, linestyle=style.GUIDE["linestyle"])
+    axes.update_datalim([(1, 0)])
     axes.locator_params("x", integer=True)
-    mark = Line2D([], [], marker="o", linestyle="", color="0.3", fillstyle="none", markersize=9)
-    return legend | {"certified": mark, "asked for": Line2D([], [], **style.GUIDE)}
+    return line
+
+
+def _guides() -> Legend:
+    certified = Line2D([], [], marker="o", linestyle="", color="0.3", fillstyle="none", markersize=9)
+    return {"certified": certified, "asked for": Line2D([], [], **style.GUIDE)}
 
 
 def _curves(proof: Certificate, played: Trajectories) -> Iterator[Curve]:
     for states, of, asked in _asked_shares(proof):
-        if is_an_amount(proof.game, states):
-            name = f"{in_words(states)} per {'discounted ' * (of == 'discounted')}step"
-        else:
+        if is_share := not is_an_amount(proof.game, states):
             name = f"{in_words(states)}, of {'discounted steps' if of == 'discounted' else WHOLES[of]}"
-        yield Curve(name, played.running_share(states, of), proof.share(states, of), asked)
+        else:
+            name = f"{in_words(states)} per {'discounted ' * (of == 'discounted')}step"
+        yield Curve(name, played.running_share(states, of), proof.share(states, of), asked, is_share)
     for score in proof.parts:
         if isinstance(part := score.requirement, Amount):
             values = running_amount(as_played(played), part)
-            yield Curve(amount_words(proof.game, part), values, score.value or 0.0, level_of(part))
+            yield Curve(amount_words(proof.game, part), values, score.value or 0.0, level_of(part), is_share=False)
 
 
 def _asked_shares(proof: Certificate) -> Iterator[Share]:

@@ -7,12 +7,13 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from dbce_envs import MarkovGame
 from dbce_envs.model.checks import Floats
 from dbce_solver.certificate.remarks import missed_limits
 from dbce_solver.certificate.wording import amount_words, unit_words
 from dbce_solver.plots import style
 from dbce_solver.presenting.results import title
-from dbce_solver.requirements import AtLeast, AtMost, Safety
+from dbce_solver.requirements import AtLeast, AtMost, Budget, Requirement, Safety
 from dbce_solver.requirements.amounts import Amount
 from dbce_solver.requirements.counting import WHOLES
 from dbce_solver.requirements.limits import ShareLimit, level_of
@@ -89,7 +90,10 @@ def _axis(front: Frontier) -> tuple[Floats, str, tuple[str, float]]:
 
 def _missed(point: Solution) -> str:
     """What the limits that are missed are on."""
-    parts = [part.requirement for part in missed_limits(point.certificate)]
-    return ", ".join(
-        in_words(part.states) if isinstance(part, ShareLimit) else amount_words(point.game, part) for part in parts
-    )
+    return ", ".join(_subject(point.game, part.requirement) for part in missed_limits(point.certificate))
+
+
+def _subject(game: MarkovGame, limit: Requirement) -> str:
+    if isinstance(limit, ShareLimit):
+        return in_words(limit.states)
+    return in_words(limit.cost) if isinstance(limit, Budget) else amount_words(game, limit)

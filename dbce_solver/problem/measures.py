@@ -69,6 +69,13 @@ class Measure:
             return 0.0
         return 0.0 if chain.dynamics is game and is_proved_best(game, -costs, chain.policy) else math.inf
 
+    def on_visits(self, game: Dynamics, weights: Floats, level: float) -> tuple[Floats, float] | None:
+        """The limit `weights . occupancy <= level` as one on the discounted measure, if it can be.
+
+        The `weights` are `(S, A)` or `(S, 1)`.
+        """
+        return weights, level
+
     @property
     def own_moves(self) -> sp.csr_array | None:
         """`(S * A, S)`: its chain's transitions, if they tell pairs apart that the game's do not."""
@@ -100,6 +107,9 @@ class _Undiscounted(Measure, ABC):
         """A discount only lowers a total of costs that are never negative."""
         return 0.0 if chain.dynamics.discount == 1 or costs.min() >= 0 else math.inf
 
+    def on_visits(self, game: Dynamics, weights: Floats, level: float) -> tuple[Floats, float] | None:
+        return None
+
 
 @dataclass(frozen=True)
 class _Stopped(_Undiscounted):
@@ -117,6 +127,11 @@ class _Stopped(_Undiscounted):
 
     def endless(self, game: Dynamics) -> Dynamics:
         return game.until(self.is_stop)
+
+    def on_visits(self, game: Dynamics, weights: Floats, level: float) -> tuple[Floats, float] | None:
+        """It can if the game has no discount, and ends just where the measure stops."""
+        is_the_games_own = game.discount == 1 and np.array_equal(self.is_stop, game.ending == 1)
+        return (weights, level) if is_the_games_own and not game.may_last_too_long else None
 
     def within(self, states: Ints, pairs: Ints) -> Self:
         return replace(self, stops=self.is_stop[states].tobytes())
@@ -140,6 +155,10 @@ class Steps(_Stopped):
 
     def divisor(self, n_states: int) -> Floats:
         return np.where(self.is_stop, 0.0, 1.0)
+
+    def on_visits(self, game: Dynamics, weights: Floats, level: float) -> tuple[Floats, float] | None:
+        """A mean is below a level if the total excess over it is below 0."""
+        return super().on_visits(game, (weights - level) * ~self.is_stop[:, None], 0.0)
 
     def slack(self, game: Dynamics, chain: Chain, costs: Floats) -> float:
         """Odoni's bound: for any values `h`, no policy's mean cost is below the least `cost + P h - h` of a pair."""

@@ -100,7 +100,8 @@ def _first_times(game: MarkovGame, states: States) -> FirstTimes:
             f"The costs {names.listing(map(repr, random))} are random, and how often they come together is not known. "
             "For the share of episodes that have any of them, make them one cost."
         )
-    check_is_an_event(certain := state_weights(game, [item for item in items_of(states) if item not in random]))
+    certain = state_weights(game, [item for item in items_of(states) if item not in random])
+    check_is_an_event(certain, "cost" if is_an_amount(game, states) else "label")
     is_last = np.broadcast_to((by_step(certain) != 0) | terminal_mask(game)[:, None], game.allowed.shape)
     spared = (game.transitions - game.cost_chances[random[0]]).maximum(0) if random else game.transitions
     moves = sp.csr_array(sp.diags_array(1.0 - is_last.ravel()) @ spared)
@@ -112,11 +113,11 @@ def is_a_set(weights: Floats) -> bool:
     return bool(((weights == 0) | (weights == 1)).all())
 
 
-def check_is_an_event(weights: Floats) -> None:
+def check_is_an_event(weights: Floats, noun: str = "label") -> None:
     if not is_a_set(weights):
         raise ValueError(
-            "A share of episodes is the chance that something ever happens, but this label or cost has weights, such "
-            f"as {weights[(weights != 0) & (weights != 1)][0]:g}. Give one of zeros and ones, or ask for a share of "
+            f"A share of episodes is the chance that something ever happens, but this {noun} has weights, such as "
+            f"{weights[(weights != 0) & (weights != 1)][0]:g}. Give one of zeros and ones, or ask for a share of "
             "steps, or for a Budget per episode."
         )
 

@@ -6,12 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from dbce_envs.importers.reported_costs import COST
 from dbce_envs.model import MarkovGame, names
 from dbce_envs.model.checks import Floats
 from dbce_envs.model.horizon import at_any_step
 
 States = str | int | Iterable[str | int]
 """A label, a cost, a state's name or index, or several of these. Several mean their union."""
+
+NEVER_REPORTED = (
+    " No step reported a cost. If the env reports only those that are not 0, give the Simulator "
+    'costs={"cost": lambda state, actions, info: info.get("cost", 0)}.'
+)
 
 
 def state_weights(game: MarkovGame, states: States) -> Floats:
@@ -64,8 +70,9 @@ def _named(game: MarkovGame, item: str | int) -> list[int]:
             raise
         if named := at_any_step(game, item):
             return named
-        kind = "label, cost or state" if game.costs else "label or state"
-        raise ValueError(names.unknown(kind, item, [*game.labels, *game.costs, *game.state_names])) from None
+        hint = NEVER_REPORTED * (item == COST and game.visits is not None)
+        message = names.unknown("label or state", item, [*game.labels, *game.costs, *game.state_names])
+        raise ValueError(message + hint) from None
 
 
 def is_list(states: Any) -> bool:

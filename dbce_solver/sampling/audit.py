@@ -22,8 +22,11 @@ FIRST_REWARD = MARKS + 1
 """An outcome is a row of numbers: random marks that stand for its next state, whether that is over, and the rewards."""
 
 
-def disagreement(game: MarkovGame, whole: Tally, starts: Floats, costs: Mapping[str, int]) -> str | None:
-    """What the steps show to be other than the game's table has it; None if nothing. `costs` are those to test."""
+def disagreement(game: MarkovGame, whole: Tally, starts: Floats, costs: Mapping[str, int] | None = None) -> str | None:
+    """What the steps show to be other than the game's table has it; None if nothing.
+
+    The `costs` that are to be tested have these columns.
+    """
     size, tally = game.allowed.size, whole.columns(range(game.n_agents))
     tries, paid, _ = tally.pooled(tally.pair, size)
     if _differs(sp.csr_array((tally.times, (tally.pair, tally.after)), (size, game.n_states)), game.transitions):
@@ -35,7 +38,7 @@ def disagreement(game: MarkovGame, whole: Tally, starts: Floats, costs: Mapping[
         np.maximum.at(reach, pair, np.abs(rewards - expected[pair]))
     if _is_far(tries, paid, expected, variance, reach):
         return "rewards"
-    for name, column in costs.items():
+    for name, column in (costs or {}).items():
         spent, own = whole.columns([column]).pooled(whole.pair, size)[1], game.costs[name].reshape(size, 1)
         is_coin = np.full((size, 1), float(name in game.cost_chances))
         if _is_far(tries, spent, own, is_coin * (own * (1 - own)).clip(0), is_coin):

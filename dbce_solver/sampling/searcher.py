@@ -19,10 +19,10 @@ from dbce_solver.requirements.parts import reads_steps
 from dbce_solver.runtime.clock import Progress, last_look, last_of, pass_on, within
 from dbce_solver.runtime.lp import Solver, SolverError
 from dbce_solver.sampling.bounds import seems_to_hold
-from dbce_solver.sampling.budget import SEARCH_BY, Budget
 from dbce_solver.sampling.choice import Cap, Choice
 from dbce_solver.sampling.experience import Experience
 from dbce_solver.sampling.margin import PRICE, Margin, is_worth_trying
+from dbce_solver.sampling.quota import SEARCH_BY, Quota
 from dbce_solver.search.driver import optimise
 from dbce_solver.search.standing import Context, Plan
 
@@ -44,7 +44,7 @@ class Searcher:
     """A `Chooser` that searches the estimate for the best equilibrium."""
 
     request: Request
-    budget: Budget
+    quota: Quota
     progress: Progress
     rng: np.random.Generator
 
@@ -52,7 +52,7 @@ class Searcher:
         request, cap = self.request, self.request.algorithm.cap
         seen = replace(seen, bonus=request.bonus(seen.game)) if request.algorithm.bonus else seen
         seen = replace(seen, pools_actions=True) if reads_steps(seen.game, request.requirement) else seen
-        posed = last.posed if last and last.seen.game is seen.game else request.pose(seen.game, self.budget.total)
+        posed = last.posed if last and last.seen.game is seen.game else request.pose(seen.game, self.quota.total)
         tolerance = request.learned_tolerance if seen.is_learned else request.tolerance
         if last is None:
             return Choice(seen, posed, posed.dynamics.uniform_policy(), tolerance, None if cap is None else Cap(cap))
@@ -72,7 +72,7 @@ class Searcher:
         if choice.is_thorough:
             return self._followed(choice, problem)
         is_final_estimate = is_last or not choice.seen.is_random
-        if is_final_estimate or self.budget.sampler.steps >= self.budget.search_at:
+        if is_final_estimate or self.quota.sampler.steps >= self.quota.search_at:
             return self._searched_in_full(choice, problem, is_final_estimate)
         return self._searched_early(choice, problem)
 
@@ -92,13 +92,13 @@ class Searcher:
 
     def _searched_in_full(self, choice: Choice, problem: Problem, is_final_estimate: bool) -> Choice:
         plan = self.request.plan
-        needs_time_after = self.budget.sampler.in_doubt or not is_final_estimate or self._can_have_a_margin(choice)
+        needs_time_after = self.quota.sampler.in_doubt or not is_final_estimate or self._can_have_a_margin(choice)
         found = self._searched(choice, problem, plan, self._seconds_until(SEARCH_BY if needs_time_after else 1.0))
         found = replace(found, is_thorough=True)
         safe = self._made_safe(found, problem)
         if safe.trace.stopped != "finished" or problem.prefer is not None or not self._can_have_a_margin(safe):
             return safe
-        with within(self.budget.until(SEARCH_BY)):
+        with within(self.quota.until(SEARCH_BY)):
             steadier, stopped = last_of(self._steadier(found, safe, problem, plan))
         return (steadier or safe).after_a_stop(stopped)
 
@@ -137,18 +137,18 @@ class Searcher:
     @property
     def _least_seconds(self) -> float:
         """Any search may take a tenth of the time limit."""
-        return self.budget.clock.limit / 10
+        return self.quota.clock.limit / 10
 
     def _seconds_until(self, share: float) -> float:
         """For a search that should be over when this share of the time limit has passed."""
-        return max(self.budget.until(share), self._least_seconds)
+        return max(self.quota.until(share), self._least_seconds)
 
     def _searched(self, choice: Choice, problem: Problem, plan: Plan, seconds: float) -> Choice:
-        context = Context(plan._replace(knows_game=choice.seen.is_learned), Solver(self.budget.clock), self.progress)
+        context = Context(plan._replace(knows_game=choice.seen.is_learned), Solver(self.quota.clock), self.progress)
         with within(seconds):
             found, stopped = optimise(problem, context, self._start(choice) if plan.refine else None)
         if found is not None:
-            history = [entry._replace(env_steps=self.budget.sampler.steps) for entry in found.history]
+            history = [entry._replace(env_steps=self.quota.sampler.steps) for entry in found.history]
             trace = choice.trace._replace(stage=found.stage, history=(*choice.trace.history, *history))
             choice = replace(choice, policy=found.policy, trace=trace)
         return choice.after_a_stop(stopped)
@@ -162,7 +162,7 @@ class Searcher:
 
     def _can_have_a_margin(self, choice: Choice) -> bool:
         """Where steps are free, more of them remove the noise at no cost in error."""
-        if self.budget.is_free or not self.request.plan.refine or choice.trace.stopped == "interrupted":
+        if self.quota.is_free or not self.request.plan.refine or choice.trace.stopped == "interrupted":
             return False
         return choice.seen.tally.is_random and is_worth_trying(choice.seen.pooled)
 
@@ -187,6 +187,6 @@ class Searcher:
         keeps_error = choice.error <= problem.enough + problem.error.tie or choice.cap is not None
         with suppress(SolverError):  # the policy in hand is an answer too
             margin = Margin(problem, choice.seen, choice.policy, choice.tolerance, keeps_error, self.rng)
-            for policy in margin.steps(Solver(self.budget.clock)):
+            for policy in margin.steps(Solver(self.quota.clock)):
                 if Incentives(problem.model, policy).breach(LOOSER * problem.tolerance) is None:
                     yield policy

@@ -13,27 +13,27 @@ from dbce_solver.chains.dynamics import terminal_mask
 from dbce_solver.requirements.parts import counts_endless_play
 from dbce_solver.runtime.clock import last_look
 from dbce_solver.sampling import bounds
-from dbce_solver.sampling.budget import TRIAL_BY, TRIAL_STEPS, Budget
 from dbce_solver.sampling.choice import Choice, Chooser
 from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.sampling.intervals import Interval, error_interval
+from dbce_solver.sampling.quota import TRIAL_BY, TRIAL_STEPS, Quota
 from dbce_solver.sampling.samplers import Walks
 
 SHORTEST_TRIAL = 100
 """Fewer steps give no interval."""
 
 
-def tested(choice: Choice, chooser: Chooser, budget: Budget, rng: np.random.Generator) -> Choice:
+def tested(choice: Choice, chooser: Chooser, quota: Quota, rng: np.random.Generator) -> Choice:
     """The same policy, with what its trial and all other steps show. A table that they bear out needs no evidence."""
-    sampler = budget.sampler
+    sampler = quota.sampler
     if not (isinstance(sampler, Walks) and sampler.in_doubt):
         return choice
     with last_look():  # the trial's steps would be wasted if there were no time to weigh them
-        return _tested(choice, chooser, sampler, budget, rng)
+        return _tested(choice, chooser, sampler, quota, rng)
 
 
-def _tested(choice: Choice, chooser: Chooser, sampler: Walks, budget: Budget, rng: np.random.Generator) -> Choice:
-    after, interval = _trial(choice, chooser, sampler, budget, rng)
+def _tested(choice: Choice, chooser: Chooser, sampler: Walks, quota: Quota, rng: np.random.Generator) -> Choice:
+    after, interval = _trial(choice, chooser, sampler, quota, rng)
     if not after.seen.is_learned:
         return after
     if hidden := sampler.hidden():
@@ -70,22 +70,22 @@ def evidence_of(choice: Choice, interval: Interval | None, rng: np.random.Genera
 
 
 def _trial(
-    choice: Choice, chooser: Chooser, sampler: Walks, budget: Budget, rng: np.random.Generator
+    choice: Choice, chooser: Chooser, sampler: Walks, quota: Quota, rng: np.random.Generator
 ) -> tuple[Choice, Interval | None]:
     """Play until the interval is half a tolerance wide, as a share of the error's whole range."""
     discount = choice.seen.game.discount if choice.posed.error.is_discounted else 1.0  # else late steps count too
-    most, steps, interval = budget.trial_steps, TRIAL_STEPS, None
+    most, steps, interval = quota.trial_steps, TRIAL_STEPS, None
     sampler.begin_trial()
     while True:
         steps = min(steps, most - sampler.trial_steps)
-        sampler.try_out(steps, choice.seen, choice.policy, discount, budget.until(TRIAL_BY))
+        sampler.try_out(steps, choice.seen, choice.policy, discount, quota.until(TRIAL_BY))
         choice = chooser.kept(sampler.experience(), choice)
         if not choice.seen.is_learned or sampler.trial_steps < SHORTEST_TRIAL:
             return choice, interval
         played = replace(sampler.experience(as_played=True), least_novelty=choice.seen.novelty)
         interval = low, high = error_interval(choice, played, sampler.trial_steps, rng)
         excess = (high - low) / (choice.tolerance / 2 * choice.posed.error.unit)
-        if excess <= 1 or sampler.trial_steps >= most or budget.until(TRIAL_BY) <= 0:
+        if excess <= 1 or sampler.trial_steps >= most or quota.until(TRIAL_BY) <= 0:
             return choice, interval
         steps = round(sampler.trial_steps * np.clip(1.2 * excess**2 - 1, 0.5, 8))
 

@@ -16,8 +16,10 @@ from dbce_solver.fixed_q.solving import STEP_WORK, lower_bound
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.incentives import Incentives, is_proved_best
 from dbce_solver.problem.measures import DISCOUNTED
-from dbce_solver.problem.objective import Objective
+from dbce_solver.problem.objective import Aim, Objective
 from dbce_solver.problem.problem import Problem
+from dbce_solver.problem.sums import Sum
+from dbce_solver.problem.terms import Distance
 from dbce_solver.runtime.lp import Solver, SolverError, surviving
 from dbce_solver.search.exact import zero_sum
 from dbce_solver.search.narrowing import narrowed
@@ -66,13 +68,30 @@ def least_loss(best: Candidate, solver: Solver) -> float:
         return _least_of_any_piece(dynamics, Objective((objective.last,)))
     is_exact = model.has_fixed_gains and not is_wide(model.deviations)
     polytopes = Equilibria(best.estimate, solver) if is_exact else Simplices(dynamics.allowed)
-    # The bound ignores a limit that a linear program cannot hold.
-    aims = tuple(aim for aim in objective.aims if aim.sum.is_convex and aim.sum.is_discounted)
+    aims = (*filter(None, (_relaxed(limit, dynamics) for limit in objective.limits)), objective.last)
     with suppress(SolverError):  # -inf is a bound too, and the reason says that there is no other
         master = Master(dynamics, Objective(aims), polytopes, best.policy, solver)
         master.minimise(len(aims) - 1, STEP_WORK)
         return master.lower_bound
     return -math.inf
+
+
+def _relaxed(limit: Aim, dynamics: Dynamics) -> Aim | None:
+    """A limit on discounted visits, which a linear program can hold, that admits every policy that this one does.
+
+    If a sum of distances is within a cap, so is each of them. That loses nothing if there is one, or if the cap is 0.
+    """
+    if limit.sum.is_convex and limit.sum.is_discounted:
+        return limit
+    distances = [term for term in limit.sum.terms if isinstance(term, Distance) and len(term.weights) == 1]
+    cap, sides = max(limit.enough, limit.sum.value), []
+    for term in distances if all(term.least >= 0 for term in limit.sum.terms) else ():
+        ((measure, weights),) = term.weights.items()
+        for sign in (1.0,) if term.one_sided else (1.0, -1.0):
+            own = measure.on_visits(dynamics, sign * weights.reshape(dynamics.n_states, -1), sign * term.target + cap)
+            if own is not None:
+                sides.append(Distance.of({DISCOUNTED: own[0]}, own[1], one_sided=True))
+    return Aim(Sum.of(sides, limit.sum.mass), 0.0) if sides else None
 
 
 def _least_of_any_piece(dynamics: Dynamics, objective: Objective) -> float:

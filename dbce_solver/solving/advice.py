@@ -3,8 +3,8 @@
 import numpy as np
 
 from dbce_solver.sampling.bounds import steps_needed
-from dbce_solver.sampling.budget import BATCHED_STEPS
 from dbce_solver.sampling.choice import Choice
+from dbce_solver.sampling.quota import BATCHED_STEPS
 
 USE_THE_TABLE = 'This game has a table, which --method exact (in Python, method="exact") solves without sampling.'
 

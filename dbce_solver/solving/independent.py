@@ -13,10 +13,10 @@ from dbce_solver.posing.request import Algorithm
 from dbce_solver.requirements import Asked, as_requirement, error_of
 from dbce_solver.runtime.blas import one_blas_thread
 from dbce_solver.runtime.clock import Clock, Progress, last_of
-from dbce_solver.sampling.budget import SURVEY_BY, TRIAL_SHARE
 from dbce_solver.sampling.evidence import UNAUDITED, Evidence
 from dbce_solver.sampling.player import Player
 from dbce_solver.sampling.q_learning import Learners
+from dbce_solver.sampling.quota import SURVEY_BY, TRIAL_SHARE
 from dbce_solver.sampling.samplers import Walks
 from dbce_solver.solution import DefaultSteps, Solution
 from dbce_solver.solving.finish import Draft, finish, warn_of_slips

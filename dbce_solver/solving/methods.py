@@ -8,8 +8,8 @@ from dbce_solver.posing.request import Request
 from dbce_solver.problem.model import Model
 from dbce_solver.runtime.clock import Clock, Progress, last_of, pass_on
 from dbce_solver.runtime.lp import Solver
-from dbce_solver.sampling.budget import BATCHED_STEPS
 from dbce_solver.sampling.player import with_bonus
+from dbce_solver.sampling.quota import BATCHED_STEPS
 from dbce_solver.search.driver import optimise
 from dbce_solver.search.standing import Context
 from dbce_solver.solution import Settings

@@ -22,12 +22,12 @@ from dbce_solver.problem.model import Model
 from dbce_solver.runtime.clock import LAST_LOOK, Clock, Outcome, Progress, in_time, last_of, within
 from dbce_solver.runtime.lp import Solver, surviving
 from dbce_solver.runtime.pools import pinned
-from dbce_solver.sampling.budget import BATCHED_STEPS, SINGLE_STEPS, TRIAL_SHARE, Budget
 from dbce_solver.sampling.choice import Choice, Trace
 from dbce_solver.sampling.crew import Crew
 from dbce_solver.sampling.evidence import UNAUDITED, Evidence
 from dbce_solver.sampling.learning import learn
 from dbce_solver.sampling.player import Player
+from dbce_solver.sampling.quota import BATCHED_STEPS, SINGLE_STEPS, TRIAL_SHARE, Quota
 from dbce_solver.sampling.remarks import alarms, remarks
 from dbce_solver.sampling.samplers import Batches, Sampler, Walks
 from dbce_solver.sampling.searcher import Searcher
@@ -41,17 +41,17 @@ from dbce_solver.sources import Source, env_of, game_of, is_bare, may_differ
 
 
 def sampled(request: Request, settings: Settings, source: Source, clock: Clock, progress: Progress) -> Draft:
-    with _budget(request, settings, source, clock, progress) as budget:
+    with _quota(request, settings, source, clock, progress) as quota:
         if not isinstance(source, Simulator):
-            check_memory(game_of(source), budget.total)
-            if budget.sampler.pairs > budget.total:
+            check_memory(game_of(source), quota.total)
+            if quota.sampler.pairs > quota.total:
                 raise ValueError(
-                    f"{budget.total:,} steps cannot try each of this game's {budget.sampler.pairs:,} state-action "
+                    f"{quota.total:,} steps cannot try each of this game's {quota.sampler.pairs:,} state-action "
                     f"pairs. Raise max_steps. {USE_THE_TABLE}"
                 )
-        settings = replace(settings, max_steps=budget.total if budget.is_given else DefaultSteps(budget.total))
-        searcher = _searcher(request, budget, progress)
-        return _draft(searcher, settings, learn(searcher, budget, searcher.rng), advice_on_steps)
+        settings = replace(settings, max_steps=quota.total if quota.is_given else DefaultSteps(quota.total))
+        searcher = _searcher(request, quota, progress)
+        return _draft(searcher, settings, learn(searcher, quota, searcher.rng), advice_on_steps)
 
 
 def td(request: Request, settings: Settings, source: Source, clock: Clock, progress: Progress) -> Draft:
@@ -59,7 +59,7 @@ def td(request: Request, settings: Settings, source: Source, clock: Clock, progr
     steps, player = settings.max_steps, Player(env_of(source, observation="discrete"))
     tell = partial(_tell, clock, progress, steps)
     walks = Walks(player, may_differ(source), settings.seed, tell, requirement=request.requirement)
-    searcher = _searcher(request, Budget(walks, steps, True, clock), progress)
+    searcher = _searcher(request, Quota(walks, steps, True, clock), progress)
     with clock.deadline():
         learned = last_of(_online(searcher, player, walks))
     advice = "TD updates leave noise in Q: more steps, or the method 'sampled', may help."
@@ -68,8 +68,8 @@ def td(request: Request, settings: Settings, source: Source, clock: Clock, progr
 
 def _online(searcher: Searcher, player: Player, walks: Walks) -> Iterator[Choice]:
     """Q improves with every iteration, so the loop runs to the end and trusts only its latest policy."""
-    request, clock, game = searcher.request, searcher.budget.clock, player.game
-    steps = searcher.budget.total - (int(TRIAL_SHARE * searcher.budget.total) if walks.in_doubt else 0)
+    request, clock, game = searcher.request, searcher.quota.clock, player.game
+    steps = searcher.quota.total - (int(TRIAL_SHARE * searcher.quota.total) if walks.in_doubt else 0)
     iterations = min(request.plan.max_iterations, steps)
     clock.remaining()
     choice = replace(searcher.kept(walks.experience(), None), trace=Trace("dbcpi"))
@@ -93,7 +93,7 @@ def _online(searcher: Searcher, player: Player, walks: Walks) -> Iterator[Choice
             entry = Entry("dbcpi", here.error.value, sp.csr_array(here.policy), clock.elapsed(), walks.steps)
             choice = replace(choice, policy=here.policy, trace=Trace("dbcpi", (*choice.trace.history, entry)))
             yield choice
-    yield tested(searcher.kept(walks.experience(), choice), searcher, searcher.budget, searcher.rng)
+    yield tested(searcher.kept(walks.experience(), choice), searcher, searcher.quota, searcher.rng)
 
 
 def _draft(
@@ -104,8 +104,8 @@ def _draft(
 ) -> Draft:
     """Counts every step, whatever ended the run."""
     choice, stopped = learned
-    sampler = searcher.budget.sampler
-    clock = searcher.budget.clock
+    sampler = searcher.quota.sampler
+    clock = searcher.quota.clock
     if choice is None or (stopped != "finished" and choice.evidence is None):
         choice = searcher.kept(sampler.experience(), choice)
     seen, has_policy = choice.seen, choice.trace.has_policy
@@ -145,12 +145,12 @@ def _is_in_doubt(choice: Choice, evidence: Evidence | None) -> bool:
     return not choice.is_equilibrium(Model.of(choice.seen.game))
 
 
-def _searcher(request: Request, budget: Budget, progress: Progress) -> Searcher:
-    return Searcher(request, budget, progress, np.random.default_rng(request.plan.seed).spawn(1)[0])
+def _searcher(request: Request, quota: Quota, progress: Progress) -> Searcher:
+    return Searcher(request, quota, progress, np.random.default_rng(request.plan.seed).spawn(1)[0])
 
 
 @contextmanager
-def _budget(request: Request, settings: Settings, source: Source, clock: Clock, progress: Progress) -> Iterator[Budget]:
+def _quota(request: Request, settings: Settings, source: Source, clock: Clock, progress: Progress) -> Iterator[Quota]:
     """With the sampler that suits the source."""
     seed, cap = settings.seed, settings.max_steps
     given = None if isinstance(cap, DefaultSteps) else cap
@@ -164,7 +164,7 @@ def _budget(request: Request, settings: Settings, source: Source, clock: Clock, 
             sampler = Walks(probe, True, seed, tell, _crew(request, source, stack), request.requirement)
         else:
             sampler = Walks(Player(env_of(source)), may_differ(source), seed, tell, requirement=request.requirement)
-        yield Budget.of(sampler, given, clock, default)
+        yield Quota.of(sampler, given, clock, default)
 
 
 def _crew(request: Request, source: Simulator, stack: ExitStack) -> Crew | None:

@@ -47,8 +47,10 @@ def forecast(survey: Survey) -> float:
 
 
 def run(attempt: Attempt) -> Iterator[Candidate]:
+    """A low penalty often leads every start to the same place. So every other round begins halfway up."""
     starts, is_large = [attempt.random_policy() for _ in PACES], attempt.survey.is_large
-    if (explored := _explored(attempt, starts, 0.0, HALFWAY if is_large else 1.0)) is None:
+    first, last = (0.0, HALFWAY) if is_large else (HALFWAY * (attempt.round % 2), 1.0)
+    if (explored := _explored(attempt, starts, first, last)) is None:
         return
     lanes, lane, best = explored
     yield best

@@ -113,7 +113,11 @@ def test_steps_outside_an_episode_are_refused():
     env.max_cycles = 1
     assert env.reset(options={"unknown": 1})[1] == {agent: {} for agent in GUARD}
     *_, ended, cut_short, infos = env.step(GUARD)
-    assert (ended["hunter_0"], cut_short["hunter_0"], infos["hunter_0"]) == (False, True, {"TimeLimit.truncated": True})
+    assert (ended["hunter_0"], cut_short["hunter_0"], infos["hunter_0"]) == (
+        False,
+        True,
+        {"TimeLimit.truncated": True, "costs": {"hunts": 0}},
+    )
     with pytest.raises(RuntimeError, match=r"hunter_0.*has ended"):
         env.step(GUARD)
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from dbce_envs import MarkovGame, make_game
-from dbce_solver import DensityFunction, DensityTarget, Frequency, Safety, bench, solve
+from dbce_solver import Budget, DensityFunction, DensityTarget, Frequency, Safety, bench, solve
 
 # One agent picks the next state, and is paid 1 in `b`. Play starts in `a`, and densities sum to 2.
 GAME = MarkovGame([np.eye(2)] * 2, [[[0]] * 2, [[1]] * 2], (2,), "a", 0.5, name="walk", state_names=["a", "b"])
@@ -294,3 +294,15 @@ def test_bad_input_is_refused_before_anything_is_written(path, changes, words):
     with pytest.raises((ValueError, TypeError), match=words):
         compare(**{"tasks": TASKS, "methods": [tenths], "path": path} | changes)
     assert not path.exists()
+
+
+def test_a_sweep_knows_a_game_by_the_costs_that_are_asked_about(tmp_path):
+    def sweep(**costs):
+        tasks = {"thrift": (GAME.replace(costs=costs), Budget("fuel", 1))}
+        return compare(tasks, ["exact", "planner", "rm-2@exact"], 1, path=tmp_path / "results.jsonl")
+
+    fuel = np.array([[0, 2], [0, 2]])
+    assert [run.error for run in sweep(fuel=fuel)] == pytest.approx([3, 0, 0])
+    assert len(sweep(fuel=fuel, other=fuel)) == 3
+    with pytest.raises(ValueError, match="costs_digest"):
+        sweep(fuel=2 * fuel)

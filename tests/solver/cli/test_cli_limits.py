@@ -108,3 +108,40 @@ def test_ctrl_c_during_the_report_leaves_the_slow_figure_missing(monkeypatch):
     monkeypatch.setattr(Certificate, "deviation_gains", property(slow))
     assert "disobeying throughout is missing" in dbce("solve g.dbce")
     assert json.loads(dbce("solve g.dbce --json"))["deviation_gains"] is None
+
+
+def test_budgets_and_returns_have_flags():
+    limits = "--budget hunts 0.5 --budget others_out 90 --per hunts=step --guarantee hunter_0 -2 --equal-returns 0,1"
+    found = json.loads(dbce(f"solve hunters --n-agents 2 {limits} --within 0.5 --method exact --json"))
+    assert {part["requirement"]: part["met"] for part in found["parts"]} == {
+        "a budget of 0.5 for hunts per step": True,
+        "a budget of 90 for others_out": True,
+        "a return of at least -2 for hunter_0": True,
+        "equal returns for agent 0, agent 1, within 0.5": True,
+    }
+    assert found["parts"][0]["value"] == pytest.approx(found["cost_totals"]["hunts"]["per_step"])
+
+
+def test_a_rollout_shows_a_budget_in_its_own_units():
+    line = "rollout hunters --random --budget hunts 1 --per step --steps 20"
+    summary = json.loads(dbce(f"{line} --json"))["policies"]["random"]
+    assert (summary["costs"]["hunts"]["mean"], summary["distance"]["mean"]) == pytest.approx((30, 0.5), rel=0.05)
+    assert f"Distance mean {summary['distance']['mean']:.4g} " in " ".join(dbce(line).split())
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--at-most hunts 1.5", "use --budget"),
+        ("--budget hunts 5%", "must be a number in the game's own units"),
+        ("--budget hunts", "takes two values"),
+        ("--avoid hunts --per step", "it needs --budget"),
+        ("--budget hunts 1 --of steps", "--of says what shares are of"),
+        ("--budget hunts 1 --per day", "per must be 'step' or 'episode'"),
+        ("--budget hunts 1 --per episode", "play can go on for ever"),
+        ("--guarantee hunter 1", "Unknown agent 'hunter'"),
+        ("--within 1", "--within goes with --equal-returns"),
+    ],
+)
+def test_a_bad_budget_or_return_is_refused(flags, words):
+    assert words in " ".join(dbce(f"solve hunters {flags}", 2).split())

@@ -9,7 +9,7 @@ from matplotlib.text import Text
 from measured import cliff
 
 from dbce_envs import MarkovGame, make_game
-from dbce_solver import AtMost, Frequency, Safety, bench, certify, frontier, plots, solve
+from dbce_solver import AtMost, Budget, Frequency, Guarantee, Safety, bench, certify, frontier, plots, solve
 
 ODD = r"$\nope{$"
 GAME = MarkovGame(
@@ -149,3 +149,18 @@ def test_the_frontier_shows_its_points(effort):
     assert figure.axes[0].lines[0].get_xydata() == pytest.approx(np.array([[0, 0], [25, 0.5], [50, 1]]), abs=1e-5)
     assert figure.axes[0].get_xlabel().endswith("(% of discounted steps)")
     assert {"0", "1", "2"} <= set(drawn_words(figure))
+
+
+def test_figures_in_different_units_get_axes_of_their_own():
+    game = GAME.replace(costs={"fuel": [[0, 3], [5, 0]]})
+    asked = AtMost(1, 0.1, of="steps") + Budget("fuel", 1, per="step") + Guarantee(0, 2)
+    figure = plots.trajectories(certify(game, [[0, 1], [1, 0]], asked), episodes=2, steps=40)
+    ends = [[line.get_ydata()[-1] for line in axes.lines] for axes in figure.axes]
+    assert np.array(ends) == pytest.approx(np.array([[50, 50, 10], [4, 4, 1], [2 / 3, 2 / 3, 2]]))
+    assert ["%" in axes.get_ylabel() for axes in figure.axes] == [True, False, False]
+
+
+def test_the_frontier_of_a_budget_is_drawn_against_its_cost():
+    (axes,) = plots.frontier(frontier(make_game("chicken"), Guarantee("driver_0", 7), points=3)).axes
+    assert axes.get_xlabel() == "return of driver_0"
+    assert axes.lines[0].get_xdata()[[0, -1]] == pytest.approx([7, 5.25], abs=1e-4)

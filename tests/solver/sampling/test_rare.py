@@ -12,10 +12,11 @@ from dbce_solver import Safety, certify, load, save, solve
 from dbce_solver.posing.request import Posed
 from dbce_solver.problem.incentives import Incentives
 from dbce_solver.problem.model import Model
-from dbce_solver.sampling import audit, bounds, learning
+from dbce_solver.sampling import audit, learning
 from dbce_solver.sampling.choice import Choice
 from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.sampling.experience import Experience
+from dbce_solver.sampling.intervals import error_interval
 
 
 def game_of(outcomes, **details):
@@ -43,7 +44,7 @@ def test_the_interval_of_one_chance_is_clopper_and_pearson_s(breaks):
     seen, steps = experience_of(5, 20_000), 8000
     posed = Posed.of(seen.game, Safety(1))
     choice, played = Choice(seen, posed, np.ones((2, 1)), 0.02), experience_of(breaks, steps)
-    intervals = [bounds.error_interval(choice, played, steps, np.random.default_rng(seed)) for seed in range(3)]
+    intervals = [error_interval(choice, played, steps, np.random.default_rng(seed)) for seed in range(3)]
     risks = np.array(
         [beta.ppf(0.025, max(breaks, 1e-9), steps - breaks + 1), beta.ppf(0.975, breaks + 1, steps - breaks)]
     )

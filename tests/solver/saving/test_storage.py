@@ -14,10 +14,13 @@ from dbce_envs.files import as_text, from_text, replacing
 from dbce_solver import (
     AtLeast,
     AtMost,
+    Budget,
     DensityFunction,
     DensityTarget,
+    EqualReturns,
     Fairness,
     Frequency,
+    Guarantee,
     Safety,
     baselines,
     certify,
@@ -81,6 +84,17 @@ def test_solutions_come_back(tmp_path, run):
 def test_a_file_of_every_version_is_kept():
     for version in range(1, archive.VERSION + 1):
         assert archive.read(DATA / f"format_{version}_solution.dbce")[0]["version"] == version
+
+
+def test_version_4_opens():
+    solution = load(DATA / "format_4_solution.dbce")
+    assert solution.requirement == Budget("fuel", 1.5, per="episode") + Guarantee("bob", 0.25) + EqualReturns(
+        within=0.1
+    )
+    assert solution.requirement == task(solution.game, "thrifty")
+    assert solution.game.costs["fuel"].tolist() == [[0, 3], [0, 0]]
+    assert solution.welfare == pytest.approx(1)  # a quarter of the two steps are driven, and each pays both agents 1
+    assert solution.certificate.share("scrape", of="episodes") == pytest.approx(2 / 9)  # of 1/8 against 7/16
 
 
 def test_version_3_opens():

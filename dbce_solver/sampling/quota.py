@@ -36,7 +36,7 @@ SURVEY_BY, STEPS_BY, SEARCH_BY, TRIAL_BY = 0.25, 0.5, 0.7, 0.85
 
 
 @dataclass(frozen=True)
-class Budget:
+class Quota:
     """The steps and the time that a run may spend.
 
     Attributes:
@@ -50,7 +50,7 @@ class Budget:
     clock: Clock
 
     @classmethod
-    def of(cls, sampler: Sampler, cap: int | None, clock: Clock, default: int = SINGLE_STEPS) -> "Budget":
+    def of(cls, sampler: Sampler, cap: int | None, clock: Clock, default: int = SINGLE_STEPS) -> "Quota":
         return cls(sampler, cap or max(default, 2 * FEWEST_TRIES * sampler.pairs), cap is not None, clock)
 
     @property
