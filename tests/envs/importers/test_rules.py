@@ -19,6 +19,7 @@ def test_a_rule_gives_the_built_in_game():
         ["all_home", 0, 1, 2],
         dict.fromkeys(expected.agent_names, ("collect", "explore")),
         labels={"first_out": lambda out: out == 0, "others_out": lambda out: out in (1, 2)},
+        costs={"trips": lambda out, actions: any(a == "explore" and i != out for i, a in enumerate(actions))},
         tasks=expected.tasks,
         state_name=lambda out: out if out == "all_home" else f"out_{out}",
     )
