@@ -3,6 +3,7 @@
 from math import cos, pi, sin
 
 from dbce_envs.model import MarkovGame
+from dbce_envs.model.costs import SpareCosts
 from dbce_envs.registry import register_game
 from dbce_envs.rendering import HEIGHT, WIDTH, Canvas, Moment, Scene, colours, has_names
 
@@ -32,7 +33,7 @@ def chicken() -> MarkovGame:
         agent_names=["driver_0", "driver_1"],
         state_names=["road"],
         action_names=[ACTIONS] * 2,
-        costs={"crashes": [[0, 0, 0, 1]]},
+        costs=SpareCosts({"crashes": [[0, 0, 0, 1]]}),
     )
 
 

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from dbce_envs.model import MarkovGame
 from dbce_envs.model.checks import check_size, whole_number
+from dbce_envs.model.costs import SpareCosts
 from dbce_envs.registry import register_game
 from dbce_envs.rendering import HEIGHT, Canvas, Moment, Scene, colours, has_names
 
@@ -47,7 +48,7 @@ def collect_explore(n_agents: int = 3) -> MarkovGame:
         state_names=_states(n),
         action_names=[ACTIONS] * n,
         labels={"first_out": out[:, 0], "others_out": out[:, 1:].sum(axis=1)},
-        costs={"trips": anyone[:, :, 0]},
+        costs=SpareCosts({"trips": anyone[:, :, 0]}),
         tasks={
             "safety": {"avoid": "first_out"},
             "frequency": {"visit": "first_out", "share": 0.1},

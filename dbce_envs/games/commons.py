@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from dbce_envs.model import MarkovGame
 from dbce_envs.model.checks import TRANSITION_LIMIT, Floats, check_size, whole_number
+from dbce_envs.model.costs import SpareCosts
 from dbce_envs.registry import register_game
 from dbce_envs.rendering import WIDTH, Canvas, Moment, Scene, colours, has_names
 
@@ -56,7 +57,7 @@ def commons(n_agents: int = 3, levels: int = 10) -> MarkovGame:
         state_names=_states(n, levels),
         action_names=[ACTIONS] * n,
         labels={"first_earned": FIRST_PRICE * took[:, 0], "others_earned": took[:, 1:].mean(axis=1)},
-        costs={"harvests": caught},
+        costs=SpareCosts({"harvests": caught}),
         tasks={"safety": {"avoid": "collapsed"}, "fairness": {"balance": ["first_earned", "others_earned"]}},
         terminal=["collapsed"],
     )

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from dbce_envs.model import MarkovGame, names
 from dbce_envs.model.checks import Ints, check_size, whole_number
+from dbce_envs.model.costs import SpareCosts
 from dbce_envs.registry import register_game
 from dbce_envs.rendering import HEIGHT, WIDTH, Canvas, Moment, Scene, colours, has_names
 
@@ -59,7 +60,7 @@ def hunters(n_agents: int = 3, payoffs: Literal["paper", "released"] = "paper") 
             "second_out": out[:, 1],
             "others_out": out[:, 1:].sum(axis=1),
         },
-        costs={"hunts": np.tile(out.sum(axis=1), (2**n, 1))},
+        costs=SpareCosts({"hunts": np.tile(out.sum(axis=1), (2**n, 1))}),
         tasks={
             "safety": {"avoid": "unguarded"},
             "frequency": {"visit": "unguarded", "share": 0.1},

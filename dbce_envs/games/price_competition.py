@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from dbce_envs.model import MarkovGame
 from dbce_envs.model.checks import Floats, check_size, whole_number
+from dbce_envs.model.costs import SpareCosts
 from dbce_envs.registry import register_game
 from dbce_envs.rendering import Canvas, Moment, Scene, colours, has_names
 
@@ -49,7 +50,7 @@ def price_competition(prices: int = 12) -> MarkovGame:
         state_names=_states(n),
         action_names=[offers] * 2,
         labels={"war": np.tile(grid < WAR_BELOW, 2), "collusion": np.tile(grid >= COLLUSION_FROM, 2)},
-        costs={"undercuts": (np.where(mover == 0, *chosen) < standing).reshape(2 * n, -1)},
+        costs=SpareCosts({"undercuts": (np.where(mover == 0, *chosen) < standing).reshape(2 * n, -1)}),
         tasks={"no_war": {"avoid": "war"}, "no_collusion": {"avoid": "collusion"}},
         state_actions={s: [offers, ["wait"]] if s < n else [["wait"], offers] for s in range(2 * n)},
     )

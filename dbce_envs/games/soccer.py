@@ -7,6 +7,7 @@ import numpy as np
 
 from dbce_envs.model import MarkovGame
 from dbce_envs.model.checks import Bools, Ints, check_size, whole_number
+from dbce_envs.model.costs import SpareCosts
 from dbce_envs.outcomes import Outcomes
 from dbce_envs.registry import register_game
 from dbce_envs.rendering import HEIGHT, WIDTH, Canvas, FloorMap, Moment, Scene, colours, has_names
@@ -62,7 +63,7 @@ def soccer(rows: int = 4, columns: int = 5) -> MarkovGame:
         state_names=_states(rows, columns),
         action_names=[list(MOVES)] * 2,
         labels={label: np.append(weights, [0, 0]) for label, weights in labels.items()},
-        costs={"challenges": np.vstack([_challenges(columns, places), np.zeros((2, width))])},
+        costs=SpareCosts({"challenges": np.vstack([_challenges(columns, places), np.zeros((2, width))])}),
         tasks={"safety": {"avoid": "contact"}, "fairness": {"balance": ["ball_0", "ball_1"]}},
         terminal=GOALS,
     )

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from dbce_envs.model import MarkovGame
 from dbce_envs.model.checks import check_size, whole_number
+from dbce_envs.model.costs import SpareCosts
 from dbce_envs.registry import register_game
 from dbce_envs.rendering import Canvas, FloorMap, Moment, Scene, colours, has_names
 
@@ -80,7 +81,7 @@ def warehouse(size: int = 5) -> MarkovGame:
             "north_charger": (places == chargers[0]).any(axis=1),
             "east_charger": (places == chargers[1]).any(axis=1),
         },
-        costs={"collisions": (drove & blocked).any(axis=2)},
+        costs=SpareCosts({"collisions": (drove & blocked).any(axis=2)}),
         tasks={
             "safety": {"avoid": "hazard"},
             "frequency": {"visit": "north_charger", "share": 0.1},

@@ -18,7 +18,7 @@ from dbce_envs.model.agents import checked_seat
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_envs.model.policies import policy_of
 from dbce_envs.parallel.env import check_modes, chosen_start, seen_space
-from dbce_envs.parallel.sampler import Lotteries, Stepper, step_costs
+from dbce_envs.parallel.sampler import Lotteries, Stepper, drawn_costs
 from dbce_envs.registry import make_game
 from dbce_envs.rendering.renderer import Renderer
 from dbce_envs.rendering.scene import Moment, Move
@@ -84,7 +84,7 @@ class Episodes:
         self.steps += 1
         self._advice = self._policy.draw(self.states, rng)
         pairs = origins * self._game.n_joint_actions + played
-        self._last, costs = (pairs, rewards), step_costs(self._game, pairs, self.states)
+        self._last, costs = (pairs, rewards), drawn_costs(self._game, pairs, self.states, rng)
         return rewards[:, self._agents].sum(axis=1), infos | {"rewards": rewards.copy()}, costs
 
     def observe(self) -> tuple[NDArray[Any], Infos]:

@@ -128,7 +128,7 @@ def estimated(
         wanted = [each.name + "_end" * (each.name in live and not any(each.options)) for each in seen]
     transitions, rewards = tally.columns(range(len(probe.agents))).tables(playable)
     # A cost that the env reports gives way to a state of the same name.
-    unclear = set(probe.cost_names).intersection(wanted).difference(probe.simulator.costs or ())
+    unclear = set(probe.cost_names).intersection(wanted).difference(probe.simulator.costs or ()) | probe.unreadable
     columns = {name: k for k, name in enumerate(probe.cost_names, len(probe.agents)) if name not in unclear}
     return MarkovGame(
         transitions,

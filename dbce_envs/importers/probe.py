@@ -69,6 +69,8 @@ class Probe:
         menus: for each state, its joint actions. A state with no options has none.
         frame: what the env showed last.
         cost_names: the simulator's own, and then those that the env reports, as they turn up.
+        unreadable: those of them that were not one finite number on some step. They count as 0, and are left out of
+            the estimate. That is an error only if they are asked about.
     """
 
     can_start_anywhere = False
@@ -90,7 +92,7 @@ class Probe:
         self._visits = Counter[int]()
         self._has_parts = any(own.parts for own in self.action_sets)
         self.frame = Frame(None, (), ())
-        self.cost_names = list(simulator.costs or ())
+        self.cost_names, self.unreadable = list(simulator.costs or ()), set[str]()
 
     @cached_property
     def adapter(self) -> Adapter:
@@ -213,16 +215,18 @@ class Probe:
 
     def _costs(self, state: int, actions: dict[Any, Any], frame: Frame) -> list[float]:
         """A cost that the env reports gives way to a label or a function of the same name."""
-        functions, labels = self.simulator.costs or {}, self.simulator.labels or {}
-        costs = {name: cost for name, cost in frame.costs.items() if name not in labels and name not in functions}
-        for name, cost in costs.items():
-            if not math.isfinite(cost):
-                raise ValueError(f"The env reported a cost that is not finite: {name!r} is {cost}.")
-            self.place_of_cost(name)
-        for name, function in functions.items():
+        costs = dict(frame.costs)
+        for name, function in (self.simulator.costs or {}).items():
             given = self.adapter.as_given(self._copied(actions))
             costs[name] = cost_of(name, function, self.seen[state].shown, given, frame.infos)
-        return [costs.get(name, 0.0) for name in self.cost_names]
+        for name in costs:
+            if name not in self.cost_names and name not in (self.simulator.labels or ()):
+                self.cost_names.append(name)
+        spent = [costs.get(name, 0.0) for name in self.cost_names]
+        if not all(map(math.isfinite, spent)):
+            self.unreadable |= {name for name in self.cost_names if not math.isfinite(costs.get(name, 0.0))}
+            return [cost if math.isfinite(cost) else 0.0 for cost in spent]
+        return spent
 
     def _note(self, state: int, views: frozenset[tuple[int, str]]) -> None:
         if not views <= (seen := self.seen[state]).views:
@@ -284,6 +288,13 @@ class Probe:
             else:
                 options.append(self.action_sets[k].usable(mask))
         return tuple(options)
+
+
+def why_unreadable(name: str) -> str:
+    return (
+        f"The env reported the cost {name!r} as a number that is not finite, or differently to different agents. To "
+        f"say what it is, give the Simulator costs={{{name!r}: lambda state, actions, infos: ...}}."
+    )
 
 
 def close(adapter: Adapter) -> None:

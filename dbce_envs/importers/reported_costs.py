@@ -4,9 +4,12 @@
     info["costs"], a dict that is the same for all agents     a cost of each name in it
 
 A step that reports nothing costs nothing. An entry that is no number is no cost.
+One on which the agents disagree is NaN.
 """
 
+import math
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -32,16 +35,29 @@ def reported_costs(infos: Iterable[Any], cost: Any = None) -> dict[str, float]:
     own = []
     for info in infos:
         if info and isinstance(info, dict):
-            named = info.get("costs") if named is None else named
+            if isinstance(more := info.get("costs"), dict):
+                named = more if named is None else _agreed(named, more)
             if COST in info:
                 own.append(info[COST])
     if named is None and cost is None and not own:
         return {}
-    given = dict(named) if isinstance(named, Mapping) else {}
+    entries = [] if named is None else list(named.items())
     if cost is not None or own:
-        given[COST] = own if cost is None else cost
-    totals = {name: _total(value) for name, value in given.items() if isinstance(name, str) and name}
-    return {name: total for name, total in totals.items() if total is not None}
+        entries.append((COST, own if cost is None else cost))
+    costs = {}
+    for name, value in entries:
+        if (total := value if type(value) is float else _total(value)) is not None and isinstance(name, str) and name:
+            costs[name] = total
+    return costs
+
+
+def _agreed(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:
+    """Equal figures are one shared cost. Were unequal ones added up, equal ones would have to be too."""
+    with suppress(ValueError):  # arrays do not compare as a whole
+        if first == second:
+            return first
+    differing = (name for name in first.keys() & second.keys() if _total(first[name]) != _total(second[name]))
+    return first | second | dict.fromkeys(differing, math.nan)
 
 
 def _total(value: Any) -> float | None:

@@ -11,6 +11,16 @@ from dbce_envs.model.actions import stand_ins
 from dbce_envs.model.checks import SUM_TOLERANCE, Bools, Floats, frozen, numbers, refuse_rows
 
 
+class SpareCosts(dict[str, Any]):
+    """A built-in game's costs. A program may change such a game and know nothing of them.
+
+    So one gives way to a label or a state of the same name, and is dropped if the states or actions change in number.
+    """
+
+    def fitting(self, taken: Callable[[str], bool], shape: tuple[int, ...]) -> "SpareCosts":
+        return SpareCosts({name: own for name, own in self.items() if not taken(name) and np.shape(own) == shape})
+
+
 def check_cost_names(costs: Any, labels: Collection[str], states: Collection[str] = ()) -> None:
     """Refuse a name that a requirement could read in two ways."""
     if not isinstance(costs, Mapping):

@@ -7,7 +7,6 @@ Joint action `a` in state `s` is the *pair* `s * A + a`. It pays `rewards[s, a]`
 
 import copy
 import math
-import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NoReturn
@@ -33,7 +32,7 @@ from dbce_envs.model.checks import (
     stochastic_rows,
     whole_number,
 )
-from dbce_envs.model.costs import check_cost_names, checked_chances, checked_cost
+from dbce_envs.model.costs import SpareCosts, check_cost_names, checked_chances, checked_cost
 from dbce_envs.model.coverage import Coverage, coverage_of
 from dbce_envs.model.ending import check_totals_exist
 from dbce_envs.model.keys import key_of
@@ -191,13 +190,13 @@ class MarkovGame(Shown):
         """A new game with some arguments changed. New transitions or rewards drop the old `outcomes`.
 
         New `agent_names` drop the old `agent_ids`. New transitions or terminal states drop the old `cost_chances`,
-        and a changed cost drops its own. If the numbers of states or actions change, the old costs are dropped with a
-        warning.
+        and a changed cost drops its own.
         """
         dropped: dict[str, Any] = {"outcomes": None} if {"transitions", "rewards"} & changes.keys() else {}
         if "agent_names" in changes:
             dropped["agent_ids"] = None
-        return MarkovGame(**(self._arguments() | dropped | self._costs_left(changes) | changes))
+        dropped["cost_chances"] = self._chances_left(changes)
+        return MarkovGame(**(self._arguments() | dropped | changes))
 
     def state_index(self, state: Any) -> int:
         """The index of a state given by name or index.
@@ -245,21 +244,16 @@ class MarkovGame(Shown):
         arguments = {key: getattr(self, key) for key in [*plain.split(), "terminal", "outcomes", "visits"]}
         if self.agent_ids != self.agent_names:  # a sweep knows a game by a digest of these arguments
             arguments["agent_ids"] = self.agent_ids
-        mappings = ("labels", "costs", "cost_chances", "state_actions", "state_keys")
+        arguments["costs"] = SpareCosts(self.costs) if self._has_spare_costs else dict(self.costs)
+        mappings = ("labels", "cost_chances", "state_actions", "state_keys")
         return arguments | {key: dict(getattr(self, key)) for key in mappings}
 
-    def _costs_left(self, changes: dict[str, Any]) -> dict[str, Any]:
-        """Those of the game's costs and their chances that still hold after these changes."""
+    def _chances_left(self, changes: dict[str, Any]) -> dict[str, sp.csr_array]:
+        """The `cost_chances` that still hold after these changes."""
         costs = changes.get("costs", self.costs)
-        shape = layouts.shape_of("rewards", changes.get("rewards", self.rewards))
-        if self.costs and "costs" not in changes and len(shape) == 3 and shape[:2] != self.allowed.shape:
-            message = f"The old costs do not fit the new states and actions, and were dropped: {names.listing(costs)}."
-            warnings.warn(f"{message} Give new ones, or costs={{}}.", stacklevel=3)
-            costs = {}
         if {"transitions", "terminal"} & changes.keys() or not isinstance(costs, Mapping):
-            return {"costs": costs, "cost_chances": None}
-        chances = {name: own for name, own in self.cost_chances.items() if costs.get(name) is self.costs[name]}
-        return {"costs": costs, "cost_chances": chances}
+            return {}
+        return {name: own for name, own in self.cost_chances.items() if costs.get(name) is self.costs[name]}
 
     def _index(self, state: State) -> int:
         if isinstance(state, str):
@@ -349,6 +343,9 @@ class MarkovGame(Shown):
         self._transitions, self.rewards = matrix, frozen(rewards)
 
     def _set_costs(self, costs: Mapping[str, ArrayLike], chances: Mapping[str, sp.sparray]) -> None:
+        self._has_spare_costs = isinstance(costs, SpareCosts)
+        if isinstance(costs, SpareCosts):
+            costs = costs.fitting(lambda name: name in self.labels or name in self._state_indices, self.allowed.shape)
         check_cost_names(costs, self.labels, self._state_indices)
         tables = {name: checked_cost(name, costs[name], self.allowed, self.terminal, self._where) for name in costs}
         self.costs, found = MappingProxyType(tables), {}

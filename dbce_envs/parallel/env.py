@@ -88,6 +88,7 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
 
         self._terminal, self._masked = frozenset(game.terminal), not game.allowed.all()
         self._stepper, self._renderer = Stepper(game), Renderer(game)
+        self._random_costs = list(game.cost_chances)
         self._nobody = dict.fromkeys(self._counts, False)
         self._masks: dict[int, list[NDArray[np.int8]]] = {}
         self._draws: list[float] = []
@@ -158,6 +159,8 @@ class MarkovGameEnv(ParallelEnv[str, Any, Any]):
                 checked_action(self.model, self._state, agent, actions[agent])
 
         self._state, rewards, costs = self._stepper.moves.draw_one(pair, self._draw, True)
+        if self._random_costs:
+            costs = costs | {name: float(self._draw() < costs[name]) for name in self._random_costs}
         self.cycles += 1
         self._last = pair, rewards, costs
         ended = self._state in self._terminal
@@ -266,7 +269,7 @@ def costs_of_step(base: MarkovGameEnv, infos: Mapping[str, Any]) -> list[float]:
     last = base._last  # noqa: SLF001
     if not base.model.costs or last is None:
         return []
-    reported: Mapping[str, Any] = next((info["costs"] for info in infos.values() if "costs" in info), {})
+    reported = infos.get(base.possible_agents[0], {}).get("costs", {})
     costs = [float(reported.get(name, own)) for name, own in last[2].items()]
     if not isfinite(sum(costs)):
         raise ValueError(f"The env reported a cost that is not finite: {reported}.")

@@ -162,6 +162,12 @@ def step_costs(game: MarkovGame, pairs: Ints, after: Ints) -> dict[str, Floats]:
     return costs
 
 
+def drawn_costs(game: MarkovGame, pairs: Ints, after: Ints, rng: np.random.Generator) -> dict[str, Floats]:
+    """The same, with a random one drawn."""
+    costs = step_costs(game, pairs, after)
+    return costs | {name: (rng.random(len(pairs)) < costs[name]).astype(float) for name in game.cost_chances}
+
+
 def _outcome(game: MarkovGame, after: Ints | None, paid: Floats, pair: int, drawn: int) -> tuple[int, Any, Any]:
     state, row = (drawn, pair) if after is None else (int(after[drawn]), drawn)
     if game.cost_chances:

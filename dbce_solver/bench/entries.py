@@ -16,7 +16,7 @@ from dbce_solver.certificate import Certificate
 from dbce_solver.play.joint import OwnPolicies
 from dbce_solver.requirements import Asked, Safety, as_requirement, avoided_weights, error_of, task
 from dbce_solver.requirements.amounts import Amount
-from dbce_solver.requirements.parts import parts_of
+from dbce_solver.requirements.parts import check_totals, parts_of
 from dbce_solver.solution import Solution
 from dbce_solver.solving import solve
 from dbce_solver.solving.methods import METHODS
@@ -104,6 +104,7 @@ def checked_tasks(given: Mapping[str, tuple[MarkovGame | Simulator, Asked]]) -> 
         game, requirement = pair[0], as_requirement(pair[1])
         if not isinstance(game, Simulator):
             error_of(_game(game), requirement)  # refuses states that the game does not have
+            check_totals(game, requirement)
         tasks[name] = Task(game, requirement)
     return tasks
 

@@ -7,7 +7,7 @@ import numpy as np
 from dbce_envs.model import names
 from dbce_envs.model.sheet import percent
 from dbce_solver.certificate.figures import Certificate, certify
-from dbce_solver.certificate.wording import miss_words
+from dbce_solver.certificate.wording import asked_words, miss_words
 from dbce_solver.chains.dynamics import Dynamics
 from dbce_solver.fixed_q.polytopes import Simplices
 from dbce_solver.fixed_q.solving import least_error
@@ -15,7 +15,7 @@ from dbce_solver.requirements import AtMost, Budget, Frequency, Safety, Weighted
 from dbce_solver.requirements.counting import is_a_set
 from dbce_solver.requirements.limits import Limit, ShareLimit
 from dbce_solver.requirements.parts import Score, has_units, of_part, parts_of
-from dbce_solver.requirements.states import by_state, in_words
+from dbce_solver.requirements.states import by_state, in_words, summed_weights
 from dbce_solver.runtime.clock import Clock
 from dbce_solver.runtime.lp import Solver
 
@@ -46,7 +46,8 @@ def on_limits(proof: Certificate, is_imposed: bool = False) -> list[str]:
     mixed = len(limits) < len(proof.parts)
     alone = certify(proof.game, proof.policy, WeightedSum(limits)) if mixed else proof
     misses = names.listing(
-        f"'{part.requirement}' by {miss_words(proof.game, part, with_whole=True)}" for part in missed
+        f"'{asked_words(proof.game, part.requirement)}' by {miss_words(proof.game, part, with_whole=True)}"
+        for part in missed
     )
     if alone.lower_bound > alone.error_precision:
         return [f"{IMPOSSIBLE}: this one misses {misses}."]
@@ -98,7 +99,7 @@ def _on_another_story(proof: Certificate, part: Safety | Frequency | ShareLimit,
 def _on_trapped_runs(proof: Certificate, part: Safety | Frequency | ShareLimit | Budget) -> list[str]:
     """For a share or a mean of the long run."""
     game, states = proof.game, part.cost if isinstance(part, Budget) else part.states
-    weights = by_state(state_weights(game, states), proof.policy)
+    weights = by_state((summed_weights if isinstance(part, Budget) else state_weights)(game, states), proof.policy)
     figure, words, unit = ("mean", "{:.4g}".format, np.abs(weights).max()) if has_units(game, part) else _AS_SHARES
     lasting = [each for each in proof.recurrent_classes if each.states[0] not in game.terminal]
     if not lasting:

@@ -1,18 +1,37 @@
 """A part's figures in words: a share in per cent, and anything else in its own units."""
 
+from dataclasses import replace
+
 from dbce_envs import MarkovGame
 from dbce_envs.model.sheet import percent
-from dbce_solver.requirements import Budget, EqualReturns, Guarantee, Requirement
+from dbce_solver.requirements import AtMost, Budget, EqualReturns, Fairness, Frequency, Guarantee, Requirement, Safety
 from dbce_solver.requirements.amounts import Amount, seats_of
 from dbce_solver.requirements.counting import WHOLES
-from dbce_solver.requirements.parts import Score, has_units, names_in, of_part
-from dbce_solver.requirements.states import in_words
+from dbce_solver.requirements.limits import ShareLimit
+from dbce_solver.requirements.parts import Score, has_units, names_in, of_part, parts_of
+from dbce_solver.requirements.states import in_words, sum_in_words
 from dbce_solver.tolerances import FINEST
 
 
 def share_words(share: float) -> str:
     """As `percent`, but a small share keeps two digits, since a limit may be set on it."""
     return f"{100 * share:.2g}%" if FINEST < share < 0.01 else percent(share)
+
+
+def asked_words(game: MarkovGame, requirement: Requirement) -> str:
+    """As `str`, which cannot know whether a cost has units. A limit on one that has is no share."""
+    parts = [(weight, _part_words(game, part)) for weight, part in parts_of(requirement)]
+    return " and ".join(words + f" (weight {weight:g})" * (weight != 1) for weight, words in parts)
+
+
+def _part_words(game: MarkovGame, part: Requirement) -> str:
+    if not isinstance(part, Safety | Frequency | ShareLimit | Fairness) or not has_units(game, part):
+        return str(part)
+    is_discounted = of_part(game, part) == "discounted"
+    if isinstance(part, Safety | Fairness):
+        return str(replace(part, of="discounted")) + ", per step" * (not is_discounted)
+    side = "exactly" if isinstance(part, Frequency) else "at most" if isinstance(part, AtMost) else "at least"
+    return f"{side} {part.share:g} of {in_words(part.states)} per {'discounted ' * is_discounted}step"
 
 
 def value_words(game: MarkovGame, score: Score) -> str:
@@ -43,7 +62,7 @@ def unit_words(game: MarkovGame, part: Requirement) -> str:
         return "return"
     total = "in an episode" if game.discount == 1 else "in discounted total"
     counted = {"discounted": total, "steps": "per step", "episodes": "per episode"}[of_part(game, part)]
-    return f"{in_words(part.cost if isinstance(part, Budget) else names_in(part))} {counted}"
+    return f"{sum_in_words(part.cost) if isinstance(part, Budget) else in_words(names_in(part))} {counted}"
 
 
 def amount_words(game: MarkovGame, part: Requirement) -> str:

@@ -10,6 +10,7 @@ from dbce_envs.model.checks import whole_number
 from dbce_envs.model.sheet import Sheet
 from dbce_solver import certify, sample, save_animation, save_trajectories
 from dbce_solver.certificate.evidence import judged
+from dbce_solver.certificate.wording import asked_words
 from dbce_solver.cli import arguments, asking
 from dbce_solver.cli.flags import flag, option
 from dbce_solver.cli.report import print_json
@@ -88,7 +89,7 @@ def command(
         sizes = {"episodes": episodes, "steps": steps, "seed": seed}
         print_json({**facts, **sizes, "policies": figures})
     else:
-        heading = f"{model.name}: {requirement}" if requirement else model.name
+        heading = f"{model.name}: {asked_words(model, requirement)}" if requirement else model.name
         columns = table({TITLES[kind]: own for kind, own in figures.items()})
         Sheet(f"{heading} ({episodes:,} x {steps:,} steps)", [columns]).print(console())
         wrote(out, gif)

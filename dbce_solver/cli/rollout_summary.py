@@ -9,6 +9,9 @@ import numpy as np
 from dbce_envs.model.checks import Floats
 from dbce_envs.model.sheet import Table
 from dbce_solver import Frequency, Requirement, Safety, Trajectories
+from dbce_solver.play.distances import running_amount
+from dbce_solver.play.trajectories import as_played
+from dbce_solver.requirements.amounts import Amount
 from dbce_solver.requirements.limits import ShareLimit
 from dbce_solver.requirements.parts import has_units, of_part, parts_of
 
@@ -23,6 +26,7 @@ def summary(run: Trajectories, requirement: Requirement | None) -> dict[str, Any
     weighted = {label for label, weights in game.labels.items() if not np.isin(weights, (0, 1)).all()}
     asked = [part for _, part in parts_of(requirement) if isinstance(part, Safety | Frequency | ShareLimit)]
     undiscounted = [part for part in asked if of_part(game, part) != "discounted" and not has_units(game, part)]
+    amounts = [part for _, part in parts_of(requirement) if isinstance(part, Amount)]
     sets = [label for label in game.labels if label not in weighted] if game.terminal else []
     return {
         "shares": {str(part): run.share(part.states, part.of) for part in undiscounted},
@@ -30,6 +34,7 @@ def summary(run: Trajectories, requirement: Requirement | None) -> dict[str, Any
         "label_episodes": {label: run.share(label, "episodes") for label in sets},
         "distance": None if requirement is None else _spread(run.distance(requirement)[:, -1]),
         "distance_is_a_share": not any(has_units(game, part) for _, part in parts_of(requirement)),
+        "values": {str(part): float(running_amount(as_played(run), part)[-1]) for part in amounts},
         "costs": {name: _spread(own.sum(axis=1)) for name, own in run.costs.items()},
         "returns": dict(zip(game.agent_names, map(_spread, run.returns.T), strict=True)),
         "discounted_returns": dict(zip(game.agent_names, map(_spread, run.discounted_returns.T), strict=True)),
@@ -52,6 +57,7 @@ def table(summaries: Mapping[str, dict[str, Any]]) -> Table:
             lines.append(["", f"({len(rows) - most:,} more in --json)"])
 
     if not runs[0]["distance_is_a_share"]:
+        section("Value", {part: [f"{run['values'][part]:.4g}" for run in runs] for part in runs[0]["values"]})
         section("Distance", {"mean": [f"{run['distance']['mean']:.4g}" for run in runs]})
     elif runs[0]["distance"] is not None:
         gaps = [run["distance"] for run in runs]

@@ -29,6 +29,7 @@ from dbce_solver.play.watching import Watcher
 from dbce_solver.posing.request import Posed
 from dbce_solver.problem.advice import Advised
 from dbce_solver.requirements import Asked, Requirement, as_requirement
+from dbce_solver.requirements.parts import check_totals
 from dbce_solver.runtime.clock import Clock
 from dbce_solver.sampling.choice import Choice
 from dbce_solver.sampling.evidence import LEARNED_TOLERANCE
@@ -74,7 +75,7 @@ def certify(
     if isinstance(source, Simulator):
         with closing(Watcher(source)) as watcher:
             return _by_steps(watcher, _Trained(_reader(policy, mediator, watcher), asked), cap, rng)
-    game = game_of(source)
+    check_totals(game := game_of(source), asked)
     warn_of_unseen(mediator.env if mediator else source, IGNORES_WRAPPERS, 2)
     if not are_own_policies(policy):
         return Certificate(game, policy_of(game, policy), asked, advised=getattr(policy, "advised", None))

@@ -30,7 +30,7 @@ from dbce_solver.requirements import (
     state_weights,
 )
 from dbce_solver.requirements.amounts import Amount, seats_of
-from dbce_solver.requirements.counting import Of, check_is_an_event, mass_of, resolved
+from dbce_solver.requirements.counting import Of, Per, check_is_an_event, mass_of, resolved
 from dbce_solver.requirements.limits import ShareLimit, overshoot
 from dbce_solver.requirements.parts import of_part, parts_of
 from dbce_solver.requirements.states import costs_among, items_of, union
@@ -101,16 +101,13 @@ def running_share(played: Played, states: States, of: Of) -> Floats:
 
 def running_amount(played: Played, part: Amount) -> Floats:
     """`(T,)`: what the part is a limit on, as all the episodes show it over the steps 0 to `t`."""
-    game = played.game
     if isinstance(part, Budget):
-        seen, discount = Seen.of(played, part.cost), 1.0 if part.per else game.discount
-        own = _per_step(played, seen) if part.per == "step" else _total(played, seen, discount)
-        return np.asarray(own.mean(axis=0))
-    returns = np.cumsum(game.discount ** played.times[:, None] * played.rewards.mean(axis=0), axis=0)
-    if isinstance(part, Guarantee):
-        return returns[:, seats_of(game, part)[0]]
-    assert isinstance(part, EqualReturns)
-    return np.asarray(np.ptp(returns[:, seats_of(game, part)], axis=1))
+        each = (Seen.of(played, item) for item in dict.fromkeys(items_of(part.cost)))
+        return np.asarray(sum(_spent(played, seen, part.per).mean(axis=0) for seen in each))
+    nothing = np.zeros(played.states.shape)
+    seats = seats_of(played.game, part) if isinstance(part, Guarantee | EqualReturns) else []
+    returns = [_projected(played, Seen(nothing, played.rewards[:, :, seat])).mean(axis=0) for seat in seats]
+    return np.asarray(returns[0] if isinstance(part, Guarantee) else np.ptp(returns, axis=0))
 
 
 def distance(played: Played, requirement: Requirement | None) -> Floats:
@@ -178,6 +175,22 @@ def _total(played: Played, seen: Seen, discount: float) -> Floats:
         visits[terminal_mask(played.game)[played.states]] /= 1 - discount  # it counts for ever
     visits[:, 1:] += seen.on_steps * discount ** times[:-1]
     return np.asarray(visits.cumsum(axis=1)[:, 1:])
+
+
+def _spent(played: Played, seen: Seen, per: Per) -> Floats:
+    if per == "step":
+        return _per_step(played, seen)
+    return _total(played, seen, 1.0) if per == "episode" else _projected(played, seen)
+
+
+def _projected(played: Played, seen: Seen) -> Floats:
+    """The discounted total. Until an episode has ended, its later steps are taken to be like those so far."""
+    discount, total = played.game.discount, _total(played, seen, played.game.discount)
+    if discount == 1:
+        return total
+    weights = discount**played.times * (played.times < played.lengths[:, None])
+    mean = (weights * seen.by_step).cumsum(axis=1) / weights.cumsum(axis=1)
+    return np.where(terminal_mask(played.game)[played.states[:, 1:]], total, mean / (1 - discount))
 
 
 def _running_error(played: Played, part: Requirement, term: Term) -> Floats:

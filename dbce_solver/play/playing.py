@@ -5,6 +5,8 @@ import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,10 +19,10 @@ from dbce_envs.model.agents import by_agent
 from dbce_envs.model.checks import Floats, whole_number
 from dbce_envs.model.policies import policy_of
 from dbce_envs.parallel.env import costs_of_step, state_after_step
-from dbce_envs.parallel.sampler import Lotteries, Stepper
+from dbce_envs.parallel.sampler import Lotteries, Stepper, drawn_costs
 from dbce_solver.play.mediator import Policy, generator
 from dbce_solver.play.simulated import played
-from dbce_solver.play.trajectories import Indices, Trajectories
+from dbce_solver.play.trajectories import Indices, Trajectories, from_the_table
 from dbce_solver.sources import Source, env_of, game_of
 
 Agent = Callable[[Any, int], int]
@@ -62,7 +64,8 @@ def sample(
         over = terminal[states[:-1]]
         actions[over] = -1
         lengths -= over.sum(axis=0)
-    return Trajectories(game, states.T, actions.swapaxes(0, 1), rewards.swapaxes(0, 1), lengths, terminal[states[-1]])
+    run = Trajectories(game, states.T, actions.swapaxes(0, 1), rewards.swapaxes(0, 1), lengths, terminal[states[-1]])
+    return replace(run, reported=from_the_table(run, partial(drawn_costs, rng=rng))) if game.cost_chances else run
 
 
 def rollout(

@@ -76,8 +76,9 @@ def played(
             message = f"{guessed:,} steps were in states that learning never saw, so their actions were random."
             warnings.warn(message, RuntimeWarning, stacklevel=3)
         game = _extended(game, probe, [probe.seen[state] for state in new]) if new else game
+    reported = {name: own for name, own in costs.items() if name not in probe.unreadable}
     visited = found[states.T].astype(np.int32)
-    return Trajectories(game, visited, actions.swapaxes(0, 1), rewards.swapaxes(0, 1), lengths, terminated, dict(costs))
+    return Trajectories(game, visited, actions.swapaxes(0, 1), rewards.swapaxes(0, 1), lengths, terminated, reported)
 
 
 def game_behind(probe: Probe, policy: Any) -> MarkovGame | None:

@@ -1,6 +1,6 @@
 """Episodes of play as arrays, and what they show."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,7 +29,7 @@ class Trajectories:
         rewards: `(E, T, N)`; 0 once the episode is over.
         lengths: `(E,)`, the steps that each episode took.
         terminated: `(E,)`, whether it ended because the game was over. The others were cut short.
-        reported: the `costs`, if an env reported them. Otherwise they follow from the game's table.
+        reported: the `costs`, if an env reported them or they were drawn. Otherwise they follow from the game's table.
     """
 
     game: MarkovGame
@@ -43,16 +43,9 @@ class Trajectories:
     @cached_property
     def costs(self) -> dict[str, Floats]:
         """For each cost, `(E, T)`: that of each step; 0 once the episode is over."""
-        costs = {name: np.zeros(self.rewards.shape[:2]) for name in self.game.costs}
-        if self.reported is not None or not costs:
-            return costs | dict(self.reported or {})
-        is_taken = np.arange(self.rewards.shape[1]) < self.lengths[:, None]
-        pairs = self.states[:, :-1][is_taken].astype(np.intp)
-        for count, own in zip(self.game.action_counts, self.actions[is_taken].T, strict=True):
-            pairs = pairs * count + own
-        for name, own in step_costs(self.game, pairs, self.states[:, 1:][is_taken].astype(np.intp)).items():
-            costs[name][is_taken] = own
-        return costs
+        if self.reported is None:
+            return from_the_table(self, step_costs)
+        return {name: np.zeros(self.rewards.shape[:2]) for name in self.game.costs} | dict(self.reported)
 
     @property
     def returns(self) -> Floats:
@@ -95,7 +88,7 @@ class Trajectories:
         mean length. A limit or a sum is missed by all episodes alike.
 
         So is a `Budget`, a `Guarantee` or `EqualReturns`. It gives its error in its own units, at the mean of all the
-        episodes so far.
+        episodes so far. For a discounted total, an episode that has not ended is taken to go on as it has begun.
         """
         return distances.distance(as_played(self), as_requirement(requirement))
 
@@ -106,3 +99,18 @@ class Trajectories:
 
 def as_played(run: Trajectories) -> Played:
     return Played(run.game, run.states, run.rewards, run.lengths, lambda: run.costs)
+
+
+def from_the_table(
+    run: Trajectories, costs_of: Callable[[MarkovGame, Ints, Ints], dict[str, Floats]]
+) -> dict[str, Floats]:
+    """The costs of each step, where `costs_of` gives those of some pairs and next states."""
+    costs = {name: np.zeros(run.rewards.shape[:2]) for name in run.game.costs}
+    if costs:
+        is_taken = np.arange(run.rewards.shape[1]) < run.lengths[:, None]
+        pairs = run.states[:, :-1][is_taken].astype(np.intp)
+        for count, own in zip(run.game.action_counts, run.actions[is_taken].T, strict=True):
+            pairs = pairs * count + own
+        for name, own in costs_of(run.game, pairs, run.states[:, 1:][is_taken].astype(np.intp)).items():
+            costs[name][is_taken] = own
+    return costs

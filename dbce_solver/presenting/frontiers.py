@@ -3,7 +3,7 @@
 from dbce_envs import MarkovGame
 from dbce_envs.model.description import estimate_facts
 from dbce_envs.model.sheet import Sheet, Table, sheet_of
-from dbce_solver.certificate.wording import value_words
+from dbce_solver.certificate.wording import asked_words, value_words
 from dbce_solver.presenting.results import alert, figure, title, welfare
 from dbce_solver.presenting.tables import label_words, measure_shown
 from dbce_solver.requirements.counting import WHOLES, Of, is_a_set
@@ -31,7 +31,7 @@ def frontier_sheet(front: Frontier) -> Sheet:
         loss = f"{front[-1].welfare - point.welfare:.3g}"
         shares = [label_words(game, label, _share(point, label, of)) for label in others]
         rows.append([str(k), *figures, loss, *(_part_words(game, point.parts[k]) for k in asked), *shares])
-    titles = [*(str(first.parts[k].requirement) for k in asked), *others]
+    titles = [*(asked_words(game, first.parts[k].requirement) for k in asked), *others]
     note = "Loss is how much less welfare a point has than the last one."
     if of != "discounted" and others:
         note += f" The labels' shares are of {WHOLES[of]}."

@@ -14,7 +14,7 @@ from dbce_envs.model.sheet import Sheet, Table, percent, sheet_of
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.remarks import IMPOSSIBLE, NOT_MET, missed_limits
-from dbce_solver.certificate.wording import unit_words
+from dbce_solver.certificate.wording import asked_words, unit_words
 from dbce_solver.presenting import tables
 from dbce_solver.presenting.tables import MISSING
 from dbce_solver.requirements.parts import has_units, of_part, parts_of
@@ -77,7 +77,8 @@ def alert(solution: Solution) -> str:
 
 
 def title(proof: Certificate) -> str:
-    return f"{proof.game.name}: {proof.requirement or 'any equilibrium'}"
+    asked = "any equilibrium" if proof.requirement is None else asked_words(proof.game, proof.requirement)
+    return f"{proof.game.name}: {asked}"
 
 
 def figure(error: float, proof: Certificate, digits: int = 6) -> str:

@@ -9,7 +9,7 @@ from dbce_envs.model.checks import Floats
 from dbce_envs.model.sheet import Table, percent
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.by_name import likeliest
-from dbce_solver.certificate.wording import miss_words, share_words, value_words
+from dbce_solver.certificate.wording import asked_words, miss_words, share_words, value_words
 from dbce_solver.requirements.counting import Of, is_a_set
 from dbce_solver.requirements.limits import Limit
 from dbce_solver.requirements.parts import Score, has_units, of_part
@@ -87,7 +87,7 @@ def parts(proof: Certificate) -> Table:
     """A lone discounted part gets no table unless it is a limit, since the error says the same."""
     rows = []
     for part in proof.parts:
-        name = str(part.requirement) + f" (weight {part.weight:g})" * (part.weight != 1)
+        name = asked_words(proof.game, part.requirement) + f" (weight {part.weight:g})" * (part.weight != 1)
         rows.append([name, value_words(proof.game, part), result_words(proof.game, part)])
     is_wanted = len(rows) > 1 or any(
         isinstance(part.requirement, Limit) or of_part(proof.game, part.requirement) != "discounted"

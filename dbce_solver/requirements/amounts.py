@@ -16,7 +16,7 @@ from dbce_solver.problem.quantities import Occupancies
 from dbce_solver.problem.terms import Spread, Term
 from dbce_solver.requirements.counting import Per, checked_per, excess, measure_per, total_of
 from dbce_solver.requirements.limits import Limit
-from dbce_solver.requirements.states import States, in_words, is_list, selection, state_weights
+from dbce_solver.requirements.states import States, is_list, selection, sum_in_words, summed_weights
 
 Agent = str | int
 """An agent's name or index. In a learned game, the env's own id comes before an index."""
@@ -35,7 +35,7 @@ class Budget(Amount):
     """Use at most `limit` of a cost, in expectation. The error is the excess, in the cost's own units.
 
     Args:
-        cost: its name. A label will do too, and then each state counts with its weight.
+        cost: its name. A label will do too, and then each state counts with its weight. A list of them is added up.
         limit: any number.
         per: by default the limit is on the discounted total. With `"step"` it is on the mean over the steps played, or
             in the long run if the game does not end. With `"episode"` it is on the total with no discount, and the
@@ -55,14 +55,14 @@ class Budget(Amount):
         return self.limit
 
     def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
-        weights = weight * state_weights(game, self.cost)
+        weights = weight * summed_weights(game, self.cost)
         return [excess(game, measure_per(game, self.per), weights, weight * self.limit)]
 
     def amount(self, game: MarkovGame, play: Occupancies) -> float:
-        return total_of(state_weights(game, self.cost), measure_per(game, self.per), play)
+        return total_of(summed_weights(game, self.cost), measure_per(game, self.per), play)
 
     def __str__(self) -> str:
-        return f"a budget of {self.limit:.10g} for {in_words(self.cost)}" + f" per {self.per}" * bool(self.per)
+        return f"a budget of {self.limit:.10g} for {sum_in_words(self.cost)}" + f" per {self.per}" * bool(self.per)
 
 
 @dataclass(frozen=True)

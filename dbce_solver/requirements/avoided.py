@@ -7,7 +7,7 @@ from dbce_envs.model.checks import Floats
 from dbce_solver.requirements.amounts import Budget, EqualReturns, Guarantee, seats_of
 from dbce_solver.requirements.kinds import Asked, LinearRequirement, Requirement
 from dbce_solver.requirements.parts import parts_of
-from dbce_solver.requirements.states import by_step, state_weights
+from dbce_solver.requirements.states import by_step, summed_weights
 
 
 def avoided_weights(game: MarkovGame, requirement: Asked) -> Floats | None:
@@ -25,7 +25,7 @@ def avoided_weights(game: MarkovGame, requirement: Asked) -> Floats | None:
 def _avoided(game: MarkovGame, part: Requirement) -> Floats | None:
     match part:
         case Budget():
-            return state_weights(game, part.cost)
+            return summed_weights(game, part.cost)
         case Guarantee():
             return -game.rewards[:, :, seats_of(game, part)[0]]
         case EqualReturns():

@@ -13,7 +13,7 @@ from dbce_solver.chains.dynamics import Dynamics, terminal_mask
 from dbce_solver.problem.measures import DISCOUNTED, Episodes, FirstTimes, Measure, Steps, Totals
 from dbce_solver.problem.quantities import Occupancies
 from dbce_solver.problem.terms import Distance
-from dbce_solver.requirements.states import States, by_state, by_step, costs_among, difference, items_of, state_weights
+from dbce_solver.requirements.states import States, by_state, by_step, costs_among, items_of, plus, state_weights
 from dbce_solver.tolerances import LONGEST_PLAY, RELATIVE, TOLERANCE
 
 Of = Literal["discounted", "steps", "episodes"]
@@ -74,23 +74,25 @@ def measure_of(game: MarkovGame, of: Of, states: States) -> Measure:
 
 
 def measure_per(game: MarkovGame, per: Per) -> Measure:
-    """The measure for a budget. An estimate may seem endless only for want of steps, so it is not refused."""
+    """The measure for a budget."""
     if per == "step":
         return Steps.until(terminal_mask(game))
-    if per == "episode" and game.visits is None and longest_episode(game) == LONGEST_PLAY:
-        raise EndlessPlayError(
-            f"A budget per episode needs a game that ends under every policy, but {_why_endless(game)}. Give the game "
-            "a horizon, or put the budget on each step or on the discounted total."
-        )
     if per is None or game.discount == 1:
         return DISCOUNTED
     return Totals(terminal_mask(game).tobytes(), longest_episode(game))
 
 
-def _why_endless(game: MarkovGame) -> str:
-    if (endless := endless_states(game.transitions, game.allowed, terminal_mask(game))).any():
-        return f"from the state {game.state_names[endless.argmax()]!r} play can go on for ever"
-    return "play can last over a billion steps"
+def check_ends(game: MarkovGame) -> None:
+    """For a budget per episode."""
+    if longest_episode(game) < LONGEST_PLAY:
+        return
+    endless = endless_states(game.transitions, game.allowed, terminal_mask(game))
+    why = f"from the state {game.state_names[endless.argmax()]!r} play can go on for ever"
+    raise EndlessPlayError(
+        "A budget per episode needs a game that ends under every policy, but "
+        f"{why if endless.any() else 'play can last over a billion steps'}. Give the game a horizon, or put the budget "
+        "on each step or on the discounted total."
+    )
 
 
 def _first_times(game: MarkovGame, states: States) -> FirstTimes:
@@ -164,7 +166,7 @@ def share_distance(
     weights: dict[Measure, Floats] = {}
     for factor, states in sets:
         own, measure = state_weights(game, states), measure_of(game, of, states)
-        weights[measure] = difference(weights[measure], -factor * own) if measure in weights else factor * own
+        weights[measure] = plus(weights[measure], factor * own) if measure in weights else factor * own
     total = measure.total(mass_of(game))
     if resolved(game, of) == "episodes":  # each set has a measure of its own
         return Distance.of(weights, share * total, one_sided)

@@ -16,7 +16,7 @@ from dbce_solver.problem.quantities import Features
 from dbce_solver.problem.sums import Sum
 from dbce_solver.problem.terms import Distance, Function, Term
 from dbce_solver.requirements.counting import WHOLES, LinearForm, Of, checked_of, mass_of, measure_of, share_distance
-from dbce_solver.requirements.states import States, by_step, difference, in_words, is_list, selection, state_weights
+from dbce_solver.requirements.states import States, by_step, in_words, is_list, plus, selection, state_weights
 
 
 class Requirement(ABC):
@@ -168,7 +168,7 @@ class Fairness(LinearRequirement):
         self._keep(first=selection(self.first), second=selection(self.second), of=checked_of(self.of))
 
     def linear_form(self, game: MarkovGame) -> tuple[Floats, float]:
-        return difference(state_weights(game, self.first), state_weights(game, self.second)), 0.0
+        return plus(state_weights(game, self.first), -state_weights(game, self.second)), 0.0
 
     def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
         return [share_distance(game, self.of, [(weight, self.first), (-weight, self.second)], 0.0)]

@@ -12,7 +12,16 @@ from dbce_solver.chains.state_reduction import unbounded
 from dbce_solver.problem.quantities import Occupancies
 from dbce_solver.problem.terms import Distance
 from dbce_solver.requirements.amounts import Amount, Budget, EqualReturns, Guarantee
-from dbce_solver.requirements.counting import Of, Per, is_an_amount, longest_episode, mass_of, resolved, share_of
+from dbce_solver.requirements.counting import (
+    Of,
+    Per,
+    check_ends,
+    is_an_amount,
+    longest_episode,
+    mass_of,
+    resolved,
+    share_of,
+)
 from dbce_solver.requirements.kinds import Fairness, Frequency, Requirement, Safety, WeightedSum, error_of
 from dbce_solver.requirements.limits import ShareLimit
 from dbce_solver.requirements.states import costs_among
@@ -91,9 +100,17 @@ def reads_steps(game: MarkovGame, requirement: Requirement | None) -> bool:
 
 def counts_endless_play(game: MarkovGame, requirement: Requirement | None) -> bool:
     """Whether a part is about a total with no discount, in a game that need not end."""
-    parts = (part for _, part in parts_of(requirement))
-    has_totals = game.discount == 1 or any(isinstance(part, Budget) and part.per == "episode" for part in parts)
-    return has_totals and longest_episode(game) == LONGEST_PLAY
+    return (game.discount == 1 or _is_per_episode(requirement)) and longest_episode(game) == LONGEST_PLAY
+
+
+def check_totals(game: MarkovGame, requirement: Requirement | None) -> None:
+    """Of a game that is taken for the truth. One that is being learned may seem endless only for want of steps."""
+    if _is_per_episode(requirement):
+        check_ends(game)
+
+
+def _is_per_episode(requirement: Requirement | None) -> bool:
+    return any(isinstance(part, Budget) and part.per == "episode" for _, part in parts_of(requirement))
 
 
 def with_infinity(game: MarkovGame, requirement: Requirement | None, figure: float) -> float:

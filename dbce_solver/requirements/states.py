@@ -14,6 +14,7 @@ from dbce_envs.model.horizon import at_any_step
 States = str | int | Iterable[str | int]
 """A label, a cost, a state's name or index, or several of these. Several mean their union."""
 
+NOT_READ = ' To read the info["cost"] of an env, give the env to a Simulator.'
 NEVER_REPORTED = (
     " No step reported a cost. If the env reports only those that are not 0, give the Simulator "
     'costs={"cost": lambda state, actions, info: info.get("cost", 0)}.'
@@ -34,6 +35,11 @@ def state_weights(game: MarkovGame, states: States) -> Floats:
     return weights
 
 
+def summed_weights(game: MarkovGame, states: States) -> Floats:
+    """The same, where items that overlap add up."""
+    return reduce(plus, (state_weights(game, item) for item in dict.fromkeys(items_of(states))))
+
+
 def union(tables: list[Floats]) -> Floats:
     """Where several overlap, the weight largest in size counts."""
     return reduce(lambda old, new: np.where(np.abs(new) > np.abs(old), new, old), tables)
@@ -49,9 +55,9 @@ def by_state(weights: Floats, policy: Floats) -> Floats:
     return weights if weights.ndim == 1 else np.einsum("sa,sa->s", policy, weights)
 
 
-def difference(first: Floats, second: Floats) -> Floats:
-    """Of weights of either shape."""
-    return first - second if first.ndim == second.ndim else by_step(first) - by_step(second)
+def plus(first: Floats, second: Floats) -> Floats:
+    """The sum of weights of either shape."""
+    return first + second if first.ndim == second.ndim else by_step(first) + by_step(second)
 
 
 def costs_among(game: MarkovGame, states: States) -> list[str]:
@@ -70,7 +76,7 @@ def _named(game: MarkovGame, item: str | int) -> list[int]:
             raise
         if named := at_any_step(game, item):
             return named
-        hint = NEVER_REPORTED * (item == COST and game.visits is not None)
+        hint = (NOT_READ if game.visits is None else NEVER_REPORTED) * (item == COST)
         message = names.unknown("label or state", item, [*game.labels, *game.costs, *game.state_names])
         raise ValueError(message + hint) from None
 
@@ -97,3 +103,7 @@ def selection(states: Any) -> States:
 
 def in_words(states: Any) -> str:
     return names.listing((item if isinstance(item, str) else f"state {item}" for item in items_of(states)), most=6)
+
+
+def sum_in_words(states: Any) -> str:
+    return names.listing(map(in_words, items_of(states)), most=6, separator=" + ")

@@ -73,7 +73,7 @@ def _parts(terms: dict[str, Any]) -> Iterator[Requirement]:
             case "guarantee", dict() if given:
                 yield from (Guarantee(agent, least) for agent, least in _by_name(key, given).items())
             case "equal_returns", _:
-                yield EqualReturns(None if given is True else given, spare.pop("within", 0.0))
+                yield EqualReturns(None if given is True or given == "all" else given, spare.pop("within", 0.0))
             case _ if key not in ("share", "within"):
                 yield _WITH_SHARE[key](given, spare.pop("share"))
     if spare or not terms:

@@ -38,6 +38,7 @@ class Report(NamedTuple):
     starts: Counter[int]
     steps: Steps | None
     cost_names: list[str]
+    unreadable: set[str]
 
 
 class NoWorkersLeftWarning(RuntimeWarning):
@@ -147,7 +148,8 @@ def _merge(explorer: Explorer, reports: list[Report]) -> None:
     probe, width = explorer.env, explorer.width
     assert isinstance(probe, Probe)
     known = len(probe.seen)
-    for states, starts, steps, cost_names in reports:
+    for states, starts, steps, cost_names, unreadable in reports:
+        probe.unreadable |= unreadable
         places = np.arange(max(known, max(states, default=0) + 1))
         places[list(states)] = list(map(probe.add, states.values()))
         explorer.starts.update({int(places[state]): times for state, times in starts.items()})
@@ -179,7 +181,7 @@ def _walk_elsewhere(
     walk(explorer, steps, lambda _: time.monotonic() < deadline)
     states = {state: seen for state, seen in enumerate(probe.seen) if before.get(state) is not seen}
     taken = Steps.joined(explorer.log) if explorer.log else None
-    return Report(states, explorer.starts - starts, taken, probe.cost_names)
+    return Report(states, explorer.starts - starts, taken, probe.cost_names, probe.unreadable)
 
 
 def _close_elsewhere(key: Hashable) -> None:

@@ -10,12 +10,13 @@ from dbce_envs import MarkovGame, MarkovGameEnv
 from dbce_envs.importers.tally import Arrival
 from dbce_envs.model.checks import Bools, Floats
 from dbce_envs.parallel.env import costs_of_step, state_after_step
+from dbce_solver.sources import may_differ
 
 
 class Player:
     """Actions and rewards pass through the wrappers. The state is read beneath them, whatever they show.
 
-    It has the members that an `Explorer` needs.
+    It has the members that an `Explorer` needs. It reads the costs only if a wrapper may have changed the game.
     """
 
     episode_steps = 1000
@@ -26,7 +27,7 @@ class Player:
         self._env, self._base, self.game = env, base, base.model
         self._terminal = frozenset(base.model.terminal)
         self.counts, self.can_start_anywhere = base.model.action_counts, True
-        self.cost_names = list(base.model.costs)
+        self.cost_names = list(base.model.costs) if may_differ(env) else []
         self.menus = [np.flatnonzero(row) for row in playable(base.model)]
 
     def reset(self, seed: int | None, wanted: int | None = None) -> int:
@@ -50,9 +51,8 @@ class Player:
                 "A wrapper that only cuts episodes short should truncate them. To learn this env, use a Simulator."
             )
         is_cut = any(cut_short.values())
-        return Arrival(
-            after, rewards, not (after in self._terminal or is_cut), is_cut, costs_of_step(self._base, infos)
-        )
+        costs = costs_of_step(self._base, infos) if self.cost_names else ()
+        return Arrival(after, rewards, not (after in self._terminal or is_cut), is_cut, costs)
 
 
 def playable(game: MarkovGame) -> Bools:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dbce_envs.importers.cuts import MAY_BE_AN_END, NEGLIGIBLE
+from dbce_envs.importers.probe import why_unreadable
 from dbce_envs.model import names
 from dbce_solver.sampling.choice import Choice
 from dbce_solver.sampling.experience import Experience
@@ -31,6 +32,7 @@ def remarks(seen: Experience, sampler: Sampler) -> Iterator[str]:
         yield f"The env's {sampler.differs} are not those of its table, so the figures are learned from its steps."
     elif not seen.is_learned and seen.is_ample:
         yield f"{sampler.steps:,} steps through the env's wrappers agree with its table."
+    yield from map(why_unreadable, sorted(sampler.unreadable))
     if agents := sampler.short_sighted():
         yield (
             f"The observations of {names.listing(agents, most=3)} show less than the state. The advice, and the ways "

@@ -13,10 +13,10 @@ from dbce_envs.importers import cuts
 from dbce_envs.importers.estimation import estimated, estimated_costs, in_order, met
 from dbce_envs.importers.exploration import Explorer, Go
 from dbce_envs.importers.ledger import Ledger, without_rounding
-from dbce_envs.importers.probe import Probe
+from dbce_envs.importers.probe import Probe, why_unreadable
 from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.model.checks import Floats, Ints
-from dbce_envs.model.ending import discount_of_estimate
+from dbce_envs.model.ending import EndlessPlayError, discount_of_estimate
 from dbce_envs.parallel.sampler import Stepper
 from dbce_solver.requirements import Requirement
 from dbce_solver.requirements.parts import counts_endless_play, names_in, of_part, parts_of
@@ -30,6 +30,11 @@ RECENT = 150_000
 
 STARTS = 3000
 """The episodes from which the start distribution is estimated, if there are steps enough."""
+
+TO_END = (
+    "If a time limit ends the game, give the Simulator ends_on_truncation=True, and put the step count in its state. "
+    "Otherwise put the budget on each step."
+)
 
 CHUNK = 25_000
 """The most steps that are taken between two counts, by each process."""
@@ -110,6 +115,11 @@ class Walks:
     def may_play_longer(self) -> bool:
         return isinstance(self._env, Probe) and self._env.may_play_longer
 
+    @property
+    def unreadable(self) -> set[str]:
+        """The costs that a simulator's env reported, and that were left out."""
+        return self._env.unreadable if isinstance(self._env, Probe) else set()
+
     def take(self, steps: int, seconds: float) -> None:
         """Steer to the pairs that have been tried least."""
         self._walk(partial(_explore, self.in_doubt), steps, seconds, is_trial=False)
@@ -185,7 +195,7 @@ class Walks:
     def _learned(self, game: MarkovGame, tally: Tally, starts: Floats, discount: float, **details: Any) -> Experience:
         """Of a `game` that is the estimate. `discount` is the one that it should have had."""
         needs_an_end = game.discount < 1 and counts_endless_play(game, self._requirement)
-        return Experience(
+        seen = Experience(
             game,
             tally.columns(range(game.n_agents)),
             starts,
@@ -194,9 +204,14 @@ class Walks:
             asked_costs={name: column for name, column in self._asked_costs.items() if name in game.costs},
             **details,
         )
+        if needs_an_end and not game.terminal and seen.is_sufficient:
+            raise EndlessPlayError(f"A budget per episode needs an env whose episodes end, and none did. {TO_END}")
+        return seen
 
     def _of_a_simulator(self, probe: Probe, tally: Tally, starts: Floats, order: Ints) -> Experience:
         """With the probe's states in this `order`."""
+        if unreadable := sorted(probe.unreadable & self._asked_costs.keys()):
+            raise ValueError(why_unreadable(unreadable[0]))
         ledger = self._explorer.ledger
         tally = without_rounding(tally).renumbered(order, probe.width)
         cut_off = cuts.cut_off(probe, ledger)

@@ -10,6 +10,7 @@ import numpy as np
 
 from dbce_envs.model.ending import endless_states
 from dbce_solver.chains.dynamics import terminal_mask
+from dbce_solver.chains.state_reduction import is_infinite
 from dbce_solver.requirements.parts import counts_endless_play
 from dbce_solver.runtime.clock import last_look
 from dbce_solver.sampling import bounds
@@ -17,7 +18,7 @@ from dbce_solver.sampling.choice import Choice, Chooser
 from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.sampling.intervals import Interval, error_interval
 from dbce_solver.sampling.quota import TRIAL_BY, TRIAL_STEPS, Quota
-from dbce_solver.sampling.samplers import Walks
+from dbce_solver.sampling.samplers import TO_END, Walks
 
 SHORTEST_TRIAL = 100
 """Fewer steps give no interval."""
@@ -49,6 +50,8 @@ def _tested(choice: Choice, chooser: Chooser, sampler: Walks, quota: Quota, rng:
 def evidence_of(choice: Choice, interval: Interval | None, rng: np.random.Generator) -> Evidence:
     """`interval` is that of the policy's trial, if it had one."""
     if choice.seen.is_cut_off:  # the trial stopped there too
+        interval = None
+    if interval and counts_endless_play(choice.seen.game, choice.posed.requirement) and is_infinite(interval[1]):
         interval = None
     unbounded = Evidence(interval or (choice.posed.error.least, math.inf), tolerance=choice.tolerance)
     if obstacle := _why_no_bounds(choice):
@@ -109,8 +112,7 @@ def _why_no_bounds(choice: Choice) -> str | None:
         if counts_endless_play(game, choice.posed.requirement):
             return (
                 "A budget per episode needs a game that ends under every policy, but as far as the steps show, play "
-                f"can go on for ever from the state {state}. If a time limit ends the game, give "
-                "ends_on_truncation=True and put the step count in the state. Otherwise put the budget on each step."
+                f"can go on for ever from the state {state}. {TO_END}"
             )
         return (
             "A discount of 1 needs a game that ends under every policy, but as far as the steps show, play can go on "

@@ -118,9 +118,9 @@ def _accounts(certificate: Certificate, draft: Draft, algorithm: Algorithm) -> I
     yield (found := Account(status, (verdict,)))
 
     opening = "" if draft.evidence is None else "In the estimated game: "
-    limits = [opening + sentence for sentence in on_limits(certificate, algorithm.is_imposed)]
+    limits = _opened(opening, on_limits(certificate, algorithm.is_imposed))
     yield (found := found._replace(sentences=(*limits, verdict)))
-    shares = [opening + sentence for sentence in on_shares(certificate)]
+    shares = _opened(opening, on_shares(certificate))
     yield (found := found._replace(sentences=(*found.sentences, *shares)))
     if algorithm.bonus is not None:
         regret = _regret(game, with_bonus(game.rewards, algorithm.bonus(game)), certificate.policy)
@@ -138,6 +138,10 @@ def _accounts(certificate: Certificate, draft: Draft, algorithm: Algorithm) -> I
         with surviving("The search for what stands in the way"):
             if in_the_way := obstacle(certificate, tolerance):
                 yield found._replace(sentences=(*found.sentences, in_words(in_the_way)), obstacle=in_the_way)
+
+
+def _opened(opening: str, sentences: list[str]) -> list[str]:
+    return [opening + " ".join(sentences)] if sentences else []
 
 
 def warn_of_slips(game: MarkovGame, requirement: Requirement | None, stacklevel: int) -> None:

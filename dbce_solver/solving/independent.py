@@ -11,6 +11,7 @@ from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate import certify
 from dbce_solver.posing.request import Algorithm
 from dbce_solver.requirements import Asked, as_requirement, error_of
+from dbce_solver.requirements.parts import check_totals
 from dbce_solver.runtime.blas import one_blas_thread
 from dbce_solver.runtime.clock import Clock, Progress, last_of
 from dbce_solver.sampling.evidence import UNAUDITED, Evidence
@@ -54,6 +55,7 @@ def q_learners(
     cap = None if bound is None else real_number("bound", bound)
     steps = STEPS if isinstance(settings.max_steps, DefaultSteps) else settings.max_steps
     clock, asked, policy = Clock(settings.time_limit), as_requirement(requirement), policy_of(game, "random")
+    check_totals(game, asked)
     with one_blas_thread():
         aim = certify(game, policy, asked).lower_bound if cap is None else cap
         if math.isinf(aim):

@@ -6,6 +6,7 @@ from dbce_envs import Simulator
 from dbce_solver.posing.request import Algorithm, Request
 from dbce_solver.problem.problem import Preference
 from dbce_solver.requirements import Asked, Requirement, as_requirement
+from dbce_solver.requirements.parts import check_totals
 from dbce_solver.runtime.blas import one_blas_thread
 from dbce_solver.runtime.clock import Clock, Progress
 from dbce_solver.runtime.pools import check_workers
@@ -82,6 +83,7 @@ def run(
     request = _request(source, requirement, algorithm, settings, options.get("tolerance") is not None, scheduler)
     clock = Clock(settings.time_limit)
     if not isinstance(source, Simulator):
+        check_totals(game_of(source), requirement)
         warn_of_slips(game_of(source), requirement, stacklevel=3)
     with one_blas_thread(), reporter(progress) as report:
         draft = METHODS[settings.method].run(request, settings, source, clock, report)

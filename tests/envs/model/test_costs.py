@@ -75,14 +75,21 @@ def test_costs_need_names_and_a_rule_s_need_functions():
             from_rule(walk, 0, menus, costs={"fuel": lambda *_, value=value: value})
 
 
-def test_replace_keeps_costs_unless_they_cannot_fit():
+def test_replace_keeps_a_user_s_costs_or_refuses():
     game = plain(costs={"fuel": FUEL})
     assert game.replace(rewards=np.ones((2, 4, 2))).costs["fuel"].tolist() == FUEL.tolist()
-    with pytest.warns(UserWarning, match="were dropped: fuel"):
-        smaller = game.replace(
-            transitions=np.ones((1, 4, 1)), rewards=np.zeros((1, 4, 2)), initial=None, state_names=None
-        )
-    assert not smaller.costs
+    with pytest.raises(ValueError, match="'fuel' must have shape"):
+        game.replace(transitions=np.ones((1, 4, 1)), rewards=np.zeros((1, 4, 2)), initial=None, state_names=None)
+    with pytest.raises(ValueError, match="both a label and a cost"):
+        game.replace(labels={"fuel": [0, 1]})
+
+
+def test_a_built_in_cost_gives_way_to_a_program_that_does_not_know_it():
+    game = make_game("chicken").replace(discount=0.5)
+    assert game.costs.keys() == {"crashes"}
+    assert not game.replace(labels={"crashes": [1]}).costs
+    larger = plain()
+    assert not game.replace(transitions=larger.transitions, rewards=larger.rewards, initial=0, state_names=None).costs
 
 
 def test_a_horizon_keeps_costs_and_tasks_about_them():
@@ -106,7 +113,11 @@ def test_a_random_cost_keeps_its_chances_while_they_hold(tmp_path):
     env = parallel_env(game, observation="discrete")
     env.reset(seed=0)
     steps = (env.step({"agent_0": 0, "agent_1": 0}) for _ in range(30))
-    assert {(seen["agent_0"], infos["agent_0"]["costs"]["slip"]) for seen, *_, infos in steps} == {(0, 0.5), (1, 0)}
+    assert {(seen["agent_0"], infos["agent_0"]["costs"]["slip"]) for seen, *_, infos in steps} == {
+        (0, 0),
+        (0, 1),
+        (1, 0),
+    }
 
 
 @pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx"])

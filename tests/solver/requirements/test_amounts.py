@@ -277,3 +277,23 @@ def test_played_episodes_bear_out_the_certificate(discount):
     ):
         assert run.distance(part)[:, -1].mean() == pytest.approx(certify(game, policy, part).error, rel=0.02, abs=0.02)
     assert run.share("fuel", "discounted") == pytest.approx(certify(game, policy).share("fuel"), rel=0.02)
+
+
+def test_episodes_that_are_cut_short_stand_for_the_whole_discounted_total():
+    run = sample("hunters", "random", episodes=400, steps=100)
+    assert run.distance(Budget("hunts", 140))[:, -1].mean() == pytest.approx(10, abs=1.5)
+
+
+def test_a_budget_on_several_costs_is_on_their_sum():
+    policy = np.eye(9)[[0, 0]]
+    asked = Budget(["fuel", "jam", "busy"], 1)
+    assert certify(TOWN, policy, asked).parts[0].value == pytest.approx(8 * 5 + 5 + 2)
+    assert sample(TOWN, policy, episodes=2000, steps=50).distance(asked)[0, -1] == pytest.approx(46, abs=0.1)
+
+
+def test_a_cost_with_units_is_never_shown_in_per_cent():
+    solution = solve(TOWN, AtMost("fuel", 0.25, of="steps") + Safety("fuel", of="steps"), effort=0.1)
+    head = " ".join(str(solution).partition("Error ")[0].split())
+    assert "at most 0.25 of fuel per step" in head
+    assert "%" not in head
+    assert "share" not in head

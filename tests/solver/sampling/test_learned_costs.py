@@ -107,16 +107,36 @@ def test_bad_costs_of_an_env_are_refused():
         Simulator(Lamp(None), labels={"wear": bool}, costs={"wear": max})
     with pytest.raises(ValueError, match="'wear' must be a finite number"):
         solve(Simulator(Lamp(REPORTS["info"]), costs={"wear": lambda *_: np.inf}))
-    with pytest.raises(ValueError, match="reported a cost that is not finite"):
-        solve(Simulator(Lamp(lambda age, cost, over: (age, 0, over, False, {"cost": np.nan}))))
     with pytest.raises(ValueError, match="No step reported a cost"):
         solve(simulator(IDLE), Safety("cost"), max_steps=1000)
 
 
 def test_a_budget_per_episode_is_not_claimed_in_an_env_that_never_ends():
-    with pytest.warns(ConvergenceWarning, match="ends_on_truncation=True"):
-        solution = solve(spending.metered(IDLE, lambda *_: 1), Budget("cost", 5, per="episode"), max_steps=1000)
-    assert (solution.status, solution.error) == ("unconverged", np.inf)
+    endless, asked = spending.metered(IDLE, lambda *_: 1), Budget("cost", 5, per="episode")
+    with pytest.raises(ValueError, match="ends_on_truncation=True"):
+        solve(endless, asked, max_steps=1000)
+    with pytest.raises(ValueError, match="play can go on for ever"):
+        certify(solve(endless, max_steps=1000).game, "random", asked)
+
+    game = MarkovGame([np.eye(2), [[0, 1]] * 2], [[[1], [0]], [[0], [0]]], (2,), 0, 0.5, terminal=[1])
+    with pytest.warns(ConvergenceWarning, match="can go on for ever from the state 0"):
+        solution = solve(spending.metered(game, lambda *_: 1), asked, max_steps=1000)
+    assert (solution.error, solution.error_interval) == (np.inf, (0, np.inf))
+
+
+def test_a_cost_that_cannot_be_read_is_an_error_only_if_it_is_asked_about():
+    class Own(Sealed):
+        def step(self, actions):
+            *rest, infos = super().step(actions)
+            return *rest, {agent: {"costs": {"dares": actions[agent]}, "cost": np.inf} for agent in infos}
+
+    game = make_game("chicken")
+    solution = solve(Simulator(Own(game), discount=0), max_steps=1000)
+    assert (solution.solved, dict(solution.game.costs)) == (True, {})
+    assert "reported the cost 'dares'" in solution.reason
+    for name in ("dares", "cost"):
+        with pytest.raises(ValueError, match="not finite, or differently to different agents"):
+            solve(Simulator(Own(game), discount=0), Budget(name, 1), max_steps=1000)
 
 
 def test_a_noisy_cost_that_is_not_asked_about_changes_nothing():
