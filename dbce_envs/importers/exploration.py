@@ -104,7 +104,7 @@ class Explorer:
             for taken in range(before + 1, before + steps + 1):
                 state, action = next(choices)
                 arrival = env.step(state, action)
-                rows.append((state * self.width + action, arrival, self._age))
+                rows.append((state * self.width + action, self._age, *arrival))
                 self._age += 1
                 self._here = arrival.after if arrival.goes_on and self._age < env.episode_steps else None
                 if not self._goes_on(go, taken):

@@ -9,7 +9,6 @@ One on which the agents disagree is NaN.
 
 import math
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -53,9 +52,11 @@ def reported_costs(infos: Iterable[Any], cost: Any = None) -> dict[str, float]:
 
 def _agreed(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:
     """Equal figures are one shared cost. Were unequal ones added up, equal ones would have to be too."""
-    with suppress(ValueError):  # arrays do not compare as a whole
+    try:
         if first == second:
             return first
+    except ValueError:  # arrays do not compare as a whole
+        pass
     differing = (name for name in first.keys() & second.keys() if _total(first[name]) != _total(second[name]))
     return first | second | dict.fromkeys(differing, math.nan)
 

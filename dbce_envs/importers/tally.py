@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -43,10 +43,9 @@ class Steps(NamedTuple):
     is_cut: Bools
 
     @classmethod
-    def of(cls, rows: Sequence[tuple[int, Arrival, int]]) -> "Steps":
-        """From the pair, the arrival and the age of each."""
-        pairs, arrivals, ages = zip(*rows, strict=True)
-        after, paid, _, is_cut, costs = zip(*arrivals, strict=True)
+    def of(cls, rows: Sequence[tuple[Any, ...]]) -> "Steps":
+        """From `(pair, age, *arrival)` for each. Plain tuples are no work for the garbage collector."""
+        pairs, ages, after, paid, _, is_cut, costs = zip(*rows, strict=True)
         rewards = np.array(paid)
         if any(costs):
             rewards = np.column_stack([rewards, *zip_longest(*costs, fillvalue=0.0)])

@@ -85,7 +85,7 @@ class TemporalDifference:
             action = behaviour.draw_one(state, draws.__next__)
             arrival = player.step(state, action)
             pair, after = state * width + action, arrival.after
-            rows.append((pair, arrival, age))
+            rows.append((pair, age, *arrival))
             for i, reward in enumerate(arrival.rewards):
                 change = rate * (reward + bonus[pair] + discount * values[after * agents + i] - q[pair * agents + i])
                 q[pair * agents + i] += change
