@@ -121,12 +121,15 @@ class Distance(Term):
         has_room = self.one_sided and above - below - self.target < -TOLERANCE * sides
         compared = max(value, min(above, below), min(target, abs(total * heaviest - target)))
         lost_digits = 10 * FINEST * max(total, 100) * sides  # a linear solve loses them with the length of play
+        fineness = max(RELATIVE * compared, lost_digits, FINEST * lightest)
+        if self.one_sided:
+            fineness = min(fineness, _after_cancelling(sides, max(value, target, heaviest)))
         return Scale(
             span=max(total * heaviest, TOLERANCE * target),
             size=value,
             rounding=0.0 if has_room else TOLERANCE / 100 * sides + 10 * FINEST * target,
             grain=TOLERANCE * lightest if heaviest else math.inf,
-            fineness=max(RELATIVE * compared, lost_digits, FINEST * lightest),
+            fineness=fineness,
         )
 
     @cached_property
@@ -166,12 +169,13 @@ class Spread(Term):
         """As for a `Distance` between two sides that are to balance."""
         (lightest, heaviest), sides = self._extreme_leads, float(x[-1])
         has_room = self.levels(x)[1:].max() < -TOLERANCE * sides
+        fineness = max(RELATIVE * sides, FINEST * lightest)
         return Scale(
             span=max(mass * heaviest, TOLERANCE * self.within),
             size=self.value(x),
             rounding=0.0 if has_room else TOLERANCE / 100 * sides + 10 * FINEST * self.within,
             grain=TOLERANCE * lightest if heaviest else math.inf,
-            fineness=max(RELATIVE * sides, FINEST * lightest),
+            fineness=min(fineness, _after_cancelling(sides, max(self.value(x), self.within, heaviest))),
         )
 
     @cached_property
@@ -292,6 +296,14 @@ class Function(Term):
             if bend <= 1e-5 * np.abs(up - down).max():
                 break
         return min(tries, key=lambda attempt: attempt[0])[1:]
+
+
+def _after_cancelling(sides: float, size: float) -> float:
+    """The fineness of a limit of this `size`, on a total whose parts have sizes that add up to `sides`.
+
+    In long play the parts can cancel, and leave far less. The limit must then still hold, as far as floats can tell.
+    """
+    return max(RELATIVE * size, 10 * FINEST * sides) or math.inf
 
 
 def _extremes(weights: Floats) -> tuple[float, float]:

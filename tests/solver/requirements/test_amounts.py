@@ -297,3 +297,20 @@ def test_a_cost_with_units_is_never_shown_in_per_cent():
     assert "at most 0.25 of fuel per step" in head
     assert "%" not in head
     assert "share" not in head
+
+
+@pytest.mark.parametrize("length", [2**20, 2**29, 2**36])
+def test_a_limit_is_judged_at_its_own_size_where_long_play_cancels(length):
+    """Ann wins 1 and loses 1 by turns, and play can end only after a win."""
+    moves = [[[0, 1 - 1 / length, 1 / length]], [[1, 0, 0]], [[0, 0, 1]]]
+    rewards = np.array([[[1, 0]], [[-1, 0]], [[0, 0]]])
+    game = MarkovGame(moves, rewards, (1, 1), 0, 1, terminal=[2], costs={"debt": rewards[:, :, 0]})
+    for missed, met in [
+        (Guarantee(0, 1.01), Guarantee(0, 1)),
+        (Budget("debt", 0.99), Budget("debt", 1)),
+        (EqualReturns(within=0.99), EqualReturns(within=1)),
+    ]:
+        proof = certify(game, "random", missed)
+        assert (proof.parts[0].met, proof.error) == (False, pytest.approx(0.01, rel=0.01))
+        assert certify(game, "random", met).parts[0].met
+        assert certify(game, "random", missed + Budget(0, length)).error_precision < 0.01
