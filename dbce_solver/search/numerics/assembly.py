@@ -42,7 +42,7 @@ class Assembly:
         self.is_dense, self.work = True, 1e-8 * len(self._places) + 3e-11 * size**3
         if size > 500:
             fits = size**2 <= MOST_ENTRIES  # then counting is much quicker than sorting
-            stored = np.flatnonzero(np.bincount(self._places)) if fits else np.unique(self._places)
+            stored = np.flatnonzero(np.bincount(self._places)) if fits else _distinct(self._places)
             time_left()
             starts = np.searchsorted(stored, size * np.arange(size + 1))
             self._pattern = sp.csc_array((np.ones(len(stored)), stored % size, starts), shape=(size, size))
@@ -80,6 +80,12 @@ def dense_factors(matrix: NDArray[Any]) -> Factors:
     return Factors(
         lambda right: lapack.dgetrs(lu, pivots, right)[0], lambda: np.sign(lu.diagonal()).prod() * (-1) ** swaps
     )
+
+
+def _distinct(places: Ints) -> Ints:
+    """Sorted. `np.unique` hashes, which for millions of places takes seconds that a time limit cannot cut short."""
+    ordered = np.sort(places)
+    return ordered[np.diff(ordered, prepend=-1) > 0]
 
 
 def _parity(permutation: NDArray[np.integer[Any]]) -> int:

@@ -58,3 +58,11 @@ def test_sparse_factors_give_the_solution_and_the_sign(seed):
     matrix[rows, columns] = entries
     assert matrix @ factors.solve(np.ones(size)) == pytest.approx(np.ones(size))
     assert factors.sign() == np.linalg.slogdet(matrix)[0]
+
+
+def test_repeated_entries_add_up_in_a_system_too_large_to_count():
+    rng, size = np.random.default_rng(0), 5000
+    rows = np.arange(size).repeat(3)
+    columns, entries = np.minimum(rows + np.tile([0, 0, 1], size), size - 1), rng.uniform(1, 2, 3 * size)
+    solved = assembly.Assembly(rows, columns, size).factor(entries).solve(np.ones(size))
+    assert np.bincount(rows, entries * solved[columns]) == pytest.approx(np.ones(size))
