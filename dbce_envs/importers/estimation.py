@@ -154,9 +154,13 @@ def estimated_costs(
     tally: Tally, columns: Mapping[str, int], playable: Bools, transitions: sp.csr_array
 ) -> dict[str, Any]:
     """A game's `costs` and `cost_chances`, from these `columns` of the tally that gave its `transitions`."""
+    if not columns:
+        return {"costs": {}, "cost_chances": {}}
     spent, tries = tally.columns(list(columns.values())), tally.tries(playable.size)
-    costs, chances = dict(zip(columns, np.moveaxis(spent.costs(playable), 2, 0), strict=True)) if columns else {}, {}
+    means = spent.costs(playable)
+    costs, chances = {}, {}
     for k, name in enumerate(columns):
+        costs[name] = means[:, :, k]
         if spent.is_a_coin(k):
             odds = spent.times / tries[spent.pair] * spent.mean[:, k].clip(0, 1)
             guessed = sp.diags_array(costs[name].ravel() * (tries == 0)) @ transitions

@@ -76,8 +76,9 @@ def chosen_requirement(
     parts += _amounts(game, flags)
     if not parts and saved and saved.requirement:
         parts = [saved.requirement]
-    for field in filter(flags.__contains__, _COUNTINGS):
-        parts = _counted(parts, field, flags[field])
+    for field in _COUNTINGS:
+        if field in flags:
+            parts = _counted(parts, field, flags[field])
     return sum(parts[1:], parts[0]) if parts else None
 
 

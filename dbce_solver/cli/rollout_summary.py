@@ -12,6 +12,7 @@ from dbce_solver import Frequency, Requirement, Safety, Trajectories
 from dbce_solver.play.distances import running_amount
 from dbce_solver.play.trajectories import as_played
 from dbce_solver.requirements.amounts import Amount
+from dbce_solver.requirements.counting import is_a_set
 from dbce_solver.requirements.limits import ShareLimit
 from dbce_solver.requirements.parts import has_units, of_part, parts_of
 
@@ -23,7 +24,7 @@ def summary(run: Trajectories, requirement: Requirement | None) -> dict[str, Any
     game, seen = run.game, run.states[:, :-1]
     shares = np.bincount(seen.ravel("K"), minlength=game.n_states) / seen.size
     means = {label: float(weights @ shares) for label, weights in game.labels.items()}
-    weighted = {label for label, weights in game.labels.items() if not np.isin(weights, (0, 1)).all()}
+    weighted = {label for label, weights in game.labels.items() if not is_a_set(weights)}
     asked = [part for _, part in parts_of(requirement) if isinstance(part, Safety | Frequency | ShareLimit)]
     undiscounted = [part for part in asked if of_part(game, part) != "discounted" and not has_units(game, part)]
     amounts = [part for _, part in parts_of(requirement) if isinstance(part, Amount)]

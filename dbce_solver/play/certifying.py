@@ -75,7 +75,8 @@ def certify(
     if isinstance(source, Simulator):
         with closing(Watcher(source)) as watcher:
             return _by_steps(watcher, _Trained(_reader(policy, mediator, watcher), asked), cap, rng)
-    check_totals(game := game_of(source), asked)
+    game = game_of(source)
+    check_totals(game, asked)
     warn_of_unseen(mediator.env if mediator else source, IGNORES_WRAPPERS, 2)
     if not are_own_policies(policy):
         return Certificate(game, policy_of(game, policy), asked, advised=getattr(policy, "advised", None))

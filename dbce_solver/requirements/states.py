@@ -10,6 +10,7 @@ from dbce_envs.importers.reported_costs import COST
 from dbce_envs.model import MarkovGame, names
 from dbce_envs.model.checks import Floats
 from dbce_envs.model.horizon import at_any_step
+from dbce_solver.chains.dynamics import expectation
 
 States = str | int | Iterable[str | int]
 """A label, a cost, a state's name or index, or several of these. Several mean their union."""
@@ -52,7 +53,7 @@ def by_step(weights: Floats) -> Floats:
 
 def by_state(weights: Floats, policy: Floats) -> Floats:
     """`(S,)`: weights of either shape, as each state's mean under a policy."""
-    return weights if weights.ndim == 1 else np.einsum("sa,sa->s", policy, weights)
+    return weights if weights.ndim == 1 else expectation(policy, weights)
 
 
 def plus(first: Floats, second: Floats) -> Floats:

@@ -187,9 +187,8 @@ class Experience:
         """
         (_, paid, scatter), model = self._paid, self.model
         dynamics, rewards = model.dynamics, paid.reshape(model.rewards.shape)
-        transitions = model.dynamics.transitions
         may_be_alike = self.pools_actions and self.tally.is_random and not is_wide(model.deviations)
-        by_action = may_be_alike and pooled_by_action(self.tally, model.deviations, transitions, rewards)
+        by_action = may_be_alike and pooled_by_action(self.tally, model.deviations, dynamics.transitions, rewards)
         if by_action:
             dynamics, rewards = Dynamics.like(self.game, by_action[0], self.game.initial), by_action[1]
         elif not scatter.any():

@@ -81,7 +81,8 @@ class Learners:
     def _learn(self, steps: int, exploration: float, costs: Floats) -> None:
         """`costs` are `(S, A)`, or `(S, 1)`."""
         game, q, agents = self._game, self._q, self._game.agent_names
-        strides = (costs.shape[1] // np.cumprod(game.action_counts) * (costs.shape[1] > 1)).tolist()
+        by_action = np.broadcast_to(costs, game.allowed.shape)
+        strides = (game.n_joint_actions // np.cumprod(game.action_counts)).tolist()
         playing = np.setdiff1d(np.arange(game.n_states), game.terminal)
         for end in game.terminal:  # where the cost goes on for ever, if there is a discount
             q[end] = [[-costs.item(end, 0) / self._dynamics.ending[end]] * len(menu) for menu in self._menus[end]]
@@ -97,7 +98,8 @@ class Learners:
                 for own, draw in zip(q[state], draws, strict=True)
             ]
             actions = {agent: menu[pick] for agent, menu, pick in zip(agents, self._menus[state], picks, strict=True)}
-            cost = costs.item(state, sum(map(operator.mul, actions.values(), strides)))
+            joint_action = sum(map(operator.mul, actions.values(), strides))
+            cost = by_action.item(state, joint_action)
             _, paid, ended, cut_short, _ = self._env.step(actions)
             after = state_after_step(self._base)
             for agent, pick, own, tries, ahead in zip(

@@ -91,7 +91,8 @@ class TemporalDifference:
                 q[pair * agents + i] += change
                 values[state * agents + i] += odds[pair] * change
             state, age = after if arrival.goes_on else None, age + 1
-        self._count(steps := Steps.of(rows))
+        steps = Steps.of(rows)
+        self._count(steps)
         paid = steps.rewards[:, :agents]
         self._low = np.minimum(self._low, paid.min(axis=0) + self._bonus.min())
         self._high = np.maximum(self._high, paid.max(axis=0) + self._bonus.max())

@@ -83,9 +83,11 @@ def _relaxed(limit: Aim, dynamics: Dynamics) -> Aim | None:
     """
     if limit.sum.is_convex and limit.sum.is_discounted:
         return limit
+    if any(term.least < 0 for term in limit.sum.terms):
+        return None
     distances = [term for term in limit.sum.terms if isinstance(term, Distance) and len(term.weights) == 1]
     cap, sides = max(limit.enough, limit.sum.value), []
-    for term in distances if all(term.least >= 0 for term in limit.sum.terms) else ():
+    for term in distances:
         ((measure, weights),) = term.weights.items()
         for sign in (1.0,) if term.one_sided else (1.0, -1.0):
             own = measure.on_visits(dynamics, sign * weights.reshape(dynamics.n_states, -1), sign * term.target + cap)
