@@ -31,6 +31,7 @@ from dbce_solver.saving.storage import load, save
 from dbce_solver.solution import ConvergenceWarning, Solution
 from dbce_solver.solving import solve
 from dbce_solver.solving.frontier import Frontier, frontier
+from dbce_solver.solving.least_fine import least_fine
 
 __all__ = [
     "AtLeast",
@@ -56,6 +57,7 @@ __all__ = [
     "certify",
     "frontier",
     "joint_policy",
+    "least_fine",
     "load",
     "mediated",
     "rollout",

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dbce_envs import MarkovGame
-from dbce_envs.model.checks import Floats
+from dbce_envs.model.checks import Floats, frozen
 from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.by_name import Play, Shares
 from dbce_solver.certificate.figures import Temptation
 from dbce_solver.certificate.verdict import Status
+from dbce_solver.problem.concept import Concept, Equilibrium
 from dbce_solver.problem.problem import Preference
+from dbce_solver.problem.product import Product
 from dbce_solver.requirements import Requirement
 from dbce_solver.requirements.parts import Score
 from dbce_solver.runtime.clock import Stop as Stop
@@ -23,7 +25,7 @@ from dbce_solver.sampling.evidence import Evidence
 
 _FIGURES = (
     "policy density error lower_bound parts values start_values welfare max_regret relative_regret max_reg max_bf "
-    "worst recurrent_classes long_run_shares label_shares cost_totals deviation_gains"
+    "worst recurrent_classes long_run_shares label_shares cost_totals deviation_gains exploitability"
 )
 """The cheapest first, since a deadline leaves those that are not ready as None."""
 
@@ -50,6 +52,8 @@ class Settings:
     refine: bool
     effort: float
     jobs: int = 1
+    equilibrium: Equilibrium = "correlated"
+    fine: float | tuple[float, ...] = 0.0
 
 
 class Iteration(NamedTuple):
@@ -68,7 +72,8 @@ class Solution(Shown):
 
     Attributes:
         certificate: every figure about the policy. The main ones are also attributes here, with the same meaning.
-        status: one of five words. `"optimal"` is an equilibrium that is proved to have the least error, and
+        status: one of five words, about the kind of `equilibrium` that was asked for.
+            `"optimal"` is an equilibrium that is proved to have the least error, and
             `"equilibrium"` is one that may not have. `"unconverged"` means that none was found or shown.
             `"infeasible"` means that no policy meets a baseline's bound. `"imposed"` is the planner's policy, if that
             is not an equilibrium.
@@ -121,9 +126,33 @@ class Solution(Shown):
         return self.certificate.requirement
 
     @property
+    def equilibrium(self) -> Equilibrium:
+        """The kind that the status is about: `"correlated"`, `"coarse"` or `"nash"`."""
+        return self.certificate.equilibrium
+
+    @property
+    def fine(self) -> float | tuple[float, ...]:
+        """What an agent pays each time that it disobeys: one number, or one for each agent."""
+        return self.certificate.fine
+
+    @property
     def policy(self) -> Floats:
         """`(S, A)`: the probability of each joint action in each state."""
         return self.certificate.policy
+
+    @property
+    def strategies(self) -> tuple[Floats, ...]:
+        """Each agent's own policy `(S, its actions)`, in the game's order. The `policy` is their product.
+
+        Raises `ValueError` if the agents do not act independently, as they do in a Nash equilibrium.
+        """
+        product = Product(self.game.action_counts)
+        if (is_broken := product.is_broken(self.policy)).any():
+            raise ValueError(
+                f"In {self.game.state_names[is_broken.argmax()]} this policy needs a mediator, so the agents have no "
+                'strategies of their own. Solve with equilibrium="nash" for a policy that needs none.'
+            )
+        return tuple(frozen(product.summed(self.policy, agent)) for agent in range(self.game.n_agents))
 
     @property
     def density(self) -> Floats:
@@ -197,7 +226,7 @@ class Solution(Shown):
     def to_dict(self) -> dict[str, Any]:
         """The fields and the certificate's figures as plain data, fit for JSON. An infinite one becomes None."""
         game, proof = self.game, self.certificate
-        own = "status reason algorithm stage stopped env_steps seconds bound modified_regret"
+        own = "status reason equilibrium fine algorithm stage stopped env_steps seconds bound modified_regret"
         return {
             "game": game.name,
             "requirement": None if self.requirement is None else str(self.requirement),
@@ -213,7 +242,8 @@ class Solution(Shown):
     def __repr__(self) -> str:
         return (
             f"Solution(status={self.status!r}, error={self.error:.6g}, lower_bound={self.lower_bound:.6g}, "
-            f"max_regret={self.max_regret:.3g}, stage={self.stage!r}, env_steps={self.env_steps})"
+            f"max_regret={self.max_regret:.3g}, stage={self.stage!r}, env_steps={self.env_steps}"
+            f"{Concept.of(self).as_arguments})"
         )
 
 

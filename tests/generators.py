@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from dbce_envs import MarkovGame, from_payoffs, from_rule, with_horizon
 from dbce_solver import AtLeast, AtMost, DensityFunction, Fairness, Frequency, Requirement, Safety
+from dbce_solver.problem.concept import can_fine
 
 COMPASS = {"stay": (0, 0), "north": (0, 1), "south": (0, -1), "east": (1, 0), "west": (-1, 0)}
 
@@ -394,6 +395,19 @@ class Case(NamedTuple):
     requirement: Requirement | None
     prefer: str | None
     error: object
+
+
+def rules_of(seed, game):
+    """A kind of equilibrium and a fine, other than the default. The fine is in proportion to the ordinary rewards."""
+    rng = np.random.default_rng([seed, 1])
+    equilibrium = pick(rng, "nash", "nash", "coarse", "correlated")
+    if not can_fine(game):
+        return oracle.Rules(pick(rng, "nash", "coarse"))
+    if equilibrium != "correlated" and rng.random() < 0.7:
+        return oracle.Rules(equilibrium)
+    sizes = np.abs(game.rewards - np.median(game.rewards, axis=(0, 1)))
+    size = float(np.percentile(sizes[sizes > 0], 25)) if sizes.any() else 1.0
+    return oracle.Rules(equilibrium, pick(rng, 0.03 * size, 0.5 * size, tuple(size * rng.random(game.n_agents))))
 
 
 def family_of(seed):

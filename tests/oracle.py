@@ -1,6 +1,7 @@
 """Slow, plain computations that share no code with the solver, and random games to run them on."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 from hypothesis import strategies as st
@@ -89,21 +90,41 @@ def best_plan(game, terms):
     return unit * least, None if richest is None else -richest
 
 
-def regret_rows(game, q):
-    """`{(state, agent, told, played): the gain at each joint action}`."""
+class Rules(NamedTuple):
+    """The kind of equilibrium, and the fine for disobeying: one number, or one for each agent."""
+
+    equilibrium: str = "correlated"
+    fine: object = 0.0
+
+
+PLAIN = Rules()
+
+
+def regret_rows(game, q, rules=PLAIN):
+    """`{(state, agent, told, played): the gain at each joint action}`. In a coarse row, `told` is None."""
     numbers, rows = np.arange(game.n_joint_actions).reshape(game.action_counts), {}
-    for i, count in enumerate(game.action_counts):
+    for i, (count, fine) in enumerate(zip(game.action_counts, np.broadcast_to(rules.fine, game.n_agents), strict=True)):
         for told, played in itertools.permutations(range(count), 2):
             a, b = numbers.take(told, i).ravel(), numbers.take(played, i).ravel()
             exist = game.allowed[:, a] & game.allowed[:, b]
             gains = np.zeros(game.allowed.shape)
-            gains[:, a] = (q[:, b, i] - q[:, a, i]) * exist
-            rows |= {(s, i, told, played): gains[s] for s in np.flatnonzero(exist.any(axis=1)).tolist()}
+            gains[:, a] = (q[:, b, i] - q[:, a, i] - fine) * exist
+            for s in np.flatnonzero(exist.any(axis=1)).tolist():
+                key = s, i, None if rules.equilibrium == "coarse" else told, played
+                rows[key] = rows.get(key, 0) + gains[s]
     return rows
 
 
-def regrets(game, policy):
-    return {key: row @ policy[key[0]] for key, row in regret_rows(game, evaluate(game, policy)[2]).items()}
+def regrets(game, policy, rules=PLAIN):
+    return {key: row @ policy[key[0]] for key, row in regret_rows(game, evaluate(game, policy)[2], rules).items()}
+
+
+def independent(game, policy):
+    """The policy in which each agent plays its actions as often, but by itself."""
+    product = np.ones(policy.shape)
+    for own in game.joint_actions.T:
+        product *= policy @ (own[:, None] == own)
+    return product
 
 
 def relative_regret(game, policy):
@@ -117,21 +138,40 @@ def deciders(game):
 
 
 def best_reply(game, policy, agent, least_gain=1e-12):
-    """The joint policy that results when an agent disobeys in its best way, by improving one reply at a time."""
+    """The joint policy that results when an agent disobeys in its best way."""
+    return disobedience(game, policy, agent, PLAIN, least_gain)[0]
+
+
+def disobedience(game, policy, agent, rules=PLAIN, least_gain=1e-12):
+    """The same under any rules, and the agent's values after its fines. It improves one reply at a time."""
     joint = np.moveaxis(np.arange(game.n_joint_actions).reshape(game.action_counts), agent, 0)
-    having, played = joint.reshape(len(joint), -1), policy
-    replies, seen = np.tile(np.arange(len(having)), (game.n_states, 1)), set()
+    having, played, fines = joint.reshape(len(joint), -1), policy, np.zeros(game.n_states)
+    replies, seen, paid = np.tile(np.arange(len(having)), (game.n_states, 1)), set(), game.rewards[:, :, agent]
+    each, fine = np.arange(len(having)), np.broadcast_to(rules.fine, game.n_agents)[agent]
     while True:
-        q = evaluate(game, played)[2][:, :, agent]
-        seen.add(replies.tobytes())
-        played = np.zeros(policy.shape)
-        for s, told in np.ndindex(replies.shape):
-            worth = np.where(game.allowed[s, having].any(axis=1), q[s, having] @ policy[s, having[told]], -np.inf)
-            if worth.max() > worth[replies[s, told]] + least_gain * (1 + abs(worth.max())):
-                replies[s, told] = worth.argmax()
-            played[s, having[replies[s, told]]] += policy[s, having[told]]
+        chain = np.eye(game.n_states) - game.discount * (played[:, :, None] * dense(game)).sum(axis=1)
+        values = np.linalg.inv(chain) @ ((played * paid).sum(axis=1) - fines)
         if replies.tobytes() in seen:
-            return played
+            return played, values
+        seen.add(replies.tobytes())
+        q, played = paid + game.discount * dense(game) @ values, np.zeros(policy.shape)
+        for s, own in enumerate(replies):
+            odds = policy[s, having]
+            worth = odds @ q[s, having].T - fine * odds.sum(axis=1)[:, None] * (each[:, None] != each)
+            worth[:, ~game.allowed[s, having].any(axis=1)] = -np.inf
+            worth[~odds.any(axis=1)] = np.where(game.allowed[s, having].any(axis=1), 0, -np.inf)
+            if rules.equilibrium == "coarse":
+                is_told = odds.any(axis=1)
+                options = [each, *(np.full(len(each), action) for action in each)]
+                best = max(options, key=lambda option: worth[each, option][is_told].sum())
+                most = worth[each, best][is_told].sum()
+                if most > worth[each, own][is_told].sum() + least_gain * (1 + abs(most)):
+                    own[:] = best
+            else:
+                most = worth.max(axis=1)
+                own[:] = np.where(most > worth[each, own] + least_gain * (1 + abs(most)), worth.argmax(axis=1), own)
+            np.add.at(played[s], having[own], odds)
+            fines[s] = fine * odds[own != each].sum()
 
 
 def reach(moves):
@@ -142,21 +182,24 @@ def reach(moves):
     return leads > 0
 
 
-def is_equilibrium(game, policy, tolerance=1e-6, rounding=1e-11):
+def is_equilibrium(game, policy, tolerance=1e-6, rounding=1e-11, rules=PLAIN):
     """The definition, state by state. A gain from disobeying throughout below `rounding` of the values is none.
 
     The best way to disobey may lead by less than 1e-12 and yet have far more at stake, so a failure gets a finer look.
     """
-    return any(_is_equilibrium(game, policy, tolerance, rounding, least_gain) for least_gain in (1e-12, 0.0))
+    if rules.equilibrium == "nash" and not np.allclose(policy, independent(game, policy), rtol=1e-6, atol=1e-25):
+        return False
+    return any(_is_equilibrium(game, policy, tolerance, rounding, least_gain, rules) for least_gain in (1e-12, 0.0))
 
 
-def _is_equilibrium(game, policy, tolerance, rounding, least_gain):
-    values, once = evaluate(game, policy)[1], regrets(game, policy)
+def _is_equilibrium(game, policy, tolerance, rounding, least_gain, rules):
+    values, once = evaluate(game, policy)[1], regrets(game, policy, rules)
     concerned = (game.initial > 0) @ reach((dense(game) * game.allowed[:, :, None]).sum(axis=1))
     for agent in range(game.n_agents):
-        plays = policy, best_reply(game, policy, agent, least_gain)
+        played, disobeying = disobedience(game, policy, agent, rules, least_gain)
+        plays = policy, played
         chains, paid = [(play[:, :, None] * dense(game)).sum(axis=1) for play in plays], game.rewards[:, :, agent]
-        gains = evaluate(game, plays[1])[1][:, agent] - values[:, agent]
+        gains = disobeying - values[:, agent]
         for s in np.flatnonzero(concerned & (gains > rounding * (1 + np.abs(values[:, agent])))):
             collected = paid[(sum(plays) > 0) & reach(sum(chains))[s, :, None]]
             distances = np.abs(paid - (1 - game.discount) * values[s, agent])
@@ -170,12 +213,12 @@ def _is_equilibrium(game, policy, tolerance, rounding, least_gain):
     return True
 
 
-def least_of_largest(game, slopes, offsets, q=None, rounding=0):
+def least_of_largest(game, slopes, offsets, q=None, rounding=0, rules=PLAIN):
     """The least of max(slopes @ density + offsets) over occupancies, as one LP; with `q`, under its regret rows."""
     states, actions = game.allowed.shape
     density = np.repeat(np.eye(states), actions, axis=1)
     rows, limits = [np.append(slope @ density, -1) for slope in np.array(slopes)], [-offset for offset in offsets]
-    for (s, *_), gains in ({} if q is None else regret_rows(game, q)).items():
+    for (s, *_), gains in ({} if q is None else regret_rows(game, q, rules)).items():
         rows.append(np.append(np.kron(np.eye(states)[s], gains * (np.abs(gains) > rounding)), 0))
         limits.append(0)
     flow = np.column_stack([density - game.discount * dense(game).reshape(-1, states).T, np.zeros(states)])

@@ -1,12 +1,16 @@
 """Trying to refute every claim of a solution, from all the pure policies of a tiny game in exact arithmetic."""
 
+import itertools
 import re
 import warnings
+from collections import Counter
 from fractions import Fraction
 from functools import cached_property
 
 import edges
+import generators
 import numpy as np
+import oracle
 import spending
 from rational import INFINITE, NOTHING, Rational, exact
 
@@ -48,7 +52,10 @@ class Referee:
 
     @cached_property
     def equilibria(self):
-        """Against a pure policy, an agent's best way to disobey is another pure policy."""
+        """Against a pure policy, an agent's best way to disobey is another pure policy.
+
+        So these are equilibria of every kind, and under any fine.
+        """
         found = set(self.pure)
         for agent in range(self.game.n_agents):
             others, best = np.delete(self.game.joint_actions, agent, axis=1), {}
@@ -65,9 +72,13 @@ class Referee:
         start = self.exact.initial @ values
         return float(start.sum() if prefer == "welfare" else start.min())
 
-    def tempts(self, policy):
+    def tempts(self, proof):
         """Whether an agent can gain a thousandth of the sizes of the rewards that it collects."""
-        rows, sizes = self.exact.rows(policy), np.abs(self.exact.rewards)
+        rows, sizes = self.exact.rows(proof.policy), np.abs(self.exact.rewards)
+        if proof.equilibrium == "nash" and not np.allclose(proof.policy, oracle.independent(self.game, proof.policy)):
+            return True
+        if proof.equilibrium == "coarse" or np.any(proof.fine):
+            return self.tempts_once(rows, oracle.Rules(proof.equilibrium, exact(proof.fine)))
         for agent in range(self.game.n_agents):
             disobeyed = self.exact.disobeyed(rows, agent)
             gains = self.exact.values(disobeyed) - self.exact.values(rows)
@@ -75,6 +86,22 @@ class Referee:
             if any((gains - stakes / 1000 > 1e-9)[self.reachable, agent]):
                 return True
         return False
+
+    def tempts_once(self, rows, rules):
+        """The same by disobeying once, which is all that is tried for the kinds that `Rational` cannot disobey."""
+        values, stakes = self.exact.values(rows), self.exact.values(rows, np.abs(self.exact.rewards))
+        ahead = [[sum(p * values[t] for t, p in moves.items()) for moves in state] for state in self.exact.moves]
+        q, regrets = self.exact.rewards + self.exact.discount * np.array(ahead, object), Counter()
+        for state in self.reachable:
+            for (joint, odds), agent in itertools.product(rows[state].items(), range(self.game.n_agents)):
+                parts, fine = self.game.joint_actions, np.broadcast_to(rules.fine, self.game.n_agents)[agent]
+                told = None if rules.equilibrium == "coarse" else parts[joint, agent]
+                for played in np.flatnonzero(self.game.allowed[state]):
+                    if np.flatnonzero(parts[played] != parts[joint]).tolist() == [agent]:
+                        gain = q[state, played, agent] - q[state, joint, agent] - fine
+                        regrets[state, agent, told, parts[played, agent]] += odds * gain
+        most = stakes.max(axis=0) + np.abs(self.exact.rewards).max(axis=(0, 1))
+        return any(regret - most[agent] / 1000 > 1e-9 for (_, agent, *_), regret in regrets.items())
 
     def false_figures(self, proof):
         rows = self.exact.rows(proof.policy)
@@ -89,7 +116,7 @@ class Referee:
             yield f"the error is {error}, not {proof.error}"
         if proof.parts and proof.parts[0].met and error > self.slack(error):
             yield f"the requirement is not met, but missed by {error}"
-        if proof.is_equilibrium() and self.tempts(proof.policy):
+        if proof.is_equilibrium() and self.tempts(proof):
             yield "it is no equilibrium"
 
     def false_bounds(self, solution):
@@ -118,9 +145,9 @@ class Referee:
         if (prefer := solution.settings.prefer) is None:
             return
         own = self.preferred(self.exact.values(self.exact.rows(solution.policy)), prefer)
-        if proved := re.search(r"No (policy|equilibrium)[^.]* has a higher", solution.reason):
+        if proved := re.search(r"No (policy|equilibrium|such)[^.]* has a higher", solution.reason):
             bound = own
-        elif proved := re.search(r"no (policy|equilibrium)[^.]* has over (\S+)\.(?: |$)", solution.reason):
+        elif proved := re.search(r"no (policy|equilibrium|such)[^.]* has over (\S+)\.(?: |$)", solution.reason):
             bound = float(proved[2])
         else:
             return
@@ -173,13 +200,15 @@ def share_of_a_pure_policy(game, rng, of):
     return exact_game.share(exact_game.rows(policies[rng.integers(len(policies))]), game.labels["bad"], of)
 
 
-def refuted(seed, has_costs=False, **options):
+def refuted(seed, has_costs=False, has_kinds=False, **options):
     """The solution of the seed's case, and whatever is false of it, of the baselines', or of some pure policies'."""
     if has_costs:
         referee = CostReferee(case := spending.at_the_edges(seed, figure_of_a_pure_policy))
     else:
         referee = Referee(case := edges.drawn(seed, share_of_a_pure_policy))
     game, asked, prefer = case
+    rules = generators.rules_of(seed, game)._asdict() if has_kinds else {}
+    options |= rules
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -197,7 +226,7 @@ def refuted(seed, has_costs=False, **options):
             found = referee.false_figures(solution.certificate), referee.false_bounds(solution)
             doubts += [f"{name}: {doubt}" for each in (*found, referee.false_preferences(solution)) for doubt in each]
         for policy in np.random.default_rng(seed).permutation(list(referee.pure))[:4]:
-            proof = certify(game, np.eye(game.n_joint_actions)[policy], asked)
+            proof = certify(game, np.eye(game.n_joint_actions)[policy], asked, **rules)
             str(proof)
             doubts += [f"certify {policy[:4]}: {doubt}" for doubt in referee.false_figures(proof)]
     if prefer is not None and plain.solved:

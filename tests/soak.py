@@ -1,6 +1,6 @@
 """Solve thousands of generated games, each in a process of its own, and list whatever goes wrong.
 
-    python tests/soak.py [--table 2000] [--edges 1000] [--rollouts 500] [--envs 200] [--costs] [--first 0] [--jobs 2]
+    python tests/soak.py [--table 2000] [--edges 1000] [--rollouts 500] [--envs 200] [--costs] [--kinds] [--first 0]
 
 A finding is a crash, a hang, a warning, an `unconverged` status or a disagreement with the oracle. To look into one,
 run `examine(seed, method)`. The exit status is 1 if there is any, apart from runs from rollouts that end `unconverged`:
@@ -12,7 +12,8 @@ with very long play may end `unconverged` too.
 `--envs` are simulators with the habits and twists of `habits.py`. Their 95% bounds must miss now and then, so a miss is
 counted. It is a finding only if they miss significantly more often than one run in twenty.
 
-With `--costs`, all four ask the questions of `spending.py` instead, which are about costs and returns.
+With `--costs`, all four ask the questions of `spending.py` instead, which are about costs and returns. With
+`--kinds`, each asks for a Nash or coarse equilibrium, or has a fine.
 """
 
 import argparse
@@ -56,13 +57,14 @@ class Report(NamedTuple):
     misses: tuple[str, ...] = ()  # the claims made with 95% confidence that are false
 
 
-def examine(seed, method, has_costs=False, **options):
+def examine(seed, method, has_costs=False, has_kinds=False, **options):
     """Solve the seed's game, with default settings but for `options`, and check the answer against the oracle."""
     if method == "env":
-        return examine_metered(seed, **options) if has_costs else examine_env(seed, **options)
+        return (examine_metered if has_costs else examine_env)(seed, has_kinds=has_kinds, **options)
     if method == "edge":
-        return examine_edge(seed, has_costs, **options)
+        return examine_edge(seed, has_costs, has_kinds, **options)
     case = (spending if has_costs else generators).drawn(seed)
+    options |= rules_for(seed, case.game, has_kinds)._asdict()
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -79,10 +81,14 @@ def examine(seed, method, has_costs=False, **options):
     return Report(solution.status, solution.reason, seconds)
 
 
-def examine_edge(seed, has_costs=False, effort=0.1):
+def rules_for(seed, game, has_kinds):
+    return generators.rules_of(seed, game) if has_kinds else oracle.PLAIN
+
+
+def examine_edge(seed, has_costs=False, has_kinds=False, effort=0.1):
     """The claims do not depend on how long the search goes on, so it gets little effort."""
     began = time.process_time()
-    solution, doubts = refutation.refuted(seed, has_costs, effort=effort)
+    solution, doubts = refutation.refuted(seed, has_costs, has_kinds, effort=effort)
     seconds = time.process_time() - began
     if doubts:
         return Report("disagreement", "; ".join(doubts), seconds)
@@ -90,20 +96,20 @@ def examine_edge(seed, has_costs=False, effort=0.1):
     return Report(TOO_LONG if is_excused else solution.status, solution.reason, seconds)
 
 
-def examine_env(seed, draw=habits.twisted, **options):
+def examine_env(seed, draw=habits.twisted, has_kinds=False, **options):
     """Learn the seed's env, and certify random play in it. Check what is claimed against the game that it plays."""
     game, ways = draw(seed)
     truth, envs = habits.as_played(game, ways), [habits.FORMS[ways.form](game, ways) for _ in range(2)]
-    asked = Safety("bad", of=counted_in(game))
+    asked, rules = Safety("bad", of=counted_in(game)), rules_for(seed, truth, has_kinds)._asdict()
     solved, certified = (habits.simulator(game, ways, env) for env in envs)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.simplefilter("ignore", IdleRequirementWarning)
         began = time.process_time()
-        solution = solve(solved, asked, seed=seed, **options)
+        solution = solve(solved, asked, seed=seed, **rules, **options)
         seconds = time.process_time() - began
-        proof = certify(certified, "random", asked, max_steps=FEW_STEPS, seed=seed)
+        proof = certify(certified, "random", asked, max_steps=FEW_STEPS, seed=seed, **rules)
         str(solution), str(proof)
     if seen:
         return Report("warning", f"{seen[0].message} {ways}", seconds)
@@ -118,9 +124,10 @@ def examine_env(seed, draw=habits.twisted, **options):
     return Report(solution.status, solution.reason, seconds, tuple(misses))
 
 
-def examine_metered(seed, **options):
+def examine_metered(seed, has_kinds=False, **options):
     """As `examine_env`, where a cost is random."""
     case, simulator = spending.in_an_env(seed)
+    options |= rules_for(seed, case.game, has_kinds)._asdict()
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         began = time.process_time()
         solution = solve(simulator, case.requirement, seed=seed, **{"max_steps": 5 * FEW_STEPS} | options)
@@ -203,25 +210,25 @@ def false_optimum(game, solution):
 def false_claims(game, proof):
     """Those of a learned certificate that are made with 95% confidence."""
     policy, evidence = habits.in_true_order(proof, game), proof.evidence
-    values = oracle.evaluate(game, policy)[1]
+    values, rules = oracle.evaluate(game, policy)[1], oracle.Rules(proof.equilibrium, proof.fine)
     rounding = 1e-5 * np.abs(values).max()  # that of a score in single precision
     low, high = evidence.error_interval
     if not missed_a_catastrophe(game, proof) and not low <= true_error(game, policy) <= high:
         yield "error_interval"
     reached = (game.initial > 0) @ oracle.reach((oracle.dense(game) * game.allowed[:, :, None]).sum(axis=1))
-    regrets = [regret for (state, *_), regret in oracle.regrets(game, policy).items() if reached[state]]
+    regrets = [regret for (state, *_), regret in oracle.regrets(game, policy, rules).items() if reached[state]]
     if max(regrets, default=0) > evidence.regret_bound + rounding:
         yield "regret_bound"
-    disobeying = [oracle.evaluate(game, oracle.best_reply(game, policy, i))[1][:, i] for i in range(game.n_agents)]
+    disobeying = [oracle.disobedience(game, policy, i, rules)[1] for i in range(game.n_agents)]
     if (game.initial @ (np.transpose(disobeying) - values)).max() > evidence.gain_bound + rounding:
         yield "gain_bound"
     is_claimed = evidence.doubt is None and evidence.everywhere
-    if is_claimed and not oracle.is_equilibrium(game, policy, evidence.tolerance, 1e-5):
+    if is_claimed and not oracle.is_equilibrium(game, policy, evidence.tolerance, 1e-5, rules):
         yield "equilibrium"
 
 
 def disagreements(case, solution):
-    game, policy = case.game, solution.policy
+    game, policy, rules = case.game, solution.policy, oracle.Rules(solution.equilibrium, solution.fine)
     density, values, q = oracle.evaluate(game, policy)
     mass, error = density.sum(), case.error(policy)
     if abs(error - solution.error) > (1e-8 * mass + 1e-7) * size_of(case):
@@ -229,7 +236,7 @@ def disagreements(case, solution):
     if np.abs(values - solution.values).max() > 1e-9 * np.abs(values).max() + 1e-12 * mass:
         yield "the values differ"
     rounding = max(1e-11, 2 * ROUNDING * mass)  # what the certificate takes for rounding in each step adds up
-    if solution.solved and not oracle.is_equilibrium(game, policy, 1.01 * solution.settings.tolerance, rounding):
+    if solution.solved and not oracle.is_equilibrium(game, policy, 1.01 * solution.settings.tolerance, rounding, rules):
         yield "it is no equilibrium"
     if case.requirement is not None and solution.lower_bound > 1e-6:
         rivals = [oracle.random_policy(game, seed) ** power for seed in range(3) for power in (1, 8)]
@@ -243,27 +250,28 @@ def disagreements(case, solution):
     if abs(least - solution.lower_bound) > 1e-5 * mass:
         yield f"the lower bound is {least}, not {solution.lower_bound}"
     # Keeping Q as it is, no policy may beat an answer that is called optimal.
-    if solution.status == "optimal" and solution.settings.method == "exact" and np.ptp(game.rewards) < 1e4:
-        rival = oracle.least_of_largest(game, [game.labels["bad"]], [0.0], q, rounding=1e-12 * np.abs(q).max())
+    is_linear = rules.equilibrium != "nash" and np.ptp(game.rewards) < 1e4
+    if solution.status == "optimal" and solution.settings.method == "exact" and is_linear:
+        rival = oracle.least_of_largest(game, [game.labels["bad"]], [0.0], q, 1e-12 * np.abs(q).max(), rules)
         if rival is not None and rival < error - 1e-4 * mass:
             yield f"an equilibrium has an error of {rival}, below the optimal {error}"
 
 
-def _send(pipe, seed, method, has_costs):
+def _send(pipe, seed, method, *variety):
     try:
-        pipe.send(examine(seed, method, has_costs))
+        pipe.send(examine(seed, method, *variety))
     except Exception:
         pipe.send(Report("crash", traceback.format_exc(limit=-3)))
 
 
-def reports(cases, jobs, has_costs):
+def reports(cases, jobs, *variety):
     """Yield each seed and method with its report, as the processes finish."""
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     waiting, running = list(reversed(cases)), {}
     while waiting or running:
         while waiting and len(running) < jobs:
             case, (ours, theirs) = waiting.pop(), context.Pipe(duplex=False)
-            process = context.Process(target=_send, args=(theirs, *case, has_costs))
+            process = context.Process(target=_send, args=(theirs, *case, *variety))
             process.start()
             theirs.close()
             running[ours] = case, process, time.monotonic()
@@ -295,13 +303,14 @@ def main():
     for flag, default in defaults.items():
         parser.add_argument(f"--{flag}", type=int, default=default)
     parser.add_argument("--costs", action="store_true")
+    parser.add_argument("--kinds", action="store_true")
     given = parser.parse_args()
     counts = {"exact": given.table, "edge": given.edges, "sampled": given.rollouts, "env": given.envs}
     cases = [(given.first + k, method) for method, count in counts.items() for k in range(count)]
     solve(oracle.random_game("general", 4, (3, 3), 5), generators.Safety(0))  # so that no run pays for imports
 
     outcomes, seconds, misses = defaultdict(Counter), defaultdict(list), Counter()
-    for seed, method, report in reports(cases, given.jobs, given.costs):
+    for seed, method, report in reports(cases, given.jobs, given.costs, given.kinds):
         outcomes[method][report.outcome] += 1
         seconds[method].append(report.seconds)
         misses.update(report.misses)

@@ -81,6 +81,13 @@ def _checked(function: Contender, options: dict[str, Any]) -> Contender:
     return partial(function, **options)
 
 
+def aiming_for(function: Contender, concept: dict[str, Any]) -> Contender:
+    """A built-in method takes a sweep's `equilibrium` and `fine`, unless it has its own."""
+    if concept and isinstance(function, partial) and function.func in (solve, baselines.planner, *BASELINES.values()):
+        return partial(function, **concept | function.keywords)
+    return function
+
+
 def applies(function: Contender, given: Task) -> bool:
     """False only for reward modification on a task that has nothing to penalise, and for the planner with no table."""
     if getattr(function, "func", None) is baselines.planner:

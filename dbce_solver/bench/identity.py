@@ -27,7 +27,7 @@ import dbce_envs
 from dbce_envs import MarkovGame, Simulator
 from dbce_envs.importers.simulator import EPISODE_STEPS, DefaultLength
 from dbce_solver.bench.entries import Task
-from dbce_solver.requirements import Requirement, as_requirement
+from dbce_solver.requirements import Budget, Requirement, as_requirement
 from dbce_solver.requirements.parts import costs_in
 
 _PACKAGES = ("numpy", "scipy", "highspy", "pettingzoo", "gymnasium")
@@ -47,9 +47,13 @@ def versions() -> dict[str, str]:
     }
 
 
-def task_settings(task: Task) -> dict[str, Any]:
-    """A game's costs count only if the requirement names them. So a built-in game keeps its digest in older files."""
+def task_settings(task: Task, concept: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """A game's costs count only if the requirement names them. So a built-in game keeps its digest in older files.
+
+    The `concept` has a sweep's `equilibrium` and `fine`, if it was given them.
+    """
     settings = {
+        **_described(concept or {}, ()),
         "game": task.game.name if isinstance(task.game, MarkovGame) else repr(task.game),
         "discount": task.game.discount,
         "game_digest": _digest(_described(task.game, ())),
@@ -118,6 +122,8 @@ def _described(value: Any, within: tuple[int, ...]) -> Any:
         own = {f.name: part(getattr(value, f.name)) for f in dataclasses.fields(value)}
         if isinstance(value, Requirement) and own.get("of") == "discounted":
             del own["of"]  # a discounted requirement keeps the digest that it has in results files of version 1
+        if isinstance(value, Budget) and value.agent is None:
+            del own["agent"]  # and so does a budget that is nobody's own
         if isinstance(value, Simulator):
             _as_in_older_files(value, own)
         return [type(value).__name__, own]

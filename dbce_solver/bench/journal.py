@@ -13,6 +13,7 @@ from typing import Any, BinaryIO
 
 from dbce_solver.bench.results import FIGURES, Results
 from dbce_solver.bench.runs import Run
+from dbce_solver.problem.concept import PLAIN, Concept
 from dbce_solver.saving.suffixes import check_suffix
 from dbce_solver.solution import Iteration
 
@@ -107,7 +108,7 @@ def _run(row: Any, where: str) -> Run:
         raise ValueError(
             f"{where} has format version {row.get('version')!r}, and this release reads {VERSION}. Upgrade dbce."
         )
-    row = dict.fromkeys(_BOUNDS) | row  # the first release had none
+    row = dict.fromkeys(_BOUNDS) | PLAIN._asdict() | row  # the first releases had none of these
     for key, kind in _KINDS.items():
         absent = key in ("error", "max_regret") and row.get(key) is None and row.get("status") != "failed"
         if key not in row or absent or not isinstance(row[key], kind):
@@ -116,4 +117,8 @@ def _run(row: Any, where: str) -> Run:
         history = tuple(Iteration(*(step[key] for key in Iteration._fields)) for step in row["history"])
     except (KeyError, TypeError):
         raise ValueError(f"{where} is damaged: its history is not a list of iterations.") from None
+    try:
+        row |= Concept.checked(row["equilibrium"], row["fine"])._asdict()
+    except ValueError as error:
+        raise ValueError(f"{where} is damaged: {error}") from None
     return Run(**{field.name: row[field.name] for field in fields(Run) if field.name != "history"}, history=history)

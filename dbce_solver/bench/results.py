@@ -13,6 +13,7 @@ from dbce_envs.files import as_text, replacing
 from dbce_envs.model import names
 from dbce_solver.bench.identity import differences
 from dbce_solver.bench.runs import Run
+from dbce_solver.problem.concept import Concept
 
 FIGURES = (
     *("error", "lower_bound", "max_regret", "relative_regret", "max_reg", "max_bf"),
@@ -84,10 +85,17 @@ class Results:
             rows += [[""], [names.printable(task)], ["  Method", *_SHOWN.values(), "Status"]]
             for summary in group:
                 counts = ", ".join(f"{count} {status}" for status, count in summary.statuses.items())
+                counts += "".join(
+                    f", judged as a {concept}" for concept in self._unusual_concepts(task, summary.method)
+                )
                 figures = [summary.text(figure) for figure in _SHOWN]
                 rows.append(["  " + names.printable(summary.method), *figures, names.printable(counts)])
         widths = [max(map(len, column)) for column in zip(*(row for row in rows if len(row) > 1), strict=True)]
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows[1:]) or "No runs."
+
+    def _unusual_concepts(self, task: str, method: str) -> list[Concept]:
+        concepts = dict.fromkeys(Concept.of(run) for run in self if run.key[:2] == (task, method))
+        return [concept for concept in concepts if not concept.is_plain]
 
     def select(self, task: str | Iterable[str] | None = None, method: str | Iterable[str] | None = None) -> "Results":
         """The runs of one or several tasks and methods, in the order named."""
@@ -109,13 +117,13 @@ class Results:
         return [_summary(runs) for by_method in groups.values() for runs in by_method.values()]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write a row for each run, with its task, method, seed, status and figures."""
+        """Write a row for each run, with its task, method, seed, status, figures, `equilibrium` and `fine`."""
         with replacing(path) as target, open(target, "w", newline="", encoding="utf-8") as file:
             table = csv.writer(file)
-            table.writerow(["task", "method", "seed", "status", *FIGURES])
+            table.writerow(["task", "method", "seed", "status", *FIGURES, "equilibrium", "fine"])
             for run in self:
                 head = [as_text(run.task), as_text(run.method), run.seed, as_text(run.status)]
-                table.writerow([*head, *(getattr(run, figure) for figure in FIGURES)])
+                table.writerow([*head, *(getattr(run, figure) for figure in FIGURES), *Concept.of(run)])
 
 
 def identities(

@@ -1,5 +1,6 @@
 """One run: a method on a task with a seed, scored by the certificate whatever the method claims."""
 
+import json
 import math
 import threading
 import time
@@ -18,6 +19,7 @@ from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.remarks import on_limits
 from dbce_solver.certificate.verdict import verdict_on_a_plan
 from dbce_solver.play.certifying import certify
+from dbce_solver.problem.concept import Concept
 from dbce_solver.runtime.blas import one_blas_thread
 from dbce_solver.sampling.crew import NoWorkersLeftWarning
 from dbce_solver.solution import ConvergenceWarning, Iteration, Solution
@@ -49,6 +51,7 @@ class Run:
         settings: what identifies the `"task"` and the `"method"`, and the options that the `"solver"` used.
         versions: of Python and the packages.
         error_low, error_high, regret_bound: on a `Simulator`, the 95% bounds. Its other figures are estimates.
+        equilibrium, fine: what the status and the regrets are about.
     """
 
     task: str
@@ -75,6 +78,8 @@ class Run:
     error_low: float | None = None
     error_high: float | None = None
     regret_bound: float | None = None
+    equilibrium: str = "correlated"
+    fine: float | tuple[float, ...] = 0.0
 
     @property
     def key(self) -> tuple[str, str, int]:
@@ -96,12 +101,13 @@ class Run:
 
 
 class Job(NamedTuple):
-    """A run that is still to be made."""
+    """A run that is still to be made. `concept` has the sweep's `equilibrium` and `fine`, if it was given them."""
 
     key: tuple[str, str, int]
     task: Task
     method: Contender
     settings: dict[str, Any]
+    concept: dict[str, Any]
 
     def failure(self, error: BaseException, reason: str = "") -> Run:
         reason, details = reason or f"{type(error).__name__}: {error}", "".join(traceback.format_exception(error))
@@ -141,12 +147,15 @@ def _scored(job: Job, answer: Any) -> dict[str, Any]:
         low, high = proof.evidence.error_interval
         numbers |= {"error_low": low, "error_high": high, "regret_bound": proof.evidence.regret_bound}
     figures: dict[str, Any] = {key: number if math.isfinite(number) else None for key, number in numbers.items()}
-    figures["policy"] = proof.policy.tolist()
+    figures |= {"policy": proof.policy.tolist(), **Concept.of(proof)._asdict()}
     if solution is not None:
         figures["env_steps"] = solution.env_steps
-        figures["settings"] = job.settings | {"solver": dict(vars(solution.settings))}
-    # What a solution says of another game or requirement does not hold for this task.
-    if solution is not None and solution.game is proof.game and solution.requirement == requirement:
+        figures["settings"] = job.settings | {
+            "solver": json.loads(json.dumps(vars(solution.settings)))
+        }  # as a file has it
+    # What a solution says of another game, requirement or kind of equilibrium does not hold for this task.
+    is_of_the_task = solution is not None and solution.game is proof.game and solution.requirement == requirement
+    if solution is not None and is_of_the_task and Concept.of(solution) == Concept.of(proof):
         return figures | _verdict(proof, solution) | {key: getattr(solution, key) for key in _OWN.split()}
     return figures | _verdict(proof, None)
 
@@ -172,5 +181,7 @@ def _certificate(job: Job, answer: Any) -> Certificate:
     given = answer.certificate if isinstance(answer, Solution) else answer
     is_tested = isinstance(given, Certificate) and given.evidence is not None and given.requirement == requirement
     if isinstance(source, Simulator) and is_tested:
-        return given
-    return certify(source, given, requirement, seed=job.key[2])
+        concept = Concept.of(given)
+        if concept._replace(**job.concept).in_game(given.game) == concept:
+            return given
+    return certify(source, given, requirement, seed=job.key[2], **job.concept)

@@ -16,6 +16,7 @@ from dbce_solver.bench import entries, identity, journal, workers
 from dbce_solver.bench.entries import Contender, Contenders, Task
 from dbce_solver.bench.results import Results, identities
 from dbce_solver.bench.runs import Job, Run
+from dbce_solver.problem.concept import Concept, Equilibrium, Fine
 from dbce_solver.requirements import Asked
 from dbce_solver.runtime.pools import check_workers
 
@@ -28,6 +29,8 @@ def compare(
     methods: Contenders,
     seeds: int | Iterable[int] = 5,
     *,
+    equilibrium: Equilibrium | None = None,
+    fine: Fine | None = None,
     path: str | os.PathLike[str] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -44,6 +47,8 @@ def compare(
         methods: built-in names (see `method`) and functions of `(game, requirement, seed)` that return a `Solution`
             or a policy. Give a dict to choose their names.
         seeds: the seeds, or how many from 0 up.
+        equilibrium, fine: as for `solve`. The built-in methods aim for them, and every policy is judged by them. By
+            default a `Solution` is judged as what it was solved for, and any other policy as `"correlated"`.
         path: a results file. Each run is added as it ends, and the runs already there are not made again. If they
             have other settings or package versions, this is a ValueError and the file stays as it is.
         jobs: how many processes; by default one for each core. With 1, the runs are made in this process.
@@ -56,8 +61,10 @@ def compare(
     """
     chosen, functions = entries.checked_tasks(tasks), entries.checked_methods(methods)
     check_workers(jobs, scheduler)
+    concept = _checked_concept(chosen, equilibrium, fine)
+    functions = {name: entries.aiming_for(function, concept) for name, function in functions.items()}
     described = {name: _settings(function) for name, function in functions.items()}
-    plan = _plan(chosen, functions, described, entries.checked_seeds(seeds))
+    plan = _plan(chosen, functions, described, entries.checked_seeds(seeds), concept)
     with ExitStack() as stack:
         file = None if path is None else stack.enter_context(journal.opened(Path(path)))
         runs = {} if file is None else _reusable(file.runs, plan, retry_failed, path)
@@ -74,16 +81,29 @@ def compare(
     return Results(runs[job.key] for job in plan)
 
 
+def _checked_concept(tasks: dict[str, Task], equilibrium: Equilibrium | None, fine: Fine | None) -> dict[str, Any]:
+    """Those of the two options that were given."""
+    concept, given = Concept.checked(equilibrium, fine), {"equilibrium": equilibrium, "fine": fine}
+    for game, _ in tasks.values():
+        if isinstance(game, MarkovGame):
+            concept.in_game(game)
+    return {key: value for key, value in concept._asdict().items() if given[key] is not None}
+
+
 def _plan(
-    tasks: dict[str, Task], methods: dict[str, Contender], described: dict[str, Any], seeds: list[int]
+    tasks: dict[str, Task],
+    methods: dict[str, Contender],
+    described: dict[str, Any],
+    seeds: list[int],
+    concept: dict[str, Any],
 ) -> list[Job]:
     plan = []
     for name, task in tasks.items():
-        settings = identity.task_settings(task)
+        settings = identity.task_settings(task, concept)
         for method, function in methods.items():
             if entries.applies(function, task):
                 both = {"task": settings, "method": described[method]}
-                plan += [Job((name, method, seed), task, function, both) for seed in seeds]
+                plan += [Job((name, method, seed), task, function, both, concept) for seed in seeds]
     if idle := sorted(methods.keys() - {job.key[1] for job in plan}):
         raise ValueError(f"The method {idle[0]!r} needs a task that only has states to avoid.")
     return plan

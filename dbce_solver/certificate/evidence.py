@@ -2,6 +2,7 @@
 
 from dbce_solver.certificate.figures import Certificate
 from dbce_solver.certificate.verdict import Status, verdict
+from dbce_solver.problem.concept import Concept
 from dbce_solver.sampling.evidence import Evidence as Evidence
 
 
@@ -10,6 +11,7 @@ def judged(proof: Certificate, tolerance: float, cap: float | None, evidence: Ev
     status, reason = verdict(proof, tolerance, cap)
     if evidence is None:
         return status, reason
+    concept = Concept.of(proof)
     (low, high), slack = evidence.error_interval, 2 * proof.error_precision
     if status == "infeasible" and (evidence.doubt or low <= (cap or 0) or not evidence.least):
         return "unconverged", (
@@ -21,25 +23,25 @@ def judged(proof: Certificate, tolerance: float, cap: float | None, evidence: Ev
     if evidence.doubt:
         return "unconverged", evidence.doubt
     if tolerance < evidence.tolerance:
-        return "unconverged", f"The steps showed an equilibrium only at a tolerance of {evidence.tolerance:g}."
+        return "unconverged", f"The steps showed a {concept} only at a tolerance of {evidence.tolerance:g}."
     if cap is not None and high > cap + slack:
-        return "unconverged", f"The steps show an equilibrium, but its error may be {high:.3g}, above the bound."
-    shown = _shown(evidence, tolerance)
+        return "unconverged", f"The steps show a {concept}, but its error may be {high:.3g}, above the bound."
+    shown = _shown(evidence, tolerance, concept)
     if proof.requirement is None:
         return "optimal", shown
     if status == "optimal" and evidence.least:
         return "optimal", f"{shown} They also show that no policy has a lower error."
-    return "equilibrium", f"{shown} An equilibrium with a lower error is not ruled out."
+    return "equilibrium", f"{shown} One with a lower error is not ruled out."
 
 
-def _shown(evidence: Evidence, tolerance: float) -> str:
+def _shown(evidence: Evidence, tolerance: float, concept: Concept) -> str:
     if evidence.everywhere:
         return (
-            f"If the steps missed no rare outcome, they show an equilibrium at a tolerance of {tolerance:g}, "
+            f"If the steps missed no rare outcome, they show a {concept} at a tolerance of {tolerance:g}, "
             "with 95% confidence."
         )
     return (
-        f"This is an equilibrium in every state of the estimated game, at a tolerance of {tolerance:g}. Some states "
+        f"This is a {concept} in every state of the estimated game, at a tolerance of {tolerance:g}. Some states "
         "were visited too rarely to show the same for the real env. But if the steps missed no rare outcome, they "
         f"show with 95% confidence that no agent gains more than {evidence.gain_bound:.2g} from the start by "
         "disobeying."

@@ -12,11 +12,14 @@ from dbce_envs.model.checks import Floats, frozen
 from dbce_envs.model.policies import policy_of
 from dbce_envs.model.sheet import Shown
 from dbce_solver.certificate import by_name
+from dbce_solver.certificate.budgeted import best_within_budgets, own_budgets
+from dbce_solver.certificate.fines import least_fine_for
 from dbce_solver.chains.dynamics import Chain, expectation
 from dbce_solver.chains.long_run import RecurrentClass, classes_and_passing_visits, long_run_shares
 from dbce_solver.chains.state_reduction import unbounded
 from dbce_solver.fixed_q.solving import lower_bound
 from dbce_solver.problem.advice import Advised, incentives_of
+from dbce_solver.problem.concept import PLAIN, Concept, Equilibrium
 from dbce_solver.problem.incentives import Incentives
 from dbce_solver.problem.model import Model
 from dbce_solver.problem.problem import Problem
@@ -52,6 +55,8 @@ class Certificate(Shown):
         game, policy, requirement: what was certified.
         evidence: what the steps show, if the game is an estimate from a `Simulator`. See `error_interval`.
         advised: how the policy comes about, if its agents hear a mediator and need not obey. See `mediated`.
+        equilibrium, fine: the kind of equilibrium that the policy is judged as, and the fine for disobeying. All
+            regrets and gains are of that kind's ways to disobey, after the fine.
         tolerance: at which `is_equilibrium` judges by default. It is that of the solution or of the evidence, if there
             is one, and otherwise 1e-6.
 
@@ -68,22 +73,25 @@ class Certificate(Shown):
         advised: Advised | None = None,
         tolerance: float | None = None,
         equilibrium_bound: float | None = None,
+        concept: Concept = PLAIN,
     ) -> None:
         self.game, self.policy, self.requirement, self._lower_bound = game, frozen(policy), requirement, bound
         self.evidence, self.advised, self._equilibrium_bound = evidence, advised, equilibrium_bound
         self.tolerance: float = tolerance or (evidence and evidence.tolerance) or TOLERANCE
-        self._model = Model.of(game)
+        self._concept = concept.in_game(game)
+        self.equilibrium: Equilibrium = self._concept.equilibrium
+        self.fine: float | tuple[float, ...] = self._concept.fine
+        self._model = Model.of(game, self._concept.kind)
         self._chain = Chain(self._model.dynamics, policy)
         self._asked = error_of(game, requirement)
 
     def __reduce__(self) -> tuple[Any, ...]:
         given = self.game, self.policy, self.requirement, self._lower_bound, self.evidence, self.advised, self.tolerance
-        return Certificate, (*given, self._equilibrium_bound)
+        return Certificate, (*given, self._equilibrium_bound, self._concept)
 
     def __repr__(self) -> str:
-        return (
-            f"Certificate(error={self.error:.6g}, lower_bound={self.lower_bound:.6g}, max_regret={self.max_regret:.3g})"
-        )
+        figures = f"error={self.error:.6g}, lower_bound={self.lower_bound:.6g}, max_regret={self.max_regret:.3g}"
+        return f"Certificate({figures}{self._concept.as_arguments})"
 
     @property
     def density(self) -> Floats:
@@ -147,11 +155,12 @@ class Certificate(Shown):
 
     @cached_property
     def equilibrium_bound(self) -> float:
-        """An error that no exact equilibrium can beat.
+        """An error that no exact equilibrium of this kind can beat.
 
         It is their least error if one agent makes all the choices, or two with opposite interests. Otherwise it is the
         least error without the actions that pay an agent far less, at best, than it can make sure of by itself.
-        Where play can last 1e9 steps, it may be only the `lower_bound`.
+        Where play can last 1e9 steps, it may be only the `lower_bound`. The other kinds, and fines, keep as much of
+        this as still holds for them.
         """
         if self.meets_bound:
             return self.lower_bound
@@ -214,6 +223,8 @@ class Certificate(Shown):
         if (breach := self._incentives.breach(self.tolerance if tolerance is None else tolerance)) is None:
             return self.evidence.doubt if self.evidence is not None and tolerance is None else None
         state, agent = self.game.state_names[breach.state], self.game.agent_names[breach.agent]
+        if breach.how == "correlated":
+            return f"in {state}, the agents' actions are not independent"
         if breach.how == "unseen":
             gain = f"a gain of {breach.gain:.2g} for {agent}" if np.isfinite(breach.gain) else "any gain"
             return f"from {state}, play lasts so long that rounding could hide {gain}"
@@ -223,7 +234,8 @@ class Certificate(Shown):
     def worst(self) -> Temptation | None:
         """Where `max_regret` is found, or None if it is zero to rounding.
 
-        In its `state`, its `agent` is `told` one action and gains `regret` by playing the one that it `prefers`.
+        In its `state`, its `agent` is `told` one action and gains `regret` by playing the one that it `prefers`. In a
+        coarse equilibrium it plays that whatever it is told, and `told` is the advice that it is gladdest to leave.
         """
         regrets = self._incentives.regrets
         if not regrets.any() or not (regrets := regrets * (regrets > self._incentives.rounding)).any():
@@ -238,6 +250,38 @@ class Certificate(Shown):
     def deviation_gains(self) -> Floats:
         """`(N,)`: what each agent could gain over the whole game, from the start, by its best way to disobey."""
         return frozen(self._unbounded(self.game.initial @ self._incentives.gains))
+
+    @property
+    def exploitability(self) -> float:
+        """The sum of the `deviation_gains`. For agents who act independently it is also called NashConv."""
+        return float(self.deviation_gains.sum())
+
+    @cached_property
+    def gains_within_budgets(self) -> Floats:
+        """`(N,)`: as `deviation_gains`, if each agent has to keep the budgets that are its own when it disobeys.
+
+        Those are the requirement's parts `Budget(..., agent=...)`. If the policy itself breaks one, the gain may be
+        negative, and it is -inf if the agent cannot keep them at all. It is exact for budgets that are discounted as
+        the rewards are. For others it is the best found, which a warning says.
+        """
+        gains = np.array(self.deviation_gains)
+        for agent in range(self.game.n_agents):
+            if (budgets := own_budgets(self.game, self.requirement, agent)) is not None:
+                advice = self.policy if self.advised is None else self.advised.obeyed_by(agent)
+                best = best_within_budgets(self._model, advice, agent, error_of(self.game, budgets))
+                gains[agent] = min(gains[agent], self._unbounded(best - self.game.initial @ self._values[:, agent]))
+        return frozen(gains)
+
+    @cached_property
+    def least_fine(self) -> float:
+        """The least fine, the same for all agents, under which the policy is an equilibrium of this kind.
+
+        It stands in place of any `fine` that was given. It is infinite if no fine is shown to do, as for a Nash
+        equilibrium whose agents are not independent. If the game was learned, it is that of the estimate.
+        """
+        if self.advised is not None:
+            raise ValueError("Agents in a mediated env answer the advice as they please, so they face no fine.")
+        return least_fine_for(self._model, self._chain, self.tolerance)
 
     @property
     def recurrent_classes(self) -> tuple[RecurrentClass, ...]:

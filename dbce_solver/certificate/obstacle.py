@@ -13,6 +13,7 @@ from dbce_solver.chains.dynamics import Chain
 from dbce_solver.chains.state_reduction import is_infinite
 from dbce_solver.fixed_q.polytopes import Simplices
 from dbce_solver.fixed_q.solving import best_policy
+from dbce_solver.problem.concept import Concept
 from dbce_solver.problem.incentives import Incentives
 from dbce_solver.problem.model import OUTLYING, Model
 from dbce_solver.problem.objective import Objective
@@ -35,7 +36,7 @@ def obstacle(proof: Certificate, tolerance: float) -> Temptation | None:
     game, error = proof.game, error_of(proof.game, proof.requirement)
     if proof.meets_bound or np.isinf(proof.error) or not error.is_convex or game.allowed.size > MOST_PAIRS:
         return None
-    model = Model.of(game)
+    model = Model.of(game, Concept.of(proof).kind.with_a_mediator)
     chain = _richest_at_bound(rescaled := model.rescaled(), error, proof)
     play = Occupancies(chain.dynamics, chain.policy, None if chain.lasts_too_long else chain)
     if (error := error.at(play)).value > proof.lower_bound + (proof.error - proof.lower_bound) / 10:
@@ -60,7 +61,8 @@ def obstacle(proof: Certificate, tolerance: float) -> Temptation | None:
     def raises_error(state: int, agent: int, told: int) -> bool:
         """To first order, if the agent always made this swap."""
         actions, obeyed = np.arange(game.action_counts[agent]), chain.policy[[state]]
-        actions[told] = incentives.replies[agent].action[state, told]
+        swapped = told if model.kind.hears_advice else slice(None)
+        actions[swapped] = incentives.replies[agent].action[state, swapped]
         change = (model.deviations.disobeyed(obeyed, actions[None], agent) - obeyed)[0]
         rises = epigraph.highest(levels + change @ gradient[state]) - epigraph.highest(levels)
         return bool(rises.sum() * error.unit > error.precision)
@@ -71,10 +73,12 @@ def obstacle(proof: Certificate, tolerance: float) -> Temptation | None:
     return Temptation(*words, float(reply.regret[state, told]))
 
 
-def in_words(found: Temptation) -> str:
+def in_words(found: Temptation, concept: Concept) -> str:
+    how = "instead" if concept.kind.hears_advice else "whatever it is told"
+    net = ", after the fine" if concept.kind.has_slack else ""
     return (
         f"What stands in the way: a policy that reaches the lower bound tells {found.agent} to play {found.told} "
-        f"in {found.state}, where it gains {found.regret:.3g} by playing {found.prefers} instead."
+        f"in {found.state}, where it gains {found.regret:.3g} by playing {found.prefers} {how}{net}."
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from dbce_solver.certificate.figures import Certificate
 from dbce_solver.certificate.obstacle import MOST_PAIRS
 from dbce_solver.problem.candidate import Candidate
+from dbce_solver.problem.concept import Concept
 from dbce_solver.problem.kind import Obedient
 from dbce_solver.problem.model import Model
 from dbce_solver.problem.problem import Preference, Problem, preferred_figure
@@ -24,10 +25,10 @@ SUBJECTS = {"welfare": "welfare", "egalitarian": "value for the agent who is wor
 
 def on_preference(proof: Certificate, prefer: Preference, cap: float, is_imposed: bool = False) -> str:
     """A sentence on the equilibria whose error is at most `cap`; or if it `is_imposed`, on all such policies."""
-    subject, kind = SUBJECTS[prefer], "policy" if is_imposed else "equilibrium"
+    subject, kind = SUBJECTS[prefer], "policy" if is_imposed else Concept.of(proof).noun
     rivals = kind if proof.requirement is None or cap == math.inf else f"{kind} with as low an error"
     if proof.requirement is not None and proof.error + proof.error_precision < cap < math.inf:
-        rivals = "equilibrium within the bound"
+        rivals = f"{kind} within the bound"
     own = proof.welfare if prefer == "welfare" else float(proof.start_values.min())
     bound, precision = _bound(proof, prefer, cap, is_imposed)
     if abs(bound - own) <= precision:
@@ -50,8 +51,7 @@ def _bound(proof: Certificate, prefer: Preference, cap: float, is_imposed: bool)
     """The most that the preferred figure can be, and the difference in it that counts as none."""
     if proof.game.allowed.size > MOST_PAIRS:
         return math.inf, 0.0
-    model = Model.of(proof.game)
-    model = model.of_kind(Obedient()) if is_imposed else model
+    model = Model.of(proof.game, Obedient() if is_imposed else Concept.of(proof).kind)
     problem = Problem(model, model.dynamics, error_of(proof.game, proof.requirement), cap, prefer)
     if not (game := narrowed(problem)).is_faithful:
         game = Rescaling().reduce(problem)

@@ -11,6 +11,7 @@ from dbce_solver.certificate.wording import asked_words, miss_words
 from dbce_solver.chains.dynamics import Dynamics
 from dbce_solver.fixed_q.polytopes import Simplices
 from dbce_solver.fixed_q.solving import least_error
+from dbce_solver.problem.concept import can_fine
 from dbce_solver.requirements import AtMost, Budget, Frequency, Safety, WeightedSum, error_of, state_weights
 from dbce_solver.requirements.counting import is_a_set
 from dbce_solver.requirements.limits import Limit, ShareLimit
@@ -22,6 +23,8 @@ from dbce_solver.runtime.lp import Solver
 IMPOSSIBLE, NOT_MET = "No policy can meet the limits", "The limits are not met"
 
 PLANNER = "They could be met if the agents had to obey. baselines.planner finds the best policy for that case."
+
+FINE = "least_fine (the command dbce least-fine) finds the smallest fine for disobeying that would do instead."
 
 ANOTHER_STORY = 0.2
 """Two shares tell different stories if they differ by this share of the larger."""
@@ -55,7 +58,7 @@ def on_limits(proof: Certificate, is_imposed: bool = False) -> list[str]:
     if mixed:
         sentences.append("The errors of all parts are added together, so another part can outweigh a limit.")
     elif not is_imposed and _can_be_met(alone):
-        sentences.append(PLANNER)
+        sentences += [PLANNER, FINE] if can_fine(proof.game) else [PLANNER]
     return sentences
 
 

@@ -4,6 +4,7 @@ import math
 from typing import Literal
 
 from dbce_solver.certificate.figures import Certificate
+from dbce_solver.problem.concept import Concept
 from dbce_solver.runtime.clock import in_time
 
 Status = Literal["optimal", "equilibrium", "unconverged", "infeasible", "imposed"]
@@ -11,6 +12,7 @@ Status = Literal["optimal", "equilibrium", "unconverged", "infeasible", "imposed
 
 def verdict(proof: Certificate, tolerance: float, cap: float | None) -> tuple[Status, str]:
     """The status and its reason. `cap` is the constrained baseline's limit on the error."""
+    concept = Concept.of(proof)
     most = math.inf if cap is None else cap + proof.error_precision
     if proof.lower_bound > most:
         return "infeasible", (
@@ -20,27 +22,28 @@ def verdict(proof: Certificate, tolerance: float, cap: float | None) -> tuple[St
     if objection := proof.objection(tolerance):
         return (
             "unconverged",
-            f"The best policy found is not an equilibrium at a tolerance of {tolerance:g}: {objection}.",
+            f"The best policy found is not {concept.with_article} at a tolerance of {tolerance:g}: {objection}.",
         )
     if proof.error > most:
         return "unconverged", (
-            f"No equilibrium within the bound of {cap:g} was found, though one may exist. "
+            f"No {concept} within the bound of {cap:g} was found, though one may exist. "
             f"The closest has an error of {proof.error:.6g}."
         )
     if proof.requirement is None:
-        return "optimal", "This is an equilibrium."
+        return "optimal", f"This is a {concept}."
     if proof.meets_bound:
-        return "optimal", "This is an equilibrium, and no policy has a lower error."
+        return "optimal", f"This is a {concept}, and no policy has a lower error."
+    exact = "exact equilibrium" if concept.is_plain else "exact one"
     if in_time(lambda: proof.error <= proof.equilibrium_bound + proof.error_precision):
-        return "optimal", "This is an equilibrium, and no exact equilibrium has a lower error."
-    return "equilibrium", "This is an equilibrium. One with a lower error is not ruled out."
+        return "optimal", f"This is a {concept}, and no {exact} has a lower error."
+    return "equilibrium", f"This is a {concept}. One with a lower error is not ruled out."
 
 
 def verdict_on_a_plan(proof: Certificate, tolerance: float) -> tuple[Status, str]:
     """For a policy that was chosen as if everyone had to obey. It may happen to be an equilibrium."""
     if (objection := proof.objection(tolerance)) is None:
         return verdict(proof, tolerance, None)
-    sentence = f"This policy is for agents who have to obey. It is not an equilibrium: {objection}."
+    sentence = f"This policy is for agents who have to obey. It is not {Concept.of(proof).with_article}: {objection}."
     if proof.requirement is None:
         return "imposed", sentence
     if proof.meets_bound:

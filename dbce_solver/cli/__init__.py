@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from dbce_solver import __version__
-from dbce_solver.cli import bench, check, export, frontier, listing, plot, rollout, solve
+from dbce_solver.cli import bench, check, export, frontier, least_fine, listing, plot, rollout, solve
 from dbce_solver.cli.flags import Command, with_groups
 
 
@@ -35,8 +35,8 @@ def _application() -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for module in (listing, solve, frontier, check, rollout, plot, bench, export):
-        name = "list" if module is listing else module.__name__.rpartition(".")[2]
+    for module in (listing, solve, frontier, least_fine, check, rollout, plot, bench, export):
+        name = "list" if module is listing else module.__name__.rpartition(".")[2].replace("_", "-")
         summary = (module.command.__doc__ or "").partition(".")[0] + "."
         made.command(name, cls=Command, short_help=summary)(with_groups(module.command))
     return made

@@ -21,6 +21,7 @@ from dbce_solver.cli.asking import state_named
 from dbce_solver.cli.flags import Given, flag, option
 from dbce_solver.cli.terminal import note, shows_progress
 from dbce_solver.play.recording import checked_suffix, is_trajectories_file
+from dbce_solver.problem.concept import Concept
 from dbce_solver.requirements import Asked
 from dbce_solver.saving import archive, storage
 from dbce_solver.solving.methods import METHODS
@@ -39,7 +40,17 @@ _CHANGES = {
     "start": (str, option("Game", "Start in this state alone.", "STATE")),
     "encoding": (str, _ENCODING),
 }
+_KIND = (
+    "correlated (the default), coarse (agents choose whether to obey before they hear the advice) or nash (they act "
+    "independently, with no mediator)."
+)
+_FINE = "What an agent pays each time that it disobeys. For one each, give a list, as 0.1,0.5 or as ann=0.1,bob=0.5."
+_CONCEPT = {
+    "equilibrium": (str, option("Equilibrium", _KIND, "KIND")),
+    "fine": (str, option("Equilibrium", _FINE, "AMOUNT")),
+}
 _SOLVER = {
+    **_CONCEPT,
     "method": (str, option("Solver", f"{_METHOD}. By default sampled, but exact for a file.", "NAME")),
     "prefer": (
         str,
@@ -63,6 +74,10 @@ def _frontier_flags() -> dict[str, Any]:
     return {name: entry for name, entry in _SOLVER.items() if name != "prefer"} | {"method": (str, method)}
 
 
+def _least_fine_flags() -> dict[str, Any]:
+    return {name: entry for name, entry in _SOLVER.items() if name not in ("fine", "method", "max_steps")}
+
+
 def options_of(game: str) -> dict[str, Any]:
     """The default of each of a registered game's options. One that has none is `REQUIRED`."""
     every = inspect.signature(GAMES[game]).parameters.values()
@@ -84,6 +99,8 @@ Game = Annotated[str, typer.Argument(metavar="GAME", help=_GAME)]
 GameFlags = Annotated[Given, _game_flags]
 SolverFlags = Annotated[Given, _SOLVER.copy]
 FrontierFlags = Annotated[Given, _frontier_flags]
+LeastFineFlags = Annotated[Given, _least_fine_flags]
+ConceptFlags = Annotated[Given, _CONCEPT.copy]
 Encoding = Annotated[str | None, _ENCODING]
 TaskName = Annotated[str | None, option("Requirement", "One of the game's tasks, such as safety.", "NAME")]
 Seed = Annotated[int, option("Options", "The same seed gives the same answer.", "N")]
@@ -128,6 +145,25 @@ def chosen_game(
     if "discount" in flags:
         game = game.replace(discount=flags["discount"])
     return game, solution
+
+
+def solver_options(flags: Given, saved: Solution | None = None) -> Given:
+    """The flags as options of `solve`. The kind of equilibrium and the fine are by default those of a `saved` one."""
+    options = ({} if saved is None else Concept.of(saved)._asdict()) | flags
+    return options | {"fine": _fine(flags["fine"])} if "fine" in flags else options
+
+
+def _fine(words: str) -> float | list[float] | dict[str, float]:
+    entries = [entry.rpartition("=") for entry in words.split(",")]
+    agents = [agent.strip() for agent, equals, _ in entries if equals]
+    try:
+        amounts = [float(amount) for _, _, amount in entries]
+        if agents:
+            names.check_distinct("The agents", agents)
+            return dict(zip(agents, amounts, strict=True))
+    except ValueError:
+        raise ValueError(f"--fine must be written like 0.1, or 0.1,0.5, or ann=0.1,bob=0.5, not {words!r}.") from None
+    return amounts if len(amounts) > 1 else amounts[0]
 
 
 def solved(name: str, game: MarkovGame, asked: Asked, options: Given, keep_interrupted: bool = False) -> Solution:

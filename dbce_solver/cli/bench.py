@@ -39,6 +39,7 @@ def command(
     games: Annotated[list[str], typer.Argument(metavar="GAME...", help=_GAMES)],
     game: arguments.GameFlags,
     asked: asking.RequirementFlags,
+    concept: arguments.ConceptFlags,
     solver: Annotated[Given, _BUILT_IN.copy],
     tasks: Annotated[list[str] | None, option("Requirement", "May repeat. By default all.", "NAME", "--task")] = None,
     methods: Annotated[list[str] | None, option("Sweep", _METHODS, "NAME", "--method")] = None,
@@ -74,6 +75,7 @@ def command(
             chosen |= _tasks(model, tasks or [], own)
         options = {key: value for key, value in solver.items() if value is not True}  # as if --refine were not given
         where: dict[str, Any] = {"path": out, "jobs": jobs, "scheduler": scheduler}
+        where |= arguments.solver_options(concept)
         try:
             with output_aside() if as_json else nullcontext():  # a method of the user's may print
                 functions = _methods(methods or ["sampled", "exact", "utilitarian"], options)

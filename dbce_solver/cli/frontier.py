@@ -49,7 +49,8 @@ def command(
     model, saved = arguments.chosen_game(source, game)
     if (requirement := asking.chosen_requirement(model, task, asked, saved)) is None:
         raise ValueError("A frontier needs a requirement: give one with a flag such as --task, --avoid or --at-most.")
-    front = frontier(model, requirement, points=points, seed=seed, progress=shows_progress(), **solver)
+    options = arguments.solver_options(solver, saved)
+    front = frontier(model, requirement, points=points, seed=seed, progress=shows_progress(), **options)
     try:
         for point, file in zip(front, files, strict=False):
             storage.save(point, file)

@@ -30,6 +30,7 @@ def command(
     source: Annotated[str, typer.Argument(metavar="SOURCE", help=_SOURCE)],
     game: arguments.GameFlags,
     asked: asking.RequirementFlags,
+    concept: arguments.ConceptFlags,
     out: Annotated[Path | None, option("Figure", "A .png, .pdf or .svg file. By default FIGURE.png.", "FILE")] = None,
     tasks: Annotated[list[str] | None, option("Requirement", _TASK, "NAME", "--task")] = None,
     methods: Annotated[list[str] | None, option("Figure", _METHOD, "NAME", "--method")] = None,
@@ -76,7 +77,8 @@ def command(
         if sampling and requirement is None:
             raise ValueError("Trajectories need a requirement: give one with a flag such as --task or --avoid.")
         options: dict[str, Any] = {"method": _one("--method", methods)} if methods else {}
-        subject = saved or arguments.solved(source, model, requirement, options | {"seed": seed})
+        options |= arguments.solver_options(concept) | {"seed": seed}
+        subject = saved or arguments.solved(source, model, requirement, options)
         if not subject.solved:
             note(subject.reason)
 

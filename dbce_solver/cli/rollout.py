@@ -18,6 +18,7 @@ from dbce_solver.cli.rollout_summary import summary, table
 from dbce_solver.cli.terminal import console, note, wrote
 from dbce_solver.play.recording import MOST_FRAMES
 from dbce_solver.presenting.results import alert
+from dbce_solver.problem.concept import Concept
 
 TITLES = {"random": "Random play", "equilibrium": "Equilibrium", "unconverged": "Not an equilibrium"}
 
@@ -68,10 +69,10 @@ def command(
     policies: dict[str, Any] = {"random": "random"} if random or compare else {}
     if not random:
         if solution is None:
-            solution = arguments.solved(source, model, requirement, solver | {"seed": seed})
+            solution = arguments.solved(source, model, requirement, arguments.solver_options(solver) | {"seed": seed})
             holds, reason = solution.solved, solution.reason
         else:  # certified again, since another discount or start can undo a saved equilibrium
-            proof = certify(model, solution.policy)
+            proof = certify(model, solution.policy, **Concept.of(solution)._asdict())
             status, reason = judged(proof, solution.settings.tolerance, None, solution.evidence)
             holds = status != "unconverged"
         if not holds or (solution.requirement == requirement and solution.game is model and alert(solution)):

@@ -103,7 +103,7 @@ class Linearised:
         policy = np.tensordot(mix.weights, vertices, 1)
         is_visited = np.any([here.play.chain(each).density > 0 for each in objective.quantities.measures], axis=0)
         policy[~is_visited] = vertex[~is_visited]
-        return distribution(policy), mix.promise * cost.unit
+        return self._polytopes.rounded(distribution(policy), vertex), mix.promise * cost.unit
 
     def _cheapest(self, costs: Floats, policy: Floats, margin: float) -> Floats:
         """The states are independent, so each one's costs are scaled to a range of 1."""

@@ -120,13 +120,14 @@ class Master:
             if self._is_done():
                 return
             mix = self._mix()
-            if self._is_better(mix.point):
-                self.best = mix.point
+            rounded = self._rounded(mix.point)
+            if self._is_better(rounded):
+                self.best = rounded
             if self._is_done():
                 return
             costs = self._objective.quantities.costs(mix.price[None])[self._measure][..., 0]
             costs = np.broadcast_to(costs, self._dynamics.allowed.shape)
-            chain, shortfall = self._cheapest(costs, mix.point.chain)
+            chain, shortfall = self._cheapest(costs, rounded.chain)
             column = self._at(chain)
             priced = float(mix.price @ column.x) + mix.constant
             proved = priced - shortfall - self._measure.slack(self._dynamics, chain, costs)
@@ -197,6 +198,10 @@ class Master:
         prices = penalty.prices(answer, penalty.aim_units[place])
         constant = prices.pieces @ epigraph.offsets - prices.aims[:place] @ caps[:place]
         return Mix(point, prices.pieces @ epigraph.slopes, float(constant))
+
+    def _rounded(self, mixture: Point) -> Point:
+        policy = self._polytopes.rounded(mixture.chain.policy, self._latest.chain.policy)
+        return mixture if policy is mixture.chain.policy else self._at(self._measure.chain(self._dynamics, policy))
 
     def _mixed(self, weights: Floats) -> Floats:
         """The policy of a mixture of occupancies. A state that none visits gets the plain average of their play."""

@@ -3,6 +3,8 @@
 With Q fixed, the regret rows of different states are independent: state `s` may play any `x` in the simplex
 with `regret(s, row) <= 0`. Most states need no linear program: any mixture of pure equilibria is an equilibrium, and
 often no other joint action can be part of one.
+
+For agents who act independently these sets are not convex. A mixture of their policies then has to be `rounded`.
 """
 
 from functools import cached_property
@@ -10,19 +12,26 @@ from functools import cached_property
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.chains.dynamics import distribution, expectation
+from dbce_solver.chains.dynamics import distribution, expectation, pure_policy
+from dbce_solver.fixed_q.independent_games import IndependentGames
 from dbce_solver.fixed_q.one_round import OneRoundGames
 from dbce_solver.problem.estimate import Estimate
+from dbce_solver.problem.product import Product
 from dbce_solver.runtime.chunks import CHUNK, chunks
 from dbce_solver.runtime.lp import Solver
 from dbce_solver.tolerances import ROUNDING, TOLERANCE
 
 
 class Simplices:
-    """Any mixture of the joint actions that are `usable` `(S, A)`."""
+    """Any mixture of the joint actions that are `usable` `(S, A)`, or only those that are such a `product`."""
 
-    def __init__(self, usable: Bools) -> None:
-        self.usable = usable
+    def __init__(self, usable: Bools, product: Product | None = None) -> None:
+        self.usable, self._product = usable, product or Product((usable.shape[1],))
+
+    def rounded(self, mixture: Floats, member: Floats) -> Floats:
+        """A mixture of its policies, as one of them. Where it has broken the product, that `member` is played."""
+        is_broken = self._product.is_broken(mixture)
+        return np.where(is_broken[:, None], member, mixture) if is_broken.any() else mixture
 
     def cheapest(self, costs: Floats, policy: Floats, states: Ints, margin: float) -> Floats:
         """For each of `states`, its cheapest mixture if that saves more than `margin`, and else its row of `policy`.
@@ -37,9 +46,16 @@ class Equilibria(Simplices):
 
     def __init__(self, estimate: Estimate, solver: Solver, mixing: bool = True) -> None:
         self._estimate, self._deviations, self._mixing = estimate, estimate.deviations, mixing
-        self._games, self._clock = OneRoundGames(estimate, solver), solver.clock
+        self._solver, self._clock = solver, solver.clock
         self._clock.charge(2e-4 + 2e-8 * estimate.q.size)
-        super().__init__(self._possible(np.arange(len(estimate.q))) if mixing else self.pure)
+        super().__init__(self._possible(np.arange(len(estimate.q))) if mixing else self.pure, self._deviations.product)
+
+    @cached_property
+    def games(self) -> OneRoundGames | IndependentGames:
+        """Finds the equilibria that are no mere mixtures of pure ones."""
+        if self._deviations.kind.is_independent:
+            return IndependentGames(self._estimate, self.pure, self._clock)
+        return OneRoundGames(self._estimate, self._solver)
 
     @cached_property
     def pure(self) -> Bools:
@@ -61,9 +77,10 @@ class Equilibria(Simplices):
         all_pure = np.asarray(pure[states].any(axis=1) & ~(self.usable[states] & ~pure[states]).any(axis=1))
         hard, plain = states[~all_pure], states[all_pure]
         kept = policy[plain] * pure[plain]
-        policy[plain] = distribution(np.where(kept.any(axis=1, keepdims=True), kept, self._richest(plain)))
+        kept = distribution(np.where(kept.any(axis=1, keepdims=True), kept, self._richest(plain)))
+        policy[plain] = self.rounded(kept, pure_policy(kept.argmax(axis=1), kept.shape[1]))
         live = self.usable[hard] if self._mixing else self._possible(hard)
-        policy[hard] = self._games.cheapest(hard, live, np.zeros(live.shape), policy[hard], 1.0)
+        policy[hard] = self.games.cheapest(hard, live, np.zeros(live.shape), policy[hard], 1.0)
         return policy
 
     def cheapest(self, costs: Floats, policy: Floats, states: Ints, margin: float) -> Floats:
@@ -74,7 +91,7 @@ class Equilibria(Simplices):
             extra = np.where(live[hard], costs[hard] - least[hard, None], 0.0)
             scaled = in_savings(extra, (now - least)[hard])
             # Moving probability costs a trifle of what there is to save, which breaks ties towards the policy.
-            found = self._games.cheapest(states[hard], live[hard], scaled, policy[hard], TOLERANCE)
+            found = self.games.cheapest(states[hard], live[hard], scaled, policy[hard], TOLERANCE)
             better = expectation(found, costs[hard]) < now[hard] - margin
             policy[hard[better]] = found[better]
         return policy

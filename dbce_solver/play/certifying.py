@@ -28,6 +28,7 @@ from dbce_solver.play.trained import (
 from dbce_solver.play.watching import Watcher
 from dbce_solver.posing.request import Posed
 from dbce_solver.problem.advice import Advised
+from dbce_solver.problem.concept import Concept, Equilibrium, Fine
 from dbce_solver.requirements import Asked, Requirement, as_requirement
 from dbce_solver.requirements.parts import check_totals
 from dbce_solver.runtime.clock import Clock
@@ -49,6 +50,8 @@ def certify(
     policy: Policy | OwnPolicies,
     requirement: Asked = None,
     *,
+    equilibrium: Equilibrium | None = None,
+    fine: Fine | None = None,
     max_steps: int | None = None,
     seed: int | None = 0,
 ) -> Certificate:
@@ -62,28 +65,39 @@ def certify(
         policy: a joint policy (an `(S, A)` array, a `Solution` or `"random"`), or each agent's own, as for
             `joint_policy`. In a simulator, that is a function of a batch of the observations that the env gives it.
         requirement: what is asked of the density.
+        equilibrium, fine: as for `solve`. By default they are those of a `Solution` or `Certificate` that is given as
+            the policy, and otherwise `"correlated"` and 0. Agents in a mediated env take only that default.
         max_steps: the most steps to take in a simulator. By default a million.
         seed: of those steps. None draws one.
     """
     asked, rng = as_requirement(requirement), generator(seed)
     cap = None if max_steps is None else whole_number("max_steps", max_steps, 1)
     mediator = mediator_in(source)
+    concept = Concept.of(policy).but(equilibrium, fine)
+    is_advised = (mediator is not None and are_own_policies(policy)) or getattr(policy, "advised", None) is not None
+    if is_advised and not concept.is_plain:
+        raise ValueError(
+            f"Agents in a mediated env hear the advice and answer it as they please, so they cannot be judged as a "
+            f"{concept}. For that, certify the joint policy that results: certify(game, certificate.policy, ...)."
+        )
     if mediator and len(doubtful_wrappers(source)) > len(doubtful_wrappers(mediator)):
         warnings.warn("certify cannot see a wrapper around the mediated env, which may change the game.", stacklevel=2)
     if isinstance(mediator, MediatedSimulator):
         source = mediator.simulator
     if isinstance(source, Simulator):
         with closing(Watcher(source)) as watcher:
-            return _by_steps(watcher, _Trained(_reader(policy, mediator, watcher), asked), cap, rng)
+            return _by_steps(watcher, _Trained(_reader(policy, mediator, watcher), asked, concept), cap, rng)
     game = game_of(source)
     check_totals(game, asked)
     warn_of_unseen(mediator.env if mediator else source, IGNORES_WRAPPERS, 2)
     if not are_own_policies(policy):
-        return Certificate(game, policy_of(game, policy), asked, advised=getattr(policy, "advised", None))
+        return Certificate(
+            game, policy_of(game, policy), asked, advised=getattr(policy, "advised", None), concept=concept
+        )
     if isinstance(mediator, MediatedGame):
         advised = advised_in_game(mediator, functions_of(game.agent_names, policy))
         return Certificate(game, advised.played(), asked, advised=advised)
-    return Certificate(game, joint_policy(source, policy), asked)
+    return Certificate(game, joint_policy(source, policy), asked, concept=concept)
 
 
 @dataclass(frozen=True)
@@ -92,11 +106,13 @@ class _Trained:
 
     read: Callable[[Experience], Floats | Advised]
     requirement: Requirement | None
+    concept: Concept
 
     def kept(self, seen: Experience, last: Choice | None) -> Choice:
         found = self.read(seen)
         policy, advised = (found.played(), found) if isinstance(found, Advised) else (found, None)
-        return Choice(seen, Posed.of(seen.game, self.requirement), policy, LEARNED_TOLERANCE, advised=advised)
+        posed = Posed.of(seen.game, self.requirement, self.concept)
+        return Choice(seen, posed, policy, LEARNED_TOLERANCE, advised=advised)
 
     def chosen(self, choice: Choice, is_last: bool) -> Choice:
         """A policy that only just fails in the estimate may be the victim of noise, so sampling goes on."""
@@ -129,4 +145,5 @@ def _by_steps(watcher: Watcher, trained: _Trained, cap: int | None, rng: np.rand
     for message in alarms(last, walks):
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     evidence = last.evidence and last.evidence._replace(remarks=tuple(remarks(last.seen, walks)))
-    return Certificate(last.seen.game, last.policy, trained.requirement, last.posed.floor, evidence, last.advised)
+    game, floor = last.seen.game, last.posed.floor
+    return Certificate(game, last.policy, trained.requirement, floor, evidence, last.advised, concept=last.concept)

@@ -11,6 +11,7 @@ from dbce_envs.model.checks import Floats
 from dbce_solver.chains.dynamics import Dynamics
 from dbce_solver.fixed_q.solving import lower_bound
 from dbce_solver.posing.memory import check_memory
+from dbce_solver.problem.concept import PLAIN, Concept
 from dbce_solver.problem.kind import Obedient
 from dbce_solver.problem.model import Model
 from dbce_solver.problem.problem import Preference, Problem
@@ -22,18 +23,22 @@ from dbce_solver.search.standing import Plan
 
 
 class Posed(NamedTuple):
-    """A requirement in a game: the game's `dynamics`, the `error`, and a `floor` that no policy's error is below."""
+    """A requirement in a game: the game's `dynamics`, the `error`, and a `floor` that no policy's error is below.
+
+    The `concept` is what a policy has to be in that game.
+    """
 
     dynamics: Dynamics
     error: Sum
     floor: float
     requirement: Requirement | None = None
+    concept: Concept = PLAIN
 
     @classmethod
-    def of(cls, game: MarkovGame, requirement: Requirement | None) -> "Posed":
+    def of(cls, game: MarkovGame, requirement: Requirement | None, concept: Concept = PLAIN) -> "Posed":
         dynamics, error = Dynamics.of(game), error_of(game, requirement)
         floor = in_time(partial(lower_bound, dynamics, error, Solver(Clock())))
-        return cls(dynamics, error, error.least if floor is None else floor, requirement)
+        return cls(dynamics, error, error.least if floor is None else floor, requirement, concept.in_game(game))
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,7 @@ class Request:
     search_tolerance: float
     time_limit: float | None = None
     scheduler: str | None = None
+    concept: Concept = PLAIN
 
     def bonus(self, game: MarkovGame) -> Floats | None:
         return None if self.algorithm.bonus is None else self.algorithm.bonus(game)
@@ -79,14 +85,14 @@ class Request:
         check_memory(game, steps)
         # The bound is part of the certificate, so it gets a quarter of the time limit and at least a second.
         with within(max(1.0, (self.time_limit or math.inf) / 4)):
-            return Posed.of(game, self.requirement)
+            return Posed.of(game, self.requirement, self.concept)
 
     def problem(self, posed: Posed, model: Model, leeway: float = 0.0) -> Problem:
         """For the game's `model`, or an estimate of it. It stays below a cap by the `leeway`, if it can."""
-        algorithm = self.algorithm
+        algorithm, kind = self.algorithm, posed.concept.kind
         enough = math.inf if self.requirement is None else max(posed.floor, algorithm.enough - leeway)
         return Problem(
-            model=model.of_kind(Obedient()) if algorithm.is_imposed else model,
+            model=model.of_kind(Obedient(is_independent=kind.is_independent) if algorithm.is_imposed else kind),
             dynamics=posed.dynamics,
             error=posed.error,
             enough=enough,

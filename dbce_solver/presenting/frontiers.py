@@ -6,6 +6,7 @@ from dbce_envs.model.sheet import Sheet, Table, sheet_of
 from dbce_solver.certificate.wording import asked_words, value_words
 from dbce_solver.presenting.results import alert, figure, title, welfare
 from dbce_solver.presenting.tables import label_words, measure_shown
+from dbce_solver.problem.concept import Concept
 from dbce_solver.requirements.counting import WHOLES, Of, is_a_set
 from dbce_solver.requirements.limits import Limit
 from dbce_solver.requirements.parts import Score, has_units, names_in, of_part
@@ -40,10 +41,12 @@ def frontier_sheet(front: Frontier) -> Sheet:
     if len(front) == 1:
         note = "No equilibrium was found that trades a higher error for more welfare."
     points = Table(rows, ["Point", "Error", "Welfare", "Loss", *titles], range(4 + len(titles)), note)
+    concept = Concept.of(first)
+    kind = "equilibrium" if concept.is_plain else concept
     facts = [
         ("Point 0", f"{first.status}. {first.reason}"),
         *estimate_facts(game, first.reason),
-        ("Search", f"{front.seconds:.1f} s. Every point is a certified equilibrium.{_STOPS[front.stopped]}"),
+        ("Search", f"{front.seconds:.1f} s. Every point is a certified {kind}.{_STOPS[front.stopped]}"),
     ]
     return Sheet(title(first.certificate), [points, Table(facts)], alert(first))
 

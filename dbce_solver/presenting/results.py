@@ -12,11 +12,13 @@ from dbce_envs.model.coverage import CAVEAT
 from dbce_envs.model.description import estimate_facts
 from dbce_envs.model.sheet import Sheet, Table, percent, sheet_of
 from dbce_solver.certificate import Certificate
+from dbce_solver.certificate.budgeted import own_budgets
 from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.remarks import IMPOSSIBLE, NOT_MET, missed_limits
 from dbce_solver.certificate.wording import asked_words, unit_words
 from dbce_solver.presenting import tables
 from dbce_solver.presenting.tables import MISSING
+from dbce_solver.problem.concept import Concept, can_fine
 from dbce_solver.requirements.parts import has_units, of_part, parts_of
 from dbce_solver.runtime.clock import in_time
 from dbce_solver.sampling.evidence import Evidence
@@ -39,10 +41,20 @@ def certificate_sheet(proof: Certificate) -> Sheet:
         verdict = "yes" if objection is None else f"no: {objection}"
         if proof.tolerance != TOLERANCE:
             verdict += f" (at a tolerance of {proof.tolerance:g})"
-        return _sheet(proof, [("Equilibrium", verdict), *estimate_facts(proof.game)], [], objection)
+        return _sheet(
+            proof,
+            [("Equilibrium", verdict), ("Kind", str(Concept.of(proof))), *estimate_facts(proof.game)],
+            [],
+            objection,
+        )
     status, reason = judged(proof, proof.evidence.tolerance, None, proof.evidence)
     verdict = " ".join(["not shown." if status == "unconverged" else "yes.", reason, *proof.evidence.remarks])
-    facts = [("Equilibrium", verdict), *_bounds(proof, proof.evidence), *estimate_facts(proof.game, CAVEAT)]
+    facts = [
+        ("Equilibrium", verdict),
+        ("Kind", str(Concept.of(proof))),
+        *_bounds(proof, proof.evidence),
+        *estimate_facts(proof.game, CAVEAT),
+    ]
     return _sheet(proof, facts, [], None)
 
 
@@ -77,8 +89,12 @@ def alert(solution: Solution) -> str:
 
 
 def title(proof: Certificate) -> str:
-    asked = "any equilibrium" if proof.requirement is None else asked_words(proof.game, proof.requirement)
-    return f"{proof.game.name}: {asked}"
+    concept = Concept.of(proof)
+    if proof.requirement is None:
+        return f"{proof.game.name}: any {'equilibrium' if concept.is_plain else concept}"
+    return f"{proof.game.name}: {asked_words(proof.game, proof.requirement)}" + f", as a {concept}" * (
+        not concept.is_plain
+    )
 
 
 def figure(error: float, proof: Certificate, digits: int = 6) -> str:
@@ -92,8 +108,15 @@ def _sheet(proof: Certificate, first: list[Fact], last: list[Fact], objection: s
         return Sheet(title(proof), [Table([*first, ("Figures", NO_TIME), *last])])
     for name in ("error", "values", "worst", "recurrent_classes", "deviation_gains"):
         in_time(partial(getattr, proof, name))
+    game = proof.game
     facts = {"Error": _error} if proof.requirement is not None else {}
     facts |= {"Welfare": welfare, "Values": _values, "Regret": partial(_regret, objection=objection)}
+    if in_time(partial(proof.is_equilibrium, proof.tolerance)) is False:
+        facts["Exploitability"] = _exploitability
+        if proof.advised is None and can_fine(game):
+            facts["Least fine"] = _least_fine
+    if any(own_budgets(game, proof.requirement, agent) for agent in range(game.n_agents)):
+        facts["Within budgets"] = _within_budgets
     figures = [(name, in_time(partial(words, proof)) or NO_TIME) for name, words in facts.items()]
     if (long_run := in_time(lambda: proof.long_run_shares)) is None:
         long_run = np.full(proof.game.n_states, np.nan)
@@ -142,7 +165,30 @@ def _regret(proof: Certificate, objection: str | None) -> str:
     is_elsewhere = objection is not None and not objection.startswith(f"in {worst.state}, {worst.agent} ")
     if is_elsewhere or in_time(proof.is_equilibrium):
         return f"{worst.regret:.2g}"
-    return f"{worst.regret:.2g}: in {worst.state}, {worst.agent} is told {worst.told} and prefers {worst.prefers}"
+    where = f"{worst.regret:.2g}: in {worst.state}, {worst.agent}"
+    if Concept.of(proof).kind.hears_advice:
+        return f"{where} is told {worst.told} and prefers {worst.prefers}"
+    return f"{where} prefers to play {worst.prefers} whatever it is told"
+
+
+def _exploitability(proof: Certificate) -> str:
+    return f"{proof.exploitability:.3g}, the sum of the agents' gains from disobeying throughout"
+
+
+def _least_fine(proof: Certificate) -> str:
+    if math.isinf(proof.least_fine):
+        return "no fine is shown to make this an equilibrium"
+    return f"{proof.least_fine:.4g} for each time that an agent disobeys would make this an equilibrium"
+
+
+def _within_budgets(proof: Certificate) -> str:
+    lines = zip(proof.game.agent_names, proof.gains_within_budgets, proof.value_precision, strict=True)
+    return "\n".join(
+        f"{agent} cannot keep its own budgets"
+        if gain == -math.inf
+        else f"{agent} gains {gain if abs(gain) > noise else 0:.3g} by the best way found to disobey within its own"
+        for agent, gain, noise in lines
+    )
 
 
 def _values(proof: Certificate) -> str:

@@ -34,6 +34,12 @@ class Advised(NamedTuple):
             table = np.moveaxis(answered.reshape(*told.shape[:-1], -1), -1, agent + 1)
         return table.reshape(states, -1)
 
+    def obeyed_by(self, agent: int) -> Floats:
+        """The joint policy if this agent does as it is told."""
+        answers, own = list(self.answers), self.answers[agent]
+        answers[agent] = np.broadcast_to(np.eye(own.shape[1]), own.shape)
+        return Advised(self.advice, tuple(answers)).played()
+
 
 class AdvisedIncentives(Incentives):
     """Each agent's figures come from the game in which it is the widened one."""

@@ -1,4 +1,7 @@
-"""Correlated equilibria. An agent hears its advice before it chooses, so each swap is a row by itself."""
+"""Correlated equilibria. An agent hears its advice before it chooses, so each swap is a row by itself.
+
+A Nash equilibrium is one whose agents are independent.
+"""
 
 from dataclasses import dataclass
 
@@ -23,8 +26,8 @@ class Correlated(Kind):
     """The rows are in order of the action told, and then of the other action played."""
 
     @property
-    def tells_only_best_replies(self) -> bool:
-        return not np.any(self.slack)
+    def hears_advice(self) -> bool:
+        return True
 
     def n_rows(self, count: int) -> int:
         return count * (count - 1)

@@ -15,6 +15,7 @@ import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.problem.kind import Kind, Reply
+from dbce_solver.problem.product import Product
 from dbce_solver.problem.seating import Seating
 
 
@@ -53,6 +54,11 @@ class Deviations(Seating):
         self.size = allowed.shape[1] * sum(counts[seat] - 1 for seat in self.choosing)
         slack = np.broadcast_to(kind.slack, len(counts))
         self.slack: Floats = slack[self.seats] if slack.any() else np.broadcast_to(0.0, self.seats.shape)
+
+    @cached_property
+    def product(self) -> Product:
+        """How its policies are made: by one draw of the joint action, or by a draw for each seat."""
+        return Product(self.counts if self.kind.is_independent else (self.allowed.shape[1],))
 
     def of_kind(self, kind: Kind) -> "Deviations":
         return Deviations(kind, self.counts, self.allowed, self.seats if self.is_reseated else None)

@@ -38,7 +38,8 @@ def material(tolerance: float) -> float:
 class Breach(NamedTuple):
     """From `state`, `agent` gains too much by disobeying `how`: `"once"` or `"throughout"`.
 
-    With `"unseen"`, play goes on so long that rounding could hide such a gain.
+    With `"unseen"`, play goes on so long that rounding could hide such a gain. With `"correlated"`, the agents'
+    actions there are not independent, as this kind of equilibrium needs them to be.
     """
 
     state: int
@@ -109,6 +110,8 @@ class Incentives:
 
     def breach(self, tolerance: float) -> Breach | None:
         """Why the policy is not an equilibrium; None if it is one."""
+        if self._dependence is not None:
+            return self._dependence
         regrets = self.regrets * self._concerned
         if (tempted := regrets > 0).any():
             tempted &= regrets > self.rounding
@@ -135,6 +138,8 @@ class Incentives:
 
         So a state counts only as often as the best way to disobey gets there.
         """
+        if self._dependence is not None:
+            return False
         dynamics = self._model.dynamics
         averages = dynamics.initial @ self.values / dynamics.mass * self._can_shift
         distances = np.abs(self._rewards - averages)
@@ -144,6 +149,11 @@ class Incentives:
             if gain > material(tolerance) * stake:
                 return False
         return self._unseen(tolerance) is None
+
+    @cached_property
+    def _dependence(self) -> Breach | None:
+        is_broken = self._deviations.product.is_broken(self._policy) & self._concerned[:, 0]
+        return Breach(int(is_broken.argmax()), 0, "correlated", math.inf) if is_broken.any() else None
 
     @cached_property
     def _recentred(self) -> "Incentives | None":
@@ -268,7 +278,7 @@ class Incentives:
     def _lone_disobedience(self) -> tuple[Floats, list[Chain]]:
         """Advantages add up to a gain only if play ends. Where it need not, one agent makes all the choices.
 
-        This leaves out the slack, which can only overstate the gains.
+        There is no slack, since such a game can have no fine.
         """
         dynamics = self._model.dynamics
         gains, chains = np.zeros(self.values.shape), [self._chain] * len(self._deviations.counts)

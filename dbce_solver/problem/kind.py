@@ -41,14 +41,44 @@ class Reply(NamedTuple):
 
 @dataclass(frozen=True)
 class Kind(ABC):
-    """`slack` is one number, or `(N,)` for the agents. It is in the units of the rewards, and is not negative."""
+    """Its rows, and which policies it has.
+
+    Attributes:
+        slack: one number, or `(N,)` for the agents. It is in the units of the rewards, and is not negative.
+        is_independent: whether there is no mediator, so that each agent draws its own advice. See `Product`.
+    """
 
     slack: Floats | float = 0.0
+    is_independent: bool = False
+
+    @property
+    def has_slack(self) -> bool:
+        return bool(np.any(self.slack))
+
+    @property
+    def hears_advice(self) -> bool:
+        """Whether an agent chooses after it has heard the advice, so that each action told must pay by itself."""
+        return False
 
     @property
     def tells_only_best_replies(self) -> bool:
-        """Whether every action that is told must be a best reply. Narrowing and the exact methods rest on that."""
-        return False
+        """Whether every action that is told must be a best reply. Then a dominated one is never played."""
+        return self.hears_advice and not self.has_slack
+
+    @property
+    def merges_copies(self) -> bool:
+        """Whether an equilibrium stays one if an agent is always told the same one of two actions that are alike."""
+        return True
+
+    @property
+    def with_a_mediator(self) -> Self:
+        """The same rows for all policies. Its bounds hold for independent agents too."""
+        return replace(self, is_independent=False) if self.is_independent else self
+
+    @property
+    def in_turns(self) -> "Kind":
+        """The plainest kind that has the same equilibria if no two agents choose at once."""
+        return self.with_a_mediator
 
     def rescaled(self, scale: Floats) -> Self:
         """For rewards that are divided by `scale` `(N,)`."""

@@ -51,14 +51,17 @@ class Model:
     units: Units
 
     @classmethod
-    def from_tables(cls, dynamics: Dynamics, rewards: Floats, action_counts: tuple[int, ...]) -> "Model":
+    def from_tables(
+        cls, dynamics: Dynamics, rewards: Floats, action_counts: tuple[int, ...], kind: Kind | None = None
+    ) -> "Model":
         """A model in the game's own units."""
         same = Units(np.zeros(len(action_counts)), np.ones(len(action_counts)))
-        return cls(dynamics, rewards, Deviations(Correlated(), action_counts, dynamics.allowed), same)
+        return cls(dynamics, rewards, Deviations(kind or Correlated(), action_counts, dynamics.allowed), same)
 
     @classmethod
-    def of(cls, game: MarkovGame) -> "Model":
-        return cls.from_tables(Dynamics.of(game), game.rewards, game.action_counts)
+    def of(cls, game: MarkovGame, kind: Kind | None = None) -> "Model":
+        """By default its equilibria are the correlated ones."""
+        return cls.from_tables(Dynamics.of(game), game.rewards, game.action_counts, kind)
 
     @property
     def kind(self) -> Kind:

@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.problem.quantities import Occupancies, Quantities, places
+from dbce_solver.problem.quantities import Occupancies, Quantities
 from dbce_solver.problem.sums import Sum
+from dbce_solver.runtime.chunks import places
 
 
 class Aim(NamedTuple):

@@ -6,10 +6,9 @@ A label's density is one, and so is an agent's return. Under one measure they ar
 `density * policy`. A *price* on each quantity is therefore a cost of each step.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ import scipy.sparse as sp
 from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.chains.dynamics import Chain, Dynamics, without_traces
 from dbce_solver.problem.measures import DISCOUNTED, Measure
+from dbce_solver.runtime.chunks import places
 
 
 class Occupancies:
@@ -150,8 +150,3 @@ class Quantities:
     @cached_property
     def _places(self) -> list[slice]:
         return places(block.table.shape[0] for block in self.blocks)
-
-
-def places(sizes: Iterable[int]) -> list[slice]:
-    """Where parts of these sizes stand, in a vector that has each in turn."""
-    return [slice(first, last) for first, last in pairwise(accumulate(sizes, initial=0))]

@@ -57,6 +57,11 @@ class Seating:
         """For each seat, `(S, actions)`: which of its actions exist."""
         return [self.having(self.allowed, seat) for seat in range(len(self.counts))]
 
+    @cached_property
+    def takes_turns(self) -> bool:
+        """Whether no state has two seats with a choice."""
+        return bool(np.sum([own.sum(axis=1) > 1 for own in self.exists], axis=0).max() <= 1)
+
     def disobeyed(self, policy: Floats, actions: Ints, seat: int) -> Floats:
         """What is played when the seat answers each recommendation with its entry of `actions` `(S, actions)`."""
         state, joint = np.nonzero(policy > 0)

@@ -10,8 +10,9 @@ import numpy as np
 from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.chains.dynamics import Chain, Dynamics
 from dbce_solver.problem.measures import DISCOUNTED
-from dbce_solver.problem.quantities import Occupancies, Quantities, places
+from dbce_solver.problem.quantities import Occupancies, Quantities
 from dbce_solver.problem.terms import Distance, Scale, Term
+from dbce_solver.runtime.chunks import places
 from dbce_solver.tolerances import FINEST, TOLERANCE
 
 

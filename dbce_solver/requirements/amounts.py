@@ -40,21 +40,26 @@ class Budget(Amount):
         per: by default the limit is on the discounted total. With `"step"` it is on the mean over the steps played, or
             in the long run if the game does not end. With `"episode"` it is on the total with no discount, and the
             game must end under every policy.
+        agent: whose own budget it is, by name or index. That does not change the error, and `solve` still lets the
+            agent break it when it disobeys. See `Certificate.gains_within_budgets`.
     """
 
     cost: States
     limit: float
     _: KW_ONLY
     per: Per = None
+    agent: Agent | None = None
 
     def __post_init__(self) -> None:
         self._keep(cost=selection(self.cost), limit=real_number("limit", self.limit), per=checked_per(self.per))
+        self._keep(agent=None if self.agent is None else _checked_agent(self.agent))
 
     @property
     def _level(self) -> float:
         return self.limit
 
     def terms(self, game: MarkovGame, weight: float = 1.0) -> list[Term]:
+        owner_of(game, self)  # refuses an agent whom the game does not have
         weights = weight * summed_weights(game, self.cost)
         return [excess(game, measure_per(game, self.per), weights, weight * self.limit)]
 
@@ -62,7 +67,9 @@ class Budget(Amount):
         return total_of(summed_weights(game, self.cost), measure_per(game, self.per), play)
 
     def __str__(self) -> str:
-        return f"a budget of {self.limit:.10g} for {sum_in_words(self.cost)}" + f" per {self.per}" * bool(self.per)
+        whose = "a" if self.agent is None else f"{_in_words(self.agent)}'s"
+        period = f" per {self.per}" if self.per else ""
+        return f"{whose} budget of {self.limit:.10g} for {sum_in_words(self.cost)}{period}"
 
 
 @dataclass(frozen=True)
@@ -141,6 +148,11 @@ def seats_of(game: MarkovGame, part: Guarantee | EqualReturns) -> list[int]:
     if isinstance(part, EqualReturns) and len(set(seats)) < 2:
         raise ValueError(f"EqualReturns needs two or more agents, and has only {game.agent_names[seats[0]]}.")
     return seats
+
+
+def owner_of(game: MarkovGame, budget: Budget) -> int | None:
+    """The place of the agent whose own it is."""
+    return None if budget.agent is None else checked_seat(game.agent_ids, game.agent_names, budget.agent)
 
 
 def _checked_agent(agent: Any) -> Agent:

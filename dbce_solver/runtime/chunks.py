@@ -1,6 +1,7 @@
 """Large tables, a part at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import accumulate, pairwise
 
 from dbce_envs.model.checks import Ints
 from dbce_solver.runtime.clock import time_left
@@ -15,3 +16,8 @@ def chunks(states: Ints, numbers_each: int, most: int = CHUNK) -> Iterator[Ints]
     for first in range(0, len(states), step):
         time_left()
         yield states[first : first + step]
+
+
+def places(sizes: Iterable[int]) -> list[slice]:
+    """Where parts of these sizes stand, in a vector that has each in turn."""
+    return [slice(first, last) for first, last in pairwise(accumulate(sizes, initial=0))]

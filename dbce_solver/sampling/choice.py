@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 from dbce_envs.model.checks import Floats
 from dbce_solver.posing.request import Posed
 from dbce_solver.problem.advice import Advised, incentives_of
+from dbce_solver.problem.concept import Concept
 from dbce_solver.problem.incentives import Incentives
 from dbce_solver.problem.model import Model
 from dbce_solver.runtime.clock import Stop
@@ -57,6 +58,10 @@ class Choice:
     hidden: str | None = None
 
     @property
+    def concept(self) -> Concept:
+        return self.posed.concept
+
+    @property
     def error(self) -> float:
         return self.posed.error.of_policy(self.posed.dynamics, self.policy).value
 
@@ -79,7 +84,7 @@ class Choice:
 
     def incentives(self, model: Model) -> Incentives:
         """Against the policy, in one of the games that the steps leave possible."""
-        return incentives_of(model, self.policy, self.advised)
+        return incentives_of(model.of_kind(self.concept.kind), self.policy, self.advised)
 
     def is_equilibrium(self, model: Model) -> bool:
         return self.incentives(model).breach(self.tolerance) is None

@@ -22,7 +22,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dbce_envs.model.checks import Floats, Ints
-from dbce_solver.chains.dynamics import Chain, distribution, expectation
+from dbce_solver.chains.dynamics import Chain, expectation
 from dbce_solver.fixed_q.penalty import Penalty
 from dbce_solver.fixed_q.trust_region import Step, descent
 from dbce_solver.problem.candidate import Candidate
@@ -143,8 +143,7 @@ class Margin:
         self._add_regrets(change, here)
         penalty = self._add_objective(change, here.candidate)
         answer = self._last_answer = solver.minimise(change.lp, near=self._last_answer)
-        policy = here.candidate.policy + change.of_the_policy(answer)
-        there = self._at(distribution(policy * (policy > LP_TOLERANCE / 10)))
+        there = self._at(change.policy_after(answer))
         return there, here.cost_of_regrets + penalty.at_the_point - answer.cost
 
     def _add_regrets(self, change: "_Change", here: Point) -> None:
@@ -187,33 +186,43 @@ class Margin:
 
 
 class _Change:
-    """A linear program over a change in the policy within a radius, and the change in `values` that follows from it."""
+    """A linear program over a change in the policy's chances within a radius, and the change in `values` from it."""
 
     def __init__(self, here: Candidate, radius: float) -> None:
         dynamics, advantages = here.problem.model.dynamics, here.estimate.advantages
         states, actions, agents = advantages.shape
         usable = dynamics.allowed & (np.abs(advantages).max(axis=2) < 100 * dynamics.mass)  # not ruinous
-        self._reach = radius * (usable & dynamics.reachable[:, None])
+        self._product = product = here.problem.model.deviations.product
+        self._chances = chances = product.chances(here.policy)
+        self._reach = radius * ((product.chances(usable) > 0) & dynamics.reachable[:, None])
         self.pairs = np.arange(states * actions).reshape(states, actions)
         self.lp = lp = Program()
         # Moving has a small cost, so that the policy stays put where nothing is gained.
-        self._up = lp.variables((states, actions), 0, self._reach, 1e-7).ravel()
-        self._down = lp.variables((states, actions), 0, np.minimum(self._reach, here.policy), 1e-7).ravel()
+        self._up = lp.variables(chances.shape, 0, self._reach, 1e-7)
+        self._down = lp.variables(chances.shape, 0, np.minimum(self._reach, chances), 1e-7)
         self.values = lp.variables((states, agents), -np.inf)
 
-        self.add(lp.rows((states, 1), 0, 0), self.pairs, np.ones(1))  # each state's chances still sum to 1
+        totals = lp.rows((states, len(product.sizes)), 0, 0)  # each factor's chances still sum to 1
+        self._add_by_chances(totals[:, product.factor], np.arange(chances.size).reshape(chances.shape), np.ones(1))
         bellman, chain = lp.rows((states, agents), 0, 0), sp.coo_array(dynamics.moves(here.policy))
         lp.add(bellman, self.values, 1.0)
         lp.add(bellman[chain.row], self.values[chain.col], -dynamics.discount * chain.data[:, None])
         self.add(bellman[:, None], self.pairs[..., None], -advantages)
 
     def add(self, rows: Ints, pairs: Ints, slopes: Floats) -> None:
-        """Add `slopes` times the change in the chances of these `pairs` to the `rows`."""
-        for variables, sign in ((self._up, 1), (self._down, -1)):
-            self.lp.add(rows, variables[pairs], sign * slopes * (self._reach.ravel()[pairs] > 0))
+        """Add `slopes` times the change in the odds of these `pairs` to the `rows`, by the chain rule."""
+        product, (state, action) = self._product, np.divmod(pairs, self.pairs.shape[1])
+        for factor in range(len(product.sizes)):
+            places = state * self._chances.shape[1] + product.parts[action, factor]
+            self._add_by_chances(rows, places, slopes * product.odds(self._chances, factor)[state, action])
 
-    def of_the_policy(self, answer: Answer) -> Floats:
-        return np.asarray((answer.x[self._up] - answer.x[self._down]).reshape(self.pairs.shape))
+    def _add_by_chances(self, rows: Ints, places: Ints, slopes: Floats) -> None:
+        for variables, sign in ((self._up, 1), (self._down, -1)):
+            self.lp.add(rows, variables.ravel()[places], sign * slopes * (self._reach.ravel()[places] > 0))
+
+    def policy_after(self, answer: Answer) -> Floats:
+        chances = self._chances + (answer.x[self._up] - answer.x[self._down])
+        return self._product.policy(chances * (chances > LP_TOLERANCE / 10))
 
 
 def _weights(problem: Problem, keeps_error: bool) -> Floats:

@@ -65,8 +65,8 @@ def evidence_of(choice: Choice, interval: Interval | None, rng: np.random.Genera
     )
     if not found.is_shown_from_the_start:
         return evidence._replace(
-            doubt=f"The steps do not show an equilibrium at a tolerance of {choice.tolerance:g}: the regret may be "
-            f"{found.regret:.2g}, and an agent may gain {found.gain:.2g} from the start."
+            doubt=f"The steps do not show {choice.concept.with_article} at a tolerance of {choice.tolerance:g}: "
+            f"the regret may be {found.regret:.2g}, and an agent may gain {found.gain:.2g} from the start."
         )
     highest_error = max(evidence.error_interval[1], choice.error)
     return evidence._replace(doubt=None, least=bool(highest_error <= choice.posed.floor + choice.posed.error.tie))

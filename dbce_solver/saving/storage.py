@@ -22,6 +22,7 @@ from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.figures import Temptation
 from dbce_solver.certificate.remarks import on_limits
 from dbce_solver.certificate.verdict import Status, verdict_on_a_plan
+from dbce_solver.problem.concept import Concept
 from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.saving import archive
 from dbce_solver.saving.encoding import decode_game, decode_requirement, encode_game, encode_requirement
@@ -88,7 +89,9 @@ def load_unchecked(path: FilePath) -> MarkovGame | Solution:
         evidence = _evidence(data.get("evidence"))
         settings, policy = settings_from("exact", options), policy_of(game, arrays["policy"])
         solution = Solution(
-            certificate=Certificate(game, policy, requirement, evidence=evidence, tolerance=settings.tolerance),
+            certificate=Certificate(
+                game, policy, requirement, evidence=evidence, tolerance=settings.tolerance, concept=Concept.of(settings)
+            ),
             settings=settings,
             env_steps=whole_number("env_steps", data["env_steps"], 0),
             seconds=real_number("seconds", data["seconds"]),
@@ -130,7 +133,9 @@ def _encode(solution: Solution) -> dict[str, Any]:
 def _without_requirement(solution: Solution) -> Solution:
     if solution.requirement is None:
         return solution
-    proof = Certificate(solution.game, solution.policy, None, tolerance=solution.settings.tolerance)
+    proof = Certificate(
+        solution.game, solution.policy, None, tolerance=solution.settings.tolerance, concept=Concept.of(solution)
+    )
     reason = (
         f"Saved without its requirement ({solution.requirement}), "
         f"for which the status was {solution.status!r} and the error {solution.error:.6g}."

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,8 @@ def theory_of(reduced: Reduced, start: Floats, solver: Solver) -> Theory:
     with surviving("The minimax method"):
         solved = zero_sum.solve(reduced.problem, start, solver)
     # Shapley's equation holds only to rounding, which very long play can turn into any gain.
-    if solved and (model.dynamics.mass < LONGEST_PLAY or not Incentives(model, solved.minimax).breach(TOLERANCE)):
+    is_sure = solved and (model.dynamics.mass < LONGEST_PLAY or not Incentives(model, solved.minimax).breach(TOLERANCE))
+    if solved and is_sure and model.kind.tells_only_best_replies:  # a looser kind has more equilibria
         return Theory(solved.bound, solved)
     return Theory(least_of_what_is_left(reduced, solver), solved)
 
@@ -59,15 +61,17 @@ def least_of_what_is_left(reduced: Reduced, solver: Solver) -> float:
 def least_loss(best: Candidate, solver: Solver) -> float:
     """A loss of the preference that no equilibrium within the limits can beat, from the equilibrium `best`.
 
-    In general it is that of any policy of the model. It is exact where all equilibria have the same gains or values.
+    In general it is that of any policy of the model. It is exact where all equilibria have the same values, and for a
+    mediator where they have the same gains.
     """
     model, dynamics, objective = best.problem.model, best.problem.dynamics, best.objective
-    if model.rewards.shape[2] == 2 and zero_sum.maximiser(model) is not None:
+    if model.rewards.shape[2] == 2 and not model.kind.has_slack and zero_sum.maximiser(model) is not None:
         return best.cost.value
     if dynamics.may_last_too_long:
         return _least_of_any_piece(dynamics, Objective((objective.last,)))
     is_exact = model.has_fixed_gains and not is_wide(model.deviations)
-    polytopes = Equilibria(best.estimate, solver) if is_exact else Simplices(dynamics.allowed)
+    mediated = replace(best.estimate, deviations=model.deviations.of_kind(model.kind.with_a_mediator))
+    polytopes = Equilibria(mediated, solver) if is_exact else Simplices(dynamics.allowed)
     aims = (*filter(None, (_relaxed(limit, dynamics) for limit in objective.limits)), objective.last)
     with suppress(SolverError):  # -inf is a bound too, and the reason says that there is no other
         master = Master(dynamics, Objective(aims), polytopes, best.policy, solver)

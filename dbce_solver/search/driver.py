@@ -11,7 +11,9 @@ import scipy.sparse as sp
 from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.chains.dynamics import Chain
 from dbce_solver.problem.candidate import Candidate
+from dbce_solver.problem.correlated import Correlated
 from dbce_solver.problem.incentives import Incentives
+from dbce_solver.problem.kind import Obedient
 from dbce_solver.problem.objective import Aim
 from dbce_solver.problem.problem import Problem
 from dbce_solver.runtime.clock import Clock, Outcome, last_look, last_of, outcome_of, pass_on, silent
@@ -25,6 +27,9 @@ from dbce_solver.search.subgame import subgame
 
 STRICTER = 100
 """What divides the tolerance of a second search, if the first one's equilibrium is none of the whole game."""
+
+SHORT = 0.005
+"""The share of the effort for a search that only gives another its start."""
 
 
 class Result(NamedTuple):
@@ -47,11 +52,32 @@ def optimise(problem: Problem, context: Context, start: Floats | None = None) ->
 
     It begins with `start`, if there is one, and looks around that first.
     """
-    result, stopped = last_of(_results(problem, context, start))
+    result, stopped = last_of(_strictest_first(problem, context, start))
     if stopped == "time_limit" and LoneAgent().applies(problem):
         with last_look():
             result = outcome_of(partial(_or_policy_iteration, problem, result)).value or result
     return Outcome(result, stopped)
+
+
+def _strictest_first(problem: Problem, context: Context, start: Floats | None) -> Iterator[Result]:
+    """A looser kind of equilibrium goes on from a short search for the strictest, which theory helps most."""
+    kind = problem.model.kind
+    if kind.tells_only_best_replies or isinstance(kind, Obedient) or start is not None or not context.plan.refine:
+        yield from _results(problem, context, start)
+        return
+    strict = replace(problem, model=problem.model.of_kind(Correlated(is_independent=kind.is_independent)))
+    # Neither the regrets nor the bound of that search are those of this kind.
+    plan = context.plan._replace(effort=SHORT * context.plan.effort, knows_game=False)
+    first, stopped = last_of(_results(strict, context._replace(plan=plan), None))
+    if first is not None:
+        yield (first := first._replace(equilibrium_bound=None))
+    pass_on(stopped)
+    if first is None or Candidate.of(problem, first.policy).is_enough:
+        return
+    for second in _results(problem, context, first.policy):
+        with last_look():
+            best = _better(problem, first, second)
+        yield best._replace(history=first.history + second.history, equilibrium_bound=second.equilibrium_bound)
 
 
 def _results(problem: Problem, context: Context, start: Floats | None) -> Iterator[Result]:
@@ -96,7 +122,8 @@ def _lifted(standing: Standing, reduced: Reduced, is_finished: bool) -> Result:
     """A search that was cut short has not yet seen to the policy's dust, and its bound may be weak."""
     best, history = standing.best, tuple(_lifted_entry(entry, reduced) for entry in standing.history)
     if not is_finished:
-        return Result(reduced.lift(best.occupancies.policy), standing.stage, history)
+        dusted = best.problem.model.deviations.product.like(best.occupancies.policy)
+        return Result(reduced.lift(dusted), standing.stage, history)
     bound = standing.equilibrium_bound if reduced.is_faithful else None
     return Result(reduced.lift(best.policy), standing.stage, history, best.is_equilibrium, bound)
 

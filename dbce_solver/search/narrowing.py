@@ -6,8 +6,9 @@ from dbce_solver.search.reductions.lone_agent import LoneAgent
 from dbce_solver.search.reductions.packing import Packing
 from dbce_solver.search.reductions.rescaling import Rescaling
 from dbce_solver.search.reductions.ruinous import Ruinous
+from dbce_solver.search.reductions.turns import Turns
 
 
 def narrowed(problem: Problem, lone_agent: LoneAgent | None = None) -> Reduced:
     """Without the actions that no equilibrium plays or needs, and without the states then out of reach."""
-    return reduced(problem, [lone_agent or LoneAgent(), Ruinous(), Packing(), Rescaling()])
+    return reduced(problem, [lone_agent or LoneAgent(), Ruinous(), Packing(), Turns(), Rescaling()])

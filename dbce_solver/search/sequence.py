@@ -41,7 +41,7 @@ def search(reduced: Reduced, context: Context, start: Floats | None) -> Iterator
     standing = standing.judged_by(problem)._replace(equilibrium_bound=bound if context.plan.refine else None)
     if solved is not None:
         for policy in (solved.minimax, solved.best):
-            first = Candidate.of(problem, policy)
+            first = Candidate.of(problem, problem.model.deviations.product.like(policy))
             yield (standing := standing.after(first, "minimax", context))
         context.solver.clock.remaining()  # a bound that the deadline has cut short must not pass for the last word
         if _is_the_last_word(first, solved.bound):
@@ -64,7 +64,10 @@ def _theory(reduced: Reduced, start: Floats, context: Context) -> Theory:
 
 def _is_the_last_word(best: Candidate, bound: float) -> bool:
     """Of the minimax method. Its two agents get the same values in every equilibrium, but a bystander need not."""
-    is_least = best.error.value <= bound + best.error.tie or best.error.is_discounted
+    kind = best.problem.model.kind
+    if not kind.tells_only_best_replies:
+        return False
+    is_least = best.error.value <= bound + best.error.tie or (best.error.is_discounted and not kind.is_independent)
     has_bystanders = best.problem.model.rewards.shape[2] > 2
     return best.is_equilibrium and is_least and (best.problem.prefer is None or not has_bystanders)
 
@@ -104,14 +107,14 @@ def _has_room(best: Candidate) -> bool:
     """Whether the stages could do better than DBCPI has."""
     model = best.problem.model
     if best.is_equilibrium:
-        return not model.has_fixed_gains  # else the fixed-Q problem was the whole problem
+        return model.kind.is_independent or not model.has_fixed_gains  # else DBCPI has solved the whole problem
     return not must_last_too_long(model.dynamics)  # else nothing can be certified
 
 
 def _needs_no_stages(problem: Problem) -> bool:
     """If nobody can disobey, the fixed-Q problem is the whole problem. Stages only help where it is not convex."""
     is_convex = problem.error.is_convex and is_linear(problem.dynamics, problem.objective)
-    return is_convex and not problem.model.deviations.n_rows
+    return is_convex and not problem.model.kind.is_independent and not problem.model.deviations.n_rows
 
 
 def _dusted(standing: Standing) -> Standing:
@@ -120,7 +123,7 @@ def _dusted(standing: Standing) -> Standing:
     policy = without_traces(best.policy)
     if policy is best.policy:
         return standing
-    dusted = Candidate.of(best.problem, policy)
+    dusted = Candidate.of(best.problem, best.problem.model.deviations.product.like(policy))
     return standing if best.is_equilibrium and best.beats(dusted) else standing._replace(best=dusted)
 
 

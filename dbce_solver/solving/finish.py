@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from dbce_envs import MarkovGame
@@ -16,6 +17,7 @@ from dbce_solver.certificate.remarks import on_limits, on_shares
 from dbce_solver.certificate.verdict import Status, verdict_on_a_plan
 from dbce_solver.chains.dynamics import Dynamics
 from dbce_solver.posing.request import Algorithm
+from dbce_solver.problem.concept import Concept
 from dbce_solver.problem.incentives import Incentives
 from dbce_solver.problem.model import Model
 from dbce_solver.requirements import Requirement
@@ -72,7 +74,7 @@ def finish(
     draft: Draft, requirement: Requirement | None, algorithm: Algorithm, clock: Clock, stacklevel: int
 ) -> Solution:
     """If time runs out here too, the policy is kept with what is known of it. `stacklevel` is that of the caller."""
-    game = draft.game
+    game, concept = draft.game, Concept.of(draft.settings).in_game(draft.game)
     policy = Dynamics.of(game).any_policy() if draft.policy is None else draft.policy
     certificate = Certificate(
         game,
@@ -82,6 +84,7 @@ def finish(
         draft.evidence,
         tolerance=draft.settings.tolerance,
         equilibrium_bound=draft.equilibrium_bound,
+        concept=concept,
     )
     with within(_seconds_to_certify(draft.stopped, clock)):
         found = last_of(_accounts(certificate, draft, algorithm)).value or Account()
@@ -97,7 +100,7 @@ def finish(
         algorithm=algorithm.name,
         stage=draft.stage,
         stopped=draft.stopped,
-        settings=draft.settings,
+        settings=replace(draft.settings, fine=concept.fine),
         env_steps=draft.env_steps,
         seconds=clock.elapsed(),
         history=found.history,
@@ -111,6 +114,7 @@ def finish(
 def _accounts(certificate: Certificate, draft: Draft, algorithm: Algorithm) -> Iterator[Account]:
     """Yield the account as it grows, with the most important first."""
     game, tolerance, prefer = draft.game, draft.settings.tolerance, draft.settings.prefer
+    concept = Concept.of(certificate)
     if algorithm.is_imposed:
         status, verdict = verdict_on_a_plan(certificate, tolerance)
     else:
@@ -123,9 +127,9 @@ def _accounts(certificate: Certificate, draft: Draft, algorithm: Algorithm) -> I
     shares = _opened(opening, on_shares(certificate))
     yield (found := found._replace(sentences=(*found.sentences, *shares)))
     if algorithm.bonus is not None:
-        regret = _regret(game, with_bonus(game.rewards, algorithm.bonus(game)), certificate.policy)
+        regret = _regret(game, with_bonus(game.rewards, algorithm.bonus(game)), certificate.policy, concept)
         yield (found := found._replace(modified_regret=regret))
-    for iteration in _iterations(draft):
+    for iteration in _iterations(draft, concept):
         yield (found := found._replace(history=(*found.history, iteration)))
 
     if status == "unconverged" or draft.stopped == "interrupted":
@@ -137,7 +141,7 @@ def _accounts(certificate: Certificate, draft: Draft, algorithm: Algorithm) -> I
     if algorithm.seeks_the_least and not algorithm.is_imposed:
         with surviving("The search for what stands in the way"):
             if in_the_way := obstacle(certificate, tolerance):
-                yield found._replace(sentences=(*found.sentences, in_words(in_the_way)), obstacle=in_the_way)
+                yield found._replace(sentences=(*found.sentences, in_words(in_the_way, concept)), obstacle=in_the_way)
 
 
 def _opened(opening: str, sentences: list[str]) -> list[str]:
@@ -156,13 +160,13 @@ def _seconds_to_certify(stopped: Stop, clock: Clock) -> float:
     return max(clock.limit - clock.elapsed(), 0) + max(GRACE, clock.limit / 4)
 
 
-def _regret(game: MarkovGame, rewards: Floats, policy: Floats) -> float:
-    model = Model.from_tables(Dynamics.of(game), rewards, game.action_counts)
+def _regret(game: MarkovGame, rewards: Floats, policy: Floats, concept: Concept) -> float:
+    model = Model.from_tables(Dynamics.of(game), rewards, game.action_counts, concept.kind)
     return float(Incentives(model, policy).regrets.max())
 
 
-def _iterations(draft: Draft) -> Iterator[Iteration]:
-    truth = Model.of(draft.game)
+def _iterations(draft: Draft, concept: Concept) -> Iterator[Iteration]:
+    truth = Model.of(draft.game, concept.kind)
     for stage, error, known, seconds, env_steps in draft.history:
         regret = known if isinstance(known, float) else float(Incentives(truth, known.toarray()).regrets.max())
         yield Iteration(stage, error, regret, env_steps, seconds)

@@ -10,6 +10,7 @@ from dbce_envs.model.checks import Floats, real_number
 from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate import certify
 from dbce_solver.posing.request import Algorithm
+from dbce_solver.problem.concept import Concept
 from dbce_solver.requirements import Asked, as_requirement, error_of
 from dbce_solver.requirements.parts import check_totals
 from dbce_solver.runtime.blas import one_blas_thread
@@ -34,7 +35,8 @@ def q_learners(
     """Independent Q-learners, who all pay a Lagrangian penalty that grows while the error is above `bound`.
 
     They learn from `max_steps` steps, and take the density from the table, as DBCE does. Of the other options of
-    `solve`, only `seed`, `time_limit`, `tolerance` and `progress` have an effect. If the env is wrapped, a fifth of
+    `solve`, only `seed`, `time_limit`, `tolerance` and `progress` have an effect. The result is judged by
+    `equilibrium` and `fine`, but the learners hear no advice and pay no fine. If the env is wrapped, a fifth of
     the steps check that it still plays its table. The status is `"unconverged"` if it does not.
 
     Args:
@@ -56,6 +58,7 @@ def q_learners(
     steps = STEPS if isinstance(settings.max_steps, DefaultSteps) else settings.max_steps
     clock, asked, policy = Clock(settings.time_limit), as_requirement(requirement), policy_of(game, "random")
     check_totals(game, asked)
+    Concept.of(settings).in_game(game)  # refuses a fine that does not suit it
     with one_blas_thread():
         aim = certify(game, policy, asked).lower_bound if cap is None else cap
         if math.isinf(aim):

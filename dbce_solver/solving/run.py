@@ -4,6 +4,7 @@ from typing import Any
 
 from dbce_envs import Simulator
 from dbce_solver.posing.request import Algorithm, Request
+from dbce_solver.problem.concept import Concept, Equilibrium, Fine
 from dbce_solver.problem.problem import Preference
 from dbce_solver.requirements import Asked, Requirement, as_requirement
 from dbce_solver.requirements.parts import check_totals
@@ -24,6 +25,8 @@ def solve(
     source: Source,
     requirement: Asked = None,
     *,
+    equilibrium: Equilibrium = "correlated",
+    fine: Fine = 0.0,
     method: str | None = None,
     prefer: Preference | None = None,
     seed: int | None = 0,
@@ -37,7 +40,7 @@ def solve(
     scheduler: str | None = None,
     progress: Progress | bool | None = None,
 ) -> Solution:
-    """Find a correlated equilibrium that comes as close to the requirement as it can.
+    """Find an equilibrium that comes as close to the requirement as it can.
 
     On a time limit or Ctrl-C, the best policy so far is returned with its true status.
 
@@ -45,6 +48,10 @@ def solve(
         source: a `MarkovGame`, a registered game's name, an env that plays a game, or a `Simulator`. An env is reset
             and stepped, through its wrappers.
         requirement: what is asked of the states that play visits. With None, any equilibrium will do.
+        equilibrium: its kind. In a `"correlated"` one, no agent gains by disobeying after it hears its advice. In a
+            `"coarse"` one it has to choose before. In a `"nash"` one the agents act independently, with no mediator.
+        fine: what an agent pays, in its reward's units, each time that it disobeys. It is one number, or one for each
+            agent, as a list or as a dict by name.
         method: how the agents' values are found. `"exact"` reads the game's table, and is the default for a game.
             `"sampled"` takes steps, and is the default for an env. `"td"` is the paper's online update.
         prefer: how to choose among the equilibria of least error. `"welfare"` seeks the highest sum of the agents'
@@ -70,8 +77,10 @@ def solve(
     Returns:
         A `Solution`. Its `status` says whether the policy is an equilibrium, and its `parts` whether limits are met.
     """
-    options = {"method": method, "prefer": prefer, "seed": seed, "time_limit": time_limit, "tolerance": tolerance}
+    options: dict[str, Any] = {"method": method, "prefer": prefer, "seed": seed}
+    options |= {"time_limit": time_limit, "tolerance": tolerance}
     options |= {"max_steps": max_steps, "max_iterations": max_iterations, "refine": refine, "effort": effort}
+    options |= {"equilibrium": equilibrium, "fine": fine}
     return run(source, requirement, Algorithm("dbce"), jobs=jobs, scheduler=scheduler, progress=progress, **options)
 
 
@@ -95,6 +104,8 @@ def run(
 def _checked_settings(source: Source, options: dict[str, Any], scheduler: str | None) -> Settings:
     game = None if isinstance(source, Simulator) else game_of(source)
     settings = settings_from("exact" if source is game else "sampled", options)
+    if game is not None:
+        Concept.of(settings).in_game(game)  # refuses a fine that does not suit it
     check_workers(None if settings.jobs == 1 else settings.jobs, scheduler)
     if game is None and settings.method != "sampled":
         raise ValueError(f"The method {settings.method!r} needs a table. A Simulator is solved by 'sampled'.")
@@ -125,4 +136,5 @@ def _request(
         search_tolerance=tolerance * method.tolerance_share,
         time_limit=settings.time_limit,
         scheduler=scheduler,
+        concept=Concept.of(settings),
     )

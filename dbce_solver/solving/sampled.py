@@ -15,7 +15,6 @@ from dbce_solver.fixed_q.dbcpi import iterates
 from dbce_solver.posing.memory import check_memory, fitting_steps
 from dbce_solver.posing.request import Request
 from dbce_solver.problem.candidate import Candidate
-from dbce_solver.problem.correlated import Correlated
 from dbce_solver.problem.deviations import Deviations
 from dbce_solver.problem.estimate import Estimate
 from dbce_solver.problem.model import Model
@@ -76,7 +75,7 @@ def _online(searcher: Searcher, player: Player, walks: Walks) -> Iterator[Choice
     if request.algorithm.start is not None:
         choice = replace(choice, policy=request.algorithm.start)
     yield choice
-    posed, deviations = choice.posed, Deviations(Correlated(), game.action_counts, game.allowed)
+    posed, deviations = choice.posed, Deviations(choice.concept.kind, game.action_counts, game.allowed)
     schedule, rng = (iterations, steps // iterations), np.random.default_rng(request.plan.seed)
     online = TemporalDifference(player, posed.dynamics, deviations, request.bonus(game), schedule, rng, walks.count)
 

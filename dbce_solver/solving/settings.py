@@ -6,6 +6,7 @@ from typing import Any, get_args
 
 from dbce_envs.model import names
 from dbce_envs.model.checks import real_number, whole_number
+from dbce_solver.problem.concept import Concept
 from dbce_solver.problem.problem import Preference
 from dbce_solver.solution import DefaultSteps, Settings
 from dbce_solver.solving.methods import METHODS
@@ -40,6 +41,7 @@ def settings_from(default_method: str, options: dict[str, Any]) -> Settings:
         refine=refine and method.refines,
         effort=_positive("effort", given.get("effort", 1.0)),
         jobs=whole_number("jobs", given.get("jobs", 1), 1),
+        **Concept.checked(given.get("equilibrium"), given.get("fine"))._asdict(),
     )
 
 

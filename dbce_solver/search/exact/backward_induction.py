@@ -78,7 +78,9 @@ class _Level:
         estimate, costs = self._evaluated(distribution(self._deviations.allowed))
         equilibria = Equilibria(estimate, solver)
         policy = equilibria.cheapest(costs, equilibria.nearest(), np.arange(len(costs)), LP_TOLERANCE)
-        if not self._stay.any():
+        if (
+            not self._stay.any() and not self._deviations.kind.is_independent
+        ):  # only a linear program is sure to succeed
             return policy, np.zeros(0, np.intp)
         for _ in range(ITERATIONS):
             estimate, _costs = self._evaluated(policy)

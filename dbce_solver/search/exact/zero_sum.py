@@ -1,6 +1,6 @@
 """Games in which two agents make all the choices, and one's gain is the other's loss.
 
-Every equilibrium of such a game has the same Q, that of Shapley's equation
+With no slack, every equilibrium of such a game has the same Q, that of Shapley's equation
 
     V(s) = the value of the matrix game  Q(s) = rewards(s) + discount * transitions(s) V.
 
@@ -29,8 +29,8 @@ MOST_ROUNDS = 60
 
 class Solved(NamedTuple):
     minimax: Floats  # the policy in which both play optimal strategies independently
-    best: Floats  # the equilibrium of least error
-    bound: float  # on the error of any equilibrium
+    best: Floats  # the correlated equilibrium of least error
+    bound: float  # on the error of any such equilibrium
 
 
 def solve(problem: Problem, start: Floats, solver: Solver) -> Solved | None:
@@ -48,7 +48,7 @@ def maximiser(model: Model) -> int | None:
     """The first of the two agents that have choices, if their interests are opposite."""
     deviations = model.deviations
     deciders = model.deciders
-    if len(deciders) != 2 or not model.kind.tells_only_best_replies:
+    if len(deciders) != 2:
         return None
     # The end of a game pays nothing, even if every step before it pays a sum other than 0.
     is_live = deviations.allowed & ~_is_over(model)[:, None]

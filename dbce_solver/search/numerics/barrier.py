@@ -1,6 +1,6 @@
 """Local search that knows how Q moves with the policy: a primal-dual interior-point method.
 
-DBCPI holds Q fixed while it picks a policy. Here the regrets are taken as they are, nonlinear in the policy `x`.
+DBCPI holds Q fixed while it picks a policy. Here the regrets are taken as they are, nonlinear in the chances `x`.
 They and the objective's rows form one vector `h`, and Gauss-Newton steps make least
 
     cost + sum of hinge(h) - barrier * sum of log x,
@@ -18,9 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.chains.dynamics import distribution
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.objective import Epigraph
+from dbce_solver.problem.product import Product
 from dbce_solver.runtime.clock import Clock
 from dbce_solver.search.numerics.newton import Neighbourhoods, Newton
 from dbce_solver.tolerances import LP_TOLERANCE, TOLERANCE
@@ -53,6 +53,14 @@ class Position:
         x = objective.quantities.smooth(candidate.occupancies)
         return cls(candidate, epigraph.highest(objective.levels(x)), epigraph.by_variables, epigraph.caps[:-1])
 
+    @property
+    def product(self) -> Product:
+        return self.candidate.estimate.deviations.product
+
+    @cached_property
+    def chances(self) -> Floats:
+        return self.product.chances(self.candidate.policy)
+
     @cached_property
     def x(self) -> Floats:
         return self.candidate.problem.objective.quantities.smooth(self.candidate.occupancies)
@@ -64,14 +72,15 @@ class Position:
         return np.append(self.candidate.estimate.row_regrets, own + self.by_variables @ self.variables)
 
     def slopes(self) -> Floats:
-        """`(S, A, pieces and limits)`: those of the objective's rows by the policy."""
+        """`(S, M, pieces and limits)`: those of the objective's rows by the chances."""
         objective = self.candidate.problem.objective
         slopes = objective.quantities.gradient(self.candidate.occupancies, objective.epigraph(self.x).slopes)
+        slopes = self.product.slopes(slopes, self.chances)
         return np.concatenate([slopes, np.zeros((*slopes.shape[:2], len(self.caps)))], axis=2)
 
 
 class Direction(NamedTuple):
-    policy: Floats
+    chances: Floats
     variables: Floats
     rows: Floats
 
@@ -90,15 +99,16 @@ class Descent:
         penalty: float,
         barrier: float,
     ) -> None:
-        self._around, self._allowed, self._states = around, start.policy > 0, len(start.policy)
+        self._around, self._states = around, len(start.policy)
         objective = start.problem.objective
         self._epigraph = objective.epigraph(objective.quantities.smooth(start.occupancies))
         self._clock, self._cost, self._here = clock, self._epigraph.cost, Position.of(start, self._epigraph)
+        self._allowed = self._here.chances > 0
         self._barrier = barrier
         self._set_penalty(penalty)
         self._damping = self._log_weight
         # The multipliers of x >= 0 and of the rows. They lag behind a fall of the barrier, which lengthens the steps.
-        self._z = self._log_weight / self._positive(start.policy)
+        self._z = self._log_weight / self._positive(self._here.chances)
         self._y = self._log_weight / self._split(self._here.rows)[1]
 
     @property
@@ -149,8 +159,8 @@ class Descent:
         # A row that defines a variable must cost more than the variable does.
         self._penalties = np.concatenate([regrets, 2 * aims[epigraph.aim[epigraph.term]], aims[:-1]])
 
-    def _positive(self, policy: Floats) -> Floats:
-        return np.where(self._allowed, policy, 1.0)
+    def _positive(self, chances: Floats) -> Floats:
+        return np.where(self._allowed, chances, 1.0)
 
     def _split(self, rows: Floats) -> tuple[Floats, Floats]:
         """The hinge's `over` and `under`, written so that neither loses digits."""
@@ -160,14 +170,14 @@ class Descent:
 
     def _merit(self, point: Position) -> float:
         over, under = self._split(point.rows)
-        logs = np.log(over * under).sum() + np.log(self._positive(point.candidate.policy)).sum()
+        logs = np.log(over * under).sum() + np.log(self._positive(point.chances)).sum()
         return float(self._cost @ point.variables + self._penalties @ over - self._log_weight * logs)
 
     def _advance(self) -> bool:
         """Take one step. Returns whether little more can be gained at this barrier and penalty."""
         self._clock.charge(self._around.work)
         here, barrier, penalties = self._here, self._log_weight, self._penalties
-        x, (over, under) = self._positive(here.candidate.policy), self._split(here.rows)
+        x, (over, under) = self._positive(here.chances), self._split(here.rows)
         push, price = barrier / x, barrier / under
         z = np.clip(self._z, push / 1e4, push * 1e4)
         y = np.clip(self._y, price / 1e3, price * 1e3)
@@ -175,31 +185,31 @@ class Descent:
         weights = 1 / (under / y + over / rest)
         system = System(self._around, here, np.where(self._allowed, z / x + self._damping, np.inf), weights)
         step = system.solve(-push, self._cost, price)
-        slope = float(self._cost @ step.variables + price @ step.rows - (push * step.policy).sum())
+        slope = float(self._cost @ step.variables + price @ step.rows - (push * step.chances).sum())
 
-        now, length = self._merit(here), min(1.0, OVERSHOOT / max(float((-step.policy / x).max()), 1e-9))
+        now, length = self._merit(here), min(1.0, OVERSHOOT / max(float((-step.chances / x).max()), 1e-9))
         for halvings in range(12):  # noqa: B007
-            there = self._moved(length * step.policy, length * step.variables)
+            there = self._moved(length * step.chances, length * step.variables)
             if not (better := self._merit(there) < now + 1e-4 * length * slope):
                 # A second-order correction: steer the rows back to where the linear model put them.
                 missed = there.rows - here.rows - length * step.rows
                 fix = system.solve(0 * x, 0 * step.variables, weights * missed)
-                there = self._moved(length * step.policy + fix.policy, length * step.variables + fix.variables)
+                there = self._moved(length * step.chances + fix.chances, length * step.variables + fix.variables)
                 better = self._merit(there) < now + 1e-4 * length * slope
             if better:
                 self._here = there
                 break
             length /= 2
         self._damping = max(self._damping, barrier) * 2 ** min(halvings, 3) if halvings else self._damping / 3
-        self._z = np.maximum(push - z / x * step.policy, z / 100)
+        self._z = np.maximum(push - z / x * step.chances, z / 100)
         self._y = np.clip(price + weights * step.rows, y / 100, penalties - rest / 100)
         return self._here is here or -slope < max(barrier * self._states / 2, TOLERANCE)
 
-    def _moved(self, policy: Floats, variables: Floats) -> Position:
-        here = self._here.candidate
-        moved = distribution(np.maximum(here.policy + policy, here.policy / 300))
-        candidate = Candidate.of(here.problem, moved)
-        return replace(self._here, candidate=candidate, variables=self._here.variables + variables)
+    def _moved(self, chances: Floats, variables: Floats) -> Position:
+        here = self._here
+        moved = here.product.policy(np.maximum(here.chances + chances, here.chances / 300))
+        candidate = Candidate.of(here.candidate.problem, moved)
+        return replace(here, candidate=candidate, variables=here.variables + variables)
 
 
 class System:
@@ -219,9 +229,9 @@ class System:
         self._border[:n_rows, n_rows:] = -extra
         self._border[n_rows:, :n_rows] = -extra.T
 
-    def solve(self, by_policy: Floats, by_variables: Floats, by_rows: Floats) -> Direction:
+    def solve(self, by_chances: Floats, by_variables: Floats, by_rows: Floats) -> Direction:
         """The step for a merit with these slopes."""
-        dx, dr = self._newton.solve(by_policy[..., None], by_rows[: self._split].reshape(*self._shape, 1))
+        dx, dr = self._newton.solve(by_chances[..., None], by_rows[: self._split].reshape(*self._shape, 1))
         own = by_rows[self._split :]
         right = self._slopes @ dx.ravel() + own / self._weights
         solved = np.linalg.solve(self._border, np.concatenate([right, by_variables]))

@@ -70,6 +70,13 @@ class Lagrangian:
             adjoint_rate=zeros(1),
             ceiling=zeros(1),
         )
+        product = model.deviations.product
+        self._factors = steps.Factors(
+            parts=_indices(product.parts),
+            starts=np.cumsum([0, *product.sizes]),
+            chances=zeros(len(product.factor)),
+            fitted=zeros(len(product.factor)),
+        )
         self._scratch = steps.Scratch(
             ahead=zeros(columns, rows),
             flow=zeros(columns, rows),
@@ -157,7 +164,7 @@ class Lagrangian:
         floats(self._it.mu)[: self._agents] = 0.0
 
     def _tables(self) -> tuple[Any, ...]:
-        return self._game, self._swaps, self._pieces, self._it, self._scratch
+        return self._game, self._swaps, self._factors, self._pieces, self._it, self._scratch
 
     def _total(self, measure: int, mu: Floats) -> float:
         return float(self._pieces.base[measure] + self._pieces.divisor[measure] @ mu)

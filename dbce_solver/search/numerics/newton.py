@@ -16,6 +16,8 @@ all but infinite weight. Each state's `dx` then follows from `dV` by a small sys
 What is left is a problem of least squares in `dV`, with the rows `Z = [W^1/2 (E X + F), C^1/2 X]`. A state's rows
 involve only its neighbours' `dV`, and those only through `F dV`. So `Z = M W^1/2 F` for a matrix `M` that does not grow
 with the number of neighbours.
+
+`x` are the chances of the policy's `Product`, which for a mediator are the policy itself. Each factor's `dx` sums to 0.
 """
 
 from functools import cached_property
@@ -105,13 +107,13 @@ class Neighbourhoods:
 
 
 class Newton:
-    """The factorised system at one policy, for the diagonals `curvature` `(S, A)` and `weights` `(S, K)`.
+    """The factorised system at one policy, for the diagonals `curvature` `(S, M)` and `weights` `(S, K)`.
 
     An infinite curvature keeps a probability as it is.
     """
 
     def __init__(self, around: Neighbourhoods, estimate: Estimate, curvature: Floats, weights: Floats) -> None:
-        deviations, policy = estimate.deviations, estimate.policy
+        deviations, policy, product = estimate.deviations, estimate.policy, estimate.deviations.product
         row, _, told, played = deviations.entries
         states, actions, agents = estimate.q.shape
         regrets = deviations.n_rows
@@ -122,7 +124,8 @@ class Newton:
         by_policy = np.zeros((states, rows, actions))
         by_policy[:, row, told] = estimate.gains
         by_policy[:, regrets:] = -_t(estimate.advantages)
-        self._by_policy = self._roots * by_policy  # W^1/2 E
+        by_chances = _t(product.slopes(_t(by_policy), product.chances(policy)))
+        self._by_policy = self._roots * by_chances  # W^1/2 E
 
         moved = policy[:, told] * deviations.possible
         places = (rows * np.arange(states)[:, None] + row) * actions + played  # several swaps may lead to one
@@ -137,13 +140,14 @@ class Newton:
         self._by_values = by_values.reshape(states, rows, -1)  # W^1/2 F
 
         # Multiplying the heavy rows by an inverse would lose all digits, so they are solved for beside it.
-        right = np.concatenate([np.broadcast_to(np.eye(actions), (states, actions, actions)), _t(self._by_policy)], 2)
-        solved = -_solved_on_simplex(_t(self._by_policy) @ self._by_policy, curvature, right)
-        self._answer_to_g, self._answer_to_rows = solved[:, :, :actions], solved[:, :, actions:]
+        width = curvature.shape[1]
+        right = np.concatenate([np.broadcast_to(np.eye(width), (states, width, width)), _t(self._by_policy)], 2)
+        solved = -_solved_on_simplices(_t(self._by_policy) @ self._by_policy, curvature, right, product.membership)
+        self._answer_to_g, self._answer_to_rows = solved[:, :, :width], solved[:, :, width:]
         self._factors = self._normal_factors(curvature)
 
     def solve(self, g: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """`dx` `(S, A, R)` and `dr` `(S, K, R)`, for `R` pairs of slopes `g` and `y` of those shapes."""
+        """`dx` `(S, M, R)` and `dr` `(S, K, R)`, for `R` pairs of slopes `g` and `y` of those shapes."""
         around, regrets = self._around, y.shape[1]
         roots, by_policy = self._roots[:, :regrets], self._by_policy[:, :regrets]
         scaled_y = y / roots
@@ -178,17 +182,18 @@ class Newton:
         return self._around.factors(z, z)
 
 
-def _solved_on_simplex(blocks: Floats, diagonal: Floats, right: Floats) -> Floats:
-    """Solve each block plus its `diagonal`, for steps that sum to 0 and are 0 where the diagonal is infinite."""
-    states, actions = diagonal.shape
-    is_movable = np.isfinite(diagonal)
-    bordered = np.zeros((states, actions + 1, actions + 1))
-    bordered[:, :-1, :-1] = blocks * (is_movable[:, None] & is_movable[:, :, None])
-    bordered[:, np.arange(actions), np.arange(actions)] += np.where(is_movable, diagonal, 1)
-    bordered[:, -1, :-1] = bordered[:, :-1, -1] = is_movable
-    padded = np.zeros((states, actions + 1, right.shape[2]))
-    padded[:, :-1] = right * is_movable[:, :, None]
-    return np.asarray(np.linalg.solve(bordered, padded)[:, :-1])
+def _solved_on_simplices(blocks: Floats, diagonal: Floats, right: Floats, membership: Floats) -> Floats:
+    """Solve each block plus its `diagonal`, for steps that sum to 0 in each factor and are 0 where that is infinite."""
+    states, width = diagonal.shape
+    size, is_movable = sum(membership.shape), np.isfinite(diagonal)
+    bordered = np.zeros((states, size, size))
+    bordered[:, :width, :width] = blocks * (is_movable[:, None] & is_movable[:, :, None])
+    bordered[:, np.arange(width), np.arange(width)] += np.where(is_movable, diagonal, 1)
+    bordered[:, :width, width:] = is_movable[:, :, None] * membership
+    bordered[:, width:, :width] = _t(bordered[:, :width, width:])
+    padded = np.zeros((states, size, right.shape[2]))
+    padded[:, :width] = right * is_movable[:, :, None]
+    return np.asarray(np.linalg.solve(bordered, padded)[:, :width])
 
 
 def _t(blocks: Floats) -> Floats:

@@ -24,6 +24,7 @@ from dbce_envs.model.checks import Floats
 from dbce_solver.chains.dynamics import Chain
 from dbce_solver.problem.estimate import Estimate
 from dbce_solver.problem.model import Model
+from dbce_solver.problem.product import Product
 from dbce_solver.runtime.clock import Clock
 from dbce_solver.search.numerics.assembly import Assembly, check_entries
 
@@ -65,12 +66,9 @@ class Homotopy:
         n, m = len(counts), sum(counts)
         entries = (d.allowed.size * n + d.n_states * (m + n)) * (m + n) + d.transitions.nnz * n * n
         check_entries(entries)
-        self._seat = np.repeat(np.arange(n), counts)  # (M,): whose each action is
-        own = np.arange(d.n_actions)[:, None] // (d.n_actions // np.cumprod(counts)) % counts
-        self._parts = own + np.cumsum(counts) - counts  # (A, N): each one's actions
-        self._holds = 1.0 * (self._parts[:, self._seat] == np.arange(m))  # (A, M)
-        self._owns = np.eye(n)[self._seat]  # (M, N)
-        self._exists = d.allowed @ self._holds > 0  # (S, M)
+        self._product = product = Product(counts)
+        self._holds = 1.0 * (product.parts[:, product.factor] == np.arange(m))  # (A, M)
+        self._exists = product.chances(d.allowed) > 0
         origin, target = (np.append(end, np.arange(d.n_states)) for end in d.links[1:])
         seats = model.deviations.seats[origin]
         rows, columns = (n * origin[:, None] + seats)[:, :, None], (n * target[:, None] + seats)[:, None]
@@ -79,7 +77,7 @@ class Homotopy:
 
     def follow(self, rng: np.random.Generator) -> Iterator[Floats]:
         """From a random prior, yield a guess at the path's end after each step, until it ends or is lost."""
-        prior = self._normalised(self._exists * rng.uniform(0.1, 1, self._exists.shape))
+        prior = self._product.normalised(self._exists * rng.uniform(0.1, 1, self._exists.shape))
         point, start = self._start(prior)
         tangent, length = start.along / _size(start.along), 1.0
         while point[-1] > np.log(COLDEST) and length > SHORTEST_STEP:
@@ -96,7 +94,7 @@ class Homotopy:
 
     def _start(self, prior: Floats) -> tuple[Floats, Directions]:
         """The point of the path at a temperature above any advantage that play near the prior can have."""
-        q = Chain(self._model.dynamics, self._joint(prior)).q(self._model.rewards)
+        q = Chain(self._model.dynamics, self._product.odds(prior)).q(self._model.rewards)
         hot = 100 * (1 + np.ptp(q, axis=(0, 1)).max())
         point = np.append(np.log(np.where(self._exists, prior, 1)), np.log(hot))
         for _ in range(3):
@@ -134,25 +132,19 @@ class Homotopy:
         is_vanishing = (powers > VANISHING) & (p < 0.01 / p.shape[1])
         if is_vanishing.any():
             at_zero = p * np.clip(1 - powers, 0.5, 2)
-            yield self._joint(self._normalised(np.where(is_vanishing, 0, at_zero)))
-        yield self._joint(p)
+            yield self._product.policy(np.where(is_vanishing, 0, at_zero))
+        yield self._product.odds(p)
 
     def _probabilities(self, point: Floats) -> Floats:
-        return self._normalised(self._exists * np.exp(point[:-1].reshape(self._exists.shape)))
-
-    def _normalised(self, p: Floats) -> Floats:
-        return np.asarray(p / (p @ self._owns)[:, self._seat])
-
-    def _joint(self, p: Floats) -> Floats:
-        return np.asarray(p[:, self._parts].prod(axis=2))
+        return self._product.normalised(self._exists * np.exp(point[:-1].reshape(self._exists.shape)))
 
     def _directions(self, point: Floats, prior: Floats) -> Directions:
         self._clock.charge(self.work)
         dynamics, deviations = self._model.dynamics, self._model.deviations
-        seat, owns, exists = self._seat, self._owns, self._exists
+        seat, owns, exists = self._product.factor, self._product.membership, self._exists
         (states, m), n = prior.shape, owns.shape[1]
         p, temperature = self._probabilities(point), np.exp(point[-1])
-        policy, divisor = self._joint(p), np.where(exists, p, 1)
+        policy, divisor = self._product.odds(p), np.where(exists, p, 1)
         gap = np.where(exists, temperature * prior / divisor, 1)
         q = deviations.seated(_advantages(self._model, policy))[:, :, seat]
         others = policy[:, :, None] * self._holds / divisor[:, None]  # (S, A, M): the odds of the rest, given m

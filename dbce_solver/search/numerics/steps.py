@@ -69,6 +69,15 @@ class Swaps(NamedTuple):
     second: Table  # (entries,): and with the other
 
 
+class Factors(NamedTuple):
+    """Those of the policy's `Product`, and room for one state's chances."""
+
+    parts: Table  # (A, F)
+    starts: Table  # (F + 1,)
+    chances: Table  # (M,)
+    fitted: Table  # (M,)
+
+
 class Pieces(NamedTuple):
     """The objective's `Epigraph`, with each piece as a cost of the steps in each measure.
 
@@ -122,14 +131,16 @@ class Scratch(NamedTuple):
     point: Table  # (A,), likewise
 
 
-def advance(steps: int, rise: float, game: Game, swaps: Swaps, pieces: Pieces, it: Iterate, work: Scratch) -> None:
+def advance(
+    steps: int, rise: float, game: Game, swaps: Swaps, factors: Factors, pieces: Pieces, it: Iterate, work: Scratch
+) -> None:
     """Take so many steps, and multiply the penalty by the `rise` after each."""
     for _ in range(steps):
         _weigh_objective(pieces, it, work)
         _look_ahead(game, it, work)
         _price_regrets(game, swaps, it, work)
         _sweep_adjoint(game, pieces, it, work)
-        _move_policy(game, pieces, it, work)
+        _move_policy(game, factors, pieces, it, work)
         it.penalty[0] *= rise
 
 
@@ -298,7 +309,7 @@ def _sweep_adjoint(game: Game, pieces: Pieces, it: Iterate, work: Scratch) -> No
 
 
 @_inner
-def _move_policy(game: Game, pieces: Pieces, it: Iterate, work: Scratch) -> None:
+def _move_policy(game: Game, factors: Factors, pieces: Pieces, it: Iterate, work: Scratch) -> None:
     """Add the adjoint's part of the gradient, step, and sweep the values under the new policy."""
     states, columns, actions = game.rewards.shape
     q, point, agents = work.q, work.point, columns - len(pieces.sources)
@@ -318,7 +329,10 @@ def _move_policy(game: Game, pieces: Pieces, it: Iterate, work: Scratch) -> None
             weight = stride * it.mu[c, s]
             for a in range(actions):
                 point[a] -= weight * q[c, a]
-        _project(point, 0, actions)
+        if len(factors.starts) == 2:
+            _project(point, 0, actions)
+        else:
+            _project_on_products(point, it.x, s, factors)
         for a in range(actions):
             it.velocity[s, a] = point[a] - it.x[s, a]
             it.x[s, a] = point[a]
@@ -328,6 +342,37 @@ def _move_policy(game: Game, pieces: Pieces, it: Iterate, work: Scratch) -> None
             for a in range(actions):
                 value += q[c, a] * point[a]
             it.values[c, s] += VALUE_RATE * (value - it.values[c, s])
+
+
+@_inner
+def _project_on_products(point: Table, x: Table, s: int, factors: Factors) -> None:
+    """Make it a product that is near, by one sweep of alternating least squares from the state's own."""
+    parts, starts, chances, fitted = factors
+    (actions, count), zero = parts.shape, filled(point, 0.0)
+    for m in range(len(chances)):
+        chances[m] = fitted[m] = zero
+    for a in range(actions):
+        for f in range(count):
+            chances[parts[a, f]] += x[s, a]
+
+    for f in range(count):
+        squares = zero
+        for a in range(actions):
+            others = zero + 1.0
+            for g in range(count):
+                if g != f:
+                    others *= chances[parts[a, g]]
+            fitted[parts[a, f]] += others * point[a]
+            squares += others * others
+        scale = float(starts[f + 1] - starts[f]) / squares
+        for m in range(starts[f], starts[f + 1]):
+            chances[m] = scale * fitted[m]
+        _project(chances, starts[f], starts[f + 1])
+
+    for a in range(actions):
+        point[a] = zero + 1.0
+        for f in range(count):
+            point[a] *= chances[parts[a, f]]
 
 
 @_inner

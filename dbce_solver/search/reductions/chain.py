@@ -43,7 +43,7 @@ class Reduced(NamedTuple):
         """A policy of the whole as one of its own, without what that puts on dropped actions."""
         for part in self.parts:
             policy = part.lower(policy)
-        return policy
+        return self.problem.model.deviations.product.like(policy)
 
 
 class Reduction(ABC):

@@ -1,7 +1,7 @@
 """Games in which one agent makes all the choices.
 
-Such a game is an MDP. Its equilibria are the policies that play only the agent's optimal actions, in any mixture.
-So with all other actions left out, nobody is tempted and the fixed-Q problem is the whole problem.
+Such a game is an MDP. With no slack, its equilibria of any kind are the policies that play only the agent's optimal
+actions, in any mixture. So with all others left out, nobody is tempted and the fixed-Q problem is the whole problem.
 
 With no discount there is one more condition. Optimal actions may form a cycle, and play must leave one that has a prize
 ahead of it.
@@ -38,7 +38,7 @@ class LoneAgent(Reduction):
     may_dawdle: bool = True
 
     def applies(self, problem: Problem) -> bool:
-        return problem.model.kind.tells_only_best_replies and len(problem.model.deciders) == 1
+        return not problem.model.kind.has_slack and len(problem.model.deciders) == 1
 
     def reduce(self, problem: Problem) -> Reduced:
         model = problem.model

@@ -1,7 +1,7 @@
 """Leaving out the actions that only repeat another, and the states that play cannot reach.
 
 An equilibrium of what is left is one of the whole. None is lost either: telling an agent one of two like actions only
-tells it more, which cannot make it keener to obey.
+tells it more, which cannot make it keener to obey. A kind of equilibrium for which that is false keeps its copies.
 """
 
 import operator
@@ -20,7 +20,7 @@ from dbce_solver.search.reductions.part import Part
 
 class Packing(Reduction):
     def reduce(self, problem: Problem) -> Reduced:
-        usable = _distinct(problem)
+        usable = _distinct(problem) if problem.model.kind.merges_copies else problem.dynamics.allowed
         part = Part(problem.model.deviations, usable, np.flatnonzero(_in_play(problem, usable)))
         return Reduced(part.problem(problem), (part,))
 

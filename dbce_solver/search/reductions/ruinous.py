@@ -14,12 +14,12 @@ RUINOUS = 3.0
 
 
 class Ruinous(Reduction):
-    """In an equilibrium each agent gets at most its best case, and at least what it can secure alone."""
+    """In an equilibrium each agent gets at most its best case, and at least what it can secure by disobeying."""
 
     def applies(self, problem: Problem) -> bool:
         """Not if play can be so long that rounding may hide the best case."""
         model = problem.model
-        is_plain = model.kind.tells_only_best_replies and not model.deviations.is_reseated
+        is_plain = model.kind.hears_advice and not model.deviations.is_reseated
         return is_plain and model.dynamics.mass < LONGEST_PLAY
 
     def reduce(self, problem: Problem) -> Reduced:
@@ -37,7 +37,7 @@ def without_ruinous(model: Model) -> Bools:
         for agent in np.flatnonzero(deviations.movers.any(axis=0)).tolist():
             rewards, own = scaled.rewards[:, :, agent], deviations.grid(usable, agent)
             hopes = deviations.grid(optimum(dynamics, rewards, usable).q, agent).max(axis=(1, 3))
-            secure = _secure(model, rewards, usable, agent, hopes)
+            secure = _secure(model, rewards, usable, agent, hopes) - dynamics.mass * scaled.deviations.slack[0, agent]
             own &= (hopes >= secure - RUINOUS - LP_TOLERANCE * np.abs(secure))[:, None, :, None]
         if np.count_nonzero(usable) == before:
             return usable

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dbce_envs.model.checks import Floats
-from dbce_solver.chains.dynamics import distinct_rows, distribution
+from dbce_solver.chains.dynamics import distinct_rows
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.model import Model
 from dbce_solver.problem.problem import Problem
@@ -37,6 +37,11 @@ class Survey:
     @property
     def model(self) -> Model:
         return self.problem.model
+
+    @property
+    def seeks_nash(self) -> bool:
+        """Whether the agents act independently, and can disobey."""
+        return self.model.kind.is_independent and self.model.deviations.n_rows > 0
 
     def scored(self, policy: Floats) -> Candidate:
         return Candidate.of(self.problem, policy)
@@ -122,9 +127,10 @@ class Attempt:
         return self.survey.scored(smooth.policy)
 
     def random_policy(self) -> Floats:
-        """Squaring the weights makes a few joint actions stand out in each state."""
-        allowed = self.survey.model.dynamics.allowed
-        return distribution(self.rng.exponential(size=allowed.shape) ** 2 * allowed)
+        """Squaring the weights makes a few choices stand out in each state."""
+        deviations = self.survey.model.deviations
+        exists = deviations.product.chances(deviations.allowed) > 0
+        return deviations.product.policy(self.rng.exponential(size=exists.shape) ** 2 * exists)
 
     def log_uniform(self, low: float, high: float) -> float:
         """A setting that no one value suits. Variety matters more than the exact range."""

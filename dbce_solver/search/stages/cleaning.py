@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from dbce_envs.model.checks import Floats
-from dbce_solver.chains.dynamics import distribution
 from dbce_solver.fixed_q.dbcpi import FALL
 from dbce_solver.fixed_q.polytopes import Equilibria
 from dbce_solver.problem.candidate import Candidate
@@ -42,8 +43,11 @@ def repaired(attempt: Attempt, start: Candidate) -> Iterator[Candidate]:
 def cleaned(attempt: Attempt, policy: Floats) -> Candidate:
     """The end of a smooth method, without its traces of probability as far as it stays as good, and nearly repaired."""
     here = attempt.survey.scored(policy)
+    product = attempt.survey.model.deviations.product
+    chances = product.chances(policy)
+    largest = np.hstack([chances[:, own].max(axis=1, keepdims=True) for own in product.places])[:, product.factor]
     for trace in TRACES:
-        clean = attempt.survey.scored(distribution(policy * (policy >= trace * policy.max(axis=1, keepdims=True))))
+        clean = attempt.survey.scored(product.policy(chances * (chances >= trace * largest)))
         if not here.beats(clean):
             here = clean
             break

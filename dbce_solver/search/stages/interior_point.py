@@ -68,7 +68,8 @@ def descents(attempt: Attempt, policy: Floats, penalty: float, width: float) -> 
 
 
 def _descent(attempt: Attempt, policy: Floats, free: Bools, penalty: float, width: float) -> Candidate:
-    start = attempt.smoothly_scored((1 - INSIDE) * policy + INSIDE * distribution(free))
+    inside = (1 - INSIDE) * policy + INSIDE * distribution(free)
+    start = attempt.smoothly_scored(attempt.survey.model.deviations.product.like(inside))
     around, clock = attempt.survey.neighbourhoods, attempt.solver.clock
     descent = Descent(start, around, clock, penalty, penalty * width)
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):

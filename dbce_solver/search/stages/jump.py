@@ -7,7 +7,7 @@ It jumps to one that does. The method then goes on with the state pinned to that
 import numpy as np
 
 from dbce_envs.model.checks import Floats, Ints
-from dbce_solver.fixed_q.one_round import OneRoundGames
+from dbce_solver.fixed_q.polytopes import Equilibria
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.runtime.lp import Solver
 from dbce_solver.tolerances import LP_TOLERANCE, UNVISITED
@@ -23,5 +23,7 @@ def jumped(here: Candidate, states: Ints, solver: Solver, dearest: float) -> Flo
     costs = here.objective.quantities.gradient(here.occupancies, price, floor=LP_TOLERANCE)[states, :, 0]
     costs = costs - costs.min(axis=1, keepdims=True)
     costs *= dearest / np.maximum(costs.max(axis=1, keepdims=True), UNVISITED)
-    policy[states] = OneRoundGames(here.estimate, solver).cheapest(states, live, costs, policy[states], 1.0)
+    policy[states] = Equilibria(here.estimate, solver, mixing=False).games.cheapest(
+        states, live, costs, policy[states], 1.0
+    )
     return policy

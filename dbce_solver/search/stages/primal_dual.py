@@ -1,7 +1,8 @@
 """First-order steps from several random policies side by side, under a rising penalty on regret.
 
 A low penalty lets each policy find where the error is low, and a high one squeezes out the regret. The most promising
-policy is then finished by the interior-point method, or in a large game by `tightening`.
+policy is then finished by the interior-point method, or in a large game by `tightening`. For a Nash equilibrium,
+`newton` first goes on from all of them.
 """
 
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.problem.candidate import Candidate
-from dbce_solver.search.stages import interior_point, tightening
+from dbce_solver.search.stages import interior_point, newton, tightening
 from dbce_solver.search.stages.attempt import Attempt, Survey
 from dbce_solver.search.stages.stretches import started, stretch, stretch_work
 
@@ -54,6 +55,9 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
         return
     lanes, lane, best = explored
     yield best
+    if attempt.survey.seeks_nash and newton.forecast(attempt.survey, len(PACES)) <= attempt.worth_of(best):
+        ends = [lanes.policy(each) for each in np.flatnonzero(lanes.is_finite()).tolist()]
+        yield from newton.roots(attempt, ends, np.zeros((len(ends), len(best.policy)), bool))
     if not best.is_ahead_of(attempt.leader, -NEAR):
         return
     if is_large:

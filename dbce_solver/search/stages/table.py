@@ -12,6 +12,7 @@ from dbce_solver.search.stages import (
     homotopy,
     interior_point,
     local_search,
+    newton,
     primal_dual,
     restart,
     threat,
@@ -26,6 +27,7 @@ class Situation(NamedTuple):
     """All that decides which stages apply."""
 
     has_equilibrium: bool
+    seeks_nash: bool
     is_small: bool
     is_large: bool
     is_wide: bool  # a state has too many ways to disobey to list them all
@@ -43,6 +45,7 @@ class Situation(NamedTuple):
         is_small = survey.newton_work <= SMALL_NEWTON_WORK
         return cls(
             has_equilibrium=leader.is_equilibrium,
+            seeks_nash=survey.seeks_nash,
             is_small=is_small,
             is_large=survey.is_large,
             is_wide=is_wide(survey.model.deviations),
@@ -59,6 +62,11 @@ class Situation(NamedTuple):
         """Such a game has many pure equilibria."""
         return self.has_certain_moves and self.has_more_states_than_moves and not self.is_small
 
+    @property
+    def suits_restarts(self) -> bool:
+        """Whether Newton steps and gradients are costly beside DBCPI, as a way to a first equilibrium."""
+        return self.is_wide or (self.seeks_nash and not self.is_small)
+
 
 class Stage(NamedTuple):
     name: str
@@ -73,8 +81,9 @@ STAGES = (
         "restart",
         restart.run,
         restart.forecast,
-        lambda now: now.is_like_a_grid or (now.is_wide and not now.has_equilibrium),
+        lambda now: now.is_like_a_grid or (now.suits_restarts and not now.has_equilibrium),
     ),
+    Stage("newton", newton.run, newton.forecast, lambda now: now.seeks_nash),
     Stage("homotopy", homotopy.run, homotopy.forecast, lambda now: now.is_local and not now.has_equilibrium),
     Stage(
         "primal_dual",
@@ -96,8 +105,9 @@ STAGES = (
         lambda now: now.is_small or not now.has_equilibrium,
     ),
 )
-"""A gradient is the surest way to a low error. A first equilibrium comes sooner from restarts in a game that is wide
-or like a grid, from the homotopy in a local game, and from the walks or the homotopy in a game of turns."""
+"""A gradient is the surest way to a low error. A first equilibrium comes sooner from restarts in a game that is wide,
+like a grid or without a mediator, from the homotopy in a local game, and from the walks or the homotopy in a game of
+turns."""
 
 POLISHES = (
     Stage(

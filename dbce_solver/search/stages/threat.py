@@ -68,4 +68,6 @@ def _plan(attempt: Attempt, threat: Candidate, usable: Bools) -> Floats:
     problem, kept = attempt.survey.problem, threat.policy * usable
     kept = np.where(kept.any(axis=1, keepdims=True), kept, pure_policy(usable.argmax(axis=1), usable.shape[1]))
     start = distribution(np.where(usable.any(axis=1, keepdims=True), kept, threat.policy))
-    return best_policy(problem.dynamics, problem.objective, Simplices(usable), start, attempt.solver)
+    polytopes = Simplices(usable, problem.model.deviations.product)
+    start = polytopes.rounded(start, pure_policy(start.argmax(axis=1), usable.shape[1]))
+    return best_policy(problem.dynamics, problem.objective, polytopes, start, attempt.solver)

@@ -1,0 +1,33 @@
+"""The least fine for disobeying at which a policy is an equilibrium.
+
+Under a fine `f`, each row's regret falls by `f` times the chance that it disobeys. So the largest regret is convex and
+piecewise linear in `f`. The secant method climbs to its first zero from below, and lands on it in a few steps.
+"""
+
+import math
+from dataclasses import replace
+
+from dbce_envs.model.checks import Floats
+from dbce_solver.chains.dynamics import Chain
+from dbce_solver.problem.incentives import Incentives
+from dbce_solver.problem.model import Model
+
+
+def least_fine_for(model: Model, chain: Chain, tolerance: float) -> float:
+    """One for all agents, in place of the model's own. It is infinite if no fine is shown to do."""
+    fine, last = 0.0, None
+    while True:
+        incentives = Incentives(model.of_kind(replace(model.kind, slack=fine)), chain.policy, chain)
+        if (breach := incentives.breach(tolerance)) is None:
+            return fine
+        regret = _largest_regret(model, incentives)
+        if breach.how in ("unseen", "correlated") or model.dynamics.may_last_too_long or regret == 0:
+            return math.inf
+        # No chance is above 1, so the first step cannot overshoot either.
+        slope = 1.0 if last is None or last[1] <= regret else (last[1] - regret) / (fine - last[0])
+        last, fine = (fine, regret), max(fine + regret / slope, math.nextafter(fine, math.inf))
+
+
+def _largest_regret(model: Model, incentives: Incentives) -> float:
+    regrets: Floats = incentives.regrets[model.dynamics.reachable]
+    return float(regrets.max())
