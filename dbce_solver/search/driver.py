@@ -28,9 +28,6 @@ from dbce_solver.search.subgame import subgame
 STRICTER = 100
 """What divides the tolerance of a second search, if the first one's equilibrium is none of the whole game."""
 
-SHORT = 0.005
-"""The share of the effort for a search that only gives another its start."""
-
 
 class Result(NamedTuple):
     """A policy of the whole game, and how it was found.
@@ -60,21 +57,21 @@ def optimise(problem: Problem, context: Context, start: Floats | None = None) ->
 
 
 def _strictest_first(problem: Problem, context: Context, start: Floats | None) -> Iterator[Result]:
-    """A looser kind of equilibrium goes on from a short search for the strictest, which theory helps most."""
+    """A looser kind of equilibrium goes on from what the exact methods and DBCPI find for the strictest."""
     kind = problem.model.kind
     if kind.tells_only_best_replies or isinstance(kind, Obedient) or start is not None or not context.plan.refine:
         yield from _results(problem, context, start)
         return
     strict = replace(problem, model=problem.model.of_kind(Correlated(is_independent=kind.is_independent)))
     # Neither the regrets nor the bound of that search are those of this kind.
-    plan = context.plan._replace(effort=SHORT * context.plan.effort, knows_game=False)
+    plan = context.plan._replace(effort=0.0, knows_game=False)
     first, stopped = last_of(_results(strict, context._replace(plan=plan), None))
     if first is not None:
         yield (first := first._replace(equilibrium_bound=None))
     pass_on(stopped)
     if first is None or Candidate.of(problem, first.policy).is_enough:
         return
-    for second in _results(problem, context, first.policy):
+    for second in _results(problem, context, first.policy if first.is_equilibrium else None):
         with last_look():
             best = _better(problem, first, second)
         yield best._replace(history=first.history + second.history, equilibrium_bound=second.equilibrium_bound)
