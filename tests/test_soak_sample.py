@@ -79,6 +79,20 @@ def test_the_interval_of_a_random_cost_holds(seed):
     assert (report.outcome, report.misses) == ("equilibrium", ())
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [seed if seed % 3 == 1 else pytest.param(seed, marks=pytest.mark.slow) for seed in ONE_OF_EACH_FAMILY],
+    ids=family_and_seed,
+)
+def test_a_generated_game_is_solved_for_another_kind_of_equilibrium(seed):
+    assert_solved(seed, "exact", has_kinds=True, effort=LITTLE)
+
+
+@pytest.mark.parametrize("seed", [seed for seed in range(7) if edges.family_of(seed) not in edges.LONG])
+def test_no_claim_about_another_kind_at_the_edges_is_refuted(seed):
+    assert_solved(seed, "edge", has_kinds=True, effort=LITTLE)
+
+
 QUICK_EDGES = [seed for seed in range(7, 14) if edges.family_of(seed) is not edges.long_chain]
 
 ONCE_REFUTED = [34, 111, 187, 202, 1017, 3119, 3349, 3364]

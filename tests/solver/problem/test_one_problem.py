@@ -5,7 +5,6 @@ import math
 import numpy as np
 import oracle
 import pytest
-from coarse import Coarse, rows_by_definition
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from marks import slow_after
@@ -15,6 +14,7 @@ from searching import attempt_at, distance, seeds
 from dbce_envs import MarkovGame, from_payoffs
 from dbce_solver.fixed_q import one_round
 from dbce_solver.problem.candidate import Candidate
+from dbce_solver.problem.coarse import Coarse
 from dbce_solver.problem.correlated import Correlated
 from dbce_solver.problem.estimate import Estimate
 from dbce_solver.problem.incentives import Incentives
@@ -44,6 +44,10 @@ def solved(problem):
 
 def total(game, policy, costs):
     return oracle.evaluate(game, policy)[0] @ (policy * costs).sum(axis=1)
+
+
+def rows_by_definition(game, q, kind):
+    return oracle.regret_rows(game, q, oracle.Rules("coarse" if isinstance(kind, Coarse) else "correlated", kind.slack))
 
 
 def regrets_by_definition(game, policy, kind):
