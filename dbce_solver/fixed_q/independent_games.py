@@ -17,6 +17,9 @@ from dbce_solver.tolerances import DUST, FINEST
 STARTS, MOST_BATCHES = 8, 10
 """The random starts in a state. If they all fail, more batches follow."""
 
+MOST_UNKNOWNS = 1000
+"""With more actions and agents together a step would take seconds, so only pure equilibria are found."""
+
 
 class IndependentGames:
     """As `OneRoundGames`, for agents who act independently. `pure` `(S, A)` are the pure equilibria."""
@@ -27,6 +30,7 @@ class IndependentGames:
         self._rng = np.random.default_rng(0)
         self._batches = np.zeros(len(pure), np.intp)  # of random starts, that each state has had
         self._found = np.zeros((len(pure), 1 + STARTS, len(self._product.factor)))  # from its own play, and the batch
+        self._found[:, 0] = self._product.chances(estimate.policy)
         self._misses = np.full((len(pure), 1 + STARTS), np.inf)
 
     def cheapest(self, states: Ints, live: Bools, costs: Floats, policy: Floats, stickiness: float) -> Floats:
@@ -47,6 +51,8 @@ class IndependentGames:
 
     def _seek(self, states: Ints, live: Bools, wants_choice: Bools) -> None:
         """From the estimate's own play. Then at random, where that leaves no equilibrium or a state `wants_choice`."""
+        if sum(self._product.membership.shape) > MOST_UNKNOWNS:
+            return
         is_new = np.isinf(self._misses[states, 0])
         self._solve(states[is_new], live[is_new], np.arange(1))
         for _ in range(MOST_BATCHES):

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from dbce_envs.model.checks import Floats, Ints
 from dbce_solver.chains.dynamics import Chain
+from dbce_solver.fixed_q.one_round import is_wide
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.correlated import Correlated
 from dbce_solver.problem.incentives import Incentives
@@ -59,10 +60,12 @@ def optimise(problem: Problem, context: Context, start: Floats | None = None) ->
 def _strictest_first(problem: Problem, context: Context, start: Floats | None) -> Iterator[Result]:
     """A looser kind of equilibrium goes on from what the exact methods and DBCPI find for the strictest."""
     kind = problem.model.kind
-    if kind.tells_only_best_replies or isinstance(kind, Obedient) or start is not None or not context.plan.refine:
+    strict = replace(problem, model=problem.model.of_kind(Correlated(is_independent=kind.is_independent)))
+    is_looser = not (kind.tells_only_best_replies or isinstance(kind, Obedient))
+    is_quick = not is_wide(strict.model.deviations)  # many actions make far more correlated rows than coarse ones
+    if not (is_looser and start is None and context.plan.refine and is_quick):
         yield from _results(problem, context, start)
         return
-    strict = replace(problem, model=problem.model.of_kind(Correlated(is_independent=kind.is_independent)))
     # Neither the regrets nor the bound of that search are those of this kind.
     plan = context.plan._replace(effort=0.0, knows_game=False)
     first, stopped = last_of(_results(strict, context._replace(plan=plan), None))

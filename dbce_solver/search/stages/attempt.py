@@ -81,7 +81,8 @@ class Survey:
         if max(8 * pairs, 2 * entries, dynamics.transitions.nnz) > MOST_ENTRIES:
             return math.inf
         links = columns * np.diff(dynamics.transitions.indptr)[distinct_rows(dynamics)[0]].sum()
-        return float(2e-9 * links + 9e-9 * pairs + 4.5e-9 * entries)
+        products = dynamics.allowed.size * (len(model.deviations.product.sizes) ** 2 - 1)
+        return float(2e-9 * links + 9e-9 * pairs + 4.5e-9 * entries + 1e-9 * products)
 
 
 @dataclass(frozen=True)
