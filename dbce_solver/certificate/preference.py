@@ -1,12 +1,12 @@
 """Whether a preference is proved to be served best. The status says nothing of that."""
 
 import math
-from decimal import ROUND_CEILING, Context
 
 import numpy as np
 
 from dbce_solver.certificate.figures import Certificate
 from dbce_solver.certificate.obstacle import MOST_PAIRS
+from dbce_solver.certificate.wording import rounded_up
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.concept import Concept
 from dbce_solver.problem.kind import Obedient
@@ -37,14 +37,9 @@ def on_preference(proof: Certificate, prefer: Preference, cap: float, is_imposed
         digits = int(np.clip(2 + math.log10(max(abs(own), abs(bound)) / (bound - own)), 4, 12))
         return (
             f"The {subject}, {own:.{digits}g}, is not proved the highest. "
-            f"It is proved only that no {rivals} has over {_rounded_up(bound, digits):.{digits}g}."
+            f"It is proved only that no {rivals} has over {rounded_up(bound, digits):.{digits}g}."
         )
     return f"The {subject} is not proved the highest, and no bound on it is known."
-
-
-def _rounded_up(bound: float, digits: int) -> float:
-    """Rounding down would make it false. Its own last digits are noise, which must not turn a 3 into 3.001."""
-    return float(Context(digits, ROUND_CEILING).create_decimal(f"{bound:.12g}"))
 
 
 def _bound(proof: Certificate, prefer: Preference, cap: float, is_imposed: bool) -> tuple[float, float]:

@@ -22,9 +22,9 @@ from dbce_solver.runtime.lp import Solver
 
 IMPOSSIBLE, NOT_MET = "No policy can meet the limits", "The limits are not met"
 
-PLANNER = "They could be met if the agents had to obey. baselines.planner finds the best policy for that case."
+PLANNER = "They could be met if the agents had to obey{whom}. baselines.planner finds the best policy for that case."
 
-FINE = "least_fine (the command dbce least-fine) finds the smallest fine for disobeying that would do instead."
+FINE = "least_fine (the command dbce least-fine) looks for the smallest fine for disobeying that is enough."
 
 ANOTHER_STORY = 0.2
 """Two shares tell different stories if they differ by this share of the larger."""
@@ -58,7 +58,9 @@ def on_limits(proof: Certificate, is_imposed: bool = False) -> list[str]:
     if mixed:
         sentences.append("The errors of all parts are added together, so another part can outweigh a limit.")
     elif not is_imposed and _can_be_met(alone):
-        sentences += [PLANNER, FINE] if can_fine(proof.game) else [PLANNER]
+        sentences.append(PLANNER.format(whom=" a mediator" if proof.equilibrium == "nash" else ""))
+        if can_fine(proof.game):
+            sentences.append(FINE)
     return sentences
 
 

@@ -1,6 +1,7 @@
 """A part's figures in words: a share in per cent, and anything else in its own units."""
 
 from dataclasses import replace
+from decimal import ROUND_CEILING, Context
 
 from dbce_envs import MarkovGame
 from dbce_envs.model.sheet import percent
@@ -16,6 +17,11 @@ from dbce_solver.tolerances import FINEST
 def share_words(share: float) -> str:
     """As `percent`, but a small share keeps two digits, since a limit may be set on it."""
     return f"{100 * share:.2g}%" if FINEST < share < 0.01 else percent(share)
+
+
+def rounded_up(bound: float, digits: int) -> float:
+    """Rounding down would make it false. Its own last digits are noise, which must not turn a 3 into 3.001."""
+    return float(Context(digits, ROUND_CEILING).create_decimal(f"{bound:.12g}"))
 
 
 def asked_words(game: MarkovGame, requirement: Requirement) -> str:

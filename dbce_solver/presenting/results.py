@@ -15,7 +15,7 @@ from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.budgeted import own_budgets
 from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.remarks import IMPOSSIBLE, NOT_MET, missed_limits
-from dbce_solver.certificate.wording import asked_words, unit_words
+from dbce_solver.certificate.wording import asked_words, rounded_up, unit_words
 from dbce_solver.presenting import tables
 from dbce_solver.presenting.tables import MISSING
 from dbce_solver.problem.concept import Concept, can_fine
@@ -178,7 +178,7 @@ def _exploitability(proof: Certificate) -> str:
 def _least_fine(proof: Certificate) -> str:
     if math.isinf(proof.least_fine):
         return "no fine is shown to make this an equilibrium"
-    return f"{proof.least_fine:.4g} for each time that an agent disobeys would make this an equilibrium"
+    return f"{rounded_up(proof.least_fine, 4):.4g} for each time that an agent disobeys would make this an equilibrium"
 
 
 def _within_budgets(proof: Certificate) -> str:

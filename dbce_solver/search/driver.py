@@ -60,20 +60,22 @@ def optimise(problem: Problem, context: Context, start: Floats | None = None) ->
 def _strictest_first(problem: Problem, context: Context, start: Floats | None) -> Iterator[Result]:
     """A looser kind of equilibrium goes on from what the exact methods and DBCPI find for the strictest."""
     kind = problem.model.kind
-    strict = replace(problem, model=problem.model.of_kind(Correlated(is_independent=kind.is_independent)))
     is_looser = not (kind.tells_only_best_replies or isinstance(kind, Obedient))
-    is_quick = not is_wide(strict.model.deviations)  # many actions make far more correlated rows than coarse ones
-    if not (is_looser and start is None and context.plan.refine and is_quick):
+    strict = problem.model.of_kind(Correlated(is_independent=kind.is_independent))
+    # Many actions make far more correlated rows than coarse ones.
+    if not is_looser or start is not None or not context.plan.refine or is_wide(strict.deviations):
         yield from _results(problem, context, start)
         return
+
     # Neither the regrets nor the bound of that search are those of this kind.
     plan = context.plan._replace(effort=0.0, knows_game=False)
-    first, stopped = last_of(_results(strict, context._replace(plan=plan), None))
+    first, stopped = last_of(_results(replace(problem, model=strict, prefer=None), context._replace(plan=plan), None))
     if first is not None:
         yield (first := first._replace(equilibrium_bound=None))
     pass_on(stopped)
     if first is None or Candidate.of(problem, first.policy).is_enough:
         return
+
     for second in _results(problem, context, first.policy if first.is_equilibrium else None):
         with last_look():
             best = _better(problem, first, second)

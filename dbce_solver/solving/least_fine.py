@@ -137,7 +137,7 @@ class _Search:
         if aim is None:
             remark = "No fine was found at which the error is as low as it can be, so this is the answer without one."
         elif fine == 0:
-            remark = f"No fine is needed: {aim} without one."
+            remark = f"Even without a fine, {aim}."
         else:
             remark = f"The fine of {fine:.6g} is the smallest found at which {aim}."
         settings = replace(self._settings, fine=fine)

@@ -59,7 +59,7 @@ def test_a_limit_that_no_policy_meets_gets_the_fine_for_the_lower_bound():
 def test_no_fine_is_needed_if_the_requirement_is_met_without():
     solution = least_fine("chicken", Safety("crashes"), prefer="welfare")
     assert (solution.fine, solution.welfare) == (0, pytest.approx(10.5))
-    assert "No fine is needed" in solution.reason
+    assert "Even without a fine, the requirement is met." in solution.reason
 
 
 def test_the_preference_is_served_at_the_least_fine():
