@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from dbce_envs import MarkovGame, from_payoffs, from_rule, with_horizon
 from dbce_solver import AtLeast, AtMost, DensityFunction, Fairness, Frequency, Requirement, Safety
-from dbce_solver.problem.concept import can_fine
+from dbce_solver.chains.dynamics import may_last_too_long
 
 COMPASS = {"stay": (0, 0), "north": (0, 1), "south": (0, -1), "east": (1, 0), "west": (-1, 0)}
 
@@ -401,7 +401,7 @@ def rules_of(seed, game):
     """A kind of equilibrium and a fine, other than the default. The fine is in proportion to the ordinary rewards."""
     rng = np.random.default_rng([seed, 1])
     equilibrium = pick(rng, "nash", "nash", "coarse", "correlated")
-    if not can_fine(game):
+    if may_last_too_long(game):
         return oracle.Rules(pick(rng, "nash", "coarse"))
     if equilibrium != "correlated" and rng.random() < 0.7:
         return oracle.Rules(equilibrium)

@@ -1,6 +1,5 @@
 """One run: a method on a task with a seed, scored by the certificate whatever the method claims."""
 
-import json
 import math
 import threading
 import time
@@ -9,6 +8,7 @@ import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dbce_envs import Simulator
@@ -150,9 +150,8 @@ def _scored(job: Job, answer: Any) -> dict[str, Any]:
     figures |= {"policy": proof.policy.tolist(), **Concept.of(proof)._asdict()}
     if solution is not None:
         figures["env_steps"] = solution.env_steps
-        figures["settings"] = job.settings | {
-            "solver": json.loads(json.dumps(vars(solution.settings)))
-        }  # as a file has it
+        fine = np.array(solution.fine).tolist()  # a list, as a file would give it back
+        figures["settings"] = job.settings | {"solver": vars(solution.settings) | {"fine": fine}}
     # What a solution says of another game, requirement or kind of equilibrium does not hold for this task.
     is_of_the_task = solution is not None and solution.game is proof.game and solution.requirement == requirement
     if solution is not None and is_of_the_task and Concept.of(solution) == Concept.of(proof):

@@ -33,8 +33,13 @@ def own_budgets(game: MarkovGame, requirement: Requirement | None, agent: int) -
 
 
 def best_within_budgets(model: Model, advice: Floats, agent: int, excess: Sum) -> float:
-    """The agent's highest value from the start at which the `excess` is 0, or -inf if there is none."""
+    """The agent's highest value from the start at which the `excess` is 0, or -inf if none is found."""
     whole, states = model.dynamics, np.arange(model.dynamics.n_states)
+    if whole.may_last_too_long:
+        raise ValueError(
+            "gains_within_budgets is not supported with a discount of 1 if play can last for ever, or over a billion "
+            "steps. Give the game a horizon, or a discount below 1."
+        )
     pairs = np.tile(np.arange(advice.size).reshape(advice.shape), 2)
     dynamics = Dynamics(whole.transitions[pairs.ravel()], whole.discount, whole.initial, np.tile(whole.allowed, 2))
     rewards = model.rewards[:, :, agent]
@@ -46,8 +51,8 @@ def best_within_budgets(model: Model, advice: Floats, agent: int, excess: Sum) -
     played = best_policy(dynamics, problem.objective, replies, obeying, Solver(Clock()))
     if not is_linear(dynamics, problem.objective):
         message = (
-            "gains_within_budgets may be too low. A budget that is not discounted as the rewards are, or play that "
-            "need not end, leaves only a local search for the best way to disobey."
+            "gains_within_budgets may be too low. A budget that is not discounted as the rewards are leaves only a "
+            "local search for the best way to disobey."
         )
         warnings.warn(message, RuntimeWarning, stacklevel=4)
     error = problem.error.of_policy(dynamics, played)

@@ -261,8 +261,8 @@ class Certificate(Shown):
         """`(N,)`: as `deviation_gains`, if each agent has to keep the budgets that are its own when it disobeys.
 
         Those are the requirement's parts `Budget(..., agent=...)`. If the policy itself breaks one, the gain may be
-        negative, and it is -inf if the agent cannot keep them at all. It is exact for budgets that are discounted as
-        the rewards are. For others it is the best found, which a warning says.
+        negative, and it is -inf if no way to keep them is found. It is exact for budgets that are discounted as the
+        rewards are. For others it is the best found, which a warning says. With a discount of 1, the game must end.
         """
         gains = np.array(self.deviation_gains)
         for agent in range(self.game.n_agents):

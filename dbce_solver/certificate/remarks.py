@@ -8,10 +8,9 @@ from dbce_envs.model import names
 from dbce_envs.model.sheet import percent
 from dbce_solver.certificate.figures import Certificate, certify
 from dbce_solver.certificate.wording import asked_words, miss_words
-from dbce_solver.chains.dynamics import Dynamics
+from dbce_solver.chains.dynamics import Dynamics, may_last_too_long
 from dbce_solver.fixed_q.polytopes import Simplices
 from dbce_solver.fixed_q.solving import least_error
-from dbce_solver.problem.concept import can_fine
 from dbce_solver.requirements import AtMost, Budget, Frequency, Safety, WeightedSum, error_of, state_weights
 from dbce_solver.requirements.counting import is_a_set
 from dbce_solver.requirements.limits import Limit, ShareLimit
@@ -22,9 +21,11 @@ from dbce_solver.runtime.lp import Solver
 
 IMPOSSIBLE, NOT_MET = "No policy can meet the limits", "The limits are not met"
 
-PLANNER = "They could be met if the agents had to obey{whom}. baselines.planner finds the best policy for that case."
+PLANNER = "They could be met if the agents had to obey. baselines.planner finds the best policy for that case."
 
 FINE = "least_fine (the command dbce least-fine) looks for the smallest fine for disobeying that is enough."
+
+MEDIATOR = "They could be met if the agents had to obey a mediator."
 
 ANOTHER_STORY = 0.2
 """Two shares tell different stories if they differ by this share of the larger."""
@@ -58,9 +59,7 @@ def on_limits(proof: Certificate, is_imposed: bool = False) -> list[str]:
     if mixed:
         sentences.append("The errors of all parts are added together, so another part can outweigh a limit.")
     elif not is_imposed and _can_be_met(alone):
-        sentences.append(PLANNER.format(whom=" a mediator" if proof.equilibrium == "nash" else ""))
-        if can_fine(proof.game):
-            sentences.append(FINE)
+        sentences += _remedies(proof)
     return sentences
 
 
@@ -75,6 +74,14 @@ def on_shares(proof: Certificate) -> list[str]:
             elif of == "discounted" and not isinstance(part, Budget) and proof.ends:
                 sentences += _on_another_story(proof, part, score.share or 0.0)
     return sentences
+
+
+def _remedies(proof: Certificate) -> list[str]:
+    """For limits that some policy meets. No fine helps independent agents if that policy needs a mediator."""
+    is_nash = proof.equilibrium == "nash"
+    if may_last_too_long(proof.game):
+        return [MEDIATOR if is_nash else PLANNER]
+    return [MEDIATOR, f"If they can also be met without one, {FINE}"] if is_nash else [PLANNER, FINE]
 
 
 def _can_be_met(limits: Certificate) -> bool:

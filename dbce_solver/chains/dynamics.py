@@ -240,6 +240,11 @@ class Chain:
         return dense_solver(np.eye(n) - d.discount * matrix)
 
 
+def may_last_too_long(game: MarkovGame) -> bool:
+    """As for its `Dynamics`, which a game with a discount need not make."""
+    return game.discount == 1 and Dynamics.of(game).may_last_too_long
+
+
 def terminal_mask(game: MarkovGame) -> Bools:
     """`(S,)`."""
     return np.isin(np.arange(game.n_states), game.terminal)

@@ -10,13 +10,14 @@ import typer
 
 from dbce_envs import MarkovGame
 from dbce_envs.model import names
-from dbce_solver import Requirement, bench, task
+from dbce_solver import Requirement, Solution, bench, task
 from dbce_solver.bench.entries import BASELINES, Contender, checked_methods
 from dbce_solver.bench.journal import is_results_file
 from dbce_solver.cli import arguments, asking
 from dbce_solver.cli.flags import Given, in_flags, option, refuse_flags
 from dbce_solver.cli.report import print_json
 from dbce_solver.cli.terminal import console, note, output_aside, plain
+from dbce_solver.problem.concept import Concept
 from dbce_solver.saving.suffixes import check_suffix
 from dbce_solver.solving.methods import METHODS
 
@@ -75,7 +76,7 @@ def command(
             chosen |= _tasks(model, tasks or [], own)
         options = {key: value for key, value in solver.items() if value is not True}  # as if --refine were not given
         where: dict[str, Any] = {"path": out, "jobs": jobs, "scheduler": scheduler}
-        where |= arguments.solver_options(concept)
+        where |= _concept(concept, [saved for _, saved in models])
         try:
             with output_aside() if as_json else nullcontext():  # a method of the user's may print
                 functions = _methods(methods or ["sampled", "exact", "utilitarian"], options)
@@ -87,6 +88,16 @@ def command(
         results.to_csv(csv)
     _report(context, results, source, as_json)
     raise typer.Exit(int(any(run.failed for run in results)))
+
+
+def _concept(flags: Given, saved: list[Solution | None]) -> Given:
+    """The sweep's kind of equilibrium and fine. Unless they are given, they are those of any saved solutions."""
+    if all(Concept.of(each).is_plain for each in saved):
+        return arguments.solver_options(flags)
+    first, *rest = (Concept.of(each)._asdict() | arguments.solver_options(flags) for each in saved)
+    if any(other != first for other in rest):
+        raise ValueError("These games have different kinds of equilibrium or fines. Give --equilibrium and --fine.")
+    return first
 
 
 def _tasks(game: MarkovGame, named: list[str], own: Requirement | None) -> dict[str, bench.Task]:

@@ -1,5 +1,6 @@
 """An env in which a mediator whispers to each agent, so that any learner can find out whether to obey."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from dbce_envs.model.policies import policy_of
 from dbce_envs.parallel.sampler import Lotteries
 from dbce_solver.play.mediator import Policy, generator
 from dbce_solver.play.simulated import game_behind, place_of, warn_of_new_state
+from dbce_solver.problem.concept import Concept
 from dbce_solver.sources import Source, env_of, game_of, resolved
 
 
@@ -30,6 +32,12 @@ def mediated(source: Source, policy: Policy) -> ParallelEnv[Any, Any, Any]:
             give that simulator.
         policy: what the mediator draws its joint actions from: a `Solution`, an `(S, A)` array or `"random"`.
     """
+    if not (concept := Concept.of(policy)).kind.tells_only_best_replies:
+        message = (
+            f"This policy was judged as a {concept}. In a mediated env the agents hear their advice before they "
+            "choose, and pay no fine, so they may gain by disobeying."
+        )
+        warnings.warn(message, stacklevel=2)
     source = resolved(source)
     if isinstance(source, ParallelEnv | AECEnv) and not isinstance(source.unwrapped, MarkovGameEnv):
         source = Simulator(source, discount=getattr(getattr(policy, "game", None), "discount", 0.99))

@@ -16,9 +16,10 @@ from dbce_solver.certificate.budgeted import own_budgets
 from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.remarks import IMPOSSIBLE, NOT_MET, missed_limits
 from dbce_solver.certificate.wording import asked_words, rounded_up, unit_words
+from dbce_solver.chains.dynamics import may_last_too_long
 from dbce_solver.presenting import tables
 from dbce_solver.presenting.tables import MISSING
-from dbce_solver.problem.concept import Concept, can_fine
+from dbce_solver.problem.concept import Concept
 from dbce_solver.requirements.parts import has_units, of_part, parts_of
 from dbce_solver.runtime.clock import in_time
 from dbce_solver.sampling.evidence import Evidence
@@ -92,9 +93,8 @@ def title(proof: Certificate) -> str:
     concept = Concept.of(proof)
     if proof.requirement is None:
         return f"{proof.game.name}: any {'equilibrium' if concept.is_plain else concept}"
-    return f"{proof.game.name}: {asked_words(proof.game, proof.requirement)}" + f", as a {concept}" * (
-        not concept.is_plain
-    )
+    kind = "" if concept.is_plain else f", as a {concept}"
+    return f"{proof.game.name}: {asked_words(proof.game, proof.requirement)}{kind}"
 
 
 def figure(error: float, proof: Certificate, digits: int = 6) -> str:
@@ -113,9 +113,10 @@ def _sheet(proof: Certificate, first: list[Fact], last: list[Fact], objection: s
     facts |= {"Welfare": welfare, "Values": _values, "Regret": partial(_regret, objection=objection)}
     if in_time(partial(proof.is_equilibrium, proof.tolerance)) is False:
         facts["Exploitability"] = _exploitability
-        if proof.advised is None and can_fine(game):
+        if proof.advised is None and not may_last_too_long(game):
             facts["Least fine"] = _least_fine
-    if any(own_budgets(game, proof.requirement, agent) for agent in range(game.n_agents)):
+    has_own_budgets = any(own_budgets(game, proof.requirement, agent) for agent in range(game.n_agents))
+    if has_own_budgets and not may_last_too_long(game):
         facts["Within budgets"] = _within_budgets
     figures = [(name, in_time(partial(words, proof)) or NO_TIME) for name, words in facts.items()]
     if (long_run := in_time(lambda: proof.long_run_shares)) is None:
@@ -184,7 +185,7 @@ def _least_fine(proof: Certificate) -> str:
 def _within_budgets(proof: Certificate) -> str:
     lines = zip(proof.game.agent_names, proof.gains_within_budgets, proof.value_precision, strict=True)
     return "\n".join(
-        f"{agent} cannot keep its own budgets"
+        f"no way was found for {agent} to keep its own"
         if gain == -math.inf
         else f"{agent} gains {gain if abs(gain) > noise else 0:.3g} by the best way found to disobey within its own"
         for agent, gain, noise in lines

@@ -8,9 +8,9 @@ import numpy as np
 
 from dbce_envs import MarkovGame
 from dbce_envs.model import names
-from dbce_envs.model.agents import by_agent
+from dbce_envs.model.agents import checked_seat
 from dbce_envs.model.checks import Floats, real_number
-from dbce_solver.chains.dynamics import Dynamics
+from dbce_solver.chains.dynamics import may_last_too_long
 from dbce_solver.problem.coarse import Coarse
 from dbce_solver.problem.correlated import Correlated
 from dbce_solver.problem.kind import Kind
@@ -60,8 +60,10 @@ class Concept(NamedTuple):
         """Raises `ValueError` if the fine does not suit the game."""
         fine = self.fine
         if isinstance(fine, Mapping):
-            given = by_agent(game.agent_ids, fine)
-            fine = tuple(given.get(agent, 0.0) for agent in game.agent_ids)
+            seats = [checked_seat(game.agent_ids, game.agent_names, agent) for agent in fine]
+            names.check_distinct("The agents who are fined", [game.agent_names[seat] for seat in seats])
+            given = dict(zip(seats, fine.values(), strict=True))
+            fine = tuple(given.get(seat, 0.0) for seat in range(game.n_agents))
         if isinstance(fine, tuple) and len(fine) != game.n_agents:
             raise ValueError(f"fine must be one number, or one for each of the {game.n_agents} agents, not {fine}.")
         if np.any(fine):
@@ -105,13 +107,9 @@ class Concept(NamedTuple):
 PLAIN = Concept()
 
 
-def can_fine(game: MarkovGame) -> bool:
-    """Over very long play with no discount, the test for gains that rounding hides cannot allow for fines."""
-    return game.discount < 1 or not Dynamics.of(game).may_last_too_long
-
-
 def check_can_fine(game: MarkovGame) -> None:
-    if not can_fine(game):
+    """Over very long play with no discount, the test for gains that rounding hides cannot allow for fines."""
+    if may_last_too_long(game):
         raise ValueError(
             "A fine is not supported with a discount of 1 if play can last for ever, or over a billion steps. "
             "Give the game a horizon, or a discount below 1."

@@ -67,13 +67,16 @@ def _strictest_first(problem: Problem, context: Context, start: Floats | None) -
         yield from _results(problem, context, start)
         return
 
-    # Neither the regrets nor the bound of that search are those of this kind.
-    plan = context.plan._replace(effort=0.0, knows_game=False)
-    first, stopped = last_of(_results(replace(problem, model=strict, prefer=None), context._replace(plan=plan), None))
-    if first is not None:
-        yield (first := first._replace(equilibrium_bound=None))
+    without_stages = context._replace(plan=context.plan._replace(effort=0.0))
+    first, stopped = last_of(_results(replace(problem, model=strict, prefer=None), without_stages, None))
+    if first is not None:  # neither the regrets in its history nor its bound are those of this kind
+        yield (first := first._replace(history=(), equilibrium_bound=None))
     pass_on(stopped)
-    if first is None or Candidate.of(problem, first.policy).is_enough:
+    if first is None:
+        return
+    found = Candidate.of(problem, first.policy)
+    yield (first := first._replace(history=Standing(found, first.stage).after(found, first.stage, context).history))
+    if found.is_enough:
         return
 
     for second in _results(problem, context, first.policy if first.is_equilibrium else None):

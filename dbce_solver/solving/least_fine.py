@@ -43,9 +43,9 @@ def least_fine(
 ) -> Solution:
     """Find the smallest fine for disobeying at which an equilibrium meets the requirement.
 
-    If no policy can meet it, the aim is the least error of any policy. All agents face the same fine. The result is
-    exact for a game of one round with a mediator. Otherwise the search is local, as in `solve`, so a smaller fine may
-    do. The fine that is returned always does.
+    If the planner cannot meet it either, the aim is the planner's error, which is usually the lower bound. All agents
+    face the same fine. The result is exact for a game of one round with a mediator. Otherwise the search is local, as
+    in `solve`, so a smaller fine may do. The `reason` says what the fine achieves, or that none was found.
 
     Args:
         source: a game, its name, or an env that plays one. Its table is read. For a `Simulator`, give
@@ -92,6 +92,8 @@ class _Search:
         yield self._draft(free, 0.0, None)
         check_can_fine(self._game)
         plan = self._solved(Algorithm(NAME, is_imposed=True), prefer="welfare")
+        if plan.stopped != "finished" and not plan.certificate.meets_bound:
+            return
         if _is_as_good(free, plan):
             yield self._draft(free, 0.0, _aim_in_words(plan))
         elif math.isfinite(plan.certificate.least_fine):
@@ -156,4 +158,5 @@ def _aim_in_words(plan: Solution) -> str:
         return "the requirement is met"
     if plan.certificate.meets_bound:
         return "the error reaches its lower bound"
-    return "the error is as low as was found for agents who have to obey"
+    who = "independent agents" if plan.equilibrium == "nash" else "agents"
+    return f"the error is as low as was found for {who} who have to obey"

@@ -78,9 +78,8 @@ class _Level:
         estimate, costs = self._evaluated(distribution(self._deviations.allowed))
         equilibria = Equilibria(estimate, solver)
         policy = equilibria.cheapest(costs, equilibria.nearest(), np.arange(len(costs)), LP_TOLERANCE)
-        if (
-            not self._stay.any() and not self._deviations.kind.is_independent
-        ):  # only a linear program is sure to succeed
+        is_sure = not self._deviations.kind.is_independent  # Newton's method can fail, unlike a linear program
+        if is_sure and not self._stay.any():
             return policy, np.zeros(0, np.intp)
         for _ in range(ITERATIONS):
             estimate, _costs = self._evaluated(policy)

@@ -27,6 +27,13 @@ from dbce_solver import (
     solve,
 )
 from dbce_solver.cli import app
+from dbce_solver.posing.request import Algorithm, Request
+from dbce_solver.problem.concept import Concept
+from dbce_solver.problem.model import Model
+from dbce_solver.runtime.clock import Clock, silent
+from dbce_solver.runtime.lp import Solver
+from dbce_solver.search.driver import optimise
+from dbce_solver.search.standing import Context, Plan
 
 RULES = [oracle.Rules("coarse"), oracle.Rules("nash"), oracle.Rules("correlated", 0.1), oracle.Rules("nash", (0, 0.2))]
 
@@ -107,7 +114,7 @@ def test_the_kinds_coincide_for_one_agent_and_in_a_game_of_turns(kind):
 
 
 def test_each_agent_has_its_own_fine():
-    for fine, defections in ((0.9, 2), (1, 0), ({"bob": 2}, 1), ([2, 0], 1), (np.array([1, 1]), 0)):
+    for fine, defections in ((0.9, 2), (1, 0), ({"bob": 2}, 1), ({1: 2}, 1), ([2, 0], 1), (np.array([1, 1]), 0)):
         assert solve(dilemma(), Safety("defections"), fine=fine).error == pytest.approx(defections)
     solution = solve(dilemma(), Safety("defections"), fine={"bob": 2})
     assert (solution.fine, solution.welfare) == ((0, 2), 4)  # nobody pays it
@@ -218,6 +225,9 @@ def test_the_command_takes_the_kind_and_the_fine():
     assert "certified Nash equilibrium" in dbce("frontier chicken --avoid crashes --equilibrium nash")
     dbce("bench g.dbce --avoid defections --method exact --seeds 1 --jobs 1 --equilibrium coarse")
     assert json.loads(Path("results.jsonl").read_text())["equilibrium"] == "coarse"
+    dbce("bench p.dbce --method exact --seeds 1 --jobs 1 --out fined.jsonl")
+    assert [(run.fine, run.error) for run in bench.read("fined.jsonl")] == [(1, 0)]
+    assert "Give --equilibrium and --fine" in dbce("bench p.dbce hunters --out mixed.jsonl", status=2)
 
 
 @pytest.mark.parametrize(
@@ -268,9 +278,28 @@ def test_a_fine_is_refused_where_play_can_last_for_ever():
         with pytest.raises(ValueError, match="A fine is not supported with a discount of 1"):
             call()
     assert "least_fine" not in solve(waiting, asked).reason
+    proof = certify(waiting, "random", Budget(1, 0.5, agent=0))
+    with pytest.raises(ValueError, match="gains_within_budgets is not supported with a discount of 1"):
+        proof.gains_within_budgets  # noqa: B018
+    assert "Within budgets" not in str(proof)
 
 
 def test_agents_in_a_mediated_env_are_judged_only_as_correlated():
     env = mediated(parallel_env("chicken"), solve("chicken"))
     with pytest.raises(ValueError, match="cannot be judged as a Nash equilibrium"):
         certify(env, lambda seen: np.zeros(len(seen)), equilibrium="nash")
+
+
+@pytest.mark.parametrize("options", [{"equilibrium": "coarse"}, {"fine": 1}])
+def test_a_mediated_env_warns_that_it_keeps_other_rules(options):
+    with pytest.warns(UserWarning, match="hear their advice before they choose, and pay no fine"):
+        mediated(parallel_env("chicken"), solve("chicken", **options))
+
+
+def test_the_history_has_the_regrets_of_the_kind_and_needs_no_old_policy():
+    """A learned game can gain states, so its history must hold figures."""
+    game = oracle.random_game("general", 3, (3, 3), 2)
+    request = Request(Safety(0), Algorithm("dbce"), None, Plan(), 1e-6, 1e-6, 5e-7, concept=Concept("coarse", 100.0))
+    problem = request.problem(request.pose(game), Model.of(game))
+    found, _ = optimise(problem, Context(Plan(), Solver(Clock()), silent))
+    assert [entry.regret_or_policy for entry in found.history] == [0.0] * len(found.history) != []

@@ -8,7 +8,8 @@ from marks import slow_after
 from scipy.optimize import linprog
 
 from dbce_envs import MarkovGame, from_payoffs, make_game
-from dbce_solver import AtMost, Budget, Safety, baselines, certify, least_fine, solve
+from dbce_solver import AtMost, Budget, Guarantee, Safety, baselines, certify, least_fine, solve
+from dbce_solver.solving.run import run
 
 
 def by_bisection(game, limit, kind):
@@ -89,6 +90,25 @@ def test_ctrl_c_keeps_a_fine_that_does():
     solution = least_fine(shortcut(), AtMost("field", 0.2), progress=interrupt)
     assert (solution.stopped, solution.solved, solution.parts[0].met) == ("interrupted", True, True)
     assert certify(shortcut(), solution.policy, fine=solution.fine).is_equilibrium()
+
+
+def test_a_planner_that_is_cut_short_sets_no_aim(monkeypatch):
+    def hurried(game, asked, algorithm, progress, **options):
+        return run(game, asked, algorithm, progress, **options | ({"time_limit": 1e-9} if algorithm.is_imposed else {}))
+
+    monkeypatch.setattr("dbce_solver.solving.least_fine.run", hurried)
+    solution = least_fine(shortcut(), Safety("field"))
+    assert (solution.fine, solution.stopped, solution.error) == (0, "time_limit", pytest.approx(2 / 3))
+    assert "No fine was found" in solution.reason
+
+
+def test_no_fine_makes_up_for_a_mediator():
+    """To give each 1.5, they have to take turns at their favourites together."""
+    game = from_payoffs([[2, 0], [0, 1]], [[1, 0], [0, 2]])
+    solution = least_fine(game, Guarantee(0, 1.5) + Guarantee(1, 1.5), equilibrium="nash")
+    assert (solution.fine, solution.status, solution.error) == (0, "equilibrium", pytest.approx(0.5))
+    assert "if the agents had to obey a mediator" in solution.reason
+    assert "as low as was found for independent agents who have to obey" in solution.reason
 
 
 def test_what_it_cannot_take_is_refused():
