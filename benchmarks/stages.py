@@ -1,13 +1,13 @@
 """What each stage of the search is worth, by leaving it out; and what a second process gains.
 
-python benchmarks/stages.py [stages] [jobs]
+python benchmarks/stages.py [stages] [nash] [jobs]
 """
 
 import sys
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 from unittest import mock
 
@@ -54,7 +54,21 @@ def cases() -> list[tuple]:
     ]
 
 
-def outcome(case: tuple, left_out: str | None = None) -> Outcome:
+@cache
+def nash_cases() -> list[tuple]:
+    """Random games of several sizes and shapes, then the soak's first games."""
+    shapes = [(states, counts) for states in (30, 10, 5) for counts in ((3, 3), (2, 2, 2), (4, 4))]
+    games = [random_game(states, counts, seed, 0.9) for states, counts in shapes for seed in range(4)]
+    return [
+        *((game, task(game, "safety"), None) for game in games),
+        *(generators.drawn(seed)[:3] for seed in range(3 * len(generators.FAMILIES))),
+    ]
+
+
+CASES = {"correlated": cases, "nash": nash_cases}
+
+
+def outcome(kind: str, case: tuple, left_out: str | None = None) -> Outcome:
     game, requirement, prefer = case
     attempts: Counter[str] = Counter()
 
@@ -65,17 +79,17 @@ def outcome(case: tuple, left_out: str | None = None) -> Outcome:
         return stage._replace(run=lambda attempt: attempts.update([stage.name]) or stage.run(attempt))
 
     with mock.patch.object(rounds, "STAGES", tuple(map(changed, STAGES))):
-        solution, seconds = timed(solve, game, requirement, prefer=prefer, time_limit=TIME_LIMIT)
+        solution, seconds = timed(solve, game, requirement, equilibrium=kind, prefer=prefer, time_limit=TIME_LIMIT)
     values = solution.certificate.start_values
     preferred = {None: 0.0, "welfare": values.sum(), "egalitarian": values.min()}[prefer]
     return Outcome(solution.error if solution.solved else np.inf, preferred, seconds, attempts)
 
 
-def outcomes(number: int) -> dict[str | None, Outcome]:
+def outcomes(kind: str, number: int) -> dict[str | None, Outcome]:
     """By what is left out. A stage that made no attempt in a game cannot be missed there."""
-    case = cases()[number]
-    full = outcome(case)
-    return {None: full} | {name: outcome(case, name) if full.attempts[name] else full for name in NAMES}
+    case = CASES[kind]()[number]
+    full = outcome(kind, case)
+    return {None: full} | {name: outcome(kind, case, name) if full.attempts[name] else full for name in NAMES}
 
 
 def is_worse(first: Outcome, second: Outcome) -> bool:
@@ -89,11 +103,11 @@ def is_slower(first: Outcome, second: Outcome) -> bool:
     return first.seconds > 2 * second.seconds + 0.5
 
 
-def stages() -> None:
+def stages(kind: str = "correlated") -> None:
     with ProcessPoolExecutor(initializer=warm_up) as pool:
-        games = list(pool.map(outcomes, range(len(cases()))))
+        games = list(pool.map(partial(outcomes, kind), range(len(CASES[kind]()))))
     header(["Left out", f"Tried in, of {len(games)}", "Worse", "Better", "Slower", "Faster", "Unsolved", "CPU s"])
-    for name in (None, *NAMES):
+    for name in (None, *(name for name in NAMES if any(game[None].attempts[name] for game in games))):
         counts = [
             sum(bool(game[None].attempts[name]) for game in games),
             sum(is_worse(game[name], game[None]) for game in games),
@@ -106,6 +120,10 @@ def stages() -> None:
             row("Nothing", *[""] * len(counts), *totals)
         else:
             row(f"`{name}`", *counts, *totals)
+
+
+def nash() -> None:
+    stages("nash")
 
 
 def warm_up() -> None:
@@ -125,6 +143,6 @@ def jobs() -> None:
 
 if __name__ == "__main__":
     warm_up()
-    for part in (stages, jobs):
+    for part in (stages, nash, jobs):
         if len(sys.argv) == 1 or part.__name__ in sys.argv[1:]:
             part()
