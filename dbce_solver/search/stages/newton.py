@@ -7,7 +7,6 @@ they are variants of the leader, or the places where `primal_dual` has ended.
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 
@@ -16,8 +15,11 @@ from dbce_solver.fixed_q.complementarity import MOST_STEPS
 from dbce_solver.problem.candidate import Candidate
 from dbce_solver.search.numerics.nash import MarkovComplementarity, step_work
 from dbce_solver.search.stages.attempt import Attempt, Survey
+from dbce_solver.search.stages.cleaning import repaired
 
 FEWEST_STARTS, MOST_STARTS = 2, 20
+
+MOST_REPAIRS = 4
 
 WORK = 0.1
 """An attempt has as many starts as fit in this."""
@@ -32,22 +34,39 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
     leader, count, states = attempt.leader, _starts(attempt.survey), len(attempt.leader.policy)
     is_redrawn = attempt.rng.random((count, states)) < states ** -attempt.rng.random((count, 1))
     policies = [np.where(own[:, None], attempt.random_policy(), leader.policy) for own in is_redrawn]
-    return roots(attempt, policies, is_redrawn)
+    return (root for root in roots(attempt, policies, is_redrawn) if root.is_ahead_of(leader))
 
 
-def roots(attempt: Attempt, policies: list[Floats], is_random: Bools) -> Iterator[Candidate]:
-    """Yield each different root that these starts lead to, if it is ahead of the leader. See `Complementarity`."""
+def finished(attempt: Attempt, policies: list[Floats]) -> Iterator[Candidate]:
+    """From policies that are near good equilibria.
+
+    All states have to converge together, which is the rarer the more there are. If that fails from every policy, a few
+    are repaired and tried again.
+    """
+    if not (found := roots(attempt, policies)):
+        ends = []
+        for policy in policies[:MOST_REPAIRS]:
+            *_, end = repaired(attempt, attempt.survey.scored(policy))
+            ends.append(end.policy)
+            yield end
+        found = roots(attempt, ends)
+    yield from (root for root in found if root.is_ahead_of(attempt.leader))
+
+
+def roots(attempt: Attempt, policies: list[Floats], is_random: Bools | bool = False) -> list[Candidate]:
+    """Each different one that these starts lead to. `is_random` says in which states a start is drawn at random."""
     model, clock = attempt.survey.model, attempt.solver.clock
     product = model.deviations.product
-    with suppress(np.linalg.LinAlgError):
-        starts = np.array([product.chances(policy) for policy in policies])
+    starts = np.array([product.chances(policy) for policy in policies])
+    equations = MarkovComplementarity(model, len(starts))
+    try:
         with np.errstate(all="ignore"):
-            found = MarkovComplementarity(model, len(policies)).roots(starts, is_random, clock)
-        ends = found.chances[found.are_found]
-        for chances in {own.round(6).tobytes(): own for own in ends}.values():
-            clock.charge(model.dynamics.work)
-            if (root := attempt.survey.scored(product.policy(chances))).is_ahead_of(attempt.leader):
-                yield root
+            found = equations.roots(starts, np.broadcast_to(is_random, starts.shape[:2]), clock)
+    except np.linalg.LinAlgError:
+        return []
+    distinct = {chances.round(6).tobytes(): chances for chances in found.chances[found.are_found]}
+    clock.charge(len(distinct) * model.dynamics.work)
+    return [attempt.survey.scored(product.policy(chances)) for chances in distinct.values()]
 
 
 def _starts(survey: Survey) -> int:

@@ -57,7 +57,7 @@ def run(attempt: Attempt) -> Iterator[Candidate]:
     yield best
     if attempt.survey.seeks_nash and newton.forecast(attempt.survey, len(PACES)) <= attempt.worth_of(best):
         ends = [lanes.policy(each) for each in np.flatnonzero(lanes.is_finite()).tolist()]
-        yield from newton.roots(attempt, ends, np.zeros((len(ends), len(best.policy)), bool))
+        yield from newton.finished(attempt, ends)
     if not best.is_ahead_of(attempt.leader, -NEAR):
         return
     if is_large:

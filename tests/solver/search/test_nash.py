@@ -81,7 +81,7 @@ def test_newtons_method_comes_back_to_an_equilibrium_of_a_markov_game(seed):
     reduced = narrowed(problem_of(game, np.ones(5)))
     policy = reduced.lower(solve(game, equilibrium="nash").policy)
     uniform = Candidate.of(reduced.problem, reduced.problem.dynamics.uniform_policy())
-    (root,) = newton.roots(attempt_at(uniform), [0.999 * policy + 0.001 * uniform.policy], np.zeros((1, 5), bool))
+    (root,) = newton.roots(attempt_at(uniform), [0.999 * policy + 0.001 * uniform.policy])
     assert root.policy == pytest.approx(policy, abs=1e-4)
     assert max(oracle.regrets(game, reduced.lift(root.policy)).values()) < 1e-11
 
