@@ -42,6 +42,8 @@ class Product:
 
     def chances(self, policy: Floats | Bools) -> Floats:
         """Each factor's own, which are the policy's marginals."""
+        if len(self.sizes) == 1:
+            return np.asarray(policy, float)
         return np.hstack([self.summed(policy, factor) for factor in range(len(self.sizes))])
 
     def summed(self, table: Floats | Bools, factor: int) -> Floats:
@@ -71,8 +73,11 @@ class Product:
         """`(S, A)`: the chance of each joint action, if the factors that it is `without` play their parts."""
         odds = np.ones((len(chances), 1))
         for factor, own in enumerate(self.places):
-            column = np.ones((1, self.sizes[factor])) if factor in without else chances[:, own]
-            odds = (odds[:, :, None] * column[:, None]).reshape(len(chances), odds.shape[1] * column.shape[1])
+            if factor in without:
+                odds = odds.repeat(self.sizes[factor], axis=1)
+            else:
+                width = odds.shape[1] * self.sizes[factor]
+                odds = (odds[:, :, None] * chances[:, None, own]).reshape(len(chances), width)
         return odds
 
     def slopes(self, by_policy: Floats, chances: Floats) -> Floats:
