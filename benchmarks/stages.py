@@ -18,9 +18,9 @@ from measuring import header, random_game, row, timed
 from dbce_envs import make_game
 from dbce_solver import Safety, solve, task
 from dbce_solver.search import rounds
-from dbce_solver.search.stages.table import STAGES, Stage
+from dbce_solver.search.stages.table import NASH_STAGES, STAGES, Stage
 
-NAMES = list(dict.fromkeys(stage.name for stage in STAGES))
+NAMES = list(dict.fromkeys(stage.name for stage in NASH_STAGES))
 TIME_LIMIT = 30
 
 
@@ -78,7 +78,7 @@ def outcome(kind: str, case: tuple, left_out: str | None = None) -> Outcome:
             return stage._replace(applies=lambda now: False)
         return stage._replace(run=lambda attempt: attempts.update([stage.name]) or stage.run(attempt))
 
-    with mock.patch.object(rounds, "STAGES", tuple(map(changed, STAGES))):
+    with mock.patch.multiple(rounds, STAGES=tuple(map(changed, STAGES)), NASH_STAGES=tuple(map(changed, NASH_STAGES))):
         solution, seconds = timed(solve, game, requirement, equilibrium=kind, prefer=prefer, time_limit=TIME_LIMIT)
     values = solution.certificate.start_values
     preferred = {None: 0.0, "welfare": values.sum(), "egalitarian": values.min()}[prefer]

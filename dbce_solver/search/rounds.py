@@ -24,7 +24,7 @@ from dbce_solver.runtime.clock import last_look, pass_on
 from dbce_solver.search.bounds import least_loss
 from dbce_solver.search.stages.allowance import MOST_WORK, allowance
 from dbce_solver.search.stages.attempt import Survey
-from dbce_solver.search.stages.table import POLISHES, STAGES, Situation
+from dbce_solver.search.stages.table import NASH_STAGES, POLISHES, STAGES, Situation
 from dbce_solver.search.standing import Context, Searching, Standing, in_order
 from dbce_solver.search.workers import WORK_DONE, Finding, Order, Workers
 from dbce_solver.tolerances import RELATIVE
@@ -100,19 +100,20 @@ class _Rounds:
         is_in_doubt = leader.seems_an_equilibrium and not leader.is_equilibrium  # as any other may well be
         allowed = effort * allowance(0.0 if is_in_doubt else self._gap())
         now = Situation.of(self._survey, leader)
-        takes_part = [stage.applies(now) and stage.forecast(self._survey) <= allowed for stage in STAGES]
+        stages = NASH_STAGES if now.seeks_nash else STAGES
+        takes_part = [stage.applies(now) and stage.forecast(self._survey) <= allowed for stage in stages]
         if not any(takes_part):
             return None
 
         idle_work = max(effort * IDLE_WORK, IDLE_SHARE * allowed)
 
         def places_from(place: int) -> Iterator[int]:
-            return (each for each in count(place) if takes_part[each % len(STAGES)])
+            return (each for each in count(place) if takes_part[each % len(stages)])
 
         def is_over(place: int) -> bool:
-            if place >= len(STAGES) and self._clock.work - self._allowance_began >= allowed:
+            if place >= len(stages) and self._clock.work - self._allowance_began >= allowed:
                 return True
-            idle_rounds = (place - first) // len(STAGES)
+            idle_rounds = (place - first) // len(stages)
             if not leader.seems_an_equilibrium or idle_rounds == 0:
                 return False
             return idle_rounds >= effort * IDLE_ROUNDS or self._clock.work - last_gain >= idle_work
@@ -120,7 +121,7 @@ class _Rounds:
         if is_over(next(places_from(first))):
             return None
         orders = (
-            Order(STAGES[place % len(STAGES)], leader.policy, self._plan.seed, effort, place, place // len(STAGES))
+            Order(stages[place % len(stages)], leader.policy, self._plan.seed, effort, place, place // len(stages))
             for place in places_from(first)
         )
         for order, finding in self._workers.findings(self._survey, orders, self._report):

@@ -83,7 +83,6 @@ STAGES = (
         restart.forecast,
         lambda now: now.is_like_a_grid or (now.suits_restarts and not now.has_equilibrium),
     ),
-    Stage("newton", newton.run, newton.forecast, lambda now: now.seeks_nash),
     Stage("homotopy", homotopy.run, homotopy.forecast, lambda now: now.is_local and not now.has_equilibrium),
     Stage(
         "primal_dual",
@@ -108,6 +107,9 @@ STAGES = (
 """A gradient is the surest way to a low error. A first equilibrium comes sooner from restarts in a game that is wide,
 like a grid or without a mediator, from the homotopy in a local game, and from the walks or the homotopy in a game of
 turns."""
+
+NASH_STAGES = (*STAGES[:2], Stage("newton", newton.run, newton.forecast, lambda now: True), *STAGES[2:])
+"""An attempt's random numbers follow from its place, so a row in the one table would change every seed's answer."""
 
 POLISHES = (
     Stage(
