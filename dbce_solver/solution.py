@@ -72,11 +72,10 @@ class Solution(Shown):
 
     Attributes:
         certificate: every figure about the policy. The main ones are also attributes here, with the same meaning.
-        status: one of five words, about the kind of `equilibrium` that was asked for.
-            `"optimal"` is an equilibrium that is proved to have the least error, and
-            `"equilibrium"` is one that may not have. `"unconverged"` means that none was found or shown.
-            `"infeasible"` means that no policy meets a baseline's bound. `"imposed"` is the planner's policy, if that
-            is not an equilibrium.
+        status: one of five words, about the kind of `equilibrium` that was asked for. `"optimal"` is an equilibrium
+            that is proved to have the least error, and `"equilibrium"` is one that may not have. `"unconverged"` means
+            that none was found or shown. `"infeasible"` means that no policy meets a baseline's bound. `"imposed"` is
+            the planner's policy, if that is not an equilibrium.
         reason: the status, explained in words.
         algorithm: `"dbce"`, or a baseline's name and parameter.
         stage: the part of the search that found the policy, or `"start"` if none ran.

@@ -53,7 +53,8 @@ def command(
     solution = storage.rechecked(stored)
     true = solution.status == stored.status
     words = f"the stored status is {'true' if true else 'NOT true'} at a tolerance of {stored.settings.tolerance:g}"
-    words += f", for a {Concept.of(stored)}" * bool(concept)
+    if concept:
+        words += f", for a {Concept.of(stored)}"
     report(solution, as_json, ("Checked", words), stored_status=stored.status, stored_status_is_true=true)
     raise typer.Exit(0 if true and solution.solved else 1)
 
@@ -68,6 +69,5 @@ def _as_another_kind(stored: Solution, concept: Concept) -> Solution:
     tolerance = stored.settings.tolerance
     proof = Certificate(stored.game, stored.policy, stored.requirement, tolerance=tolerance, concept=concept)
     settings = replace(stored.settings, equilibrium=proof.equilibrium, fine=proof.fine)
-    return replace(
-        stored, certificate=proof, settings=settings, reason=verdict(proof, tolerance, stored.bound)[1], obstacle=None
-    )
+    _, reason = verdict(proof, tolerance, stored.bound)
+    return replace(stored, certificate=proof, settings=settings, reason=reason, obstacle=None)

@@ -37,25 +37,16 @@ COLOURS["imposed"] = "bold yellow"
 
 @sheet_of.register
 def certificate_sheet(proof: Certificate) -> Sheet:
+    kind = "Kind", str(Concept.of(proof))
     if proof.evidence is None:
         objection = proof.objection()
         verdict = "yes" if objection is None else f"no: {objection}"
         if proof.tolerance != TOLERANCE:
             verdict += f" (at a tolerance of {proof.tolerance:g})"
-        return _sheet(
-            proof,
-            [("Equilibrium", verdict), ("Kind", str(Concept.of(proof))), *estimate_facts(proof.game)],
-            [],
-            objection,
-        )
+        return _sheet(proof, [("Equilibrium", verdict), kind, *estimate_facts(proof.game)], [], objection)
     status, reason = judged(proof, proof.evidence.tolerance, None, proof.evidence)
     verdict = " ".join(["not shown." if status == "unconverged" else "yes.", reason, *proof.evidence.remarks])
-    facts = [
-        ("Equilibrium", verdict),
-        ("Kind", str(Concept.of(proof))),
-        *_bounds(proof, proof.evidence),
-        *estimate_facts(proof.game, CAVEAT),
-    ]
+    facts = [("Equilibrium", verdict), kind, *_bounds(proof, proof.evidence), *estimate_facts(proof.game, CAVEAT)]
     return _sheet(proof, facts, [], None)
 
 

@@ -18,8 +18,10 @@ from dbce_solver.search.stages.attempt import Attempt, Survey
 from dbce_solver.search.stages.cleaning import repaired
 
 FEWEST_STARTS, MOST_STARTS = 2, 20
+"""Small batches move on sooner from a new leader."""
 
 MOST_REPAIRS = 4
+"""A repair is several iterations of DBCPI, which is too costly for every policy."""
 
 WORK = 0.1
 """An attempt has as many starts as fit in this."""

@@ -115,3 +115,11 @@ def test_the_least_fine_is_the_largest_gain_for_each_disobedience(game, seed, ki
 def test_a_trace_of_a_bad_action_needs_no_fine():
     game = from_payoffs([[1, 0], [0, 1]], [[1, 0], [0, 1]])
     assert certify(game, [[0.5, 1e-12, 0, 0.5]]).least_fine == 0
+
+
+@pytest.mark.parametrize("trace", [1e-9, 1e-30, 1e-200])
+def test_the_least_fine_is_found_however_rare_the_advice_that_needs_it(trace):
+    """The agent gets nothing else, so even the trace is all that it has at stake."""
+    proof = certify(MarkovGame(np.ones((1, 2, 1)), [[[0.0], [-3]]], (2,), discount=0), [[1 - trace, trace]])
+    assert not proof.is_equilibrium()
+    assert proof.least_fine == pytest.approx(3, rel=1e-4)
