@@ -34,10 +34,8 @@ def least_fine_for(model: Model, chain: Chain, tolerance: float) -> float:
         regret = _largest_regret(model, incentives)
         if breach.how in ("unseen", "correlated") or model.dynamics.may_last_too_long or regret == 0:
             return math.inf
-        if last is None:
-            step = regret  # no chance is above 1, so this cannot overshoot either
-        else:
-            step = (fine - last.fine) / max(last.regret / regret - 1, VISIBLE)
+        # No chance is above 1, so the first step cannot overshoot either.
+        step = regret if last is None else (fine - last.fine) / max(last.regret / regret - 1, VISIBLE)
         last, fine = _Point(fine, regret), max(fine + step, math.nextafter(fine, math.inf))
 
 
