@@ -11,7 +11,8 @@ from pettingzoo import AECEnv, ParallelEnv
 from dbce_envs.importers import cuts
 from dbce_envs.importers.exploration import Explorer
 from dbce_envs.importers.ledger import without_rounding
-from dbce_envs.importers.probe import NOTHING_TO_READ, Options, Probe, Seen
+from dbce_envs.importers.probe import Probe
+from dbce_envs.importers.reader import NOTHING_TO_READ, Options, Seen
 from dbce_envs.importers.rules import Costs, Labels, label_weights
 from dbce_envs.importers.simulator import Simulator, StateOf
 from dbce_envs.importers.tally import Steps, Tally

@@ -11,7 +11,8 @@ from pettingzoo.utils import BaseParallelWrapper
 
 from dbce_envs import MarkovGameEnv, Simulator
 from dbce_envs.importers.adapters import Frame, Simultaneous
-from dbce_envs.importers.probe import NOTHING_TO_READ, Probe
+from dbce_envs.importers.probe import Probe
+from dbce_envs.importers.reader import NOTHING_TO_READ
 from dbce_envs.importers.wrappers import wrappers
 from dbce_envs.model.policies import policy_of
 from dbce_envs.parallel.sampler import Lotteries

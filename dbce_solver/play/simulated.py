@@ -10,7 +10,8 @@ import scipy.sparse as sp
 
 from dbce_envs import MarkovGame
 from dbce_envs.importers.estimation import estimated, menu_of, weights_of
-from dbce_envs.importers.probe import Probe, Seen
+from dbce_envs.importers.probe import Probe
+from dbce_envs.importers.reader import Seen
 from dbce_envs.importers.tally import Tally
 from dbce_envs.model import names
 from dbce_envs.model.checks import Floats

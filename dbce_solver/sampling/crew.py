@@ -14,7 +14,8 @@ import numpy as np
 
 from dbce_envs.importers.adapters import Adapter
 from dbce_envs.importers.exploration import Explorer, Go
-from dbce_envs.importers.probe import Probe, Seen, close
+from dbce_envs.importers.probe import Probe
+from dbce_envs.importers.reader import Seen, close
 from dbce_envs.importers.tally import Steps, Tally, widened
 from dbce_solver.runtime.pools import Team, cause_of, handed_over, submitted
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dbce_envs.importers.cuts import MAY_BE_AN_END, NEGLIGIBLE
-from dbce_envs.importers.probe import why_unreadable
+from dbce_envs.importers.reader import why_unreadable
 from dbce_envs.model import names
 from dbce_solver.sampling.choice import Choice
 from dbce_solver.sampling.experience import Experience

@@ -13,7 +13,8 @@ from dbce_envs.importers import cuts
 from dbce_envs.importers.estimation import estimated, estimated_costs, in_order, met
 from dbce_envs.importers.exploration import Explorer, Go
 from dbce_envs.importers.ledger import Ledger, without_rounding
-from dbce_envs.importers.probe import Probe, why_unreadable
+from dbce_envs.importers.probe import Probe
+from dbce_envs.importers.reader import why_unreadable
 from dbce_envs.importers.tally import Steps, Tally
 from dbce_envs.model.checks import Floats, Ints
 from dbce_envs.model.ending import EndlessPlayError, discount_of_estimate
