@@ -5,8 +5,11 @@ BIN := $(VENV)/bin
 # The tests have a process for each core, so more threads for linear algebra would only spin.
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
+# The release that docs/neural.md reports on. To try the newest: make test TORCH=
+TORCH ?= "torch==2.13.0"
+
 # The releases that docs/other-libraries.md reports on. To try the newest: make test-integration TRAINERS=
-TRAINERS ?= "torch==2.13.0" "torchrl==0.15.*" "stable-baselines3==2.9.*" "supersuit==3.11.*" "tianshou==2.1.*"
+TRAINERS ?= $(TORCH) "torchrl==0.15.*" "stable-baselines3==2.9.*" "supersuit==3.11.*" "tianshou==2.1.*"
 RLLIB ?= "ray[rllib]==2.61.*"
 LOWEST_TESTS ?= $(patsubst %,tests/envs/%,model parallel games gym rendering importers/test_table*) \
 	$(patsubst %,tests/solver/%,chains problem runtime certificate requirements solving sampling search presenting plots bench cli)
@@ -47,7 +50,7 @@ suite-quick: $(VENV)/.with-test
 	$(BIN)/python benchmarks/suite.py --quick
 
 test-integration: .venv-integration/.ready
-	.venv-integration/bin/pytest -q integration/test_training.py integration/test_foraging.py
+	.venv-integration/bin/pytest -q integration/test_training.py integration/test_foraging.py integration/test_networks.py
 
 test-rllib: .venv-rllib/.ready
 	.venv-rllib/bin/pytest -q integration/test_rllib.py
@@ -68,8 +71,10 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	@touch $@
 
+$(VENV)/.with-test: PINS = $(TORCH)
+
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(BIN)/python -m pip install -q -e ".[$*]" $(PINS)
 	@touch $@
 
 # Libraries that are heavy, or that hold other packages back, each get an environment of their own.

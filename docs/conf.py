@@ -17,6 +17,7 @@ myst_heading_anchors = 3
 
 default_role = "code"  # docstrings put code between single backticks
 autodoc_member_order = "bysource"
+autodoc_mock_imports = ["torch"]  # the site is built without the extra `neural`
 autodoc_typehints = "none"
 napoleon_numpy_docstring = False
 napoleon_custom_sections = ["Spaces", "Rewards", "Episode end", "Rendering", ("Attributes", "params_style")]

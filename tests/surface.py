@@ -13,7 +13,7 @@ from dbce_solver.cli import app
 
 PINNED = Path(__file__).parent / "data" / "released_surface.json"
 MODULES = ("dbce_envs", "dbce_envs.gym", "dbce_envs.rendering", "dbce_solver")
-MODULES += tuple(f"dbce_solver.{name}" for name in ("baselines", "bench", "plots"))
+MODULES += tuple(f"dbce_solver.{name}" for name in ("baselines", "bench", "neural", "plots"))
 
 
 def surface():

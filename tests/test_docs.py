@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import dbce_envs
 import dbce_solver
 from dbce_envs import gym
-from dbce_solver import baselines, bench, plots
+from dbce_solver import baselines, bench, neural, plots
 from dbce_solver.cli import app
 
 ROOT = Path(__file__).parents[1]
@@ -56,7 +56,9 @@ def test_links_lead_somewhere(page):
             assert section in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
 
 
-@pytest.mark.parametrize("module", [dbce_envs, gym, dbce_solver, baselines, bench, plots], ids=lambda m: m.__name__)
+@pytest.mark.parametrize(
+    "module", [dbce_envs, gym, dbce_solver, baselines, bench, neural, plots], ids=lambda m: m.__name__
+)
 def test_every_public_name_is_in_the_reference(module):
     reference = "".join(text for page, text in TEXT.items() if page.parent.name == "api")
     sections = re.findall(rf"currentmodule:: {re.escape(module.__name__)}\n(.*?)```", reference, re.S)

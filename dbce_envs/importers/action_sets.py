@@ -15,6 +15,11 @@ from numpy.typing import NDArray
 
 from dbce_envs.model.keys import plain
 
+DISCRETISE = (
+    " Discretise it with a wrapper: gymnasium.wrappers.DiscretizeAction(env, bins=5) for a Gymnasium env, or "
+    "supersuit.action_lambda_v1 for a PettingZoo one."
+)
+
 _FLAGS_OF_A_BIT = {0: (1, 0), 1: (0, 1), 2: (1, 1)}
 """For each number in the mask of a `MultiBinary`, whether the bit may be 0 and whether it may be 1."""
 
@@ -152,7 +157,8 @@ def _parts_of(agent: Any, space: Any) -> Sequence[Any]:
         return list(space.values())
     if isinstance(space, spaces.Tuple | list):
         return list(space)
-    raise ValueError(f"A finite game needs Discrete actions, or actions made of such parts, but {agent} has {space}.")
+    words = f"A finite game needs Discrete actions, or actions made of such parts, but {agent} has {space}."
+    raise ValueError(words + DISCRETISE * isinstance(space, spaces.Box))
 
 
 def _is_sequence(mask: Any) -> bool:

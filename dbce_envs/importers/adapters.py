@@ -1,6 +1,7 @@
 """The kinds of env, behind one way to reset and step them."""
 
 import operator
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -122,6 +123,14 @@ class Simultaneous:
         """One agent's observation."""
         return observations.get(self.agents[agent])
 
+    def own_space(self, agent: int) -> Any:
+        """That of one agent's observations; None if the env does not say."""
+        try:
+            with warnings.catch_warnings(action="ignore"):  # PettingZoo complains before it fails
+                return self.env.observation_space(self.agents[agent])
+        except (AttributeError, LookupError, NotImplementedError):
+            return None
+
     def together(self, observations: Any) -> Any:
         """All that the agents observe, as a label is given it."""
         joint = Observations(map(observations.get, self.agents))
@@ -215,6 +224,9 @@ class Gymnasium:
 
     def own(self, observations: Any, agent: int) -> Any:
         return observations[agent] if self._apart else observations
+
+    def own_space(self, agent: int) -> Any:
+        return self.own(getattr(self.env, "observation_space", None), agent)
 
     def together(self, observations: Any) -> Any:
         return observations

@@ -23,6 +23,8 @@ EPISODE_STEPS = DefaultLength(250)
 class Simulator:
     """Any env with finitely many states and actions, for `solve`, `certify`, the baselines, `rollout` and sweeps.
 
+    `dbce_solver.neural` takes one with any number of states, which may then be arrays.
+
     It may be a PettingZoo parallel or AEC env, or a Gymnasium env. The last has one agent, unless it pays a reward for
     each part of its action, or has a tuple of observations to match a tuple of actions.
 

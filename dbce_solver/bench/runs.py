@@ -21,7 +21,7 @@ from dbce_solver.certificate.verdict import verdict_on_a_plan
 from dbce_solver.play.certifying import certify
 from dbce_solver.problem.concept import Concept
 from dbce_solver.runtime.blas import one_blas_thread
-from dbce_solver.sampling.crew import NoWorkersLeftWarning
+from dbce_solver.runtime.staff import NoWorkersLeftWarning
 from dbce_solver.solution import ConvergenceWarning, Iteration, Solution
 from dbce_solver.solving.methods import METHODS
 

@@ -108,7 +108,7 @@ Json = Annotated[bool, option("Options", "Print one JSON object and nothing else
 
 
 def chosen_game(
-    name: str, flags: Given, load: Callable[[str], MarkovGame | Solution] = storage.load
+    name: str, flags: Given, load: Callable[[str], MarkovGame | Solution] = storage.load_table
 ) -> tuple[MarkovGame, Solution | None]:
     """A registered game or a file's game, with the changes asked for, and the solution if the file holds one."""
     options, saved = {key: value for key, value in flags.items() if key not in _CHANGES}, is_saved(name)

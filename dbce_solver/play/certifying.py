@@ -12,12 +12,12 @@ import numpy as np
 from dbce_envs import Simulator
 from dbce_envs.importers.wrappers import doubtful_wrappers
 from dbce_envs.model.checks import Floats, whole_number
-from dbce_envs.model.policies import policy_of
 from dbce_solver.certificate import Certificate
 from dbce_solver.certificate.figures import IGNORES_WRAPPERS
 from dbce_solver.play.joint import OwnPolicies, are_own_policies, joint_policy
 from dbce_solver.play.mediated import MediatedGame, MediatedSimulator, mediator_in
 from dbce_solver.play.mediator import Policy, generator
+from dbce_solver.play.networked import table_of
 from dbce_solver.play.trained import (
     advised_in_estimate,
     advised_in_game,
@@ -92,7 +92,7 @@ def certify(
     warn_of_unseen(mediator.env if mediator else source, IGNORES_WRAPPERS, 2)
     if not are_own_policies(policy):
         return Certificate(
-            game, policy_of(game, policy), asked, advised=getattr(policy, "advised", None), concept=concept
+            game, table_of(game, policy), asked, advised=getattr(policy, "advised", None), concept=concept
         )
     if isinstance(mediator, MediatedGame):
         advised = advised_in_game(mediator, functions_of(game.agent_names, policy))

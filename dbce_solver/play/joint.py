@@ -12,6 +12,7 @@ from dbce_envs.model import names
 from dbce_envs.model.agents import by_agent
 from dbce_envs.model.checks import Floats, numbers
 from dbce_envs.model.policies import multiplied
+from dbce_solver.play.networked import StatePolicy
 from dbce_solver.sources import Source, game_of
 
 OwnPolicy = ArrayLike | Callable[[NDArray[Any]], ArrayLike]
@@ -46,6 +47,8 @@ def joint_policy(source: Source, policies: OwnPolicies) -> Floats:
 
 def are_own_policies(given: object) -> TypeGuard[OwnPolicies]:
     """A list that holds only tables does not count. `policy_of` reads that, since only a game can tell what it is."""
+    if isinstance(given, StatePolicy):
+        return False
     if isinstance(given, list | tuple):
         return any(map(callable, given))
     return isinstance(given, Mapping) or callable(given)

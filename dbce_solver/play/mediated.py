@@ -17,6 +17,7 @@ from dbce_envs.importers.wrappers import wrappers
 from dbce_envs.model.policies import policy_of
 from dbce_envs.parallel.sampler import Lotteries
 from dbce_solver.play.mediator import Policy, generator
+from dbce_solver.play.networked import network_in, table_of
 from dbce_solver.play.simulated import game_behind, place_of, warn_of_new_state
 from dbce_solver.problem.concept import Concept
 from dbce_solver.sources import Source, env_of, game_of, resolved
@@ -31,11 +32,12 @@ def mediated(source: Source, policy: Policy) -> ParallelEnv[Any, Any, Any]:
     Args:
         source: a game or a parallel env. If the policy was learned from a `Simulator` that has a `state` or labels,
             give that simulator.
-        policy: what the mediator draws its joint actions from: a `Solution`, an `(S, A)` array or `"random"`.
+        policy: what the mediator draws its joint actions from: a `Solution`, an `(S, A)` array, `"random"`, or a
+            result of `neural.solve`.
     """
     if not (concept := Concept.of(policy)).kind.tells_only_best_replies:
         message = (
-            f"This policy was judged as a {concept}. In a mediated env the agents hear their advice before they "
+            f"This policy is meant as a {concept}. In a mediated env the agents hear their advice before they "
             "choose, and pay no fine, so they may gain by disobeying."
         )
         warnings.warn(message, stacklevel=2)
@@ -109,7 +111,7 @@ class MediatedGame(Mediated):
     def __init__(self, source: Source, policy: Policy) -> None:
         self._game = game_of(source)
         super().__init__(env_of(source), self._game.action_counts)
-        self.advice = policy_of(self._game, policy)
+        self.advice = table_of(self._game, policy)
         self._lotteries = Lotteries(self.advice)
 
     def _first_advice(self, observations: Any, infos: Any) -> int | None:
@@ -135,6 +137,7 @@ class MediatedSimulator(Mediated):
             raise TypeError(f"A mediator needs a PettingZoo parallel env, not {type(adapter.env).__name__}.{hint}")
         super().__init__(adapter.env, self._probe.counts)
         self._adapter, self._game = adapter, game_behind(self._probe, policy)
+        self._network = network_in(policy)
         self._lotteries = None if self._game is None else Lotteries(policy_of(self._game, policy))
 
     def step(self, actions: dict[Any, Any]) -> tuple[Any, Any, Any, Any, Any]:
@@ -153,6 +156,10 @@ class MediatedSimulator(Mediated):
     def _advice_in(self, frame: Frame) -> int | None:
         if not any(frame.playing):
             return None
+        if self._network is not None:
+            if frame.is_blank:
+                return None
+            return self._network.draw(self._probe.state_in(frame), self._probe.options_in(frame), self._rng)
         state = self._probe.number(frame, goes_on=not frame.cut_short)
         seen = self._probe.seen[state]
         if self._lotteries is not None and (place := place_of(self._game, seen)) is not None:

@@ -13,9 +13,9 @@ from dbce_envs.importers.action_sets import action_named
 from dbce_envs.importers.estimation import ABSENT
 from dbce_envs.model.agents import ById
 from dbce_envs.model.checks import whole_number
-from dbce_envs.model.policies import policy_of
 from dbce_envs.parallel.sampler import Lotteries
 from dbce_solver.certificate import Certificate
+from dbce_solver.play.networked import Masks, StatePolicy, network_in, table_of
 from dbce_solver.solution import Solution
 from dbce_solver.sources import Source, game_of
 
@@ -28,29 +28,39 @@ class Mediator:
 
     Args:
         source: the game, or an env or `Simulator` that plays it. A `Solution` alone is enough, since it holds both.
-        policy: a `Solution`, an `(S, A)` array or `"random"`.
+        policy: a `Solution`, an `(S, A)` array or `"random"`. A result of `neural.solve` counts as a `Solution`.
         seed: None draws one. The mediator's draws are independent of those of an env that has the same seed.
     """
 
     def __init__(self, source: Source | Solution, policy: Policy | None = None, *, seed: int | None = None) -> None:
-        given = source
+        self._rng = generator(seed).spawn(1)[0]
+        self._network = network_in(source if policy is None else policy)
+        if self._network is not None and (policy is None or isinstance(source, Simulator)):
+            return
+        given, self._network = source, None
         if isinstance(source, Simulator) and isinstance(policy, Solution):
             source = policy
         self._game = source.game if isinstance(source, Solution) else game_of(source)
         if policy is None and not isinstance(source, Solution):
             raise TypeError("A Mediator needs a Solution, or a game and a policy.")
-        self._choices = Lotteries(policy_of(self._game, source if policy is None else policy))
-        self._rng, self._parts = generator(seed).spawn(1)[0], self._game.joint_actions.tolist()
+        self._choices = Lotteries(table_of(self._game, source if policy is None else policy))
+        self._parts = self._game.joint_actions.tolist()
         self._agents = _ids_of(given, self._game)
         self._new_advice = dict if all(isinstance(agent, str) for agent in self._agents) else ById
 
-    def recommend(self, state: Any) -> dict[Any, Any]:
+    def recommend(self, state: Any, masks: Masks | None = None) -> dict[Any, Any]:
         """Draw a joint action for a state, given by name or index. An agent's entry is all that it should be told.
 
         A solution of a `Simulator` takes the env's own states, and gives the env's own actions, of the agents who play.
         The keys are the env's own ids, and an id that is not text can also be looked up as text.
         In a state that learning never saw it warns, and draws among all the actions, whatever the env's masks say.
+
+        `masks` are for a network from `neural.solve`, which has no table to say who may do what. See `neural.Solution`.
         """
+        if self._network is not None:
+            return _advice_of(self._network, state, masks, self._rng)
+        if masks is not None:
+            raise TypeError("Only a network takes masks. This policy's game says which actions a state has.")
         game = self._game
         if not game.state_keys:
             drawn = self._choices.draw_one(game.state_index(state), self._rng.random)
@@ -65,6 +75,13 @@ class Mediator:
             actions = game.joint_action_names(index, self._choices.draw_one(index, self._rng.random))
         named = zip(self._agents, actions, strict=True)
         return self._new_advice((agent, action_named(action)) for agent, action in named if action != ABSENT)
+
+
+def _advice_of(network: StatePolicy, state: Any, masks: Masks | None, rng: np.random.Generator) -> dict[Any, Any]:
+    options = network.options_in(state, masks)
+    actions = np.unravel_index(network.draw(state, options, rng), network.action_counts)
+    seats = zip(network.agents, network.action_names, actions, options, strict=True)
+    return ById((agent, action_named(own[action])) for agent, own, action, usable in seats if usable)
 
 
 def _ids_of(source: Source | Solution, game: MarkovGame) -> Sequence[Any]:

@@ -17,10 +17,10 @@ from dbce_envs.importers.probe import Probe
 from dbce_envs.model import names
 from dbce_envs.model.agents import by_agent
 from dbce_envs.model.checks import Floats, whole_number
-from dbce_envs.model.policies import policy_of
 from dbce_envs.parallel.env import costs_of_step, state_after_step
 from dbce_envs.parallel.sampler import Lotteries, Stepper, drawn_costs
 from dbce_solver.play.mediator import Policy, generator
+from dbce_solver.play.networked import Wanderer, network_in, table_of
 from dbce_solver.play.simulated import played
 from dbce_solver.play.trajectories import Indices, Trajectories, from_the_table
 from dbce_solver.sources import Source, env_of, game_of
@@ -47,7 +47,7 @@ def sample(
     game, env = game_of(source), _env(source, steps)
     if env is not env.unwrapped:
         warnings.warn("sample() skips the env's wrappers; rollout() honours them.", stacklevel=2)
-    choices, stepper, rng = Lotteries(policy_of(game, policy)), Stepper(game), generator(seed)
+    choices, stepper, rng = Lotteries(table_of(game, policy)), Stepper(game), generator(seed)
     states, actions, rewards = _room(env, episodes, steps)
     parts = game.joint_actions.astype(np.int32)
     for first in range(0, episodes, BATCH):
@@ -85,7 +85,8 @@ def rollout(
     Args:
         source: a parallel or AEC env, wrapped or not, which is reset and stepped; a game; or a `Simulator`. In a
             state of a simulator that the policy's game lacks, play is at random, with a warning.
-        policy: a `Solution`, an `(S, A)` array or `"random"`.
+        policy: a `Solution`, an `(S, A)` array, `"random"`, or a result of `neural.solve`. With the last, the game of a
+            simulator's trajectories has just the states that were played.
         episodes: how many.
         steps: the most in an episode, which the env may end sooner. By default its `max_cycles`, or 250 for a game.
         seed: of the mediator and of the env's first reset. None draws one.
@@ -94,11 +95,12 @@ def rollout(
     """
     if isinstance(source, Simulator):
         most = source.episode_steps if steps is None else whole_number("steps", steps, 1)
-        with closing(Probe(source)) as probe:
+        needs_no_table = isinstance(policy, str) or network_in(policy) is not None
+        with closing(Wanderer(source) if needs_no_table else Probe(source)) as probe:
             room = _arrays(episodes, most, len(probe.agents))
             return played(probe, policy, room, _deciding(agents or {}, probe.agents), generator(seed))
     game, env, rng = game_of(source), _env(source, steps), generator(seed)
-    base, choices = env.unwrapped, Lotteries(policy_of(game, policy))
+    base, choices = env.unwrapped, Lotteries(table_of(game, policy))
     draw, parts = generator(seed).spawn(1)[0].random, game.joint_actions.tolist()  # as a `Mediator` draws
     assert isinstance(base, MarkovGameEnv)
     deciding = _checked_agents(game, env, agents or {})

@@ -11,12 +11,13 @@ import scipy.sparse as sp
 from dbce_envs import MarkovGame
 from dbce_envs.importers.estimation import estimated, menu_of, weights_of
 from dbce_envs.importers.probe import Probe
-from dbce_envs.importers.reader import Seen
+from dbce_envs.importers.reader import Reader, Seen
 from dbce_envs.importers.tally import Tally
 from dbce_envs.model import names
 from dbce_envs.model.checks import Floats
 from dbce_envs.model.policies import policy_of
 from dbce_envs.parallel.sampler import Lotteries
+from dbce_solver.play.networked import network_in
 from dbce_solver.play.trajectories import Indices, Trajectories
 
 
@@ -30,6 +31,7 @@ def played(
     """Fill the arrays of `room` with episodes. The result's game is the policy's, with any new states at its end."""
     (states, actions, rewards), game = room, game_behind(probe, policy)
     choices = None if game is None else Lotteries(policy_of(game, policy))
+    network = network_in(policy)
     places: dict[int, int | None] = {}
     costs = defaultdict[str, Floats](lambda: np.zeros((states.shape[1], len(actions))))
     lengths, terminated = np.zeros(states.shape[1], np.intp), np.zeros(states.shape[1], bool)
@@ -40,11 +42,12 @@ def played(
             if state not in places:
                 places[state] = place_of(game, probe.seen[state])
             place = places[state]
-            joint = (
-                rng.choice(probe.menus[state])
-                if choices is None or place is None
-                else choices.draw_one(place, rng.random)
-            )
+            if network is not None:
+                joint = network.draw(probe.seen[state].given, probe.seen[state].options, rng)
+            elif choices is None or place is None:
+                joint = rng.choice(probe.menus[state])
+            else:
+                joint = choices.draw_one(place, rng.random)
             chosen = probe.spelled_out(state, joint)
             for agent in filter(chosen.__contains__, agents):
                 chosen[agent] = agents[agent](probe.adapter.own(probe.frame.observations, seats[agent]), chosen[agent])
@@ -82,7 +85,11 @@ def played(
     return Trajectories(game, visited, actions.swapaxes(0, 1), rewards.swapaxes(0, 1), lengths, terminated, reported)
 
 
-def game_behind(probe: Probe, policy: Any) -> MarkovGame | None:
+def game_behind(probe: Reader, policy: Any) -> MarkovGame | None:
+    """The game whose states number the policy's rows. Random play and a network have none."""
+    if (network := network_in(policy)) is not None:
+        network.check_fits(probe.counts)
+        return None
     if isinstance(policy, str):
         names.check_known("policy", policy, ["random"])
         return None

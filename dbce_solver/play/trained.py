@@ -14,6 +14,7 @@ from dbce_envs.model.policies import checked_chances, multiplied, policy_of
 from dbce_solver.chains.dynamics import distribution
 from dbce_solver.play.joint import BATCH, OwnPolicies, in_order
 from dbce_solver.play.mediated import MediatedGame, MediatedSimulator
+from dbce_solver.play.networked import network_in
 from dbce_solver.play.simulated import game_behind, place_of, warn_of_new_state
 from dbce_solver.play.watching import Watcher, batched, chances_of
 from dbce_solver.problem.advice import Advised
@@ -72,10 +73,14 @@ def own_in_estimate(functions: list[Function], watcher: Watcher, seen: Experienc
 def joint_in_estimate(policy: Any, watcher: Watcher, seen: Experience) -> Floats:
     """A solution's policy in the states that it knows, and random play in any others."""
     joint = distribution(seen.game.allowed)
-    if (game := game_behind(watcher, policy)) is None:
+    game, live = game_behind(watcher, policy), np.flatnonzero(playable(seen.game).any(axis=1))
+    if (network := network_in(policy)) is not None:
+        known = [watcher.seen[place] for place in seen.places[live]]
+        joint[live] = network.chances_in([each.given for each in known], [each.options for each in known])
+    if game is None:
         return joint
     own = policy_of(game, policy)
-    for state in np.flatnonzero(playable(seen.game).any(axis=1)):
+    for state in live:
         there = watcher.seen[seen.places[state]]
         if (place := place_of(game, there)) is None:
             warn_of_new_state(there)

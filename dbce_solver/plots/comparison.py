@@ -3,6 +3,7 @@
 import textwrap
 from collections import Counter
 from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -12,9 +13,13 @@ from matplotlib.ticker import MaxNLocator
 
 from dbce_envs.model import names
 from dbce_solver.bench import Results, Run
-from dbce_solver.plots import style
+from dbce_solver.play.networked import is_neural_solution
+from dbce_solver.plots import networks, style
 from dbce_solver.presenting.results import title
 from dbce_solver.solution import Solution
+
+if TYPE_CHECKING:
+    from dbce_solver import neural
 
 ERROR_DECADES, REGRET_DECADES = 4, 6
 
@@ -47,8 +52,13 @@ def tradeoff(results: Results | Solution) -> Figure:
     return style.finished(figure)
 
 
-def convergence(results: Results | Solution) -> Figure:
-    """True error and regret by iteration, for one solution or for each task of a comparison, a line for each run."""
+def convergence(results: "Results | Solution | neural.Solution") -> Figure:
+    """True error and regret by iteration, for one solution or for each task of a comparison, a line for each run.
+
+    For a result of `neural.solve`, it is the learning curve by env steps.
+    """
+    if not isinstance(results, Results | Solution) and is_neural_solution(results):
+        return networks.learning_curve(results)
     runs = [run for run in _runs(results) if run.history]
     if not runs:
         raise ValueError("There are no iterations to draw: only a Solution of the task itself has a history.")
@@ -81,7 +91,7 @@ def convergence(results: Results | Solution) -> Figure:
     return style.finished(figure)
 
 
-def _say_what_is_left_out(figure: Figure, given: Results | Solution, drawn: list[Run]) -> None:
+def _say_what_is_left_out(figure: Figure, given: Any, drawn: list[Run]) -> None:
     """Above the panels: the runs that failed or have no history, and the methods that a task has no run of."""
     if isinstance(given, Solution):
         return
@@ -98,7 +108,7 @@ def _say_what_is_left_out(figure: Figure, given: Results | Solution, drawn: list
         figure.suptitle(textwrap.fill(words, int(13 * figure.get_figwidth())), fontsize=9, color="0.25")
 
 
-def _runs(given: Results | Solution) -> list[Run]:
+def _runs(given: object) -> list[Run]:
     """The runs that did not fail."""
     if isinstance(given, Solution):
         key = title(given.certificate), f"{given.algorithm} ({given.settings.method})"

@@ -1,6 +1,7 @@
 """The figure of what a policy plays."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import colormaps
@@ -16,12 +17,16 @@ from dbce_envs.rendering import FloorMap
 from dbce_envs.rendering.renderer import scene_for
 from dbce_solver.certificate import Certificate
 from dbce_solver.chains.dynamics import terminal_mask
-from dbce_solver.plots import style
+from dbce_solver.play.networked import is_neural_solution
+from dbce_solver.plots import networks, style
 from dbce_solver.plots.floor import maps
 from dbce_solver.presenting.results import title
 from dbce_solver.presenting.tables import parts
 from dbce_solver.requirements.counting import is_a_set
 from dbce_solver.solution import Solution
+
+if TYPE_CHECKING:
+    from dbce_solver import neural
 
 Certified = Solution | Certificate
 
@@ -29,7 +34,7 @@ MOST_STATES, MOST_ACTIONS = 24, 16
 MOST_NAMED, MOST_PARTS = 6, 4
 
 
-def policy(solution: Certified) -> Figure:
+def policy(solution: "Certified | neural.Solution") -> Figure:
     """The chance of each joint action in each state, beside the state's shares of the steps.
 
     Those are the discounted share and the long-run share; or if the game ends, the share of the steps played.
@@ -37,7 +42,11 @@ def policy(solution: Certified) -> Figure:
 
     A large game shows its 24 states of highest density, and the 16 joint actions most played in them. A game
     on a grid gets a map of its floor for each agent instead, beside the shares of its labels.
+
+    A result of `neural.solve` has no list of states. It shows how often each agent was told each action in its trial.
     """
+    if is_neural_solution(solution):
+        return networks.advice(solution)
     proof = certificate_of(solution)
     game = proof.game
     if (floor := scene_for(game).floor()) is not None:
@@ -161,7 +170,9 @@ def _largest(values: Floats, most: int) -> Ints:
     return np.sort(np.argsort(-values, kind="stable")[:most])
 
 
-def certificate_of(given: Certified) -> Certificate:
+def certificate_of(given: object) -> Certificate:
+    if is_neural_solution(given):
+        raise TypeError("This figure samples a table, which a network lacks. rollout(simulator, found) plays episodes.")
     if not isinstance(given, Solution | Certificate):
         raise TypeError(f"Expected a Solution, or certify(game, policy, requirement), not {type(given).__name__}.")
     return given.certificate if isinstance(given, Solution) else given

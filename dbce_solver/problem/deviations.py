@@ -80,6 +80,13 @@ class Deviations(Seating):
             return Reply.obeying(len(policy), self.counts[seat])
         return self.kind.reply(self.matrix(policy, seat), self.matrix(q, seat), self.exists[seat], self.slack[:, seat])
 
+    def regret_slopes(self, q: Floats, reply: Reply, seat: int) -> Floats:
+        """`(S, A)`: the slopes by the policy of the reply's whole regret. They are the gains of its entries."""
+        own, played = self.grid(q, seat), reply.action[:, None, :, None]
+        disobeys = played != np.arange(self.counts[seat])[:, None]
+        gains = np.take_along_axis(own, played, axis=2) - own - self.slack[:, seat, None, None, None]
+        return np.asarray((gains * disobeys).reshape(q.shape))
+
     def forfeits(self, policy: Floats, reply: Reply, seat: int) -> Floats:
         """`(S,)`: the seat's slack, times the chance that this reply disobeys."""
         if not self.slack[:, seat].any():

@@ -47,7 +47,10 @@ _CALLING_BACK = weakref.WeakSet[highspy.Highs]()
 
 
 class SolverError(RuntimeError):
-    """The LP solver failed on a program that has a solution. This says nothing about the game's equilibria."""
+    """The LP solver failed on a program that has a solution, or a network diverged.
+
+    This says nothing about the game's equilibria.
+    """
 
 
 @contextmanager

@@ -2,13 +2,11 @@
 
 import copy
 import time
-import uuid
 import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable
-from concurrent.futures import BrokenExecutor, Executor, Future, wait
 from functools import partial
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +15,8 @@ from dbce_envs.importers.exploration import Explorer, Go
 from dbce_envs.importers.probe import Probe
 from dbce_envs.importers.reader import Seen, close
 from dbce_envs.importers.tally import Steps, Tally, widened
-from dbce_solver.runtime.pools import Team, cause_of, handed_over, submitted
+from dbce_solver.runtime.pools import Team
+from dbce_solver.runtime.staff import Staff
 
 Walk = Callable[[Explorer, int, Go], None]
 """Takes so many steps with an explorer."""
@@ -42,50 +41,37 @@ class Report(NamedTuple):
     unreadable: set[str]
 
 
-class NoWorkersLeftWarning(RuntimeWarning):
-    """A run that was learning from steps ended early, since all the processes that took them were lost."""
-
-
-class _Member(NamedTuple):
-    executor: Executor
-    key: Hashable  # of its env
-
-
 class Crew:
-    """A process that is lost takes only its present share of steps with it, and the others go on.
+    """A staff whose members each keep an env.
 
     Attributes:
         repeated: the steps that were thrown away, since they only repeated another process's.
     """
 
     def __init__(self, team: Team) -> None:
-        self._team = team
-        self._everyone = [_Member(executor, uuid.uuid4()) for executor in team.executors]
-        self._members = self._everyone
-        self._is_first_round = True
+        self._staff = Staff(team)
         self.repeated = 0
 
     @property
     def size(self) -> int:
-        return len(self._members)
+        return len(self._staff.members)
 
     def walk(
         self, explorer: Explorer, walk: Walk, steps: int, seconds: float, rng: np.random.Generator, go: Go
     ) -> None:
         """Share out up to so many steps, and count them in the `explorer`. `go` may raise an error to end the wait."""
-        compares = self._is_first_round and 1 < self.size <= steps
+        compares = not self._staff.has_worked and 1 < self.size <= steps
         if compares:
             steps = self.size * min(FIRST_SHARE, steps // self.size)
         shares = np.diff(np.linspace(0, steps, self.size + 1).astype(int)).tolist()
         env_seeds, own_seeds = rng.integers(2**31, size=(2, self.size)).tolist()
         if compares:
             own_seeds = own_seeds[:1] * self.size
-        jobs = zip(self._members, shares, own_seeds, env_seeds, strict=True)
-        futures = [
-            submitted(executor, partial(_walk_elsewhere, key, explorer, walk, share, (own_seed, env_seed), seconds))
-            for (executor, key), share, own_seed, env_seed in jobs
+        jobs = [
+            partial(_walk_elsewhere, explorer, walk, share, (own_seed, env_seed), seconds)
+            for share, own_seed, env_seed in zip(shares, own_seeds, env_seeds, strict=True)
         ]
-        reports = self._gathered(futures, go)
+        reports = self._staff.results(jobs, partial(go, 0))
         if compares and len(reports) > 1 and _are_replays(reports[0], reports[1]):
             warnings.warn(
                 "Copies of this env draw the same random numbers, since reset(seed=...) does not seed its generator. "
@@ -93,47 +79,11 @@ class Crew:
                 stacklevel=2,
             )
             self.repeated = sum(shares[1 : len(reports)])
-            self._members, reports = self._members[:1], reports[:1]
-        self._is_first_round = False
+            self._staff.members, reports = self._staff.members[:1], reports[:1]
         _merge(explorer, reports)
 
     def close(self) -> None:
-        """A worker that is still busy is not waited for."""
-        futures = [submitted(executor, partial(_close_elsewhere, key)) for executor, key in self._everyone]
-        wait(handed_over(*futures), timeout=0.2)
-
-    def _gathered(self, futures: list[Future[Report]], go: Go) -> list[Report]:
-        """The reports of the members that live to give one. The others are dropped."""
-        handed_over(*futures)
-        try:
-            self._team.check()
-            while wait(futures, timeout=0.05).not_done:
-                go(0)
-                self._team.check()
-        except BrokenExecutor as loss:
-            self._give_up(loss)
-        reports: dict[_Member, Report] = {}
-        losses = []
-        for member, future in zip(self._members, futures, strict=True):
-            try:
-                reports[member] = future.result()
-            except self._team.losses as loss:
-                losses.append(loss)
-        if not reports:
-            self._give_up(losses[0])
-        if losses:
-            message = f"A worker process was lost, so the others take its steps. {cause_of(losses[0])}"
-            warnings.warn(message, RuntimeWarning, stacklevel=1)
-        self._members = list(reports)
-        return list(reports.values())
-
-    def _give_up(self, loss: Exception) -> NoReturn:
-        """End the run as Ctrl-C would. The env may be what took the processes down, so this one does not step it."""
-        if self._is_first_round:  # there is nothing to keep
-            raise loss
-        message = f"Every worker process was lost, so the run ends with the best policy so far. {cause_of(loss)}"
-        warnings.warn(message, NoWorkersLeftWarning, stacklevel=1)
-        raise KeyboardInterrupt from loss
+        self._staff.dismiss(_close_elsewhere)
 
 
 def _are_replays(first: Report, second: Report) -> bool:
@@ -170,7 +120,7 @@ def _with_costs_in_order(steps: Steps, cost_names: list[str], probe: Probe) -> S
 
 
 def _walk_elsewhere(
-    key: Hashable, explorer: Explorer, walk: Walk, steps: int, seeds: tuple[int, int], seconds: float
+    explorer: Explorer, walk: Walk, steps: int, seeds: tuple[int, int], seconds: float, key: Hashable
 ) -> Report:
     deadline, explorer = time.monotonic() + seconds, copy.deepcopy(explorer)  # a worker may be a mere thread
     probe, starts = explorer.env, explorer.starts.copy()

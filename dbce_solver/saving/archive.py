@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from dbce_envs.files import FilePath, plain_data, reason_for, replacing
 
-VERSION = 5
+VERSION = 6
 """Raised whenever an earlier release would misread a new file. Every earlier version stays readable."""
 
 MANIFEST = "dbce.json"

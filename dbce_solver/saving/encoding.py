@@ -34,7 +34,7 @@ def encode_game(game: MarkovGame) -> tuple[dict[str, Any], Arrays]:
     data = {key: getattr(game, key) for key in _PLAIN}
     data |= {"labels": list(game.labels), "state_actions": list(game.state_actions.items())}
     data["state_keys"] = dict(game.state_keys)
-    if game.agent_ids != game.agent_names and _is_data(ids := plain(game.agent_ids)):
+    if game.agent_ids != game.agent_names and is_data(ids := plain(game.agent_ids)):
         data["agent_ids"] = ids
     arrays: dict[str, Any] = {"rewards": game.rewards, "initial": game.initial}
     arrays |= {"labels": np.array(list(game.labels.values())).reshape(-1, game.n_states)}
@@ -82,9 +82,15 @@ def _sparse(arrays: Arrays, name: str, shape: tuple[int, int]) -> sp.csr_array:
     return table
 
 
-def _is_data(value: object) -> bool:
+def is_data(value: object) -> bool:
     """Whether JSON can hold it, with lists for its tuples."""
-    return all(map(_is_data, value)) if isinstance(value, tuple) else isinstance(value, int | str)
+    return all(map(is_data, value)) if isinstance(value, tuple) else isinstance(value, int | str)
+
+
+def text(value: Any) -> Any:
+    if not isinstance(value, str):
+        raise ValueError(f"{value!r} stands where text belongs.")
+    return value
 
 
 def encode_requirement(requirement: Requirement | None) -> dict[str, Any] | None:

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 from dbce_envs import MarkovGame
 from dbce_envs.files import FilePath, check_writable
@@ -22,26 +22,34 @@ from dbce_solver.certificate.evidence import judged
 from dbce_solver.certificate.figures import Temptation
 from dbce_solver.certificate.remarks import on_limits
 from dbce_solver.certificate.verdict import Status, verdict_on_a_plan
+from dbce_solver.play.networked import is_neural_solution
 from dbce_solver.problem.concept import Concept
 from dbce_solver.sampling.evidence import Evidence
 from dbce_solver.saving import archive
-from dbce_solver.saving.encoding import decode_game, decode_requirement, encode_game, encode_requirement
+from dbce_solver.saving.encoding import decode_game, decode_requirement, encode_game, encode_requirement, text
 from dbce_solver.saving.suffixes import check_suffix
 from dbce_solver.solution import DefaultSteps, Iteration, Settings, Solution, Stop
 from dbce_solver.solving.settings import settings_from
+
+if TYPE_CHECKING:  # PyTorch is imported only for a file that holds a network
+    from dbce_solver import neural
 
 _WORDS = ("status", "reason", "algorithm", "stage", "stopped")
 _OPTIONAL = ("bound", "modified_regret")
 
 
-def save(game_or_solution: MarkovGame | Solution, path: FilePath, *, without_requirement: bool = False) -> None:
+def save(
+    game_or_solution: "MarkovGame | Solution | neural.Solution", path: FilePath, *, without_requirement: bool = False
+) -> None:
     """Write a game, or a solution with its game, requirement and settings. The usual suffix is `.dbce`.
 
-    The file appears whole or not at all.
+    A result of `neural.solve` is written with its network, and without its env. The file appears whole or not at all.
 
     Args:
         without_requirement: leave the requirement out. One that is a Python function cannot be saved otherwise.
     """
+    if is_neural_solution(game_or_solution):
+        return _save_network(game_or_solution, path, without_requirement)
     if not isinstance(game_or_solution, MarkovGame | Solution):
         raise TypeError(f"save takes a MarkovGame or a Solution and then a path, not {game_or_solution!r}.")
     check_destination(path)
@@ -54,14 +62,28 @@ def save(game_or_solution: MarkovGame | Solution, path: FilePath, *, without_req
     archive.write(path, manifest, arrays)
 
 
-def load(path: FilePath) -> MarkovGame | Solution:
+def load(path: FilePath) -> "MarkovGame | Solution | neural.Solution":
     """Open what `save` wrote. If a solution's stored status is not true, it gets the true one, with a warning."""
-    stored = load_unchecked(path)
+    manifest, arrays = archive.read(path)
+    if "neural" not in manifest:
+        return _checked(path, _decoded(path, manifest, arrays))
+    from dbce_solver.saving import networks
+
+    with _decoding(path):
+        return networks.decode(manifest["neural"], arrays)
+
+
+def load_table(path: FilePath) -> MarkovGame | Solution:
+    """The same, for a file that must hold a game."""
+    return _checked(path, load_unchecked(path))
+
+
+def _checked(path: FilePath, stored: MarkovGame | Solution) -> MarkovGame | Solution:
     if isinstance(stored, MarkovGame):
         return stored
     solution = rechecked(stored)
     if solution.status != stored.status:
-        warnings.warn(f"{path}: {solution.reason}", stacklevel=2)
+        warnings.warn(f"{path}: {solution.reason}", stacklevel=3)
     return solution
 
 
@@ -74,6 +96,12 @@ def check_destination(path: FilePath) -> None:
 def load_unchecked(path: FilePath) -> MarkovGame | Solution:
     """What a file holds, with the status that it claims."""
     manifest, arrays = archive.read(path)
+    if "neural" in manifest:
+        raise ValueError(f"{path} holds a network, and no game. Open it in Python, with dbce_solver.load.")
+    return _decoded(path, manifest, arrays)
+
+
+def _decoded(path: FilePath, manifest: dict[str, Any], arrays: archive.Arrays) -> MarkovGame | Solution:
     with _decoding(path):
         game = decode_game(manifest["game"], arrays)
         if "solution" not in manifest and "policy" not in arrays:
@@ -99,7 +127,7 @@ def load_unchecked(path: FilePath) -> MarkovGame | Solution:
             evidence=evidence,
             obstacle=_obstacle(data.get("obstacle")),
             **{key: _optional(key, data[key]) for key in _OPTIONAL},
-            **{key: _text(data[key]) for key in _WORDS},
+            **{key: text(data[key]) for key in _WORDS},
         )
     if later := sorted(data["settings"].keys() - known):
         warnings.warn(f"{path} has settings that this release does not know: {names.listing(later)}.", stacklevel=3)
@@ -116,6 +144,14 @@ def rechecked(stored: Solution) -> Solution:
         return stored
     words = [f"The stored status, {stored.status!r}, is not true.", *on_limits(stored.certificate), reason]
     return replace(stored, status=status, reason=" ".join(words))
+
+
+def _save_network(found: "neural.Solution", path: FilePath, without_requirement: bool) -> None:
+    from dbce_solver.saving import networks
+
+    check_destination(path)
+    data, arrays = networks.encode(networks.without_requirement(found) if without_requirement else found)
+    archive.write(path, {"neural": data}, arrays)
 
 
 def _encode(solution: Solution) -> dict[str, Any]:
@@ -152,7 +188,7 @@ def _without_requirement(solution: Solution) -> Solution:
 
 def _iteration(entry: dict[str, Any]) -> Iteration:
     figures = {key: float(entry[key]) for key in ("error", "max_regret", "seconds")}
-    return Iteration(stage=_text(entry["stage"]), env_steps=int(entry["env_steps"]), **figures)
+    return Iteration(stage=text(entry["stage"]), env_steps=int(entry["env_steps"]), **figures)
 
 
 def _encode_evidence(evidence: Evidence) -> dict[str, Any]:
@@ -172,15 +208,15 @@ def _evidence(entry: dict[str, Any] | None) -> Evidence | None:
     least, everywhere = entry["least"], entry.get("everywhere", True)
     if low > high or min(regret, gain) < 0 or not (isinstance(least, bool) and isinstance(everywhere, bool)):
         raise ValueError("its bounds are not in order.")
-    doubt = None if entry["doubt"] is None else _text(entry["doubt"])
-    tolerance, remarks = real_number("tolerance", entry["tolerance"]), tuple(map(_text, entry.get("remarks", ())))
+    doubt = None if entry["doubt"] is None else text(entry["doubt"])
+    tolerance, remarks = real_number("tolerance", entry["tolerance"]), tuple(map(text, entry.get("remarks", ())))
     return Evidence((low, high), regret, doubt, tolerance, least, gain, everywhere, remarks)
 
 
 def _obstacle(entry: dict[str, Any] | None) -> Temptation | None:
     if entry is None:
         return None
-    words = {key: _text(entry[key]) for key in ("state", "agent", "told", "prefers")}
+    words = {key: text(entry[key]) for key in ("state", "agent", "told", "prefers")}
     return Temptation(**words, regret=real_number("regret", entry["regret"]))
 
 
@@ -188,15 +224,9 @@ def _optional(what: str, value: Any) -> Any:
     return None if value is None else real_number(what, value)
 
 
-def _text(value: Any) -> Any:
-    if not isinstance(value, str):
-        raise ValueError(f"{value!r} stands where text belongs.")
-    return value
-
-
 @contextmanager
 def _decoding(path: FilePath) -> Iterator[None]:
     try:
         yield
-    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, SyntaxError, TypeError, ValueError) as error:
         raise archive.damaged(path, error) from error

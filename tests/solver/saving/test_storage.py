@@ -86,8 +86,9 @@ def test_a_file_of_every_version_is_kept():
         assert archive.read(DATA / f"format_{version}_solution.dbce")[0]["version"] == version
 
 
-def test_version_5_opens():
-    solution = load(DATA / "format_5_solution.dbce")
+@pytest.mark.parametrize("version", [5, 6])
+def test_versions_5_and_6_open(version):
+    solution = load(DATA / f"format_{version}_solution.dbce")
     assert (solution.status, solution.equilibrium, solution.fine) == ("optimal", "nash", (1.0, 0.0))
     assert solution.requirement == Budget("crashes", 0.0, agent="driver_0") + Guarantee("driver_0", 6)
     assert solution.play == {"road": {("dare", "swerve"): 1.0}}

@@ -14,7 +14,7 @@ from sealed import Sealed
 from dbce_envs import Simulator
 from dbce_solver import DensityTarget, bench, solve
 from dbce_solver.runtime import pools
-from dbce_solver.sampling.crew import NoWorkersLeftWarning
+from dbce_solver.runtime.staff import NoWorkersLeftWarning
 from dbce_solver.search import workers
 
 pytestmark = pytest.mark.usefixtures("quick_workers", "short_rounds")

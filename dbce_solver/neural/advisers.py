@@ -1,0 +1,153 @@
+"""Each kind of policy that a user may give, as an `Adviser` that draws the agents' actions."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from dbce_envs import MarkovGame
+from dbce_envs.importers.reader import Reader
+from dbce_envs.model.checks import SUM_TOLERANCE, Floats, Ints
+from dbce_envs.model.keys import plain
+from dbce_envs.model.policies import policy_of
+from dbce_solver.neural.lanes import Adviser, Lane
+from dbce_solver.neural.policy import Policy
+from dbce_solver.neural.rows import by_agent
+from dbce_solver.play.joint import are_own_policies, in_order, joint_policy
+from dbce_solver.play.networked import network_in, table_of
+from dbce_solver.play.simulated import game_behind, place_of
+from dbce_solver.play.trained import functions_of
+from dbce_solver.play.watching import batched, chances_of
+
+
+def adviser_of(policies: Any, reader: Reader, game: MarkovGame | None) -> Adviser:
+    """`game` is the one that the reader's env plays, if that was given in place of a simulator."""
+    if getattr(policies, "advised", None) is not None:
+        raise TypeError("This certificate is of agents in a mediated env. To assess them, give their policies.")
+    if are_own_policies(policies):
+        if game is None or any(map(has_memory, in_order(reader.agents, policies))):
+            return Independent(functions_of(reader.agents, policies))
+        return ByIndex(joint_policy(game, policies))
+    if game is not None:
+        return ByIndex(table_of(game, policies))
+    if (known := game_behind(reader, policies)) is not None:
+        return ByKey(known, policy_of(known, policies))
+    network = network_in(policies)
+    return ByNetwork(network) if isinstance(network, Policy) else AtRandom()
+
+
+def has_memory(policy: Any) -> bool:
+    return callable(getattr(policy, "reset", None))
+
+
+class ByNetwork(Adviser):
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
+
+    def advise(self, lanes: Sequence[Lane]) -> Ints:
+        rows = np.array([lane.row(self._policy.layout) for lane in lanes])
+        return _joint_actions(self._policy.chances(rows, np.array([lane.flags for lane in lanes])), lanes)
+
+
+class ByIndex(Adviser):
+    """A table over the states of the game that the env plays."""
+
+    def __init__(self, table: Floats) -> None:
+        self._table = table
+
+    def advise(self, lanes: Sequence[Lane]) -> Ints:
+        return _joint_actions(self._table[[lane.state for lane in lanes]], lanes)
+
+
+class AtRandom(Adviser):
+    def advise(self, lanes: Sequence[Lane]) -> Ints:
+        return np.array([[lane.any_of(own) for own in lane.options] for lane in lanes])
+
+
+class ByKey(AtRandom):
+    """A table over the states of a game that was learned. In any other state, play is at random, as in `rollout`."""
+
+    def __init__(self, game: MarkovGame, table: Floats) -> None:
+        self._game, self._table = game, table
+
+    def advise(self, lanes: Sequence[Lane]) -> Ints:
+        actions = super().advise(lanes)
+        for own, lane in zip(actions, lanes, strict=True):
+            seen = lane.reader.described(lane.reader.frame, plain(lane.state), lane.state, lane.options)
+            if (place := place_of(self._game, seen)) is not None:
+                own[:] = _joint_actions(self._table[[place]], [lane])[0]
+            elif not lane.is_over:
+                lane.remarks.add("Play reached states that the solution never saw, and was at random there.")
+        return actions
+
+
+class Independent(Adviser):
+    """A function for each agent, of its own observations. One that `has_memory` is copied for each lane."""
+
+    def __init__(self, functions: Sequence[Callable[[Any], Any]]) -> None:
+        self._functions = functions
+
+    def begin(self, lane: Lane) -> None:
+        for seat, function in enumerate(self._functions):
+            if has_memory(function):
+                if seat not in lane.memories:
+                    lane.memories[seat] = _own_copy(lane.reader.agents[seat], function)
+                lane.memories[seat].reset()
+
+    def advise(self, lanes: Sequence[Lane]) -> Ints:
+        actions = np.zeros((len(lanes), len(self._functions)), np.intp)
+        for seat in range(len(self._functions)):
+            if moving := [k for k, lane in enumerate(lanes) if lane.options[seat]]:
+                own = [lanes[k] for k in moving]
+                actions[moving, seat] = _drawn(_checked(self._chances(seat, own), seat, own), own)
+        return actions
+
+    def _chances(self, seat: int, lanes: list[Lane]) -> Floats:
+        agent, actions = lanes[0].reader.agents[seat], lanes[0].reader.action_sets[seat]
+
+        def asked(function: Callable[[Any], Any], batch: list[Lane]) -> Floats:
+            answer = function(batched([lane.observation(seat) for lane in batch]))
+            return chances_of(agent, actions, answer, len(batch))
+
+        if has_memory(self._functions[seat]):
+            return np.vstack([asked(lane.memories[seat], [lane]) for lane in lanes])
+        return asked(self._functions[seat], lanes)
+
+
+def _own_copy(agent: Any, policy: Any) -> Any:
+    if (own := copy.deepcopy(policy)) is policy:
+        raise TypeError(
+            f"The policy of {agent} has memory, so each env needs a copy of it, and a function cannot be copied. "
+            "Make it an object with the methods __call__ and reset."
+        )
+    return own
+
+
+def _checked(chances: Floats, seat: int, lanes: list[Lane]) -> Floats:
+    """A mask means nothing once the episode is cut."""
+    reader = lanes[0].reader
+    exists = by_agent(np.array([lane.flags for lane in lanes]), reader.counts)[seat]
+    goes_on = np.array([not lane.is_over for lane in lanes])
+    for problem, is_wrong in (
+        ("hold probabilities, which are finite and not negative", ~(np.isfinite(chances) & (chances >= 0)).all(axis=1)),
+        ("sum to 1", np.abs(chances.sum(axis=1) - 1) > SUM_TOLERANCE),
+        ("not choose actions that its mask forbids", ((chances != 0) & ~exists).any(axis=1)),
+    ):
+        for k in np.flatnonzero(is_wrong & goes_on):
+            raise ValueError(
+                f"The policy of {reader.agents[seat]} must {problem}, but its answer to "
+                f"{lanes[k].observation(seat)!r} is {np.array2string(chances[k], precision=4, threshold=16)}."
+            )
+    return chances
+
+
+def _drawn(chances: Floats, lanes: Sequence[Lane]) -> Ints:
+    """A column from each row, with that lane's own luck."""
+    cumulative = chances.cumsum(axis=1)
+    luck = np.array([lane.rng.random() for lane in lanes]) * cumulative[:, -1]
+    return np.asarray((cumulative > luck[:, None]).argmax(axis=1))
+
+
+def _joint_actions(chances: Floats, lanes: Sequence[Lane]) -> Ints:
+    return np.column_stack(np.unravel_index(_drawn(chances, lanes), lanes[0].reader.counts))
