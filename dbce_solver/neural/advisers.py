@@ -2,19 +2,21 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dbce_envs import MarkovGame
 from dbce_envs.importers.reader import Reader
-from dbce_envs.model.checks import SUM_TOLERANCE, Floats, Ints
+from dbce_envs.model.checks import SUM_TOLERANCE, Floats, Ints, numbers
 from dbce_envs.model.keys import plain
-from dbce_envs.model.policies import policy_of
-from dbce_solver.neural.lanes import Adviser, Lane
+from dbce_envs.model.policies import checked_chances, policy_of
+from dbce_solver.chains.dynamics import terminal_mask
+from dbce_solver.neural.lanes import SEEDS, Adviser, Lane
+from dbce_solver.neural.luck import generators_in, reseed
 from dbce_solver.neural.policy import Policy
 from dbce_solver.neural.rows import by_agent
-from dbce_solver.play.joint import are_own_policies, in_order, joint_policy
+from dbce_solver.play.joint import are_own_policies, in_order
 from dbce_solver.play.networked import network_in, table_of
 from dbce_solver.play.simulated import game_behind, place_of
 from dbce_solver.play.trained import functions_of
@@ -26,15 +28,23 @@ def adviser_of(policies: Any, reader: Reader, game: MarkovGame | None) -> Advise
     if getattr(policies, "advised", None) is not None:
         raise TypeError("This certificate is of agents in a mediated env. To assess them, give their policies.")
     if are_own_policies(policies):
-        if game is None or any(map(has_memory, in_order(reader.agents, policies))):
-            return Independent(functions_of(reader.agents, policies))
-        return ByIndex(joint_policy(game, policies))
+        own = list(in_order(reader.agents, policies))
+        if game is not None:
+            own = [each if callable(each) else _as_a_function(game, seat, each) for seat, each in enumerate(own)]
+        return Independent(functions_of(reader.agents, own))
     if game is not None:
         return ByIndex(table_of(game, policies))
     if (known := game_behind(reader, policies)) is not None:
         return ByKey(known, policy_of(known, policies))
     network = network_in(policies)
     return ByNetwork(network) if isinstance(network, Policy) else AtRandom()
+
+
+def _as_a_function(game: MarkovGame, seat: int, table: Any) -> Callable[[Any], Any]:
+    """An agent's table over the game's states, as a function of its one-hot observations."""
+    given = numbers(f"The policy of {game.agent_names[seat]}", table)
+    chances = checked_chances(game, seat, given, ~terminal_mask(game))
+    return lambda seen: chances[seen.argmax(axis=1)]
 
 
 def has_memory(policy: Any) -> bool:
@@ -83,17 +93,28 @@ class ByKey(AtRandom):
 
 
 class Independent(Adviser):
-    """A function for each agent, of its own observations. One that `has_memory` is copied for each lane."""
+    """A function for each agent, of its own observations. One that `has_memory` is copied for each lane.
+
+    A function may draw its own actions. So the generators in any copy of it are seeded anew as each episode begins.
+    """
 
     def __init__(self, functions: Sequence[Callable[[Any], Any]]) -> None:
         self._functions = functions
+        self._copied_generators: list[Any] = []
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._functions = state["_functions"]
+        self._copied_generators = generators_in(self._functions)
 
     def begin(self, lane: Lane) -> None:
+        shared, *own = lane.rng.integers(SEEDS, size=1 + len(self._functions)).tolist()
+        reseed(self._copied_generators, shared)
         for seat, function in enumerate(self._functions):
             if has_memory(function):
                 if seat not in lane.memories:
-                    lane.memories[seat] = _own_copy(lane.reader.agents[seat], function)
-                lane.memories[seat].reset()
+                    lane.memories[seat] = _Memory.of(lane.reader.agents[seat], function)
+                reseed(lane.memories[seat].generators, own[seat])
+                lane.memories[seat].policy.reset()
 
     def advise(self, lanes: Sequence[Lane]) -> Ints:
         actions = np.zeros((len(lanes), len(self._functions)), np.intp)
@@ -111,17 +132,24 @@ class Independent(Adviser):
             return chances_of(agent, actions, answer, len(batch))
 
         if has_memory(self._functions[seat]):
-            return np.vstack([asked(lane.memories[seat], [lane]) for lane in lanes])
+            return np.vstack([asked(lane.memories[seat].policy, [lane]) for lane in lanes])
         return asked(self._functions[seat], lanes)
 
 
-def _own_copy(agent: Any, policy: Any) -> Any:
-    if (own := copy.deepcopy(policy)) is policy:
-        raise TypeError(
-            f"The policy of {agent} has memory, so each env needs a copy of it, and a function cannot be copied. "
-            "Make it an object with the methods __call__ and reset."
-        )
-    return own
+class _Memory(NamedTuple):
+    """One lane's copy of a policy."""
+
+    policy: Any
+    generators: list[Any]
+
+    @classmethod
+    def of(cls, agent: Any, policy: Any) -> "_Memory":
+        if (own := copy.deepcopy(policy)) is policy:
+            raise TypeError(
+                f"The policy of {agent} has memory, so each env needs a copy of it, and a function cannot be copied. "
+                "Make it an object with the methods __call__ and reset."
+            )
+        return cls(own, generators_in(own))
 
 
 def _checked(chances: Floats, seat: int, lanes: list[Lane]) -> Floats:

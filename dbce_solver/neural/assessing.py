@@ -109,5 +109,5 @@ def _gains(run: Run, played: Episodes | None, deviated: dict[int, Any]) -> tuple
             continue
         gains[seat] = deviated[seat].estimate(question)[seat] - played.estimate(question)[seat]
         difference = sample_of(run, deviated[seat]).less(sample_of(run, played))
-        box[:, seat] = intervals(difference.draws(run.rng))[:, seat]
+        box[:, seat] = intervals(difference.draws(run.rng), len(deviated))[:, seat]
     return np.maximum(gains, 0), np.maximum(around(gains, box), 0).T

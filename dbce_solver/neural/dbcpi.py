@@ -45,9 +45,12 @@ SOFTNESS = 0.02
 SLACK = 0.001
 """A gain this small is taken for the critic's noise."""
 
-WELFARE, LEAST_WELFARE = 0.03, 0.01
-"""The usual size of the welfare's slopes beside a price of 1, so that it breaks ties and little more. Slopes that are
-smaller than the second number may be only noise, and are not scaled up as far."""
+MOST_WELFARE, WELFARE_SHARE = 0.08, 0.6
+"""The welfare's slopes are scaled to the first size, beside a price of 1, so that they break ties and little more. If
+actions make little difference to the quantities, they are scaled to the second share of that difference instead."""
+
+NOISE = 0.01
+"""Differences in Q that are usually smaller than this may be only the critic's noise, and set no scale."""
 
 TRACE = 1e-9
 """Regrets are those of the advice that is played. This much of the network's own chances is added, so that an action
@@ -154,8 +157,8 @@ def dbcpi(run: Run, schedule: Schedule) -> Iterator[Learned]:
             share_of_round = min(CRITIC_UPDATES / now.n_updates, 1.0)
             error = prices.updated(run.envs.extremes.clipped(x), standing.reach, share_of_round) @ q
             welfare = ranges / ranges.sum() @ q[:, : len(counts)]
-            if question.parts:
-                welfare = as_a_tie_break(welfare, deviations.allowed)
+            if question.asked:
+                welfare = as_a_tie_break(welfare, q[:, question.asked], deviations.allowed)
             aim = bounded(error - welfare, chances) / settings.strictness
             penalty, regret = penalty_slopes(deviations, advice + TRACE * chances, q)
             regrets.append(ranges * regret[:half].mean(axis=0))
@@ -170,10 +173,14 @@ def dbcpi(run: Run, schedule: Schedule) -> Iterator[Learned]:
         yield learned
 
 
-def as_a_tie_break(welfare: Floats, is_allowed: Bools) -> Floats:
-    """The welfare's slopes `(B, A)`, scaled to their usual size."""
-    size = np.sqrt(welfare.var(axis=1, where=is_allowed).mean())
-    return np.asarray(welfare * WELFARE / max(size, LEAST_WELFARE))
+def as_a_tie_break(welfare: Floats, asked: Floats, is_allowed: Bools) -> Floats:
+    """The welfare's slopes `(B, A)`, made small beside those of the quantities that are `asked` about, `(B, n, A)`."""
+
+    def size(slopes: Floats) -> float:
+        return max(math.sqrt(slopes.var(axis=1, where=is_allowed).mean()), NOISE)
+
+    wanted = min(MOST_WELFARE, WELFARE_SHARE * max(map(size, asked.swapaxes(0, 1))))
+    return welfare * wanted / size(welfare)
 
 
 def penalty_slopes(deviations: Deviations, chances: Floats, q: Floats) -> tuple[Floats, Floats]:

@@ -11,6 +11,7 @@ from dbce_envs.importers.reported_costs import COST
 from dbce_envs.model import names
 from dbce_solver.neural.episodes import Episodes, Extremes
 from dbce_solver.neural.lanes import SEEDS, Conduct, Lanes, Steps
+from dbce_solver.neural.luck import generators_in, reseed
 from dbce_solver.neural.networks import one_thread
 from dbce_solver.neural.question import Question
 from dbce_solver.neural.settings import Round, Schedule
@@ -117,7 +118,8 @@ def _episodes(conducts: Sequence[Conduct], horizon: int, lanes: Lanes, seeds: Se
 
 
 def _play_elsewhere(make: Callable[[], Lanes] | None, play: Play, seeds: list[int], key: Hashable) -> _Report:
-    if key not in _KEPT and make is not None:
+    if key not in _KEPT and make is not None and seeds:
+        reseed(generators_in(make), seeds[0])  # else every process would have the same
         _KEPT[key] = make()
     if key not in _KEPT or not seeds:
         return _Report(key, [], set(), set())

@@ -85,12 +85,13 @@ class Extremes:
 
     def __init__(self, question: Question) -> None:
         self._question = question
-        self._steps, self._last_steps, self._ended = (Spread(len(question.quantities)) for _ in range(3))
+        self._steps, self._last_steps, self._counted, self._ended = (Spread(len(question.quantities)) for _ in range(4))
         self._log_sizes = [Spread(1) for _ in question.agents]
 
     def add(self, steps: Steps) -> None:
         ends = steps.is_last & ~steps.is_cut
-        self._steps.add(steps.signals[steps.counts & ~ends])
+        self._steps.add(steps.signals[~ends])
+        self._counted.add(steps.signals[steps.counts])
         self._last_steps.add(steps.signals[ends])
         self._ended.add(steps.totals[ends])
         for sizes, rewards in zip(self._log_sizes, steps.signals[steps.counts].T, strict=False):
@@ -101,6 +102,14 @@ class Extremes:
         """`(N,)`: the range of each agent's rewards, over the geometric mean of those that are not 0."""
         usual = np.exp([sizes.mean[0] for sizes in self._log_sizes])
         return np.asarray(np.ptp(self._of_any_step, axis=0)[: len(usual)] / usual)
+
+    @property
+    def has_prizes_at_cuts(self) -> bool:
+        """Whether a step that was left out paid something far beyond what those that count have paid."""
+        counted, agents = self._counted, len(self._question.agents)
+        least, most = np.minimum(counted.least, 0), np.maximum(counted.most, 0)
+        beyond = np.maximum(least - self._of_any_step[0], self._of_any_step[1] - most)
+        return bool((beyond > most - least)[:agents].any())
 
     @property
     def is_unseen(self) -> Bools:

@@ -36,7 +36,7 @@ def measured(run: Run, played: Episodes | None, stopped: Stop) -> dict[str, Any]
     if played is not None:
         run.envs.check_names()
         x, draws = played.estimate(question), sample_of(run, played).draws(run.rng)
-    together = intervals(draws, len({place for part in question.parts for place in part.places[part.is_read]}))
+    together = intervals(draws, len(question.asked))
     ranges = np.array([part.weight * np.array(_error_range(part, x, together)) for part in question.parts])
     parts = tuple(_estimate_of(question, part, x, draws) for part in question.parts)
     return {
@@ -57,7 +57,7 @@ def measured(run: Run, played: Episodes | None, stopped: Stop) -> dict[str, Any]
         "stopped": stopped,
         "remarks": ()
         if played is None
-        else (*_idle_parts(run), *_on_cuts(question, played), *_on_scale(run), *run.envs.remarks),
+        else (*_alarms(run), *_on_cuts(question, played), *_on_scale(run), *run.envs.remarks),
     }
 
 
@@ -111,8 +111,15 @@ def _pair(ends: Floats) -> Interval:
     return float(ends[0]) + 0.0, float(ends[1]) + 0.0
 
 
-def _idle_parts(run: Run) -> Iterator[str]:
-    """A name that was 0 on every step is often a mistake, so it is also warned of."""
+def _alarms(run: Run) -> Iterator[str]:
+    """These are often mistakes, so they are also warned of."""
+    if run.envs.extremes.has_prizes_at_cuts:
+        words = (
+            "The env pays something special as it truncates an episode, and that step is left out. If the game ends "
+            "there, give the Simulator ends_on_truncation=True."
+        )
+        warnings.warn(words, RuntimeWarning, stacklevel=4)
+        yield words
     pairs = zip(run.question.quantities, run.envs.extremes.is_unseen, strict=True)
     for own in dict.fromkeys(quantity.names for quantity, is_unseen in pairs if is_unseen and quantity.names):
         words = f"No step of the run had any {names.listing(map(repr, own), separator=' or ')}."

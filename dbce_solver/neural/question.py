@@ -46,7 +46,7 @@ class Quantity(NamedTuple):
     is_summed: whether its names add up where they overlap. Otherwise the largest counts.
     """
 
-    names: tuple[str, ...]
+    names: tuple[Any, ...]
     discount: float
     is_per_step: bool = False
     is_first: bool = False
@@ -96,15 +96,25 @@ class Part:
 class Question:
     """What is asked of an env that has these `agents` and this `discount`.
 
+    If the env `has_numbers` for its states, a state may stand wherever a label does.
+
     Attributes:
         names: the labels and costs that a step is read for.
     """
 
-    def __init__(self, requirement: Requirement | None, agents: Sequence[Any], discount: float) -> None:
+    def __init__(
+        self, requirement: Requirement | None, agents: Sequence[Any], discount: float, has_numbers: bool = False
+    ) -> None:
         self.requirement, self.agents, self.discount = requirement, tuple(agents), discount
+        self._has_numbers = has_numbers
         self.quantities = [Quantity((), discount)] * len(agents)
         self.parts = [self._part(weight, part) for weight, part in parts_of(requirement)]
         self.names = list(dict.fromkeys(name for quantity in self.quantities for name in quantity.names))
+
+    @cached_property
+    def asked(self) -> list[int]:
+        """The places of the quantities that the error depends on."""
+        return sorted({place for part in self.parts for place in part.places[part.is_read].tolist()})
 
     @cached_property
     def discounts(self) -> Floats:
@@ -190,24 +200,29 @@ class Question:
                 of = resolved(self.outline(1), part.of)
                 discount = self.discount if of == "discounted" else 1.0
                 for states in (part.first, part.second) if isinstance(part, Fairness) else (part.states,):
-                    yield Quantity(_names(part, states), discount, of == "steps", of == "episodes")
+                    yield Quantity(self._names(part, states), discount, of == "steps", of == "episodes")
             case Budget():
                 discount = self.discount if part.per is None else 1.0
-                yield Quantity(_names(part, part.cost), discount, part.per == "step", is_summed=True)
+                yield Quantity(self._names(part, part.cost), discount, part.per == "step", is_summed=True)
             case DensityTarget(weights=str(name)):
                 yield Quantity((name,), self.discount)
             case DensityTarget():
-                raise _refusal(part, "its weights must be the name of a label or a cost, since states have no numbers")
+                raise _refusal(part, "its weights must be the name of a label or a cost")
             case DensityFunction(states=None):
-                raise _refusal(part, "it needs a list of labels or costs as its states, since states have no numbers")
+                raise _refusal(part, "it needs a list of labels or costs as its states")
             case DensityFunction(convex=False):
                 raise _refusal(part, "only a function with convex=True has an interval that can be vouched for")
             case DensityFunction() if len(items_of(part.states)) > MOST_ARGUMENTS:
                 raise _refusal(part, f"it may have at most {MOST_ARGUMENTS} labels or costs as its states")
             case DensityFunction():
-                yield from (Quantity(_names(part, states), self.discount) for states in items_of(part.states))
+                yield from (Quantity(self._names(part, states), self.discount) for states in items_of(part.states))
             case _:
                 raise _refusal(part, "it is not one of the built-in requirements")
+
+    def _names(self, part: Requirement, states: Any) -> tuple[Any, ...]:
+        if not (self._has_numbers or all(isinstance(item, str) for item in items_of(states))):
+            raise _refusal(part, "it must name labels or costs, since a simulator's states have no numbers")
+        return tuple(dict.fromkeys(items_of(states)))
 
 
 def _label(place: int) -> str:
@@ -226,12 +241,6 @@ def _renamed(part: Any, count: int) -> Any:
         case DensityFunction():
             return replace(part, states=list(map(_label, range(count))))
     return replace(part, states=_label(0))
-
-
-def _names(part: Requirement, states: Any) -> tuple[str, ...]:
-    if not all(isinstance(item, str) for item in items_of(states)):
-        raise _refusal(part, "it must name labels or costs, since states have no numbers")
-    return tuple(dict.fromkeys(items_of(states)))
 
 
 def _refusal(part: Requirement, why: str) -> ValueError:

@@ -96,8 +96,8 @@ class Assessment(Measured):
 
     Attributes:
         gains, gain_intervals: `(N,)` and `(N, 2)`: what each agent's deviation adds to its return from the start, after
-            any fines. One that does worse than obeying counts as 0. The low end of an interval is a lower bound on what
-            the agent can gain. The high end is a bound for this deviation alone.
+            any fines. One that does worse than obeying counts as 0. The intervals hold together. The low end of one is
+            a lower bound on what the agent can gain. The high end is a bound for this deviation alone.
         deviation_steps: those that each agent's deviation was trained on.
     """
 

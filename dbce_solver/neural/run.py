@@ -23,7 +23,7 @@ from dbce_solver.neural.networks import checked_device, one_thread
 from dbce_solver.neural.question import Question
 from dbce_solver.neural.settings import EPISODES_IN_A_LANE, Schedule, Settings
 from dbce_solver.problem.concept import Concept
-from dbce_solver.requirements import Asked, as_requirement
+from dbce_solver.requirements import Asked, Requirement, as_requirement, state_weights
 from dbce_solver.runtime.clock import Clock, Progress
 from dbce_solver.runtime.pools import check_workers, pinned
 from dbce_solver.runtime.staff import Staff
@@ -111,7 +111,7 @@ def running(source: Source, requirement: Asked, options: Options, most_joint_act
     check_workers(options.jobs, options.scheduler)
     clock, device, rng = Clock(options.time_limit), checked_device(options.device), np.random.default_rng(seed)
     game = None if isinstance(source, Simulator) else _game(source)
-    simulator = source if isinstance(source, Simulator) else _simulator_of(game_of(source))
+    simulator = source if isinstance(source, Simulator) else _simulator_of(game_of(source), asked)
 
     with ExitStack() as stack:
         reader = stack.enter_context(closing(Reader(simulator)))
@@ -119,7 +119,7 @@ def running(source: Source, requirement: Asked, options: Options, most_joint_act
             raise ValueError(
                 f"There are {reader.width:,} joint actions, and neural.solve takes at most {most_joint_actions:,}."
             )
-        question = Question(asked, reader.agents, simulator.discount)
+        question = Question(asked, reader.agents, simulator.discount, has_numbers=game is not None)
         concept = concept.in_game(question.outline())
         progress = stack.enter_context(reporter(options.progress))
         has_copies, steps_before = _has_copies(reader, rng)
@@ -152,9 +152,10 @@ def _game(source: Source) -> MarkovGame:
     return game
 
 
-def _simulator_of(game: MarkovGame) -> Simulator:
-    """Its labels are given the agents' observations, which are one-hot."""
-    labels = {name: partial(_weight, weights) for name, weights in game.labels.items()}
+def _simulator_of(game: MarkovGame, asked: Requirement | None) -> Simulator:
+    """It has a label for each state that is asked about too. Its labels are given the agents' one-hot observations."""
+    named = [*game.labels, *Question(asked, game.agent_names, game.discount, has_numbers=True).names]
+    labels = {name: partial(_weight, state_weights(game, name)) for name in named if name not in game.costs}
     return Simulator(partial(_Numbered, game), labels=labels, discount=game.discount)
 
 

@@ -9,8 +9,8 @@ from dbce_solver.neural.episodes import Episodes
 from dbce_solver.neural.lanes import Conduct
 from dbce_solver.neural.run import Run
 
-FEWEST_EPISODES = 30
-"""Where nothing is discounted, episodes may be as long as leaves room for so many."""
+FEWEST_EPISODES, USUAL_EPISODES = 10, 30
+"""Episodes always leave room for the first number of them. Where nothing is discounted, they aim at the second."""
 
 STRAY_EPISODES = 3.7
 """An interval allows for about so many episodes of a kind that never turned up: the logarithm of 1 / 2.5%."""
@@ -52,10 +52,10 @@ def trial_horizon(run: Run, steps: int) -> int:
     if not isinstance(given, DefaultLength):
         best = given
     elif discount == 1:
-        best = max(given, steps // FEWEST_EPISODES)
+        best = max(given, steps // USUAL_EPISODES)
     elif discount == 0:
         best = 1
     else:
         rate = -math.log(discount)
         best = math.ceil(math.log(max(rate * steps / STRAY_EPISODES, math.e)) / rate)
-    return max(min(best, steps), 1)
+    return max(min(best, steps // FEWEST_EPISODES), 1)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dbce_envs import MarkovGame, Simulator
 from dbce_envs.importers.action_sets import action_named
 from dbce_envs.importers.estimation import ABSENT
+from dbce_envs.importers.reader import Reader
 from dbce_envs.model.agents import ById
 from dbce_envs.model.checks import whole_number
 from dbce_envs.parallel.sampler import Lotteries
@@ -35,7 +36,13 @@ class Mediator:
     def __init__(self, source: Source | Solution, policy: Policy | None = None, *, seed: int | None = None) -> None:
         self._rng = generator(seed).spawn(1)[0]
         self._network = network_in(source if policy is None else policy)
-        if self._network is not None and (policy is None or isinstance(source, Simulator)):
+        if self._network is not None and policy is None:
+            self._agents: Sequence[Any] = self._network.agents
+            return
+        if self._network is not None and isinstance(source, Simulator):
+            with closing(Reader(source)) as reader:
+                self._network.check_fits(reader.agents, reader.counts)
+            self._agents = reader.agents
             return
         given, self._network = source, None
         if isinstance(source, Simulator) and isinstance(policy, Solution):
@@ -58,7 +65,7 @@ class Mediator:
         `masks` are for a network from `neural.solve`, which has no table to say who may do what. See `neural.Solution`.
         """
         if self._network is not None:
-            return _advice_of(self._network, state, masks, self._rng)
+            return self._advice_of(self._network, state, masks)
         if masks is not None:
             raise TypeError("Only a network takes masks. This policy's game says which actions a state has.")
         game = self._game
@@ -76,12 +83,11 @@ class Mediator:
         named = zip(self._agents, actions, strict=True)
         return self._new_advice((agent, action_named(action)) for agent, action in named if action != ABSENT)
 
-
-def _advice_of(network: StatePolicy, state: Any, masks: Masks | None, rng: np.random.Generator) -> dict[Any, Any]:
-    options = network.options_in(state, masks)
-    actions = np.unravel_index(network.draw(state, options, rng), network.action_counts)
-    seats = zip(network.agents, network.action_names, actions, options, strict=True)
-    return ById((agent, action_named(own[action])) for agent, own, action, usable in seats if usable)
+    def _advice_of(self, network: StatePolicy, state: Any, masks: Masks | None) -> dict[Any, Any]:
+        options = network.options_in(state, masks)
+        actions = np.unravel_index(network.draw(state, options, self._rng), network.action_counts)
+        seats = zip(self._agents, network.action_names, actions, options, strict=True)
+        return ById((agent, action_named(own[action])) for agent, own, action, usable in seats if usable)
 
 
 def _ids_of(source: Source | Solution, game: MarkovGame) -> Sequence[Any]:

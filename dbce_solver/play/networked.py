@@ -52,7 +52,11 @@ class StatePolicy(ABC):
         (chances,) = self.chances_in([state], [options])
         return int(rng.choice(len(chances), p=chances))
 
-    def check_fits(self, counts: tuple[int, ...]) -> None:
+    def check_fits(self, agents: Sequence[Any], counts: tuple[int, ...]) -> None:
+        """Advice goes by place, so agents may have other names, but not each other's."""
+        ours, theirs = list(map(str, self.agents)), list(map(str, agents))
+        if ours != theirs and sorted(ours) == sorted(theirs):
+            raise ValueError(f"This policy has the agents in the order {names.listing(ours)}, and these have another.")
         if counts != self.action_counts:
             raise ValueError(f"This policy is for agents with {self.action_counts} actions, and these have {counts}.")
 
@@ -71,7 +75,7 @@ def table_of(game: MarkovGame, policy: Any) -> Floats:
     """As `policy_of`, which this extends to a network that was learned from the game."""
     if (network := network_in(policy)) is None:
         return policy_of(game, policy)
-    network.check_fits(game.action_counts)
+    network.check_fits(game.agent_names, game.action_counts)
     if network.n_states != game.n_states:
         raise ValueError(
             f"This network does not take the states of {game!r}. Give it the Simulator that it learned in."

@@ -88,7 +88,7 @@ def played(
 def game_behind(probe: Reader, policy: Any) -> MarkovGame | None:
     """The game whose states number the policy's rows. Random play and a network have none."""
     if (network := network_in(policy)) is not None:
-        network.check_fits(probe.counts)
+        network.check_fits(probe.agents, probe.counts)
         return None
     if isinstance(policy, str):
         names.check_known("policy", policy, ["random"])

@@ -174,6 +174,54 @@ def test_copies_that_share_their_luck_are_not_taken_for_independent():
     assert_holds_the_truth(seen, certify(game, always(0)))
 
 
+class Coin:
+    """Draws its own actions."""
+
+    def __init__(self):
+        self.rng = np.random.default_rng(5)
+
+    def __call__(self, seen):
+        return self.rng.integers(2, size=len(seen))
+
+
+class CoinWithMemory(Coin):
+    def reset(self):
+        pass
+
+
+@pytest.mark.parametrize("kind", ["with memory", "in other processes"])
+def test_copies_of_a_policy_do_not_repeat_its_draws(kind, request):
+    game = oracle.one_shot(np.eye(2), np.eye(2))
+    if kind == "with memory":
+        seen = neural.assess(game, CoinWithMemory(), **HASTY)
+    else:
+        seen = neural.assess(
+            game, [Coin(), always(0)], scheduler=request.getfixturevalue("cluster").scheduler_address, **HASTY
+        )
+    assert seen.values == pytest.approx([0.5, 0.5], abs=0.06)
+    assert seen.gain_intervals[1, 0] == 0
+
+
+def test_a_prize_on_the_truncating_step_is_warned_of_and_allowed_for():
+    game = MarkovGame(np.eye(3)[[1, 2, 2]], np.array([0, 0, 10.0])[:, None, None], (1,), 0, 0.5)
+    with pytest.warns(RuntimeWarning, match="ends_on_truncation"):
+        seen = neural.assess(habits.simulator(game, habits.Habits(limit=3)), "random", **HASTY | {"max_steps": 1000})
+    assert holds(seen.value_intervals[0], 5)
+
+
+def test_short_episodes_use_the_steps_however_long_they_may_be():
+    game = MarkovGame(np.eye(2)[[1, 1]], np.array([1.0, 0])[:, None, None], (1,), 0, 1, terminal=[1])
+    seen = neural.assess(veiled.simulator(game, episode_steps=10**6), "random", max_steps=1000)
+    assert seen.episodes > 600
+
+
+def test_a_game_may_be_asked_about_its_states():
+    game = veiled.crossing(0.5)
+    asked = Fairness(3, game.state_names[0]) + Safety([1, "jam"])
+    policies = {"ann": [0, 1, 1, 0], "bob": lambda seen: np.full((len(seen), 2), 0.5)}
+    assert_holds_the_truth(neural.assess(game, policies, asked, **HASTY), certify(game, policies, asked))
+
+
 def test_a_label_that_never_turns_up_is_warned_of_and_not_ruled_out():
     with pytest.warns(UserWarning, match="had any 'ghost'"):
         seen = neural.assess(

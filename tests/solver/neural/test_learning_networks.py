@@ -35,7 +35,7 @@ def certified(game, asked, veil=None, **options):
     found = neural.solve(veiled.simulator(game, veil), asked, **SMALL | options)
     proof = certify(game, veil.table(found.policy), asked, fine=options.get("fine"))
     assert found.error_interval[0] <= proof.error + 1e-9 <= found.error_interval[1] + 2e-9
-    assert (gains(game, proof.policy, options.get("fine", 0.0)) <= 0.02 * np.abs(proof.start_values)).all()
+    assert (gains(game, proof.policy, options.get("fine", 0.0)) <= 0.02 * np.abs(proof.start_values) + 1e-12).all()
     return proof
 
 
@@ -76,6 +76,14 @@ def test_the_units_of_states_and_rewards_do_not_matter():
 @pytest.mark.parametrize(("fine", "error"), slow_after(1, [(1.2, 0), (0.0, 1)]))
 def test_a_fine_makes_peace_where_no_threat_can(fine, error):
     assert certified(veiled.dilemma(0.5), Safety("war"), fine=fine).error == pytest.approx(error, abs=0.05)
+
+
+@pytest.mark.slow
+def test_welfare_does_not_outweigh_a_cost_that_actions_change_only_a_little():
+    """Speeding pays 1. It wears the car by 0.04 more, beside the 1 that a rough road does."""
+    wear = np.array([[0, 0.04], [1, 1.04]])
+    game = MarkovGame(np.full((4, 2), 0.5), np.array([[0.0, 1]] * 2)[:, :, None], (2,), None, 0, costs={"wear": wear})
+    assert certified(game, Safety("wear"), fine=2).policy[:, 1] == pytest.approx([0, 0], abs=0.05)
 
 
 @pytest.mark.parametrize("form", slow_after(1, ["turns", "parts", "alone"]))

@@ -101,6 +101,8 @@ def test_a_network_can_be_certified_where_there_is_a_table(kind):
 def test_a_network_is_not_played_in_a_game_that_it_does_not_fit(found):
     with pytest.raises(ValueError, match="does not take the states of"):
         certify(GAME, found)
+    with pytest.raises(ValueError, match="in the order ann, bob"):
+        Mediator(veiled.simulator(GAME.replace(agent_names=["bob", "ann"], agent_ids=None)), found)
 
 
 def test_assess_takes_it_with_its_requirement(found):
