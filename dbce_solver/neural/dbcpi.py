@@ -36,7 +36,7 @@ from dbce_solver.neural.tracking import Standing, Tracker
 from dbce_solver.problem.correlated import Correlated
 from dbce_solver.problem.deviations import Deviations
 
-PENALTY = 30.0
+PENALTY = 20.0
 """Of a regret, beside the other slopes, which are cut to 1. So no error, however large, buys a large regret."""
 
 SOFTNESS = 0.02
