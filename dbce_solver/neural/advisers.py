@@ -12,7 +12,8 @@ from dbce_envs.model.checks import SUM_TOLERANCE, Floats, Ints, numbers
 from dbce_envs.model.keys import plain
 from dbce_envs.model.policies import checked_chances, policy_of
 from dbce_solver.chains.dynamics import terminal_mask
-from dbce_solver.neural.lanes import SEEDS, Adviser, Lane
+from dbce_solver.neural.conduct import Adviser
+from dbce_solver.neural.lane import SEEDS, Lane
 from dbce_solver.neural.luck import generators_in, reseed
 from dbce_solver.neural.policy import Policy
 from dbce_solver.neural.rows import by_agent

@@ -8,12 +8,12 @@ import numpy as np
 
 from dbce_envs.model.checks import Floats
 from dbce_solver.neural.advisers import adviser_of
+from dbce_solver.neural.conduct import Adviser, Conduct
 from dbce_solver.neural.deviation import Deviating, deviations
 from dbce_solver.neural.episodes import Episodes, intervals
-from dbce_solver.neural.lanes import Adviser, Conduct
 from dbce_solver.neural.measuring import around, measured, sample_of
 from dbce_solver.neural.results import Assessment
-from dbce_solver.neural.run import Options, Run, running
+from dbce_solver.neural.run import Arguments, Run, running
 from dbce_solver.neural.settings import Settings
 from dbce_solver.neural.trial import trials
 from dbce_solver.problem.concept import Concept, Fine
@@ -57,8 +57,8 @@ def assess(
     """
     asked = getattr(policies, "requirement", None) if requirement is None else requirement
     fine = Concept.of(policies).fine if fine is None else fine
-    options = Options(fine, max_steps, seed, time_limit, progress, device, jobs, scheduler, settings)
-    with running(simulator, asked, options, math.inf) as run:
+    arguments = Arguments(fine, max_steps, seed, time_limit, progress, device, jobs, scheduler, settings)
+    with running(simulator, asked, arguments, math.inf) as run:
         adviser = adviser_of(policies, run.reader, run.game)
         with run.clock.deadline():
             trained, stopped = last_of(_training(run, adviser))

@@ -21,8 +21,9 @@ import torch
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.neural.actor import Actor
 from dbce_solver.neural.advisers import ByNetwork
+from dbce_solver.neural.conduct import Conduct
 from dbce_solver.neural.critic import Critic
-from dbce_solver.neural.lanes import Conduct, Lane
+from dbce_solver.neural.lane import Lane
 from dbce_solver.neural.networks import seeded
 from dbce_solver.neural.policy import Policy, played
 from dbce_solver.neural.prices import Prices

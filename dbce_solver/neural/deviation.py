@@ -11,13 +11,15 @@ import numpy as np
 import torch
 
 from dbce_envs.model.checks import Bools, Floats, Ints
+from dbce_solver.neural.conduct import Adviser, Conduct
 from dbce_solver.neural.critic import Critic
-from dbce_solver.neural.lanes import Adviser, Conduct, Lane, Steps
+from dbce_solver.neural.lane import Lane
 from dbce_solver.neural.networks import ByJointAction, seeded
 from dbce_solver.neural.replay import Replay
 from dbce_solver.neural.rows import Layout, Scaler, allowed, by_agent
 from dbce_solver.neural.run import Run
 from dbce_solver.neural.settings import Round, Schedule
+from dbce_solver.neural.steps import Steps
 
 MOST_UNRULINESS = 0.6
 """In each episode of learning, the chance of a random action is drawn from 0 to this."""

@@ -9,12 +9,15 @@ import numpy as np
 from dbce_envs.importers.reader import Reader
 from dbce_envs.importers.reported_costs import COST
 from dbce_envs.model import names
+from dbce_solver.neural.conduct import Conduct
 from dbce_solver.neural.episodes import Episodes, Extremes
-from dbce_solver.neural.lanes import SEEDS, Conduct, Lanes, Steps
+from dbce_solver.neural.lane import SEEDS
+from dbce_solver.neural.lanes import Lanes
 from dbce_solver.neural.luck import generators_in, reseed
 from dbce_solver.neural.networks import one_thread
 from dbce_solver.neural.question import Question
 from dbce_solver.neural.settings import Round, Schedule
+from dbce_solver.neural.steps import Steps
 from dbce_solver.requirements.states import NEVER_REPORTED
 from dbce_solver.runtime.clock import time_left
 from dbce_solver.runtime.staff import Staff

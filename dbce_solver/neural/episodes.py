@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.neural.lanes import Steps
+from dbce_solver.neural.moments import Moments
 from dbce_solver.neural.question import Question
-from dbce_solver.neural.replay import Spread
 from dbce_solver.neural.rows import by_agent
+from dbce_solver.neural.steps import Steps
 from dbce_solver.runtime.chunks import chunks
 
 DRAWS = 4000
@@ -43,8 +43,8 @@ class Episodes(NamedTuple):
     def of(cls, steps: Steps, counts: Sequence[int]) -> "Episodes":
         lasts = np.flatnonzero(steps.is_last)
         firsts = np.append(0, lasts[:-1] + 1)
-        sizes = np.add.reduceat(1 * steps.counts, firsts)
-        is_late = steps.counts & (np.arange(steps.size) >= np.repeat(firsts + sizes // 2, lasts + 1 - firsts))
+        sizes = np.add.reduceat(1 * steps.is_counted, firsts)
+        is_late = steps.is_counted & (np.arange(steps.size) >= np.repeat(firsts + sizes // 2, lasts + 1 - firsts))
         seats = zip(steps.actions.T, by_agent(steps.flags, counts), counts, strict=True)
         moves = [np.bincount(actions[flags.any(axis=1)], minlength=count) for actions, flags, count in seats]
         return cls(
@@ -85,16 +85,18 @@ class Extremes:
 
     def __init__(self, question: Question) -> None:
         self._question = question
-        self._steps, self._last_steps, self._counted, self._ended = (Spread(len(question.quantities)) for _ in range(4))
-        self._log_sizes = [Spread(1) for _ in question.agents]
+        self._steps, self._last_steps, self._counted, self._ended = (
+            Moments(len(question.quantities)) for _ in range(4)
+        )
+        self._log_sizes = [Moments(1) for _ in question.agents]
 
     def add(self, steps: Steps) -> None:
         ends = steps.is_last & ~steps.is_cut
         self._steps.add(steps.signals[~ends])
-        self._counted.add(steps.signals[steps.counts])
+        self._counted.add(steps.signals[steps.is_counted])
         self._last_steps.add(steps.signals[ends])
         self._ended.add(steps.totals[ends])
-        for sizes, rewards in zip(self._log_sizes, steps.signals[steps.counts].T, strict=False):
+        for sizes, rewards in zip(self._log_sizes, steps.signals[steps.is_counted].T, strict=False):
             sizes.add(np.log(np.abs(rewards[rewards != 0]))[:, None])
 
     @property

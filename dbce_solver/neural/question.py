@@ -38,12 +38,14 @@ MOST_ARGUMENTS = 16
 
 
 class Quantity(NamedTuple):
-    """Attributes:
-    names: the labels and costs that it counts. An agent's return has none.
-    discount: of each step.
-    is_per_step: whether the total is divided by that of the steps played.
-    is_first: whether only the first step that has it counts, so that the total is a chance.
-    is_summed: whether its names add up where they overlap. Otherwise the largest counts.
+    """What is added up over an episode, and how.
+
+    Attributes:
+        names: the labels and costs that it counts. An agent's return has none.
+        discount: of each step.
+        is_per_step: whether the total is divided by that of the steps played.
+        is_first: whether only the first step that has it counts, so that the total is a chance.
+        is_summed: whether its names add up where they overlap. Otherwise the largest counts.
     """
 
     names: tuple[Any, ...]

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats, Ints
-from dbce_solver.neural.lanes import Steps
+from dbce_solver.neural.moments import Moments
 from dbce_solver.neural.rows import Inputs, Scaler
+from dbce_solver.neural.steps import Steps
 
 MOST_STEPS = 1_000_000
 """Beyond so many, the oldest steps give way."""
@@ -19,7 +20,9 @@ WIDEST = 6
 
 
 class Batch(NamedTuple):
-    """Some steps, as a network takes them. The `signals` are in units of their ranges. See `Steps`.
+    """Some steps, as a network takes them. See `Steps`.
+
+    The `signals` are in units of their ranges, and are shifted so that every Q is less by one constant.
 
     Attributes:
         places: in the replay.
@@ -37,32 +40,6 @@ class Batch(NamedTuple):
     weights: Floats
 
 
-class Spread:
-    """The mean, the deviation and the extremes of each column of all the rows so far."""
-
-    def __init__(self, size: int) -> None:
-        self.count = 0
-        self.mean, self._squares = np.zeros(size), np.zeros(size)
-        self.least, self.most = np.full(size, np.inf), np.full(size, -np.inf)
-
-    def add(self, rows: Floats) -> None:
-        """By the update of Chan, Golub and LeVeque, which keeps the digits of a small spread around a large mean."""
-        if not len(rows):
-            return
-        shift, share = rows.mean(axis=0) - self.mean, len(rows) / (self.count + len(rows))
-        self._squares = self._squares + len(rows) * rows.var(axis=0) + self.count * share * shift**2
-        self.mean, self.count = self.mean + share * shift, self.count + len(rows)
-        self.least, self.most = np.minimum(self.least, rows.min(axis=0)), np.maximum(self.most, rows.max(axis=0))
-
-    @property
-    def deviation(self) -> Floats:
-        return np.asarray(np.sqrt(self._squares / self.count))
-
-    @property
-    def range(self) -> Floats:
-        return np.asarray(self.most - self.least)
-
-
 class Replay:
     """Room for so many steps, whose views have these `columns`.
 
@@ -75,7 +52,7 @@ class Replay:
 
     def __init__(self, room: int, columns: Ints, quantities: int) -> None:
         self._room, self._columns = min(room, MOST_STEPS), columns
-        self._views, self._signals = Spread(len(columns)), Spread(quantities)
+        self._views, self._signals = Moments(len(columns)), Moments(quantities)
         self._stored: dict[str, Any] = {}
         self._surprises = np.zeros(self._room)
         self.count = 0
@@ -83,11 +60,12 @@ class Replay:
         self.ranges = np.ones(quantities)
 
     def add(self, steps: Steps) -> None:
-        steps = steps.where(steps.counts)
+        steps = steps.where(steps.is_counted)
         if not steps.size:
             return
         if not self.count:
             self._origin, self._flag_count = steps.views[0], steps.flags.shape[1]
+            self._baseline = _baseline(steps)
         places = (self.count + np.arange(steps.size)) % self._room
         for name, column in self._packed(steps).items():
             if name not in self._stored:
@@ -105,7 +83,7 @@ class Replay:
             inputs=self.scaler(own["views"] + self._origin),
             flags=np.unpackbits(own["flags"], axis=1, count=self._flag_count).view(bool),
             actions=own["actions"],
-            signals=own["signals"] / self.ranges,
+            signals=(own["signals"] - (1 - own["onward"]) * self._baseline) / self.ranges,
             onward=own["onward"],
             next_inputs=self.scaler(own["next_views"] + self._origin),
             next_flags=np.unpackbits(own["next_flags"], axis=1, count=self._flag_count).view(bool),
@@ -141,3 +119,11 @@ class Replay:
         if (steps.onward == 0).any():  # after the end, every step has a signal of 0
             signals.add(np.zeros((1, len(self.ranges))))
         self.ranges = np.where(signals.range > 0, signals.range, np.where(signals.most != 0, np.abs(signals.most), 1))
+
+
+def _baseline(steps: Steps) -> Floats:
+    """`(K,)`: the constant Q that fits these steps. Measured from it, rewards that are all large keep their digits."""
+    is_discounted = (steps.onward < 1).all(axis=0)
+    return np.asarray(
+        steps.signals.mean(axis=0) * is_discounted / np.where(is_discounted, 1 - steps.onward.mean(axis=0), 1)
+    )

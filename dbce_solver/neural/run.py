@@ -43,7 +43,7 @@ COMPARED_STEPS = 50
 
 
 @dataclass(frozen=True)
-class Options:
+class Arguments:
     """Those that `solve` and `assess` share, as a user gave them."""
 
     fine: Any
@@ -59,12 +59,13 @@ class Options:
 
 @dataclass(frozen=True)
 class Run:
-    """Attributes:
-    game: the source, if that was no simulator.
-    reader: of a copy of the env that is at the start of an episode, and is there to be looked at.
-    fines: `(N,)`.
-    steps: those that may be played.
-    steps_before: those that were taken to compare copies of the env.
+    """One call of `solve` or `assess`.
+
+    Attributes:
+        game: the source, if that was no simulator.
+        reader: of a copy of the env that is at the start of an episode, and is there to be looked at.
+        steps: those that may be played.
+        steps_before: those that were taken to compare copies of the env.
     """
 
     game: MarkovGame | None
@@ -99,17 +100,17 @@ class Run:
 
 
 @contextmanager
-def running(source: Source, requirement: Asked, options: Options, most_joint_actions: float) -> Iterator[Run]:
+def running(source: Source, requirement: Asked, arguments: Arguments, most_joint_actions: float) -> Iterator[Run]:
     """Everything that can be refused is refused before the first step."""
-    asked, concept = as_requirement(requirement), Concept.checked(fine=options.fine)
-    max_steps = whole_number("max_steps", options.max_steps, FEWEST_STEPS)
-    seed = secrets.randbits(32) if options.seed is None else whole_number("seed", options.seed, 0)
-    if options.time_limit is not None and real_number("time_limit", options.time_limit) <= 0:
-        raise ValueError(f"time_limit must be above 0, not {options.time_limit}.")
-    if not isinstance(settings := Settings() if options.settings is None else options.settings, Settings):
+    asked, concept = as_requirement(requirement), Concept.checked(fine=arguments.fine)
+    max_steps = whole_number("max_steps", arguments.max_steps, FEWEST_STEPS)
+    seed = secrets.randbits(32) if arguments.seed is None else whole_number("seed", arguments.seed, 0)
+    if arguments.time_limit is not None and real_number("time_limit", arguments.time_limit) <= 0:
+        raise ValueError(f"time_limit must be above 0, not {arguments.time_limit}.")
+    if not isinstance(settings := Settings() if arguments.settings is None else arguments.settings, Settings):
         raise TypeError(f"settings must be a neural.Settings, not {settings!r}.")
-    check_workers(options.jobs, options.scheduler)
-    clock, device, rng = Clock(options.time_limit), checked_device(options.device), np.random.default_rng(seed)
+    check_workers(arguments.jobs, arguments.scheduler)
+    clock, device, rng = Clock(arguments.time_limit), checked_device(arguments.device), np.random.default_rng(seed)
     game = None if isinstance(source, Simulator) else _game(source)
     simulator = source if isinstance(source, Simulator) else _simulator_of(game_of(source), asked)
 
@@ -121,10 +122,10 @@ def running(source: Source, requirement: Asked, options: Options, most_joint_act
             )
         question = Question(asked, reader.agents, simulator.discount, has_numbers=game is not None)
         concept = concept.in_game(question.outline())
-        progress = stack.enter_context(reporter(options.progress))
+        progress = stack.enter_context(reporter(arguments.progress))
         has_copies, steps_before = _has_copies(reader, rng)
         reader.first_frame(int(rng.integers(2**31)))
-        staff = _staff(options, simulator, has_copies, stack)
+        staff = _staff(arguments, simulator, has_copies, stack)
         envs = stack.enter_context(closing(Envs(reader, question, settings.envs if has_copies else 1, staff)))
         stack.enter_context(one_thread())
         spare = min(settings.envs, max_steps // 10) + 2  # a Gymnasium env may take a step to count its agents
@@ -193,10 +194,10 @@ def _trace(reader: Reader, rng: np.random.Generator) -> list[Any]:
     return trace
 
 
-def _staff(options: Options, simulator: Simulator, has_copies: bool, stack: ExitStack) -> Staff | None:
-    if (options.jobs or 1) == 1 and options.scheduler is None:
+def _staff(arguments: Arguments, simulator: Simulator, has_copies: bool, stack: ExitStack) -> Staff | None:
+    if (arguments.jobs or 1) == 1 and arguments.scheduler is None:
         return None
     if not simulator.makes_envs:
         message = "One process takes all the steps. To use more, give the Simulator a function that makes the env."
         warnings.warn(message, stacklevel=5)
-    return Staff(stack.enter_context(pinned(options.jobs or 1, options.scheduler))) if has_copies else None
+    return Staff(stack.enter_context(pinned(arguments.jobs or 1, arguments.scheduler))) if has_copies else None

@@ -3,11 +3,11 @@
 from typing import Any
 
 from dbce_solver.neural.advisers import ByNetwork
+from dbce_solver.neural.conduct import Conduct
 from dbce_solver.neural.dbcpi import dbcpi
-from dbce_solver.neural.lanes import Conduct
 from dbce_solver.neural.measuring import measured
 from dbce_solver.neural.results import Solution
-from dbce_solver.neural.run import Options, running
+from dbce_solver.neural.run import Arguments, running
 from dbce_solver.neural.settings import Settings
 from dbce_solver.neural.trial import trials
 from dbce_solver.problem.concept import Fine
@@ -55,8 +55,8 @@ def solve(
         scheduler: the address of a Dask cluster to do that instead.
         settings: of the networks.
     """
-    options = Options(fine, max_steps, seed, time_limit, progress, device, jobs, scheduler, settings)
-    with running(simulator, requirement, options, MOST_JOINT_ACTIONS) as run:
+    arguments = Arguments(fine, max_steps, seed, time_limit, progress, device, jobs, scheduler, settings)
+    with running(simulator, requirement, arguments, MOST_JOINT_ACTIONS) as run:
         with run.clock.deadline():
             learned, stopped = last_of(dbcpi(run, run.schedule(LEARNING_SHARE, LEARNING_SHARE * run.seconds_left)))
             if learned is None:  # there was not yet even a first policy

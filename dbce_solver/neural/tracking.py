@@ -15,10 +15,10 @@ import numpy as np
 
 from dbce_envs.model.checks import Bools, Floats, Ints
 from dbce_solver.neural.episodes import Episodes
-from dbce_solver.neural.lanes import Steps
 from dbce_solver.neural.question import Question
 from dbce_solver.neural.replay import Replay
 from dbce_solver.neural.rows import Inputs
+from dbce_solver.neural.steps import Steps
 from dbce_solver.runtime.chunks import chunks
 
 WINDOW = 12_000

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from dbce_envs.importers.simulator import DefaultLength
+from dbce_solver.neural.conduct import Conduct
 from dbce_solver.neural.episodes import Episodes
-from dbce_solver.neural.lanes import Conduct
 from dbce_solver.neural.run import Run
 
 FEWEST_EPISODES, USUAL_EPISODES = 10, 30

@@ -22,9 +22,11 @@ Masks = Mapping[Any, Any]
 
 
 class StatePolicy(ABC):
-    """Attributes:
-    agents: their ids.
-    action_names: for each agent, those of `ActionSet.name`.
+    """All that playing needs to know of a network.
+
+    Attributes:
+        agents: their ids.
+        action_names: for each agent, those of `ActionSet.name`.
     """
 
     agents: tuple[Any, ...]

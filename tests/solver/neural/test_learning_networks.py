@@ -69,7 +69,7 @@ def test_it_comes_near_the_least_error_of_any_equilibrium(asked, least):
 @pytest.mark.slow
 def test_the_units_of_states_and_rewards_do_not_matter():
     game = veiled.crossing()
-    proof = certified(game.replace(rewards=1e-6 * game.rewards + 1e-5), Safety("jam"), veiled.Veil(4, 1e-3, 1e9))
+    proof = certified(game.replace(rewards=1e-6 * game.rewards + 100), Safety("jam"), veiled.Veil(4, 1e-3, 1e9))
     assert proof.policy[0] == pytest.approx([0.5, 0.25, 0.25, 0], abs=0.06)
 
 

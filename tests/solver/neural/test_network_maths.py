@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dbce_solver.neural.episodes import Sample, intervals
-from dbce_solver.neural.replay import Spread
+from dbce_solver.neural.moments import Moments
 from dbce_solver.neural.rows import allowed, flags_of
 from dbce_solver.problem.correlated import Correlated
 from dbce_solver.problem.deviations import Deviations
@@ -63,8 +63,8 @@ def test_the_slopes_are_the_gains_of_the_rows_that_are_broken_most(game, seed, f
 
 
 @given(st.lists(st.integers(0, 9), max_size=5), st.sampled_from([0, 1e9]))
-def test_a_running_spread_is_that_of_all_the_rows(sizes, origin):
-    parts, spread = [origin + np.random.default_rng(k).random((n, 2)) for k, n in enumerate([2, *sizes])], Spread(2)
+def test_running_moments_are_those_of_all_the_rows(sizes, origin):
+    parts, spread = [origin + np.random.default_rng(k).random((n, 2)) for k, n in enumerate([2, *sizes])], Moments(2)
     for part in parts:
         spread.add(part)
     rows = np.vstack(parts)
