@@ -37,7 +37,7 @@ class Policy(StatePolicy):
     layout: Layout
     scaler: Scaler
     network: ByJointAction
-    guesser: nn.Module | None
+    guesser: "nn.Module | None"  # as text, since the docs are built with a stand-in for PyTorch
 
     def __call__(self, states: Iterable[Any], masks: Sequence[Masks] | None = None) -> Floats:
         """`(B, A)`: the chances, with the joint actions in the order of `numpy.ravel_multi_index`.
