@@ -101,7 +101,7 @@ class Run:
 
 @contextmanager
 def running(source: Source, requirement: Asked, arguments: Arguments, most_joint_actions: float) -> Iterator[Run]:
-    """Everything that can be refused is refused before the first step."""
+    """The arguments, the kind of requirement and the number of joint actions are checked before the first step."""
     asked, concept = as_requirement(requirement), Concept.checked(fine=arguments.fine)
     max_steps = whole_number("max_steps", arguments.max_steps, FEWEST_STEPS)
     seed = secrets.randbits(32) if arguments.seed is None else whole_number("seed", arguments.seed, 0)

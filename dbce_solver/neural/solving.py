@@ -47,7 +47,8 @@ def solve(
         requirement: as for `dbce_solver.solve`, on labels, costs and returns. A `DensityFunction` must be convex.
         fine: what an agent pays on each step on which it disobeys: one number, or one for each agent.
         max_steps: of the whole run, and at least 1,000. The last 15% are a trial that measures the policy.
-        seed: the same one gives the same policy on one installation, whatever the `jobs`. None draws one.
+        seed: None draws one. If `reset(seed=...)` seeds the env and no time limit presses, the same one gives the same
+            policy on one installation, whatever the `jobs`.
         time_limit: in seconds. If the steps would take longer, learning settles on fewer.
         progress: True shows a bar. A function is told the activity and the share of it that is done.
         device: where PyTorch trains the networks, such as `"cuda"`. The envs and the result's policy use the CPU.
