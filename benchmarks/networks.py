@@ -1,18 +1,19 @@
 """`neural.solve` and `neural.assess` against the exact certificate, on games that have a table.
 
-    python benchmarks/networks.py [--seeds 3] [--steps 200000]
+    python benchmarks/networks.py [--seeds 3] [--steps 200000] [--update-docs]
 
 Each run steps the game's env and never reads its table. The table then gives the true figures of what it found. Random
 play is assessed too, since a good mediator leaves no gain to be found.
 """
 
 import argparse
+import sys
 import time
 from typing import NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed
-from pages import markdown, processor
+from pages import ROOT, fill, markdown, processor
 
 from dbce_envs import make_game
 from dbce_solver import Certificate, certify, neural, solve, task
@@ -85,12 +86,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--steps", type=int, default=200_000, help="of each run of solve or assess")
+    parser.add_argument("--update-docs", action="store_true", help="write the tables into docs/neural-method.md")
     options = parser.parse_args()
     jobs = [(name, seed) for name in TASKS for seed in range(options.seeds)]
     results: dict[str, list[tuple[Scored, Scored]]] = {name: [] for name in TASKS}
-    for (name, _), pair in zip(jobs, Parallel(-1)(delayed(run)(*job, options.steps) for job in jobs), strict=True):
+    pairs = Parallel(-1, return_as="generator")(delayed(run)(*job, options.steps) for job in jobs)
+    for done, ((name, seed), pair) in enumerate(zip(jobs, pairs, strict=True), 1):
+        print(f"{done} of {len(jobs)}: {name}, seed {seed}, has an error of {pair[0].error:.3g}", file=sys.stderr)
         results[name].append(pair)
-    print(tables(results))
+    print(text := tables(results))
+    if options.update_docs:
+        fill(ROOT / "docs" / "neural-method.md", {"networks": text})
 
 
 if __name__ == "__main__":

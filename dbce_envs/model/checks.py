@@ -51,6 +51,13 @@ def real_number(what: str, value: Any) -> float:
     return float(value)
 
 
+def positive_number(what: str, value: Any) -> float:
+    """`value` as a float, if it is one finite number above 0."""
+    if real_number(what, value) <= 0:
+        raise ValueError(f"{what} must be above 0, not {value}.")
+    return float(value)
+
+
 def one_number(value: Any) -> float | None:
     """`value` as a float, if it is a real number, True or False, or an array of one. It need not be finite."""
     if isinstance(value, float | int | Real | Decimal):

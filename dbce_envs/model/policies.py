@@ -1,6 +1,6 @@
 """Joint policies as users give them: as one table, or as a table for each of the agents, who choose independently."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,13 @@ def multiplied(game: MarkovGame, tables: Sequence[Floats]) -> Floats:
     return np.asarray(joint / joint.sum(axis=1, keepdims=True))
 
 
+def faults_of(chances: Floats) -> Iterator[tuple[str, Bools]]:
+    """What an agent's policy must do, and the rows of its chances that do not."""
+    are_chances = np.isfinite(chances) & (chances >= 0)
+    yield "hold probabilities, which are finite and not negative", np.asarray(~are_chances.all(axis=1))
+    yield "sum to 1 in each state", np.abs(chances.sum(axis=1) - 1) > SUM_TOLERANCE
+
+
 def checked_chances(game: MarkovGame, agent: int, table: Floats, playing: Bools) -> Floats:
     """`(S, actions)` from an agent's table, which is checked where it is `playing`. In other states it has ones."""
     count, what = game.action_counts[agent], f"The policy of {game.agent_names[agent]}"
@@ -82,8 +89,8 @@ def checked_chances(game: MarkovGame, agent: int, table: Floats, playing: Bools)
         own = 1.0 * (table[:, None] == np.arange(count))
     elif table.shape == (game.n_states, count):
         own = np.where(playing[:, None], table, 0.0)
-        refuse("hold probabilities, which are finite and not negative", ~(np.isfinite(own) & (own >= 0)).all(axis=1))
-        refuse("sum to 1 in each state", np.abs(own.sum(axis=1) - 1) > SUM_TOLERANCE)
+        for problem, wrong in faults_of(own):
+            refuse(problem, wrong)
     else:
         raise ValueError(
             f"{what} must have shape {(game.n_states, count)} (probabilities) or {(game.n_states,)} (actions), "

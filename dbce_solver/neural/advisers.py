@@ -2,15 +2,16 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dbce_envs import MarkovGame
 from dbce_envs.importers.reader import Reader
-from dbce_envs.model.checks import SUM_TOLERANCE, Floats, Ints, numbers
+from dbce_envs.model.checks import Floats, Ints, numbers
 from dbce_envs.model.keys import plain
-from dbce_envs.model.policies import checked_chances, policy_of
+from dbce_envs.model.policies import checked_chances, faults_of, policy_of
 from dbce_solver.chains.dynamics import terminal_mask
 from dbce_solver.neural.conduct import Adviser
 from dbce_solver.neural.lane import SEEDS, Lane
@@ -158,11 +159,8 @@ def _checked(chances: Floats, seat: int, lanes: list[Lane]) -> Floats:
     reader = lanes[0].reader
     exists = by_agent(np.array([lane.flags for lane in lanes]), reader.counts)[seat]
     goes_on = np.array([not lane.is_over for lane in lanes])
-    for problem, is_wrong in (
-        ("hold probabilities, which are finite and not negative", ~(np.isfinite(chances) & (chances >= 0)).all(axis=1)),
-        ("sum to 1", np.abs(chances.sum(axis=1) - 1) > SUM_TOLERANCE),
-        ("not choose actions that its mask forbids", ((chances != 0) & ~exists).any(axis=1)),
-    ):
+    masked = "not choose actions that its mask forbids", ((chances != 0) & ~exists).any(axis=1)
+    for problem, is_wrong in chain(faults_of(chances), [masked]):
         for k in np.flatnonzero(is_wrong & goes_on):
             raise ValueError(
                 f"The policy of {reader.agents[seat]} must {problem}, but its answer to "

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterable
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 import numpy as np
 
 from dbce_envs.model.sheet import Sheet, Table, sheet_of
+from dbce_solver.certificate.wording import rounded_up
 from dbce_solver.neural.results import Assessment, Measured, Solution
 
 Fact = tuple[str, str]
@@ -34,7 +34,7 @@ def _finding(seen: Assessment) -> str:
         return "not measured."
     seat = int(seen.gain_intervals[:, 0].argmax())
     if (least := seen.gain_intervals[seat, 0]) > 0:
-        return f"{seen.agent_names[seat]} can gain at least {_rounded(least, ROUND_FLOOR)} by deviating."
+        return f"{seen.agent_names[seat]} can gain at least {_down(least)} by deviating."
     return "no trained deviation gained beyond doubt. One that was not found may gain more."
 
 
@@ -64,9 +64,12 @@ def _figure(estimate: float, interval: Iterable[float]) -> str:
     if math.isnan(estimate):
         return "not measured"
     low, high = interval
-    return f"{estimate + 0.0:.4g} ({_rounded(low, ROUND_FLOOR)} to {_rounded(high, ROUND_CEILING)})"
+    return f"{estimate + 0.0:.4g} ({_down(low)} to {_up(high)})"
 
 
-def _rounded(bound: float, direction: str) -> str:
-    """Its own last digits are noise, which must not turn a 3 into 3.001."""
-    return f"{float(Context(4, direction).create_decimal(f'{bound:.12g}')) + 0.0:.4g}"
+def _up(bound: float) -> str:
+    return f"{rounded_up(bound, 4) + 0.0:.4g}"
+
+
+def _down(bound: float) -> str:
+    return f"{0.0 - rounded_up(-bound, 4):.4g}"

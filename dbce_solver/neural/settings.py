@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbce_envs.model.checks import real_number, whole_number
+from dbce_envs.model.checks import positive_number, whole_number
 from dbce_solver.runtime.clock import time_left
 
 ROUNDS, FEWEST_ROUNDS = 200, 20
@@ -49,9 +49,7 @@ class Settings:
         for name in ("width", "batch_size", "envs", *["updates"] * (self.updates is not None)):
             object.__setattr__(self, name, whole_number(name, getattr(self, name), 1))
         for name in ("strictness", "learning_rate"):
-            object.__setattr__(self, name, real_number(name, getattr(self, name)))
-            if getattr(self, name) <= 0:
-                raise ValueError(f"{name} must be above 0, not {getattr(self, name):g}.")
+            object.__setattr__(self, name, positive_number(name, getattr(self, name)))
 
 
 class Round(NamedTuple):

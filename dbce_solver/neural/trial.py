@@ -34,7 +34,7 @@ def trials(run: Run, conducts: Sequence[Conduct]) -> Iterator[Trial]:
     ran out would favour short ones. The first waves are small, so that a time limit leaves something.
     """
     first, waves = run.envs.taken, list[list[Episodes]]()
-    horizon = trial_horizon(run, max((run.steps - first) // len(conducts), 1))
+    horizon = trial_horizon(run, max(run.steps_left // len(conducts), 1))
     while count := min(
         (len(waves) + 1) ** 2, run.envs.most_lanes, (run.steps - run.envs.taken) // (horizon * len(conducts))
     ):

@@ -13,7 +13,7 @@ from dbce_envs.importers.action_sets import action_named
 from dbce_envs.importers.estimation import ABSENT
 from dbce_envs.importers.reader import Reader
 from dbce_envs.model.agents import ById
-from dbce_envs.model.checks import whole_number
+from dbce_envs.model.checks import Floats, whole_number
 from dbce_envs.parallel.sampler import Lotteries
 from dbce_solver.certificate import Certificate
 from dbce_solver.play.networked import Masks, StatePolicy, network_in, table_of
@@ -35,25 +35,7 @@ class Mediator:
 
     def __init__(self, source: Source | Solution, policy: Policy | None = None, *, seed: int | None = None) -> None:
         self._rng = generator(seed).spawn(1)[0]
-        self._network = network_in(source if policy is None else policy)
-        if self._network is not None and policy is None:
-            self._agents: Sequence[Any] = self._network.agents
-            return
-        if self._network is not None and isinstance(source, Simulator):
-            with closing(Reader(source)) as reader:
-                self._network.check_fits(reader.agents, reader.counts)
-            self._agents = reader.agents
-            return
-        given, self._network = source, None
-        if isinstance(source, Simulator) and isinstance(policy, Solution):
-            source = policy
-        self._game = source.game if isinstance(source, Solution) else game_of(source)
-        if policy is None and not isinstance(source, Solution):
-            raise TypeError("A Mediator needs a Solution, or a game and a policy.")
-        self._choices = Lotteries(table_of(self._game, source if policy is None else policy))
-        self._parts = self._game.joint_actions.tolist()
-        self._agents = _ids_of(given, self._game)
-        self._new_advice = dict if all(isinstance(agent, str) for agent in self._agents) else ById
+        self._adviser = _adviser_of(source, policy)
 
     def recommend(self, state: Any, masks: Masks | None = None) -> dict[Any, Any]:
         """Draw a joint action for a state, given by name or index. An agent's entry is all that it should be told.
@@ -64,30 +46,62 @@ class Mediator:
 
         `masks` are for a network from `neural.solve`, which has no table to say who may do what. See `neural.Solution`.
         """
-        if self._network is not None:
-            return self._advice_of(self._network, state, masks)
+        return self._adviser.advice(state, masks, self._rng)
+
+
+class _ByTable:
+    def __init__(self, game: MarkovGame, table: Floats, agents: Sequence[Any]) -> None:
+        self._game, self._choices, self._agents = game, Lotteries(table), agents
+        self._parts = game.joint_actions.tolist()
+        self._new_advice = dict if all(isinstance(agent, str) for agent in agents) else ById
+
+    def advice(self, state: Any, masks: Masks | None, rng: np.random.Generator) -> dict[Any, Any]:
         if masks is not None:
             raise TypeError("Only a network takes masks. This policy's game says which actions a state has.")
         game = self._game
         if not game.state_keys:
-            drawn = self._choices.draw_one(game.state_index(state), self._rng.random)
+            drawn = self._choices.draw_one(game.state_index(state), rng.random)
             return self._new_advice(zip(self._agents, self._parts[drawn], strict=True))
         try:
             index = game.state_index(state)
         except ValueError:
             message = f"Learning never saw the state {state!r}, so the actions are drawn at random."
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-            actions = tuple(own[self._rng.integers(len(own))] for own in game.action_names)
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            actions = tuple(own[rng.integers(len(own))] for own in game.action_names)
         else:
-            actions = game.joint_action_names(index, self._choices.draw_one(index, self._rng.random))
+            actions = game.joint_action_names(index, self._choices.draw_one(index, rng.random))
         named = zip(self._agents, actions, strict=True)
         return self._new_advice((agent, action_named(action)) for agent, action in named if action != ABSENT)
 
-    def _advice_of(self, network: StatePolicy, state: Any, masks: Masks | None) -> dict[Any, Any]:
+
+class _ByNetwork:
+    def __init__(self, network: StatePolicy, agents: Sequence[Any]) -> None:
+        self._network, self._agents = network, agents
+
+    def advice(self, state: Any, masks: Masks | None, rng: np.random.Generator) -> dict[Any, Any]:
+        network = self._network
         options = network.options_in(state, masks)
-        actions = np.unravel_index(network.draw(state, options, self._rng), network.action_counts)
+        actions = np.unravel_index(network.draw(state, options, rng), network.action_counts)
         seats = zip(self._agents, network.action_names, actions, options, strict=True)
         return ById((agent, action_named(own[action])) for agent, own, action, usable in seats if usable)
+
+
+def _adviser_of(source: Source | Solution, policy: Policy | None) -> _ByTable | _ByNetwork:
+    """Given a game, even a network becomes a table, since the game knows the states' names and their masks."""
+    if policy is None:
+        if (network := network_in(source)) is not None:
+            return _ByNetwork(network, network.agents)
+        if not isinstance(source, Solution):
+            game_of(source)  # names what is wrong with the source, if anything is
+            raise TypeError("A Mediator needs a Solution, or a game and a policy.")
+        policy = source
+    if isinstance(source, Simulator) and (network := network_in(policy)) is not None:
+        with closing(Reader(source)) as reader:
+            network.check_fits(reader.agents, reader.counts)
+        return _ByNetwork(network, reader.agents)
+    holder = policy if isinstance(source, Simulator) and isinstance(policy, Solution) else source
+    game = holder.game if isinstance(holder, Solution) else game_of(holder)
+    return _ByTable(game, table_of(game, policy), _ids_of(source, game))
 
 
 def _ids_of(source: Source | Solution, game: MarkovGame) -> Sequence[Any]:

@@ -16,6 +16,15 @@ class NoWorkersLeftWarning(RuntimeWarning):
     """A run that was learning from steps ended early, since all the processes that took them were lost."""
 
 
+def is_wanted(jobs: int, scheduler: str | None, can_copy: bool, stacklevel: int) -> bool:
+    """Whether other processes are to take an env's steps. If they are asked for and cannot, it warns."""
+    is_asked_for = jobs > 1 or scheduler is not None
+    if is_asked_for and not can_copy:
+        message = "One process takes all the steps. To use more, give the Simulator a function that makes the env."
+        warnings.warn(message, stacklevel=stacklevel + 1)
+    return is_asked_for and can_copy
+
+
 class Member(NamedTuple):
     executor: Executor
     key: Hashable  # of what it keeps

@@ -18,6 +18,7 @@ from dbce_solver.problem.candidate import Candidate
 from dbce_solver.problem.deviations import Deviations
 from dbce_solver.problem.estimate import Estimate
 from dbce_solver.problem.model import Model
+from dbce_solver.runtime import staff
 from dbce_solver.runtime.clock import LAST_LOOK, Clock, Outcome, Progress, in_time, last_of, within
 from dbce_solver.runtime.lp import Solver, surviving
 from dbce_solver.runtime.pools import pinned
@@ -168,11 +169,7 @@ def _quota(request: Request, settings: Settings, source: Source, clock: Clock, p
 
 def _crew(request: Request, source: Simulator, stack: ExitStack) -> Crew | None:
     jobs, scheduler = request.plan.jobs, request.scheduler
-    if jobs == 1 and scheduler is None:
-        return None
-    if not source.makes_envs:
-        message = "One process takes all the steps. To use more, give the Simulator a function that makes the env."
-        warnings.warn(message, stacklevel=7)
+    if not staff.is_wanted(jobs, scheduler, source.makes_envs, stacklevel=7):
         return None
     return stack.enter_context(closing(Crew(stack.enter_context(pinned(jobs, scheduler)))))
 

@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import Any, get_args
 
 from dbce_envs.model import names
-from dbce_envs.model.checks import real_number, whole_number
+from dbce_envs.model.checks import positive_number, whole_number
 from dbce_solver.problem.concept import Concept
 from dbce_solver.problem.problem import Preference
 from dbce_solver.solution import DefaultSteps, Settings
@@ -25,7 +25,7 @@ def settings_from(default_method: str, options: dict[str, Any]) -> Settings:
     method = METHODS[name := given.get("method", default_method)]
     if not isinstance(refine := given.get("refine", True), bool):
         raise ValueError(f"refine must be True or False, not {refine!r}.")
-    tolerance = _positive("tolerance", given.get("tolerance", method.tolerance))
+    tolerance = positive_number("tolerance", given.get("tolerance", method.tolerance))
     if not isinstance(steps := given.get("max_steps", DefaultSteps(method.steps)), DefaultSteps):
         steps = whole_number("max_steps", steps, 1)
     elif name != "sampled":  # whose default depends on the env
@@ -34,18 +34,12 @@ def settings_from(default_method: str, options: dict[str, Any]) -> Settings:
         method=name,
         prefer=given.get("prefer"),
         seed=whole_number("seed", given.get("seed", secrets.randbits(32) if "seed" in options else 0), 0),
-        time_limit=_positive("time_limit", given["time_limit"]) if "time_limit" in given else None,
+        time_limit=positive_number("time_limit", given["time_limit"]) if "time_limit" in given else None,
         tolerance=tolerance,
         max_steps=steps,
         max_iterations=whole_number("max_iterations", given.get("max_iterations", method.iterations), 1),
         refine=refine and method.refines,
-        effort=_positive("effort", given.get("effort", 1.0)),
+        effort=positive_number("effort", given.get("effort", 1.0)),
         jobs=whole_number("jobs", given.get("jobs", 1), 1),
         **Concept.checked(given.get("equilibrium"), given.get("fine"))._asdict(),
     )
-
-
-def _positive(what: str, value: Any) -> float:
-    if real_number(what, value) <= 0:
-        raise ValueError(f"{what} must be above 0, not {value}.")
-    return float(value)
