@@ -28,6 +28,7 @@ class Scored(NamedTuple):
     values: float
     true_gain: float
     found_gain: float
+    least_gain: float
     claims: int
     true_claims: int
     seconds: float
@@ -41,7 +42,8 @@ def scored(proof: Certificate, seen: neural.Assessment, seconds: float, *results
         for (low, high), truth in zip(intervals, [proof.error, *proof.start_values], strict=True):
             claims.append(low - 1e-9 <= truth <= high + 1e-9)
     values = float(np.abs(proof.start_values).sum())
-    return Scored(proof.error, values, proof.exploitability, seen.gains.sum(), len(claims), sum(claims), seconds)
+    gains = proof.exploitability, seen.gains.sum(), seen.gain_intervals[:, 0].sum()
+    return Scored(proof.error, values, *gains, len(claims), sum(claims), seconds)
 
 
 def run(name: str, seed: int, steps: int) -> tuple[Scored, Scored]:
@@ -66,17 +68,18 @@ def tables(results: dict[str, list[tuple[Scored, Scored]]]) -> str:
         game = make_game(name.split("/")[0])
         best = solve(game, task(game, name.split("/")[1])).error
         returns, seconds = (np.mean([getattr(each, field) for each in learned]) for field in ("values", "seconds"))
-        gains = listed(learned, "true_gain"), listed(learned, "found_gain")
-        solved.append(
-            [name, f"{round(best, 3):.3g}", listed(learned, "error"), *gains, f"{returns:.3g}", f"{seconds:.0f}"]
-        )
-        assessed.append([name, listed(idle[:1], "true_gain"), listed(idle, "found_gain")])
+        figures = listed(learned, "error"), listed(learned, "true_gain"), f"{returns:.3g}", f"{seconds:.0f}"
+        solved.append([name, f"{round(best, 3):.3g}", *figures])
+        for policy, own in (("learned", learned), ("random", idle)):
+            assessed.append(
+                [name, policy, *(listed(own, field) for field in ("true_gain", "found_gain", "least_gain"))]
+            )
     runs = [each for pairs in results.values() for pair in pairs for each in pair]
     claims = f"{sum(each.true_claims for each in runs)} of {sum(each.claims for each in runs)}"
     return "\n\n".join(
         [
-            markdown(["Task", "Error from the table", "Error", "True gain", "Gain found", "Returns", "CPU s"], solved),
-            markdown(["Random play in", "True gain", "Gain found"], assessed),
+            markdown(["Task", "Error from the table", "Error", "True gain", "Returns", "CPU s"], solved),
+            markdown(["Task", "Policy", "True gain", "Gain found", "Its lower bound"], assessed),
             f"In all these runs, {claims} intervals and lower bounds held. The processor was an {processor()}.",
         ]
     )

@@ -1,5 +1,10 @@
 """`neural.solve`, scored by the exact certificate of the game that each env hides."""
 
+import os
+import time
+from contextlib import suppress
+from dataclasses import replace
+
 import gymnasium
 import habits
 import numpy as np
@@ -25,6 +30,7 @@ from dbce_solver import (
     neural,
     solve,
 )
+from dbce_solver.runtime.staff import NoWorkersLeftWarning
 
 SMALL = {"settings": neural.Settings(width=32, updates=800, batch_size=64, learning_rate=0.005), "max_steps": 8000}
 HASTY = {"settings": neural.Settings(width=8, updates=20, batch_size=8), "max_steps": 1500}
@@ -84,6 +90,17 @@ def test_welfare_does_not_outweigh_a_cost_that_actions_change_only_a_little():
     wear = np.array([[0, 0.04], [1, 1.04]])
     game = MarkovGame(np.full((4, 2), 0.5), np.array([[0.0, 1]] * 2)[:, :, None], (2,), None, 0, costs={"wear": wear})
     assert certified(game, Safety("wear"), fine=2).policy[:, 1] == pytest.approx([0, 0], abs=0.05)
+
+
+@pytest.mark.parametrize(("strictness", "pace"), slow_after(1, [(10, "fast"), (0.1, "steady")]))
+def test_only_a_low_strictness_buys_a_lower_error_with_a_small_gain(strictness, pace):
+    """The only equilibrium is to drive fast, which wears the car and pays 2% more than a steady pace."""
+    paces, pay, wear = ["fast", "steady", "parked"], np.array([[1, 0.98, 0]]), np.array([[1.0, 0, 0]])
+    game = MarkovGame(np.ones((3, 1)), pay[:, :, None], (3,), None, 0, costs={"wear": wear})
+    found = neural.solve(
+        game, Safety("wear"), max_steps=4000, settings=replace(SMALL["settings"], strictness=strictness)
+    )
+    assert found.policy([0])[0, paces.index(pace)] > 0.95
 
 
 @pytest.mark.parametrize("form", slow_after(1, ["turns", "parts", "alone"]))
@@ -173,6 +190,43 @@ def test_other_processes_take_the_same_steps(cluster):
         assert (found.error_interval, found.env_steps) == (alone.error_interval, alone.env_steps)
 
 
+def doomed(folder, deaths):
+    """The crossing, whose env ends so many worker processes, each on the hundredth step of one of its copies."""
+    here, game = os.getpid(), veiled.crossing()
+
+    class Doomed(veiled.Veiled):
+        taken = 0
+
+        def step(self, actions):
+            self.taken += 1
+            for death in range(deaths if self.taken == 100 and os.getpid() != here else 0):
+                with suppress(FileExistsError):
+                    (folder / f"death {death}").touch(exist_ok=False)
+                    os._exit(1)
+            return super().step(actions)
+
+    return Simulator(lambda: Doomed(game, veiled.Veil(4)), state=lambda _, seen: seen["ann"], discount=game.discount)
+
+
+@pytest.mark.slow
+def test_the_other_processes_go_on_without_one_that_is_lost(tmp_path):
+    with pytest.warns(RuntimeWarning, match="the others take its steps"):
+        found = neural.solve(doomed(tmp_path, 1), jobs=2, **HASTY)
+    low, high = found.value_intervals.T
+    truth = certify(veiled.crossing(), veiled.Veil(4).table(found.policy)).start_values
+    assert (found.stopped, found.episodes > 0) == ("finished", True)
+    assert ((low <= truth) & (truth <= high)).all()
+
+
+@pytest.mark.slow
+def test_a_run_that_loses_every_process_returns_the_policy_so_far(tmp_path):
+    with pytest.warns(RuntimeWarning) as caught:
+        found = neural.solve(doomed(tmp_path, 2), jobs=2, **HASTY)
+    assert NoWorkersLeftWarning in [warning.category for warning in caught]
+    assert (found.stopped, found.episodes) == ("interrupted", 0)
+    assert found.policy(POINTS).sum(axis=1) == pytest.approx(1)
+
+
 def test_every_step_is_counted_and_within_the_budget():
     taken, game = [], veiled.crossing()
 
@@ -203,6 +257,23 @@ def test_a_time_limit_ends_a_run_of_any_length(seconds):
     found = hasty(max_steps=10**10, time_limit=seconds)
     assert found.stopped == "time_limit"
     assert found.policy(POINTS).sum(axis=1) == pytest.approx(1)
+
+
+def test_a_time_limit_leaves_a_trial_whose_episodes_can_end_in_time(monkeypatch):
+    """The clock runs on the env's steps. With no discount, the length of an episode is a share of the trial's steps."""
+    taken, game = [], veiled.crossing()
+
+    class Counted(veiled.Veiled):
+        def step(self, actions):
+            taken.append(1)
+            return super().step(actions)
+
+    monkeypatch.setattr(time, "monotonic", lambda: 1e-3 * len(taken))
+    source = Simulator(lambda: Counted(game, veiled.Veil(4)), costs={"toll": lambda *_: 2.0}, discount=0.8)
+    options = HASTY | {"max_steps": 10**9, "time_limit": 40}
+    found = neural.solve(source, Budget("toll", 0.5, per="step"), **options)
+    assert (found.stopped, found.episodes > 0) == ("time_limit", True)
+    assert found.error == pytest.approx(1.5)
 
 
 class Odd(gymnasium.Env):
