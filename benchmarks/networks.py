@@ -71,9 +71,8 @@ def tables(results: dict[str, list[tuple[Scored, Scored]]]) -> str:
         figures = listed(learned, "error"), listed(learned, "true_gain"), f"{returns:.3g}", f"{seconds:.0f}"
         solved.append([name, f"{round(best, 3):.3g}", *figures])
         for policy, own in (("learned", learned), ("random", idle)):
-            assessed.append(
-                [name, policy, *(listed(own, field) for field in ("true_gain", "found_gain", "least_gain"))]
-            )
+            gains = [listed(own, field) for field in ("true_gain", "found_gain", "least_gain")]
+            assessed.append([name, policy, *gains])
     runs = [each for pairs in results.values() for pair in pairs for each in pair]
     claims = f"{sum(each.true_claims for each in runs)} of {sum(each.claims for each in runs)}"
     return "\n\n".join(

@@ -18,8 +18,8 @@ def command(
 ) -> None:
     """Find the smallest fine for disobeying at which a requirement is met.
 
-    If no policy can meet it, the aim is the least error of any policy. The game's table is read, and the answer is an
-    equilibrium under that fine.
+    If no policy can meet it, the aim is the least error of any policy. The game's table is read. The answer is exact
+    for a game of one round with a mediator. Otherwise the search is local, so a smaller fine may do.
 
     Exit status: 0 solved, 1 not solved, 2 bad input.
     """

@@ -24,6 +24,8 @@ from dbce_solver.sources import Source
 TRAINING_SHARE = 0.6
 """Of the steps and of the time. The trial has the rest."""
 
+HEARS_ADVICE = "Each deviation hears its advice first. A coarse equilibrium does not guard against that."
+
 
 def assess(
     simulator: Source,
@@ -42,8 +44,8 @@ def assess(
 ) -> Assessment:
     """Judge any policies by playing them, and train each agent to disobey while the others obey.
 
-    A deviation sees only that agent's observation and its advice. What it gains is a lower bound on what the agent can
-    gain, so a small gain proves nothing.
+    A deviation sees only that agent's observation and its advice. A better one may exist, so a small gain proves
+    nothing. The low end of a gain's interval is a lower bound on what the agent can gain.
 
     Args:
         simulator: a `Simulator`, whose states need not be finite; or a game.
@@ -68,8 +70,11 @@ def assess(
                 trial, stopped = last_of(trials(run, [Conduct(adviser, 0.0), *trained.deviations.values()]))
         played, *deviated = trial.episodes if trial else [None]
         gains, gain_intervals = _gains(run, played, dict(zip(trained.deviations, deviated, strict=False)))
+        figures = measured(run, played, "time_limit" if stopped == "finished" and trained.is_hurried else stopped)
+        if Concept.of(policies).equilibrium == "coarse":
+            figures["remarks"] += (HEARS_ADVICE,)
         return Assessment(
-            **measured(run, played, "time_limit" if stopped == "finished" and trained.is_hurried else stopped),
+            **figures,
             gains=gains,
             gain_intervals=gain_intervals,
             deviation_steps=tuple(trained.steps.get(seat, 0) for seat in range(len(gains))),

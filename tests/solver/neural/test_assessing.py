@@ -167,6 +167,13 @@ def test_a_solution_brings_its_requirement_and_fine():
     assert seen.values == pytest.approx([4, 4])
 
 
+@pytest.mark.parametrize("kind", ["coarse", "correlated"])
+def test_it_says_when_a_deviation_knows_more_than_the_equilibrium_allows(kind):
+    game = veiled.dilemma(0.5)
+    seen = neural.assess(game, solve(game, equilibrium=kind), **HASTY | {"max_steps": 1000})
+    assert ("hears its advice" in str(seen)) == (kind == "coarse")
+
+
 def test_copies_that_share_their_luck_are_not_taken_for_independent():
     game = oracle.random_game("general", 3, (2,), 0, 0.5)
     with pytest.warns(UserWarning, match="same random numbers"):
