@@ -1,6 +1,7 @@
 """Each kind of policy that a user may give, as an `Adviser` that draws the agents' actions."""
 
 import copy
+import inspect
 from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
@@ -33,7 +34,10 @@ def adviser_of(policies: Any, reader: Reader, game: MarkovGame | None) -> Advise
         own = list(in_order(reader.agents, policies))
         if game is not None:
             own = [each if callable(each) else _as_a_function(game, seat, each) for seat, each in enumerate(own)]
-        return Independent(functions_of(reader.agents, own))
+        functions = functions_of(reader.agents, own)
+        for agent, function in zip(reader.agents, functions, strict=True):
+            _check_hides_no_memory(agent, function)
+        return Independent(functions)
     if game is not None:
         return ByIndex(table_of(game, policies))
     if (known := game_behind(reader, policies)) is not None:
@@ -51,6 +55,15 @@ def _as_a_function(game: MarkovGame, seat: int, table: Any) -> Callable[[Any], A
 
 def has_memory(policy: Any) -> bool:
     return callable(getattr(policy, "reset", None))
+
+
+def _check_hides_no_memory(agent: Any, policy: Any) -> None:
+    """All the envs would share such a memory, and it would never be reset."""
+    if inspect.ismethod(policy) and has_memory(policy.__self__):
+        raise TypeError(
+            f"The policy of {agent} is a method of an object that has reset(). If it has memory, give an object with "
+            "the methods __call__ and reset. If it has none, wrap the method in a lambda."
+        )
 
 
 class ByNetwork(Adviser):
@@ -146,11 +159,15 @@ class _Memory(NamedTuple):
 
     @classmethod
     def of(cls, agent: Any, policy: Any) -> "_Memory":
-        if (own := copy.deepcopy(policy)) is policy:
-            raise TypeError(
-                f"The policy of {agent} has memory, so each env needs a copy of it, and a function cannot be copied. "
-                "Make it an object with the methods __call__ and reset."
-            )
+        need = f"The policy of {agent} has memory, so each env needs a copy of it"
+        try:
+            own = copy.deepcopy(policy)
+        except (RuntimeError, TypeError) as error:
+            cure = "If it holds a tensor from an earlier call, call its reset() first."
+            raise TypeError(f"{need}, and copy.deepcopy failed. {cure}") from error
+        if own is policy:
+            cure = "Make it an object with the methods __call__ and reset."
+            raise TypeError(f"{need}, and a function cannot be copied. {cure}")
         return cls(own, generators_in(own))
 
 

@@ -1,5 +1,6 @@
 """The lanes of a run, in this process or shared among others. The steps are the same either way."""
 
+import time
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -39,7 +40,11 @@ class _Report(NamedTuple):
 
 
 class Envs:
-    """Up to `most_lanes` envs, and a record of what they have shown."""
+    """Up to `most_lanes` envs, and a record of what they have shown.
+
+    Attributes:
+        seconds: those spent on playing so far.
+    """
 
     def __init__(self, reader: Reader, question: Question, most_lanes: int, staff: Staff | None) -> None:
         self.simulator, self.question, self.most_lanes = reader.simulator, question, most_lanes
@@ -50,6 +55,7 @@ class Envs:
         self._reported: set[str] = set()
         self._remarks: set[str] = set()
         self._taken_elsewhere = 0
+        self.seconds = 0.0
 
     @property
     def taken(self) -> int:
@@ -90,11 +96,13 @@ class Envs:
 
     def _played(self, play: Play, lanes: int, rng: np.random.Generator) -> list[Steps]:
         seeds, shares = rng.integers(SEEDS, size=lanes).tolist(), list[list[Steps]]()
+        began = time.monotonic()
         while not shares:
             shares = [play(self._lanes, seeds)] if self._staff is None else self._elsewhere(self._staff, play, seeds)
         found = [Steps.joined(parts) for parts in zip(*shares, strict=True)]
         for steps in found:
             self.extremes.add(steps)
+        self.seconds += time.monotonic() - began
         return found
 
     def _elsewhere(self, staff: Staff, play: Play, seeds: list[int]) -> list[list[Steps]]:

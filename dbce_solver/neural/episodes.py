@@ -128,7 +128,7 @@ class Extremes:
         any_step[1, len(question.agents) :] += self.is_unseen[len(question.agents) :]
         low, high = np.minimum(self._ended.least, any_step[0]), np.maximum(self._ended.most, any_step[1])
         if goes_on:
-            for_ever = np.array([self._steps.least, np.maximum(self._steps.most, any_step[1] * self.is_unseen)])
+            for_ever = np.array([self._steps.least, np.where(self.is_unseen, any_step[1], self._steps.most)])
             with np.errstate(divide="ignore", invalid="ignore"):
                 for_ever = np.where(for_ever == 0, 0.0, for_ever / (1 - question.discounts))
             if self._ended.count:
@@ -162,9 +162,13 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, episodes: Episodes, question: Question, strays: Floats) -> "Sample":
-        """For a mean over the steps, an episode that was cut counts either as it was played, or by its later half."""
+        """After a cut, play may be at either extreme, or the game may end, though no episode was long enough to.
+
+        For a mean over the steps, an episode that was cut counts either as it was played, or by its later half.
+        """
         unplayed = episodes.unplayed * ~question.is_per_step
-        rest = np.where(unplayed > 0, strays[:, None], 0.0) * unplayed
+        ahead = np.array([np.minimum(strays[0], 0), np.maximum(strays[1], 0)])
+        rest = np.where(unplayed > 0, ahead[:, None], 0.0) * unplayed
         settled = np.where(
             episodes.is_cut[:, None] & question.is_per_step, episodes.late * episodes.lengths, episodes.totals
         )

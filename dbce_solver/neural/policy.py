@@ -1,14 +1,14 @@
 """A mediator's policy as a network, fixed and ready to be played."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dbce_envs.importers.reader import Options
+from dbce_envs.importers.reader import Options, Reader
 from dbce_envs.model import agents
 from dbce_envs.model.checks import Bools, Floats
 from dbce_solver.neural.networks import ByJointAction
@@ -61,6 +61,12 @@ class Policy(StatePolicy):
         columns = self.layout.columns
         return int(columns[0, 1]) if len(columns) == 1 and columns[0, 0] == 0 < columns[0, 1] else None
 
+    def seated_in(self, reader: Reader) -> "Policy":
+        self.check_fits(reader.agents, reader.counts)
+        layout = replace(self.layout, agents=tuple(map(str, reader.agents))) if self.layout.agents else self.layout
+        actions = tuple(map(tuple, reader.action_names))
+        return replace(self, agents=tuple(reader.agents), action_names=actions, layout=layout)
+
     def options_in(self, state: Any, masks: Masks | None) -> Options:
         if masks is not None:
             return self._options_of(masks)
@@ -85,7 +91,7 @@ class Policy(StatePolicy):
     def _rows(self, states: Iterable[Any]) -> Floats:
         if not isinstance(states, Iterable) or isinstance(states, dict | str):
             raise TypeError(f"A policy takes a list or an array of states, not {states!r}. For one, give [state].")
-        return np.array([self.layout.row(state) for state in states]).reshape(-1, len(self.layout.columns))
+        return np.array(list(map(self.layout.checked_row, states))).reshape(-1, len(self.layout.columns))
 
     def _flags(self, options: Sequence[Options]) -> Bools:
         flags = [flags_of(own, self.action_counts) for own in options]

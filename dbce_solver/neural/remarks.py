@@ -52,7 +52,7 @@ def _on_cuts(question: Question, played: Episodes) -> Iterator[str]:
     cut = f"{percent(played.is_cut.mean())} of the episodes were cut before the game ended"
     advice = (
         "If the env cut them, and its time limit is the end of the game, give the Simulator ends_on_truncation=True. "
-        "Otherwise raise max_steps, or any episode_steps that you gave."
+        "Otherwise raise max_steps, or any episode_steps or time_limit that you gave."
     )
     is_total = (question.discounts == 1) & ~question.is_per_step
     if played.unplayed[:, is_total].any():

@@ -1,5 +1,6 @@
 """States, observations and options as rows of numbers, and those as a network's inputs."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from dbce_envs.importers.adapters import Gymnasium
 from dbce_envs.importers.reader import Options, Reader
+from dbce_envs.model import names
 from dbce_envs.model.agents import ById
 from dbce_envs.model.checks import Bools, Floats, Ints
 
@@ -33,24 +35,28 @@ class Layout:
     Attributes:
         what: it is, for messages.
         slots: the columns for each agent, if the value is what all these `agents` observe. Otherwise there is one.
+        keys: those of a state that is a dict, and none for another. None if they are not known.
     """
 
     what: str
     slots: tuple[tuple[Column, ...], ...]
     agents: tuple[str, ...] = ()
+    keys: tuple[str, ...] | None = None
 
     @classmethod
     def of_states(cls, reader: Reader) -> "Layout":
         """The reader must be in an episode."""
         state, env = reader.state_in(reader.frame), reader.adapter.env
         if reader.simulator.state is not None:
-            return cls("state", (_columns("state", state, None),))
-        if reader.has_state:
-            return cls("state", (_columns("state", state, getattr(env, "state_space", None)),))
-        if isinstance(reader.adapter, Gymnasium):
-            return cls("state", (_columns("state", state, getattr(env, "observation_space", None)),))
-        slots = [cls.of_observations(reader, seat).slots[0] for seat in range(len(reader.agents))]
-        return cls("state", tuple(slots), tuple(map(str, reader.agents)))
+            space = None
+        elif reader.has_state:
+            space = getattr(env, "state_space", None)
+        elif isinstance(reader.adapter, Gymnasium):
+            space = getattr(env, "observation_space", None)
+        else:
+            slots = [cls.of_observations(reader, seat).slots[0] for seat in range(len(reader.agents))]
+            return cls("state", tuple(slots), tuple(map(str, reader.agents)))
+        return cls("state", (_columns("state", state, space),), keys=_keys_of(state))
 
     @classmethod
     def of_observations(cls, reader: Reader, seat: int) -> "Layout":
@@ -65,11 +71,43 @@ class Layout:
     def row(self, value: Any) -> Floats:
         if not self.agents:
             return self._filled(self.slots[0], value)
+        return np.concatenate(list(map(self._filled, self.slots, self._by_slot(value))))
+
+    def checked_row(self, state: Any) -> Floats:
+        """For a state from a user. One of another kind than the env's may have the right count of numbers."""
+        self._check_kind(state)
+        row = self.row(state)
+        first, count = self.columns.T
+        is_shown = np.repeat([own is not None for own in self._by_slot(state)], list(map(len, self.slots)))
+        is_in_space = (row % 1 == 0) & (first <= row) & (row < first + count)
+        if (is_shown & (count > 0) & ~is_in_space).any():
+            message = f"The state {state!r} is outside the env's Discrete space, so the network has to guess."
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        return row
+
+    def _check_kind(self, state: Any) -> None:
+        keys = _keys_of(state)
+        if state is None:
+            raise TypeError("A network needs a state, not None.")
+        if self.keys is not None and keys != self.keys:
+            wanted = f"dicts with the keys {names.listing(self.keys)}" if self.keys else "not dicts"
+            raise ValueError(
+                f"This network's states are {wanted}. They are those of the Simulator's `state`, or else of "
+                f"env.state() if the env has that. It was given {state!r}."
+            )
+        if self.agents and isinstance(state, Mapping):
+            absent, strange = set(self.agents) - set(keys), set(keys) - set(self.agents)
+            if absent and (strange or not keys):
+                raise ValueError(f"A state is the observations of {names.listing(self.agents)}, not {state!r}.")
+
+    def _by_slot(self, value: Any) -> Any:
+        if not self.agents:
+            return [value]
         if isinstance(value, Mapping):
-            value = list(map(ById(value).get, self.agents))
+            return list(map(ById(value).get, self.agents))
         if not hasattr(value, "__len__") or len(value) != len(self.agents):
             raise ValueError(f"A state is the observations of all {len(self.agents)} agents, not {value!r}.")
-        return np.concatenate([self._filled(slot, own) for slot, own in zip(self.slots, value, strict=True)])
+        return value
 
     def _filled(self, slot: tuple[Column, ...], value: Any) -> Floats:
         """An agent who has left observes nothing, which is read as zeros."""
@@ -114,7 +152,7 @@ def numbers_in(what: str, value: Any) -> Floats:
     if array.dtype.kind not in "biuf":
         raise TypeError(
             f"A network needs the {what} as numbers, or as arrays, tuples or dicts of them, not {value!r}. "
-            "Give a name or a category as a one-hot array."
+            "In a Simulator, give a name or a category as a one-hot array. For a game, give the state's index."
         )
     return array.astype(float).ravel()
 
@@ -147,6 +185,10 @@ def allowed(flags: Bools, counts: Sequence[int]) -> Bools:
         own[:, 0] |= ~own.any(axis=1)
         joint = (joint[:, :, None] & own[:, None]).reshape(len(flags), -1)
     return joint
+
+
+def _keys_of(value: Any) -> tuple[str, ...]:
+    return tuple(sorted(map(str, value))) if isinstance(value, Mapping) else ()
 
 
 def _columns(what: str, example: Any, space: Any) -> tuple[Column, ...]:

@@ -87,9 +87,11 @@ class Run:
 
     @property
     def steps_left(self) -> int:
-        """Those that have not been played; or fewer, if at the pace so far the time would run out first."""
-        left, pace = self.steps - self.envs.taken, max(self.envs.taken, 1) / self.clock.elapsed()
-        return left if pace * self.seconds_left >= left else int(pace * self.seconds_left)
+        """Those that have not been played; or fewer, if at the envs' pace so far the time would run out first."""
+        left = self.steps - self.envs.taken
+        if not self.envs.seconds:
+            return left
+        return int(min(left, self.envs.taken / self.envs.seconds * self.seconds_left))
 
     def schedule(self, share: float, seconds: float) -> Schedule:
         """For a learner that has this share of the steps."""

@@ -44,7 +44,7 @@ class Mediator:
         The keys are the env's own ids, and an id that is not text can also be looked up as text.
         In a state that learning never saw it warns, and draws among all the actions, whatever the env's masks say.
 
-        `masks` are for a network from `neural.solve`, which has no table to say who may do what. See `neural.Solution`.
+        A network from `neural.solve` takes states and `masks` as in `neural.Solution`, unless it was given with a game.
         """
         return self._adviser.advice(state, masks, self._rng)
 
@@ -57,7 +57,7 @@ class _ByTable:
 
     def advice(self, state: Any, masks: Masks | None, rng: np.random.Generator) -> dict[Any, Any]:
         if masks is not None:
-            raise TypeError("Only a network takes masks. This policy's game says which actions a state has.")
+            raise TypeError("This mediator takes no masks, since its game says which actions a state has.")
         game = self._game
         if not game.state_keys:
             drawn = self._choices.draw_one(game.state_index(state), rng.random)
@@ -75,14 +75,14 @@ class _ByTable:
 
 
 class _ByNetwork:
-    def __init__(self, network: StatePolicy, agents: Sequence[Any]) -> None:
-        self._network, self._agents = network, agents
+    def __init__(self, network: StatePolicy) -> None:
+        self._network = network
 
     def advice(self, state: Any, masks: Masks | None, rng: np.random.Generator) -> dict[Any, Any]:
         network = self._network
         options = network.options_in(state, masks)
         actions = np.unravel_index(network.draw(state, options, rng), network.action_counts)
-        seats = zip(self._agents, network.action_names, actions, options, strict=True)
+        seats = zip(network.agents, network.action_names, actions, options, strict=True)
         return ById((agent, action_named(own[action])) for agent, own, action, usable in seats if usable)
 
 
@@ -90,18 +90,24 @@ def _adviser_of(source: Source | Solution, policy: Policy | None) -> _ByTable | 
     """Given a game, even a network becomes a table, since the game knows the states' names and their masks."""
     if policy is None:
         if (network := network_in(source)) is not None:
-            return _ByNetwork(network, network.agents)
+            return _ByNetwork(network)
         if not isinstance(source, Solution):
             game_of(source)  # names what is wrong with the source, if anything is
             raise TypeError("A Mediator needs a Solution, or a game and a policy.")
         policy = source
     if isinstance(source, Simulator) and (network := network_in(policy)) is not None:
-        with closing(Reader(source)) as reader:
-            network.check_fits(reader.agents, reader.counts)
-        return _ByNetwork(network, reader.agents)
+        return _ByNetwork(_seated(network, source))
     holder = policy if isinstance(source, Simulator) and isinstance(policy, Solution) else source
     game = holder.game if isinstance(holder, Solution) else game_of(holder)
     return _ByTable(game, table_of(game, policy), _ids_of(source, game))
+
+
+def _seated(network: StatePolicy, simulator: Simulator) -> StatePolicy:
+    """A Gymnasium env may have to be stepped to count its agents, so the user's own is left alone."""
+    if not simulator.makes_envs and not _ids_in(simulator):
+        return network
+    with closing(Reader(simulator)) as reader:
+        return network.seated_in(reader)
 
 
 def _ids_of(source: Source | Solution, game: MarkovGame) -> Sequence[Any]:

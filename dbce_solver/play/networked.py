@@ -11,7 +11,7 @@ import numpy as np
 from dbce_envs import MarkovGame, Simulator
 from dbce_envs.importers.adapters import Frame
 from dbce_envs.importers.probe import Probe
-from dbce_envs.importers.reader import Options, Seen
+from dbce_envs.importers.reader import Options, Reader, Seen
 from dbce_envs.model import names
 from dbce_envs.model.checks import SIZE_LIMIT, Floats
 from dbce_envs.model.keys import plain
@@ -40,6 +40,10 @@ class StatePolicy(ABC):
     @abstractmethod
     def n_states(self) -> int | None:
         """If a state is one number that counts the states from 0, how many there are."""
+
+    @abstractmethod
+    def seated_in(self, reader: Reader) -> "StatePolicy":
+        """The same policy, with this env's own ids and actions. Raises `ValueError` if it does not fit."""
 
     @abstractmethod
     def options_in(self, state: Any, masks: Masks | None) -> Options:

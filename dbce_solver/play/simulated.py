@@ -94,7 +94,10 @@ def game_behind(probe: Reader, policy: Any) -> MarkovGame | None:
         names.check_known("policy", policy, ["random"])
         return None
     if not isinstance(game := getattr(policy, "game", None), MarkovGame):
-        raise TypeError("A Simulator does not number its states, so it needs a Solution, a Certificate or 'random'.")
+        raise TypeError(
+            "A Simulator does not number its states, so it needs a Solution, a Certificate or 'random' "
+            "as its joint policy."
+        )
     if game.action_counts != probe.counts:
         raise ValueError(f"This policy is for {game!r}, and the env's agents have {probe.counts} actions.")
     return game

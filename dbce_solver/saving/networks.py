@@ -34,6 +34,7 @@ def encode(found: Solution) -> tuple[dict[str, Any], Arrays]:
     data |= {"requirement": encode_requirement(found.requirement), "settings": asdict(found.settings)}
     data |= {"agent_ids": ids if is_data(ids) else found.agent_names, "action_names": policy.action_names}
     data |= {"slots": list(map(len, policy.layout.slots)), "is_by_agent": bool(policy.layout.agents)}
+    data |= {"state_keys": policy.layout.keys}
     arrays = {
         "error": np.array([found.error, *found.error_interval]),
         "values": np.column_stack([found.values, found.value_intervals]),
@@ -113,8 +114,9 @@ def _policy(data: dict[str, Any], arrays: Arrays, names: tuple[str, ...], width:
         raise ValueError("the scales of its states do not fit their columns.")
     if not (np.isfinite(scaler.centre).all() and (scaler.spread > 0).all()):
         raise ValueError("the scales of its states are not sound.")
-    slots = np.split(scaler.columns, np.cumsum(data["slots"])[:-1])
-    layout = Layout("state", tuple(tuple(map(tuple, own.tolist())) for own in slots), names * data["is_by_agent"])
+    slots = tuple(tuple(map(tuple, own.tolist())) for own in np.split(scaler.columns, np.cumsum(data["slots"])[:-1]))
+    keys = None if data.get("state_keys") is None else tuple(map(text, data["state_keys"]))
+    layout = Layout("state", slots, names * data["is_by_agent"], keys)
 
     # A network is made only once the file is known to hold as much, so that a declared size allocates nothing.
     first, second = (arrays[f"policy.layers.{layer}.weight"].shape for layer in (0, 3))

@@ -5,6 +5,7 @@ import numpy as np
 import oracle
 import pytest
 import sealed
+import torch
 import veiled
 from marks import slow_after
 
@@ -153,6 +154,17 @@ def test_estimates_are_close_as_well_as_covered():
     assert np.ptp(seen.error_interval) < 0.3
 
 
+@pytest.mark.parametrize("pay", [1.0, -1.0])
+def test_intervals_allow_that_the_game_ends_after_every_cut(pay):
+    """It lasts 60 steps, and no episode is played for more than 40."""
+    moves = np.eye(61)[np.minimum(np.arange(61) + 1, 60)]
+    toll = 1.0 * (np.arange(61) < 60)[:, None]
+    game = MarkovGame(moves, pay * toll[:, :, None], (1,), 0, 0.99, terminal=[60], costs={"toll": toll})
+    seen = neural.assess(sealed.simulator(game, episode_steps=40), "random", Budget("toll", 90), **HASTY)
+    assert holds(seen.value_intervals[0], pay * (1 - 0.99**60) / 0.01)
+    assert holds(seen.error_interval, 0)
+
+
 def test_a_total_in_play_that_never_ends_has_no_upper_bound():
     seen = neural.assess(veiled.crossing(), "random", Budget("fuel", 5, per="episode"), **HASTY)
     assert seen.error_interval[1] == np.inf
@@ -255,6 +267,11 @@ def forgetful(seen):
 forgetful.reset = lambda: None
 
 
+class Recurrent(Grudge):
+    def __init__(self):
+        self.hidden = 2 * torch.ones(1, requires_grad=True)
+
+
 @pytest.mark.parametrize(
     ("policies", "words"),
     [
@@ -264,6 +281,8 @@ forgetful.reset = lambda: None
         (always(1), "mask forbids"),
         ([always(0)], "2 agents, but 1"),
         (forgetful, "cannot be copied"),
+        (Recurrent(), r"of ann has memory.*call its reset\(\) first"),
+        (Grudge(()).__call__, r"of ann is a method of an object that has reset\(\)"),
         (np.full((4, 4), 0.25), "does not number its states"),
     ],
 )

@@ -276,6 +276,15 @@ def test_a_time_limit_leaves_a_trial_whose_episodes_can_end_in_time(monkeypatch)
     assert found.error == pytest.approx(1.5)
 
 
+def test_the_time_spent_on_updates_does_not_shorten_the_trials_episodes(monkeypatch):
+    """The game lasts 30 steps, which take no time. Each round of learning takes a second."""
+    rounds, moves = [], np.eye(31)[np.minimum(np.arange(31) + 1, 30)]
+    game = MarkovGame(moves, 1.0 * (np.arange(31) < 30)[:, None, None], (1,), 0, 1.0, terminal=[30])
+    monkeypatch.setattr(time, "monotonic", lambda: 1.0 * rounds.count("Learning"))
+    options = HASTY | {"max_steps": 4000, "time_limit": 8, "progress": lambda activity, _: rounds.append(activity)}
+    assert neural.solve(game, **options).values == pytest.approx([30])
+
+
 class Odd(gymnasium.Env):
     """After its hundredth step it shows and pays what it is given."""
 

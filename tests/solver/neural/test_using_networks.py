@@ -5,13 +5,16 @@ import sys
 from dataclasses import fields, replace
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 import pytest
 import sealed
 import veiled
+from gymnasium.spaces import Discrete, MultiDiscrete
 from pettingzoo.test import parallel_api_test
 from typer.testing import CliRunner
 
+from dbce_envs import Simulator
 from dbce_solver import (
     DensityFunction,
     Fairness,
@@ -64,6 +67,65 @@ def test_a_mediator_draws_from_the_policy_and_keeps_to_masks(found):
 def test_a_policy_refuses_what_is_no_batch_of_its_states(found, states, masks, words):
     with pytest.raises((TypeError, ValueError), match=words):
         found.policy(states, masks)
+
+
+def learned_in(state):
+    source = Simulator(lambda: sealed.Sealed(GAME), state=state, discount=GAME.discount)
+    return neural.solve(source, max_steps=1000, settings=replace(SETTINGS, updates=1))
+
+
+@pytest.mark.parametrize(
+    ("state", "right", "wrong", "words"),
+    [
+        (lambda _, seen: [seen["ann"], 0], [2, 0], {"ann": 2, "bob": 2}, "not dicts"),
+        (lambda _, seen: {"at": seen["ann"]}, {"at": 2}, {"where": 2}, "dicts with the keys at"),
+        (lambda _, seen: {"at": seen["ann"]}, {"at": 2}, 2, "dicts with the keys at"),
+        (lambda _, seen: seen["ann"], 2, None, "not None"),
+        (None, {"ann": 2}, {"Ann": 2, "bob": 2}, "observations of ann, bob"),
+        (None, {"ann": 2, "bob": 2, "common": 0}, {}, "observations of ann, bob"),
+    ],
+)
+def test_a_state_of_another_kind_is_refused_though_it_has_as_many_numbers(state, right, wrong, words, tmp_path):
+    save(learned_in(state), tmp_path / "network.dbce")
+    mediator = Mediator(load(tmp_path / "network.dbce"))
+    assert mediator.recommend(right)
+    with pytest.raises((TypeError, ValueError), match=words):
+        mediator.recommend(wrong)
+
+
+def test_a_state_outside_a_discrete_space_is_warned_of():
+    policy = neural.solve(GAME, max_steps=1000, settings=replace(SETTINGS, updates=1)).policy
+    for state in (4, -1, 2.5):
+        with pytest.warns(RuntimeWarning, match="outside the env's Discrete space"):
+            policy([state])
+
+
+def test_a_mediator_speaks_of_its_simulators_own_agents_and_actions():
+    class Shifted(sealed.Sealed):
+        def action_space(self, agent):
+            return Discrete(2, start=5)
+
+    renamed = GAME.replace(agent_names=["cat", "dan"], agent_ids=None)
+    mediator = Mediator(Simulator(lambda: Shifted(renamed)), learned_in(None))
+    assert mediator.recommend({"cat": 0, "dan": 0}, {"cat": [0, 1], "dan": [1, 0]}) == {"cat": 6, "dan": 5}
+
+
+def test_making_a_mediator_does_not_touch_an_env_that_is_in_play():
+    class Counting(gymnasium.Env):
+        action_space, observation_space, steps = MultiDiscrete([2, 2]), Discrete(1), 0
+
+        def reset(self, seed=None, options=None):
+            return 0, {}
+
+        def step(self, action):
+            self.steps += 1
+            return 0, 0.0, False, False, {}
+
+    source = Simulator(Counting())
+    found = neural.solve(source, max_steps=1000, settings=replace(SETTINGS, updates=1))
+    before = source.env.steps
+    assert list(Mediator(source, found).recommend(0)) == ["agent_0"]
+    assert source.env.steps == before
 
 
 def test_rollouts_show_what_the_hidden_table_says(found, tmp_path):
