@@ -94,7 +94,8 @@ def main() -> None:
     results: dict[str, list[tuple[Scored, Scored]]] = {name: [] for name in TASKS}
     pairs = Parallel(-1, return_as="generator")(delayed(run)(*job, options.steps) for job in jobs)
     for done, ((name, seed), pair) in enumerate(zip(jobs, pairs, strict=True), 1):
-        print(f"{done} of {len(jobs)}: {name}, seed {seed}, has an error of {pair[0].error:.3g}", file=sys.stderr)
+        missed = sum(each.claims - each.true_claims for each in pair)
+        print(f"{done} of {len(jobs)}: {name}, seed {seed}, where {missed} intervals missed", file=sys.stderr)
         results[name].append(pair)
     print(text := tables(results))
     if options.update_docs:

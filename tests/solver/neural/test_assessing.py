@@ -1,5 +1,7 @@
 """`neural.assess` against games whose tables give the truth."""
 
+from contextlib import closing
+
 import habits
 import numpy as np
 import oracle
@@ -10,6 +12,7 @@ import veiled
 from marks import slow_after
 
 from dbce_envs import MarkovGame, Simulator
+from dbce_envs.importers.reader import Reader
 from dbce_solver import (
     AtMost,
     Budget,
@@ -23,6 +26,7 @@ from dbce_solver import (
     neural,
     solve,
 )
+from dbce_solver.neural.copies import has_independent_copies
 
 SMALL = {"settings": neural.Settings(width=32, updates=300, batch_size=64, learning_rate=0.01), "max_steps": 8000}
 HASTY = {"settings": neural.Settings(width=8, updates=1, batch_size=8), "max_steps": 5000}
@@ -184,6 +188,13 @@ def test_it_says_when_a_deviation_knows_more_than_the_equilibrium_allows(kind):
     game = veiled.dilemma(0.5)
     seen = neural.assess(game, solve(game, equilibrium=kind), **HASTY | {"max_steps": 1000})
     assert ("hears its advice" in str(seen)) == (kind == "coarse")
+
+
+def test_a_seeded_env_with_little_luck_is_not_taken_for_one_whose_copies_share_it():
+    """Its only luck is a coin at the start, so copies often agree by chance."""
+    game = MarkovGame(np.eye(2), np.zeros((2, 1, 1)), (1,), None, 0.5)
+    with closing(Reader(sealed.simulator(game))) as reader:
+        assert all(has_independent_copies(reader, np.random.default_rng(seed))[0] for seed in range(40))
 
 
 def test_copies_that_share_their_luck_are_not_taken_for_independent():
