@@ -133,8 +133,8 @@ class Extremes:
                 for_ever = np.where(for_ever == 0, 0.0, for_ever / (1 - question.discounts))
             if self._ended.count:
                 low, high = np.minimum(low, for_ever[0]), np.maximum(high, for_ever[1])
-            else:
-                low, high = for_ever
+            else:  # with no discount, a total that every step raises is at least 0, and the other way round
+                low, high = np.where(for_ever == [[math.inf], [-math.inf]], 0.0, for_ever)
         bounds = np.where(question.is_per_step, any_step, [low, high])
         return np.where(question.is_first, [[0.0], [1.0]], bounds)
 

@@ -175,6 +175,14 @@ def test_a_total_in_play_that_never_ends_has_no_upper_bound():
     assert "cut before the game ended" in seen.remarks[0]
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_such_a_total_keeps_a_bound_on_the_side_that_every_step_moves_it_away_from(sign):
+    source = sealed.simulator(veiled.crossing(), costs={"toll": lambda *_: sign}, episode_steps=20)
+    (part,) = neural.assess(source, "random", Budget("toll", 5, per="episode"), **HASTY).parts
+    near, far = sorted(sign * np.array(part.value_interval))
+    assert (10 < near <= 20, far) == (True, np.inf)
+
+
 def test_a_solution_brings_its_requirement_and_fine():
     game = veiled.dilemma(0.5)
     solution = solve(sealed.simulator(game), Frequency("first", 1.0), fine=1.5, max_steps=2000)
